@@ -47,6 +47,7 @@ class Survey:
 def survey(topology: Topology, steps: Iterable[Step]) -> Survey:
     """Each step's fleet counts until the next step, and the last for as long as the one before it."""
     tree = Tree(topology)
+    poa_index = {name: number for number, name in enumerate(tree.poa_names)}
     at: dict[str, int] = {}
     here, dwell = np.zeros((2, len(tree.poa_names)))
     departures = np.zeros(len(tree.names))
@@ -61,7 +62,7 @@ def survey(topology: Topology, steps: Iterable[Step]) -> Survey:
             if isinstance(event, Arrive | Handover | Leave):
                 counts[type(event)] += 1
                 moves.append(
-                    (at.pop(event.vehicle, NOWHERE), NOWHERE if isinstance(event, Leave) else tree.poa_index[event.poa])
+                    (at.pop(event.vehicle, NOWHERE), NOWHERE if isinstance(event, Leave) else poa_index[event.poa])
                 )
                 if not isinstance(event, Leave):
                     at[event.vehicle] = moves[-1][1]

@@ -81,7 +81,7 @@ class WindowReport(Message):
     augmentation: float
     chains: Annotated[int, Meta(description="Vehicles present, served or not.")]
     unserved: int
-    unserved_vehicles: Annotated[list[str], Meta(description="Cut off after 100,000 characters of ids.")]
+    unserved_vehicles: Annotated[list[str], Meta(description="Cut off after 200,000 bytes of JSON.")]
     violations: Annotated[int, Meta(description="SLA violations that began in this window.")]
     violation_seconds: float
     commands: Annotated[dict[str, dict[str, int]], Meta(description="Counts by type, then by reason.")]

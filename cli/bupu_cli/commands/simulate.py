@@ -4,8 +4,6 @@ import io
 from argparse import Namespace
 from contextlib import ExitStack
 
-import msgspec
-
 from bupu_cli.inputs import setup_from, trace_options
 from bupu_cli.output import print_json, print_record, progress, replacing, showing
 from bupu_controller.engine.commands import Commands
@@ -15,7 +13,7 @@ from bupu_producers.traces import open_trace
 
 
 def run(args: Namespace) -> None:
-    setup, encoder = setup_from(args), msgspec.json.Encoder()
+    setup = setup_from(args)
     with ExitStack() as stack:
         log = stack.enter_context(replacing(args.commands)) if args.commands else None
         table = None
@@ -25,7 +23,8 @@ def run(args: Namespace) -> None:
 
         def write(commands: Commands) -> None:
             if log:
-                log.write(encoder.encode_lines(commands))
+                for numbers in commands.chunks():
+                    log.write(b"\n".join([*commands.json(numbers), b""]))
 
         show = stack.enter_context(progress(f"simulating {setup.scenario.name}"))
         summary = simulation.run(

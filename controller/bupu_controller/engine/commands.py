@@ -2,14 +2,17 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from itertools import repeat
+from functools import partial
 from typing import Any
 
+import msgspec
 import numpy as np
 
+from bupu_controller.engine.lines import Lines, json_objects
 from bupu_controller.engine.reasons import MIGRATE, REASONS, RELEASE, TYPES
-from bupu_controller.placement.arrays import Ints, Records
-from bupu_schemas.outputs import Command
+from bupu_controller.engine.state import State
+from bupu_controller.placement.arrays import NOWHERE, Ints, Records, distinct
+from bupu_schemas.outputs import Command, Placement
 from bupu_schemas.region import Region
 
 COMMAND = np.dtype(
@@ -28,7 +31,8 @@ COMMAND = np.dtype(
     ],
     align=True,
 )
-_CHUNK = 4096
+_CHUNK = 4000
+_decode = msgspec.json.Decoder(Command).decode
 
 
 def look_up(values: Sequence[Any], numbers: Ints) -> Iterator[Any]:
@@ -41,36 +45,51 @@ class Commands:
     window: int | float
     first_seq: int
     table: Records
-    vehicles: list[str]
+    vehicles: Lines
+    datacenters: Lines
     allocations: Sequence[tuple[int, ...]]
+
+    @classmethod
+    def of(cls, state: State, table: Records) -> "Commands":
+        """The open window's. They stay valid whatever becomes of the state."""
+        vehicles, allocations = state.fleet.vehicles.lines(table["slot"]).copy(), state.demands.allocations
+        return cls(state.region, state.clock.label, state.seq + 1, table, vehicles, state.datacenter_lines, allocations)
 
     def __len__(self) -> int:
         return len(self.table)
 
     def __iter__(self) -> Iterator[Command]:
-        for start in range(0, len(self), _CHUNK):
-            yield from self.messages(np.arange(start, min(start + _CHUNK, len(self))))
+        for numbers in self.chunks():
+            yield from self.messages(numbers)
+
+    def chunks(self) -> Iterator[Ints]:
+        """The commands' places in the window, a few thousand at a time."""
+        return (np.arange(start, min(start + _CHUNK, len(self))) for start in range(0, len(self), _CHUNK))
 
     def messages(self, numbers: Ints) -> list[Command]:
         """The commands at these places in the window."""
-        table, names = self.table.take(numbers), self.region.topology.names
-        sources = np.where(table["type"] == MIGRATE, table["source"], -1).tolist()
-        return list(
-            map(
-                Command,
-                look_up(TYPES, table["type"]),
-                repeat(self.region.name),
-                (numbers + self.first_seq).tolist(),
-                repeat(self.window),
-                map(str, table["id"].tolist()),
-                look_up(self.vehicles, numbers),
-                look_up([service.name for service in self.region.services], table["service"]),
-                look_up(names, np.where(table["type"] == RELEASE, table["source"], table["target"])),
-                look_up(self.allocations, table["allocation"]),
-                look_up(REASONS, table["reason"]),
-                [None if source < 0 else names[source] for source in sources],
-            )
-        )
+        return list(map(_decode, self.json(numbers)))
+
+    def json(self, numbers: Ints) -> list[bytes]:
+        """The same, encoded, without a Python object for each field."""
+        table = self.table.take(numbers)
+        once, held = np.zeros(len(table), np.int64), distinct(table["allocation"])
+        sources = self.datacenters.pick(table["source"])
+        sources.spans[table["type"] != MIGRATE] = 0
+        fields = {
+            "type": Lines.of(TYPES).pick(table["type"]),
+            "region": Lines.of([self.region.name]).pick(once),
+            "seq": Lines.of((numbers + self.first_seq).tolist()),
+            "window": Lines.of([self.window]).pick(once),
+            "chain": Lines.of(map(str, table["id"].tolist())),
+            "vehicle": self.vehicles.pick(numbers),
+            "service": Lines.of([service.name for service in self.region.services]).pick(table["service"]),
+            "datacenter": self.datacenters.pick(np.where(table["type"] == RELEASE, table["source"], table["target"])),
+            "cpu": Lines.of(look_up(self.allocations, held)).pick(held.searchsorted(table["allocation"])),
+            "reason": Lines.of(REASONS).pick(table["reason"]),
+            "source": sources,
+        }
+        return json_objects(fields)
 
     def counts(self) -> dict[str, dict[str, int]]:
         """By type, then by reason."""
@@ -81,3 +100,20 @@ class Commands:
                 kind, reason = divmod(number, len(REASONS))
                 counts.setdefault(TYPES[kind], {})[REASONS[reason]] = count
         return counts
+
+
+def all_placements(state: State) -> list[Placement]:
+    """What the commands so far add up to."""
+    fleet, region = state.fleet, state.region
+    slots = np.flatnonzero(fleet.rows["host"] != NOWHERE)
+    rows = fleet.rows.take(slots)
+    return list(
+        map(
+            partial(Placement, region.name, state.seq),
+            map(str, rows["id"].tolist()),
+            fleet.vehicles.lines(slots).values(),
+            look_up([service.name for service in region.services], fleet.services[slots]),
+            look_up(state.tree.names, rows["host"]),
+            look_up(state.demands.allocations, rows["allocation"]),
+        )
+    )

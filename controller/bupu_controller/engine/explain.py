@@ -2,24 +2,18 @@
 
 import numpy as np
 
-from bupu_controller.engine.machine import Engine
 from bupu_controller.engine.problem import WindowProblem
 from bupu_controller.engine.reasons import REASONS
-from bupu_controller.engine.restoring import Stored, restore
 from bupu_controller.engine.state import State
-from bupu_controller.engine.stored import Change
 from bupu_controller.placement.arrays import NOWHERE
 from bupu_controller.placement.augmentation import augmented
 from bupu_controller.placement.delay import ChainDelay
 from bupu_controller.placement.gfa import get_feasible_allocations
-from bupu_controller.placement.registry import make_policy
 from bupu_controller.placement.tree import NS_PER_MS
-from bupu_schemas.api import DatacenterState, Explanation, LastMove, Option, Preview, Resident
+from bupu_schemas.api import DatacenterState, Explanation, LastMove, Option, Resident
 from bupu_schemas.errors import InputError
-from bupu_schemas.events import Action
-from bupu_schemas.outputs import Placement
 
-_MOST_RESIDENTS, _MOST_COMMANDS = 1000, 10_000
+_MOST_RESIDENTS = 1000
 
 
 class NotFoundError(InputError):
@@ -54,28 +48,9 @@ def describe_datacenter(state: State, name: str) -> DatacenterState:
     )
 
 
-def all_placements(state: State) -> list[Placement]:
-    fleet, region = state.fleet, state.region
-    slots = np.flatnonzero(fleet.rows["host"] != NOWHERE)
-    return [
-        Placement(
-            region.name,
-            state.seq,
-            str(chain),
-            fleet.vehicles[slot],
-            region.services[fleet.services[slot]].name,
-            state.tree.names[host],
-            state.demands.allocations[allocation],
-        )
-        for slot, (chain, host, allocation) in zip(
-            slots.tolist(), fleet.rows[slots][["id", "host", "allocation"]].tolist(), strict=True
-        )
-    ]
-
-
 def explain(state: State, vehicle: str) -> Explanation:
-    slot, names = state.fleet.slot_of.get(vehicle), state.tree.names
-    if slot is None:
+    slot, names = int(state.fleet.vehicles.numbers([vehicle])[0]), state.tree.names
+    if slot == NOWHERE:
         raise NotFoundError(f"vehicle {vehicle!r} is not present in region {state.region.name!r}")
     row = state.fleet.rows[slot]
     if not row["id"]:
@@ -130,27 +105,3 @@ def _options(state: State, slot: int) -> list[Option]:
             Option(tree.names[datacenter], level, network, cpu, total, price, int(free[step]), ruled_out, verdict)
         )
     return options
-
-
-def preview(snapshot: Change, like: State, action: Action) -> Preview:
-    """Close one window on a copy. Of `like`, only the region and the tree are read, which never change."""
-    datacenter_number(like, action.datacenter)
-    engine = Engine(restore(Stored([snapshot]), like.region, like.tree), make_policy(like.region.control))
-    before = engine.describe()
-    engine.window.actions.append(action)
-    closed = engine.close_window() if engine.state.clock.running else None
-    after = closed.report if closed else before
-    commands = closed.commands.messages(np.arange(min(len(closed.commands), _MOST_COMMANDS))) if closed else []
-    return Preview(
-        migrations=after.migrations,
-        migration_cost=after.cost.migration,
-        cost_per_second_before=before.cost.total / before.seconds,
-        cost_per_second_after=(after.cost.cpu + after.cost.bandwidth) / after.seconds,
-        augmentation=after.augmentation,
-        reshuffled=after.reshuffled,
-        unserved_before=before.unserved,
-        unserved=after.unserved,
-        unserved_vehicles=after.unserved_vehicles,
-        command_count=after.seq - before.seq,
-        commands=commands,
-    )

@@ -1,10 +1,9 @@
 """The table of chains: one fixed-size row each, in a slot that is used again after its vehicle has left."""
 
-import heapq
-
 import numpy as np
 
-from bupu_controller.placement.arrays import NOWHERE, Ints, Records, with_room
+from bupu_controller.engine.register import Register
+from bupu_controller.placement.arrays import NOWHERE, Ints, Records, kernel, whole_rows, with_room
 
 ROW = np.dtype(
     [
@@ -34,44 +33,37 @@ BLANK["violating_since"] = np.nan
 
 
 class Fleet:
-    """`rows` describes the last closed window; `slot_of` already follows the events of the open one."""
+    """`rows` describes the last closed window; `vehicles` and `services` already follow the events of the open one."""
 
     def __init__(self) -> None:
-        self.rows: Records = np.repeat(BLANK, 64)
-        self.slot_of: dict[str, int] = {}
-        self.vehicles: list[str] = []
-        self.services: list[int] = []
-        self._free: list[int] = []
+        self.rows: Records = BLANK.copy()
+        self.vehicles = Register()
+        """Gives each vehicle its slot."""
+        self.services: Ints = np.zeros(1, np.int32)
 
-    def admit(self, vehicle: str, service: int) -> int:
-        """Take the lowest free slot, a choice that a restored fleet repeats without having stored anything."""
-        if self._free:
-            slot = heapq.heappop(self._free)
-            self.vehicles[slot], self.services[slot] = vehicle, service
-        else:
-            slot = len(self.vehicles)
-            self.vehicles.append(vehicle)
-            self.services.append(service)
-            if slot == len(self.rows):
-                self.rows = with_room(self.rows, slot + 1, BLANK)
-        self.slot_of[vehicle] = slot
-        return slot
+    def make_room(self, arrivals: int, name_bytes: int) -> None:
+        self.vehicles.make_room(arrivals, name_bytes)
+        slots = len(self.vehicles.table.spans)
+        self.rows, self.services = with_room(self.rows, slots, BLANK), with_room(self.services, slots)
 
     def free(self, slots: Ints) -> None:
-        self.rows[slots] = BLANK
-        for slot in slots.tolist():
-            self.vehicles[slot] = ""
-            heapq.heappush(self._free, slot)
+        whole_rows(self.rows)[slots] = whole_rows(BLANK)
+        self.vehicles.free(slots)
 
     def present(self) -> Ints:
-        return np.flatnonzero((self.rows["id"] > 0) & ~self.rows["gone"])
+        return _present(self.rows)
 
     def restore(self, slots: Ints, vehicles: list[str], services: Ints) -> None:
         """Fill an empty fleet's index. The caller fills the rows."""
-        size = int(slots.max(initial=-1)) + 1
-        self.rows = with_room(self.rows, size, BLANK)
-        self.slot_of = dict(zip(vehicles, slots.tolist(), strict=True))
-        self.vehicles, self.services = [""] * size, [0] * size
-        for (vehicle, slot), service in zip(self.slot_of.items(), services.tolist(), strict=True):
-            self.vehicles[slot], self.services[slot] = vehicle, service
-        self._free = [slot for slot, vehicle in enumerate(self.vehicles) if not vehicle]
+        self.vehicles = Register(vehicles, slots)
+        self.make_room(0, 0)
+        self.services[slots] = services
+
+
+@kernel
+def _present(rows: Records) -> Ints:
+    slots, count = np.empty(len(rows), np.int64), 0
+    for slot in range(len(rows)):
+        slots[count] = slot
+        count += rows[slot]["id"] > 0 and not rows[slot]["gone"]
+    return slots[:count]

@@ -1,20 +1,28 @@
 """The open window: events are checked and noted here, and take effect together when it closes."""
 
-from array import array
-from collections.abc import Sequence
-from contextlib import suppress
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import msgspec
+import numpy as np
 
+from bupu_controller.engine.batch import NO_VEHICLE, NOTE, Batch
+from bupu_controller.engine.lines import Lines
 from bupu_controller.engine.reasons import ARRIVAL, DEPARTURE, HANDOVER, TRAFFIC
+from bupu_controller.engine.register import AHEAD, LISTED, Table, enter, fetch_ahead, locate, strike_off
 from bupu_controller.engine.state import State
+from bupu_controller.placement.arrays import NOWHERE, Ints, Records, lean_kernel, with_room
 from bupu_schemas.decoding import BadEvent
-from bupu_schemas.events import Action, Arrive, Drain, Event, Handover, Leave, SetCapacity, Traffic, Undrain
+from bupu_schemas.events import Action, Event, Traffic
 from bupu_schemas.limits import MAX_FLEET
 
-NOTE_WIDTH = 5
-"""A note is (reason, slot, time, PoA or slack, demand)."""
+_FAULTS = (
+    ("unknown-poa", "unknown PoA {event.poa!r}"),
+    ("unknown-service", "unknown service {event.service!r}"),
+    ("repeated-arrival", "vehicle {event.vehicle!r} is already present"),
+    ("fleet-full", "the region already holds {most} vehicles"),
+    ("unknown-vehicle", "vehicle {event.vehicle!r} is not present"),
+)
+_UNKNOWN_POA, _UNKNOWN_SERVICE, _REPEATED_ARRIVAL, _FLEET_FULL, _UNKNOWN_VEHICLE, _NO_FAULT = range(len(_FAULTS) + 1)
 
 
 class Refusal(NamedTuple):
@@ -30,84 +38,115 @@ def refuse(code: str, reason: str, event: Event) -> BadEvent:
 class OpenWindow:
     def __init__(self, state: State) -> None:
         self._state = state
-        self._services = {service.name: number for number, service in enumerate(state.region.services)}
+        self._notes: Records = np.zeros(0, NOTE)
+        self._count = 0
         self.clear()
 
     def clear(self) -> None:
-        self.notes = array("d")
+        if len(self._notes) > 4 * self._count:
+            self._notes = np.zeros(0, NOTE)
+        self._count = 0
         self.actions: list[Action] = []
         self.late = 0
         self.review_all = False
         """The scenario is not the one under which the chains were placed."""
 
     @property
+    def notes(self) -> Records:
+        return self._notes[: self._count]
+
+    @property
     def empty(self) -> bool:
-        return not (self.notes or self.actions or self.review_all)
+        return not (self._count or self.actions or self.review_all)
 
-    def restart_at(self, time: float) -> None:
-        """The clock was set: what has been noted counts from its new start."""
-        self.notes[2::NOTE_WIDTH] = array("d", [time]) * (len(self.notes) // NOTE_WIDTH)
+    def take(self, batch: Batch, first: int, stop: int, earliest: float) -> int:
+        """Note vehicles' events from `first` on, while they have no fault and lie between `earliest` and the window's
+        end. Returns where that ends. A late event counts from the start of this window.
+        """
+        fleet, clock = self._state.fleet, self._state.clock
+        if arrivals := int(batch.arrivals_before[stop] - batch.arrivals_before[first]):
+            fleet.make_room(arrivals, int(batch.vehicles.spans[stop - 1, 1] - batch.vehicles.spans[first, 0]))
+        self._notes = with_room(self._notes, self._count + stop - first)
+        notes, times = self._notes[self._count :], (float(earliest), clock.start, clock.end)
+        taken, late, traffic = _note(
+            batch.notes, batch.vehicles, first, stop, times, fleet.vehicles.table, fleet.services, MAX_FLEET, notes
+        )
+        if traffic:
+            self._work_out_demands(notes[:taken], batch, first)
+        self._count += taken
+        self.late += late
+        return first + taken
 
-    def take_run(self, events: Sequence[Event | BadEvent], first: int) -> int:
-        """The fast path: note the valid, punctual handovers and arrivals from `first` on, and say where they end."""
-        fleet, poa_index, services = self._state.fleet, self._state.tree.poa_index, self._services
-        slot_of, start, end = fleet.slot_of, self._state.clock.start, self._state.clock.end
-        notes: list[float] = []
-        demands: dict[int, int] = {}
-        with suppress(KeyError):  # an unknown name ends the run
-            for index in range(first, len(events)):
-                event = events[index]
-                if type(event) is Handover and start <= event.time < end:
-                    notes += (HANDOVER, slot_of[event.vehicle], event.time, poa_index[event.poa], 0)
-                elif (
-                    type(event) is Arrive
-                    and start <= event.time < end
-                    and event.vehicle not in slot_of
-                    and len(slot_of) < MAX_FLEET
-                ):
-                    poa, service = poa_index[event.poa], services[event.service]
-                    if service not in demands:
-                        demands[service] = self._state.demands.number(service, 1.0)
-                    notes += (ARRIVAL, fleet.admit(event.vehicle, service), event.time, poa, demands[service])
-                else:
-                    break
-        self.notes.fromlist(notes)
-        return first + len(notes) // NOTE_WIDTH
-
-    def fault(self, event: Event) -> BadEvent | None:
+    def fault(self, batch: Batch, index: int, event: Event) -> BadEvent | None:
         """Why the event cannot be taken, whatever its time."""
-        present, tree = self._state.fleet.slot_of, self._state.tree
-        if isinstance(event, Arrive | Handover) and event.poa not in tree.poa_index:
-            return refuse("unknown-poa", f"unknown PoA {event.poa!r}", event)
-        if isinstance(event, Arrive):
-            if event.service not in self._services:
-                return refuse("unknown-service", f"unknown service {event.service!r}", event)
-            if event.vehicle in present:
-                return refuse("repeated-arrival", f"vehicle {event.vehicle!r} is already present", event)
-            if len(present) >= MAX_FLEET:
-                return refuse("fleet-full", f"the region already holds {MAX_FLEET} vehicles", event)
-        elif isinstance(event, Handover | Traffic | Leave):
-            if event.vehicle not in present:
-                return refuse("unknown-vehicle", f"vehicle {event.vehicle!r} is not present", event)
-        elif isinstance(event, Drain | Undrain | SetCapacity) and event.datacenter not in tree.index:
+        if isinstance(event, Action) and event.datacenter not in self._state.tree.index:
             return refuse("unknown-datacenter", f"unknown datacenter {event.datacenter!r}", event)
-        return None
+        fault = _check(batch.notes, batch.vehicles, index, self._state.fleet.vehicles.table, MAX_FLEET)[0]
+        if fault == _NO_FAULT:
+            return None
+        code, reason = _FAULTS[fault]
+        return refuse(code, reason.format(event=event, most=MAX_FLEET), event)
 
-    def take(self, event: Arrive | Handover | Traffic | Leave) -> None:
-        """Note an event that has no fault. A late one counts from the start of this window."""
-        fleet, demands, tree = self._state.fleet, self._state.demands, self._state.tree
-        time = max(event.time, self._state.clock.start)
-        self.late += time != event.time
-        if isinstance(event, Arrive):
-            service = self._services[event.service]
-            slot = fleet.admit(event.vehicle, service)
-            self.notes.extend((ARRIVAL, slot, time, tree.poa_index[event.poa], demands.number(service, 1.0)))
-        elif isinstance(event, Handover):
-            self.notes.extend((HANDOVER, fleet.slot_of[event.vehicle], time, tree.poa_index[event.poa], 0))
-        elif isinstance(event, Traffic):
-            slot = fleet.slot_of[event.vehicle]
-            demand = demands.number(fleet.services[slot], event.load)
-            slack = demands.slack(demand, int(fleet.rows["allocation"][slot]))
-            self.notes.extend((TRAFFIC, slot, time, slack, demand))
-        else:
-            self.notes.extend((DEPARTURE, fleet.slot_of.pop(event.vehicle), time, 0, 0))
+    def _work_out_demands(self, notes: Records, batch: Batch, first: int) -> None:
+        fleet, demands = self._state.fleet, self._state.demands
+        places = np.flatnonzero(notes["reason"] == TRAFFIC)
+        slots = notes["slot"][places]
+        loads = [cast(Traffic, batch.events[first + place]).load for place in places.tolist()]
+        numbers = list(map(demands.number, fleet.services[slots].tolist(), loads))
+        notes["demand"][places] = numbers
+        notes["slack"][places] = list(map(demands.slack, numbers, fleet.rows["allocation"][slots].tolist()))
+
+
+@lean_kernel
+def _check(events: Records, names: Lines, index: int, vehicles: Table, most: int) -> tuple[int, int, int, int]:
+    """The event's fault, and where `locate` finds its vehicle."""
+    event, fault = events[index], _NO_FAULT
+    slot, cell, digest = locate(vehicles, names, index)
+    if event["reason"] in (ARRIVAL, HANDOVER) and event["poa"] == NOWHERE:
+        fault = _UNKNOWN_POA
+    elif event["reason"] == ARRIVAL:
+        if event["service"] == NOWHERE:
+            fault = _UNKNOWN_SERVICE
+        elif slot != NOWHERE:
+            fault = _REPEATED_ARRIVAL
+        elif vehicles.counts[LISTED] >= most:
+            fault = _FLEET_FULL
+    elif event["reason"] != NO_VEHICLE and slot == NOWHERE:
+        fault = _UNKNOWN_VEHICLE
+    return fault, slot, cell, digest
+
+
+@lean_kernel
+def _note(
+    events: Records,
+    names: Lines,
+    first: int,
+    stop: int,
+    times: tuple[float, float, float],
+    vehicles: Table,
+    services: Ints,
+    most: int,
+    notes: Records,
+) -> tuple[int, int, bool]:
+    """How many events were noted, how many of those were late, and whether any changed a vehicle's traffic."""
+    earliest, start, end = times
+    taken, late, traffic = 0, 0, False
+    for index in range(first, stop):
+        if events[index]["reason"] == NO_VEHICLE or not earliest <= events[index]["time"] < end:
+            break
+        if taken % AHEAD == 0:
+            fetch_ahead(vehicles, names, index, stop)
+        fault, slot, cell, digest = _check(events, names, index, vehicles, most)
+        if fault != _NO_FAULT:
+            break
+        notes[taken] = events[index]
+        note = notes[taken]
+        if note["reason"] == ARRIVAL:
+            slot = enter(vehicles, names, index, cell, digest)
+            services[slot] = note["service"]
+        elif note["reason"] == DEPARTURE:
+            strike_off(vehicles, cell)
+        late += note["time"] < start
+        note["slot"], note["time"] = slot, max(start, note["time"])
+        taken, traffic = taken + 1, traffic or note["reason"] == TRAFFIC
+    return taken, late, traffic

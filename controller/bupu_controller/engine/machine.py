@@ -2,11 +2,13 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from math import inf
 
 import numpy as np
 
 from bupu_controller.engine import reasons
-from bupu_controller.engine.commands import COMMAND, Commands, look_up
+from bupu_controller.engine.batch import Batch
+from bupu_controller.engine.commands import COMMAND, Commands
 from bupu_controller.engine.intake import OpenWindow, Refusal, refuse
 from bupu_controller.engine.ordering import in_safe_order
 from bupu_controller.engine.problem import WindowProblem
@@ -20,7 +22,7 @@ from bupu_controller.placement.augmentation import augmented, needed_augmentatio
 from bupu_controller.placement.policy import Policy
 from bupu_controller.placement.registry import BUPU
 from bupu_schemas.decoding import BadEvent
-from bupu_schemas.events import Drain, Event, Leave, Reset, SetCapacity, Tick, Undrain
+from bupu_schemas.events import Action, Event, Leave, Reset, Tick
 from bupu_schemas.outputs import WindowReport
 
 _DISSENTERS = 5
@@ -45,34 +47,35 @@ class Engine:
         self.window = OpenWindow(state)
         self._policy = policy
 
-    def feed(
-        self, events: Sequence[Event | BadEvent], *, start: int = 0, silence: float = 0
-    ) -> Iterator[ClosedWindow | Refusal]:
-        """Take `events[start:]` in order. Each window is yielded before any later event is taken.
+    def feed(self, events: Sequence[Event | BadEvent], *, silence: float = 0) -> Iterator[ClosedWindow | Refusal]:
+        """Take the events in order. Each window is yielded before any later event is taken.
 
         `silence` is how long the feed is known to have been quiet: its clock may have moved so much further.
         """
-        state, window, index = self.state, self.window, start
-        while index < len(events):
-            if state.dissent is None and (index := window.take_run(events, index)) == len(events):
+        return self.feed_part(Batch(self.state, events), 0, len(events), silence)
+
+    def feed_part(self, batch: Batch, index: int, stop: int, silence: float) -> Iterator[ClosedWindow | Refusal]:
+        """The same for the batch's events from `index` up to `stop`."""
+        state, window, jump = self.state, self.window, self.state.region.control.max_time_jump
+        while index < stop:
+            if state.dissent is None and (index := window.take(batch, index, stop, state.clock.start - jump)) == stop:
                 return
-            event = events[index]
+            event = batch.events[index]
             if isinstance(event, BadEvent):
                 yield Refusal(index, event)
             elif isinstance(event, Reset):
                 yield from self._reset(index)
-            elif fault := window.fault(event) or self._weigh_time(event, event.time, silence):
+            elif fault := window.fault(batch, index, event) or self._weigh_time(event, event.time, silence):
                 yield Refusal(index, fault)
             else:
                 if event.time is not None and not state.clock.start <= event.time < state.clock.end:
                     yield from self._move_clock(event.time, index, isinstance(event, Tick))
-                if isinstance(event, Drain | Undrain | SetCapacity):
-                    if state.clock.running:
-                        window.actions.append(event)
-                    else:
-                        apply_action(state, event)
-                elif not isinstance(event, Tick):
-                    window.take(event)
+                if not isinstance(event, Action):
+                    window.take(batch, index, index + 1, -inf)
+                elif state.clock.running:
+                    window.actions.append(event)
+                else:
+                    apply_action(state, event)
             index += 1
 
     def _weigh_time(self, event: Event, time: float | None, silence: float) -> BadEvent | None:
@@ -95,7 +98,7 @@ class Engine:
         state = self.state
         state.clock.open_at(time)
         state.dissent = None
-        self.window.restart_at(state.clock.start)
+        self.window.notes["time"] = state.clock.start
         state.fleet.rows["violating_since"][state.unserved] = state.clock.start
 
     def _move_clock(self, time: float, index: int, tick: bool) -> Iterator[ClosedWindow]:
@@ -116,10 +119,11 @@ class Engine:
         yield self.release_all(index + 1)
 
     def release_all(self, consumed: int = 0) -> ClosedWindow:
-        """Close a window in which every vehicle leaves, and stop the clock."""
+        """Close a window in which every vehicle leaves, and stop the clock. No event may be waiting."""
         state = self.state
-        for vehicle in list(state.fleet.slot_of):
-            self.window.take(Leave(state.clock.start, vehicle))
+        vehicles = state.fleet.vehicles.lines(state.fleet.present()).values()
+        leaving = Batch(state, [Leave(state.clock.start, vehicle) for vehicle in vehicles])
+        self.window.take(leaving, 0, len(leaving), -inf)
         closed = self.close_window(consumed, reset=True)
         state.clock.stop()
         state.id_at_reset, state.dissent = state.last_id, None
@@ -129,7 +133,7 @@ class Engine:
     def describe(self) -> WindowReport:
         """The present state, as the report of a window in which nothing happens."""
         state = self.state
-        nothing = Commands(state.region, state.clock.label, state.seq + 1, np.zeros(0, COMMAND), [], [])
+        nothing = Commands.of(state, np.zeros(0, COMMAND))
         return make_report(state, OpenWindow(state), nothing, Violations.none(state), reshuffled=False)
 
     def close_window(self, consumed: int = 0, *, reset: bool = False) -> ClosedWindow:
@@ -147,8 +151,7 @@ class Engine:
         if not self.window.empty:
             before, state.augmentation = state.augmentation, needed_augmentation(state.used, state.capacity)
             table = in_safe_order(table, augmented(state.capacity, max(before, state.augmentation)) - state.used)
-        vehicles = list(look_up(state.fleet.vehicles, table["slot"]))
-        commands = Commands(state.region, state.clock.label, state.seq + 1, table, vehicles, state.demands.allocations)
+        commands = Commands.of(state, table)
         state.seq += len(commands)
         # 4. Report, and open the next window.
         gone = rows["gone"][changed]

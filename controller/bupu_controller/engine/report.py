@@ -3,13 +3,13 @@
 import numpy as np
 
 from bupu_controller.engine.commands import Commands
-from bupu_controller.engine.intake import NOTE_WIDTH, OpenWindow
+from bupu_controller.engine.intake import OpenWindow
 from bupu_controller.engine.reasons import MIGRATE, RESHUFFLE
 from bupu_controller.engine.review import Violations
 from bupu_controller.engine.state import State
 from bupu_schemas.outputs import Cost, LevelReport, ServiceReport, WindowReport
 
-_NAMED_CHARACTERS = 100_000
+_NAMED_BYTES = 200_000
 """Keeps a report far below Kafka's record limit however many chains are unserved."""
 
 
@@ -32,7 +32,7 @@ def make_report(
         augmentation=state.augmentation,
         chains=int(state.chains_by_service.sum()),
         unserved=len(state.unserved),
-        unserved_vehicles=_name_unserved(state),
+        unserved_vehicles=_name_unserved(state) if len(state.unserved) else [],
         violations=int(violations.begun.sum()),
         violation_seconds=float(violations.seconds.sum()),
         commands=commands.counts(),
@@ -41,7 +41,7 @@ def make_report(
         critical_migration_cost=float(migration_costs[critical].sum()),
         bounces=int(table["bounce"].sum()),
         reshuffled=reshuffled,
-        events=len(window.notes) // NOTE_WIDTH + len(window.actions),
+        events=len(window.notes) + len(window.actions),
         late_events=window.late,
         levels=list(map(LevelReport, *(column.tolist() for column in by_level))),
         services=dict(
@@ -55,10 +55,6 @@ def make_report(
 
 
 def _name_unserved(state: State) -> list[str]:
-    names, room = [], _NAMED_CHARACTERS
-    for slot in state.unserved[:room].tolist():
-        room -= len(state.fleet.vehicles[slot])
-        if room < 0:
-            break
-        names.append(state.fleet.vehicles[slot])
-    return names
+    names = state.fleet.vehicles.lines(state.unserved[:_NAMED_BYTES])
+    fitting = np.diff(names.spans).cumsum() <= _NAMED_BYTES
+    return names.pick(np.flatnonzero(fitting)).values()

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from bupu_controller.engine.register import Register
 from bupu_controller.engine.state import State
 from bupu_controller.engine.stored import COPIED, STORED_ROW, Change, Legend
 from bupu_controller.placement.arrays import NOWHERE, Ints, Records, with_room
@@ -93,28 +94,27 @@ def restore(stored: Stored, region: Region, tree: Tree | None = None) -> State:
     return state
 
 
-def _renumber(numbers: Ints, names: list[str], index: dict[str, int]) -> Ints:
-    return np.array([*(index.get(name, NOWHERE) for name in names), NOWHERE])[numbers]
+def _renumber(numbers: Ints, then: list[str], now: list[str]) -> Ints:
+    return numbers if then == now else np.append(Register(now).numbers(then), NOWHERE)[numbers]
 
 
 def _restore_rows(state: State, stored: Stored) -> None:
     tree, demands, legend, saved = state.tree, state.demands, stored.legend, stored.rows
     slots = saved["slot"]
-    service_index = {service.name: number for number, service in enumerate(state.region.services)}
-    services = _renumber(saved["service"], legend.services, service_index)
+    services = _renumber(saved["service"], legend.services, [service.name for service in state.region.services])
     state.fleet.restore(slots, stored.vehicles, services)
     rows = state.fleet.rows
     for name in COPIED:
         rows[name][slots] = saved[name]
-    rows["poa"][slots] = _renumber(saved["poa"], legend.poas, tree.poa_index)
+    rows["poa"][slots] = _renumber(saved["poa"], legend.poas, tree.poa_names)
     for name in ("host", "previous_host"):
-        rows[name][slots] = _renumber(saved[name], legend.datacenters, tree.index)
+        rows[name][slots] = _renumber(saved[name], legend.datacenters, tree.names)
     rows["target"] = rows["host"]
 
     # Chains that agree in service, load and CPU agree in all that follows from those.
     loads, load = np.unique(saved["load"], return_inverse=True)
     allocation = np.array([*map(demands.allocation_number, stored.allocations), NOWHERE])[saved["allocation"]]
-    kind = (load * len(service_index) + services) * (len(demands.allocations) + 1) + allocation + 1
+    kind = (load * len(state.region.services) + services) * (len(demands.allocations) + 1) + allocation + 1
     _, samples, kind = np.unique(kind, return_index=True, return_inverse=True)
     facts = np.zeros((len(samples), 3), np.int64)
     for number, sample in enumerate(samples.tolist()):

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bupu_controller.engine.intake import NOTE_WIDTH, OpenWindow
+from bupu_controller.engine.intake import OpenWindow
 from bupu_controller.engine.reasons import ARRIVAL, CAPACITY, DEPARTURE, DRAIN, HANDOVER, RETRY, SCENARIO, TRAFFIC
 from bupu_controller.engine.state import State
 from bupu_controller.placement.arrays import NOWHERE, Floats, Ints, Records, distinct, kernel
@@ -36,14 +36,14 @@ def review(state: State, window: OpenWindow) -> Review:
     """Afterwards a chain that can stay has its host as its target and counts in `used`; any other has no target."""
     rows, tree, demands = state.fleet.rows, state.tree, state.demands
     violations = Violations.none(state)
-    notes = np.array(window.notes).reshape(-1, NOTE_WIDTH)
+    notes, nominal = window.notes, np.array([demands.number(service, 1.0) for service in range(len(violations.begun))])
     everyone = state.fleet.present() if window.review_all else state.unserved
     rows["cause"][everyone] = SCENARIO
     rows["cause"][state.unserved] = RETRY
     state.last_id = _apply(
-        notes, rows, state.last_id, tree.paths, tree.delay, demands.table, state.chains_by_service, *violations
+        notes, rows, state.last_id, tree.paths, tree.delay, demands.table, nominal, state.chains_by_service, *violations
     )
-    touched = distinct(notes[:, 1].astype(np.int64), everyone)
+    touched = distinct(notes["slot"], everyone)
     _release_or_trim(
         touched, rows, tree.paths, tree.delay, demands.table, demands.rungs, state.used, state.clock.end, violations[1]
     )
@@ -87,29 +87,30 @@ def _evict(state: State) -> Ints:
 
 @kernel
 def _apply(
-    notes: Floats,
+    notes: Records,
     rows: Records,
     last_id: int,
     paths: Ints,
     delay: Ints,
     demands: Records,
+    nominal: Ints,
     chains_by_service: Ints,
     begun: Ints,
     seconds: Floats,
 ) -> int:
-    for note in range(len(notes)):
-        reason, row, time = int(notes[note, 0]), rows[int(notes[note, 1])], notes[note, 2]
+    for note in notes:
+        reason, row, time = note["reason"], rows[note["slot"]], note["time"]
         if reason == ARRIVAL:
             last_id += 1
-            row["id"], row["poa"], row["demand"] = last_id, int(notes[note, 3]), int(notes[note, 4])
+            row["id"], row["poa"], row["demand"] = last_id, note["poa"], nominal[note["service"]]
             row["cause"] = ARRIVAL
-            chains_by_service[demands[row["demand"]]["service"]] += 1
+            chains_by_service[note["service"]] += 1
             continue
         service, violating = demands[row["demand"]]["service"], not np.isnan(row["violating_since"])
         if reason == HANDOVER:
-            row["poa"] = int(notes[note, 3])
+            row["poa"] = note["poa"]
         elif reason == TRAFFIC:
-            row["slack"], row["demand"] = int(notes[note, 3]), int(notes[note, 4])
+            row["slack"], row["demand"] = note["slack"], note["demand"]
         if reason == DEPARTURE:
             row["gone"], row["cause"] = True, DEPARTURE
             chains_by_service[service] -= 1

@@ -1,5 +1,6 @@
 """Everything that the engine knows about one region."""
 
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -7,6 +8,8 @@ from numpy.typing import NDArray
 
 from bupu_controller.engine.clock import Clock
 from bupu_controller.engine.fleet import Fleet
+from bupu_controller.engine.lines import Lines
+from bupu_controller.engine.register import Register
 from bupu_controller.placement.arrays import Ints, distinct
 from bupu_controller.placement.demands import Demands
 from bupu_controller.placement.tree import Tree
@@ -44,6 +47,18 @@ class State:
         self.cpu_cost = 0.0
         self.chains_by_service: Ints = np.zeros(len(region.services), np.int64)
 
+    @cached_property
+    def poa_register(self) -> Register:
+        return Register(self.tree.poa_names)
+
+    @cached_property
+    def service_register(self) -> Register:
+        return Register([service.name for service in self.region.services])
+
+    @cached_property
+    def datacenter_lines(self) -> Lines:
+        return Lines.of(self.tree.names)
+
     def refresh_capacity(self, datacenter: int) -> None:
         nominal = self.capacity_changes.get(datacenter, self.tree.capacity[datacenter])
         capacity = 0 if datacenter in self.drained else nominal
@@ -64,7 +79,7 @@ class State:
 
     def drop_unused_demands(self) -> None:
         """A feed whose loads are all different would otherwise fill memory. Only call between windows."""
-        if len(self.demands.keys) <= 2 * len(self.fleet.slot_of) + _SPARE_DEMANDS:
+        if len(self.demands.keys) <= 2 * len(self.fleet.vehicles) + _SPARE_DEMANDS:
             return
         slots, demand, keys = self.fleet.present(), self.fleet.rows["demand"], self.demands.keys
         self.demands.forget()

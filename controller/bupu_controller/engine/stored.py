@@ -122,7 +122,7 @@ class Recorder:
             drained=drained,
             capacities=capacities,
             rows={name: column.astype(STORED_ROW[name]).tobytes() for name, column in columns.items()},
-            vehicles=list(look_up(state.fleet.vehicles, slots)),
+            vehicles=state.fleet.vehicles.lines(slots).values(),
             allocations=list(look_up(state.demands.allocations, held)),
             memory=self._memory_change(),
         )

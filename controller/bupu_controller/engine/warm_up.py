@@ -2,7 +2,7 @@
 
 import msgspec
 
-from bupu_controller.engine.machine import Engine
+from bupu_controller.engine.machine import ClosedWindow, Engine
 from bupu_controller.engine.state import State
 from bupu_controller.placement.registry import make_policy
 from bupu_schemas.events import Arrive, Event, Handover, Reset, Tick
@@ -22,5 +22,6 @@ def warm_up(control: Control) -> None:
     events += [Handover(1, "1", "b"), Handover(1, "2", "a")]
     events += [Arrive(2, str(vehicle), "a", "far") for vehicle in range(4, 12)]
     engine = Engine(State(Region("warm-up", topology, services, control)), make_policy(control))
-    for _ in engine.feed([*events, Tick(3), Reset()]):
-        pass
+    for outcome in engine.feed([*events, Tick(3), Reset()]):
+        if isinstance(outcome, ClosedWindow):
+            list(outcome.commands)

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 Ints = NDArray[np.signedinteger[Any]]
 Floats = NDArray[np.floating[Any]]
 Bools = NDArray[np.bool_]
+Bytes = NDArray[np.uint8]
 Records = NDArray[Any]
 """A structured array. Its dtype stands beside the code that owns it."""
 
@@ -44,11 +45,16 @@ def with_room(array: Records, length: int, blank: Records | None = None) -> Reco
     """The array itself if it has `length` rows, else a longer copy whose new rows are `blank` or zero."""
     if length <= len(array):
         return array
-    grown = np.zeros(max(length, len(array) * 3 // 2), array.dtype)
-    grown[: len(array)] = array
+    grown = np.zeros((max(length, len(array) * 3 // 2), *array.shape[1:]), array.dtype)
+    whole_rows(grown)[: len(array)] = whole_rows(array)
     if blank is not None:
-        grown[len(array) :] = blank
+        whole_rows(grown)[len(array) :] = whole_rows(blank)
     return grown
+
+
+def whole_rows(array: Records) -> Records:
+    """A view whose rows are copied in one piece. numpy copies a structured array field by field."""
+    return array.view(f"V{array.itemsize}") if array.dtype.names else array
 
 
 def distinct(*parts: Ints) -> Ints:

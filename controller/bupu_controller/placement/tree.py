@@ -16,7 +16,6 @@ class Tree:
         self.names = topology.names
         self.index = {name: number for number, name in enumerate(self.names)}
         self.poa_names = topology.poa_names
-        self.poa_index = {name: number for number, name in enumerate(self.poa_names)}
         self.parent: Ints = np.array(topology.parent, np.int32)
         self.level: Ints = np.array(topology.level, np.int32)
         self.capacity: Ints = np.array(topology.capacity, np.int64)

@@ -12,7 +12,8 @@ from typing import Any, TypeVar
 import msgspec
 from aiohttp import web
 
-from bupu_controller.engine.explain import NotFoundError, describe_datacenter, explain, preview
+from bupu_controller.engine.explain import NotFoundError, describe_datacenter, explain
+from bupu_controller.engine.preview import preview
 from bupu_controller.engine.state import State
 from bupu_controller.engine.stored import Change, Recorder
 from bupu_controller.service.controller import Controller

@@ -1,12 +1,14 @@
 """From Kafka records to transactions. It does no I/O, and runs on the region's own thread."""
 
 import time
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from itertools import chain
 
 import numpy as np
 from msgspec.structs import replace
 
-from bupu_controller.engine.explain import all_placements
+from bupu_controller.engine.batch import Batch
+from bupu_controller.engine.commands import all_placements
 from bupu_controller.engine.intake import Refusal
 from bupu_controller.engine.machine import ClosedWindow, Engine
 from bupu_controller.engine.state import State
@@ -18,8 +20,11 @@ from bupu_controller.service.stopwatch import Stopwatch, TimedPolicy
 from bupu_controller.service.transaction import TimedWindow, Transaction
 from bupu_schemas import topics
 from bupu_schemas.decoding import BadEvent, decode_record
+from bupu_schemas.events import Event
 from bupu_schemas.outputs import DeadLetter
 from bupu_transport.reading import Record
+
+_GROUP_BYTES = 100_000
 
 
 class Pipeline:
@@ -44,9 +49,13 @@ class Pipeline:
 
     def process(self, records: list[Record], position: int) -> Iterator[Transaction]:
         """Each transaction must be committed before the next is asked for. `position` is the offset after these."""
-        for record in records:
-            if record.key == self.key or not record.key:
-                yield from self._take(record)
+        for group in _groups(record for record in records if record.key == self.key or not record.key):
+            with self._stopwatch.phase("decode"):
+                events = list(map(_decode, group))
+                batch, first = Batch(self.engine.state, list(chain.from_iterable(events))), 0
+            for record, own in zip(group, events, strict=True):
+                yield from self._take(record, batch, first, len(own))
+                first += len(own)
         if position > self.cursor.offset:
             self.cursor = replace(self.cursor, offset=position, index=0)
         if self._transaction.windows or self._transaction.dead_letters:
@@ -72,28 +81,22 @@ class Pipeline:
             self._record(np.zeros(0, np.int64), self.cursor)
         return self._flush()
 
-    def _take(self, record: Record) -> Iterator[Transaction]:
-        with self._stopwatch.phase("decode"):
-            value = record.value or b""
-            keyless = BadEvent.of("no-key", "the record has no key; it must be the region's name", value)
-            events = decode_record(value) if record.key else [keyless]
+    def _take(self, record: Record, batch: Batch, first: int, count: int) -> Iterator[Transaction]:
+        """The record's events are so many of the batch's, from `first` on."""
         anchor = self.cursor.anchor
         silence = max(0, record.timestamp - anchor[1]) / 1000 if anchor else 0
         start = self.cursor.index if record.offset == self.cursor.offset else 0
-        outcomes = self.engine.feed(events, start=start, silence=silence)
+        outcomes = self.engine.feed_part(batch, first + start, first + count, silence)
         while True:
             with self._stopwatch.phase("state"):
                 outcome = next(outcomes, None)
             if outcome is None:
                 break
             if isinstance(outcome, Refusal):
-                self._refuse(record, outcome)
+                self._refuse(record, outcome._replace(place=outcome.place - first))
             else:
-                whole = outcome.consumed == len(events)
-                cursor = (
-                    self._after(record) if whole else replace(self.cursor, offset=record.offset, index=outcome.consumed)
-                )
-                self._add(outcome, cursor, record.timestamp / 1000)
+                within = replace(self.cursor, offset=record.offset, index=outcome.consumed - first)
+                self._add(outcome, self._after(record) if within.index == count else within, record.timestamp / 1000)
             if self._transaction.is_full:
                 yield self._flush()
         self.cursor = self._after(record)
@@ -130,3 +133,23 @@ class Pipeline:
         transaction, self._transaction = self._transaction, Transaction()
         transaction.state = self._journal.flush(self._stored_cursor, self._reported)
         return transaction
+
+
+def _groups(records: Iterable[Record]) -> Iterator[list[Record]]:
+    """Small records share a batch, whose fixed cost would otherwise be paid for every event."""
+    group, size = [], 0
+    for record in records:
+        group.append(record)
+        size += len(record.value or b"")
+        if size >= _GROUP_BYTES:
+            yield group
+            group, size = [], 0
+    if group:
+        yield group
+
+
+def _decode(record: Record) -> list[Event | BadEvent]:
+    value = record.value or b""
+    if record.key:
+        return decode_record(value)
+    return [BadEvent.of("no-key", "the record has no key; it must be the region's name", value)]

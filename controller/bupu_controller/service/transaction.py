@@ -1,6 +1,5 @@
 """What commits together, and how."""
 
-import time
 from collections.abc import Awaitable, Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from itertools import islice, repeat
@@ -15,15 +14,13 @@ from bupu_controller.engine.reasons import RELEASE
 from bupu_controller.service.journal import KeyValue
 from bupu_schemas import topics
 from bupu_schemas.outputs import DeadLetter, Placement
+from bupu_transport.batches import Headers, fill_batches
 from bupu_transport.cluster import Cluster
 
-_COMMANDS_AT_ONCE = 4000
 _BATCHES_AT_ONCE = 4
 _QUIET_WINDOWS_AT_ONCE = 100
 _DEAD_LETTERS_AT_ONCE = 1000
-_Record = tuple[bytes, bytes | None, Sequence[tuple[str, bytes]]]
 _Batch = tuple[str, Any]
-_NO_HEADERS: list[tuple[str, bytes]] = []
 _encode = msgspec.json.Encoder().encode
 
 
@@ -85,31 +82,25 @@ async def commit(
 
 
 def _batches(producer: AIOKafkaProducer, region: str, transaction: Transaction) -> Iterator[_Batch]:
-    def packed(topic: str, records: Iterable[_Record]) -> Iterator[_Batch]:
-        batch = producer.create_batch()
-        for key, value, headers in records:
-            while batch.append(key=key, value=value, timestamp=now, headers=headers) is None:
-                yield topic, batch
-                batch = producer.create_batch()
-        if batch.record_count():
-            yield topic, batch
+    def packed(
+        topic: str, keys: Iterable[bytes], values: Sequence[bytes | None], headers: Sequence[Headers] = ()
+    ) -> Iterator[_Batch]:
+        return ((topic, batch) for batch in fill_batches(producer, keys, values, headers or repeat([])))
 
-    key, now = region.encode(), round(time.time() * 1000)
-    prefix = key.replace(b"%", b"%%") + b"/%d"
+    key = region.encode()
+    chain_key = (key.replace(b"%", b"%%") + b"/%d").__mod__
     for window in transaction.windows:
         commands = window.closed.commands
-        for start in range(0, len(commands), _COMMANDS_AT_ONCE):
-            numbers = np.arange(start, min(start + _COMMANDS_AT_ONCE, len(commands)))
-            messages = commands.messages(numbers)
-            values = list(map(_encode, messages))
-            yield from packed(topics.COMMANDS, zip(repeat(key), values, repeat(_NO_HEADERS)))
-            placements: list[_Record] = list(
-                zip(map(prefix.__mod__, commands.table["id"][numbers].tolist()), values, repeat(_NO_HEADERS))
-            )
-            for place in np.flatnonzero(commands.table["type"][numbers] == RELEASE).tolist():
-                placements[place] = placements[place][0], None, [(topics.SEQ_HEADER, b"%d" % messages[place].seq)]
-            yield from packed(topics.PLACEMENTS, placements)
-    yield from packed(topics.PLACEMENTS, ((prefix % int(p.chain), _encode(p), []) for p in transaction.placements))
-    yield from packed(topics.WINDOWS, ((key, _encode(window.closed.report), []) for window in transaction.windows))
-    yield from packed(topics.DEAD_LETTERS, ((key, _encode(letter), []) for letter in transaction.dead_letters))
-    yield from packed(topics.STATE, ((*record, []) for record in transaction.state))
+        for numbers in commands.chunks():
+            table, values = commands.table.take(numbers), list[bytes | None](commands.json(numbers))
+            yield from packed(topics.COMMANDS, repeat(key), values)
+            headers: list[Headers] = [[]] * len(values)
+            for place in np.flatnonzero(table["type"] == RELEASE).tolist():
+                values[place] = None
+                headers[place] = [(topics.SEQ_HEADER, b"%d" % (commands.first_seq + numbers[place]))]
+            yield from packed(topics.PLACEMENTS, map(chain_key, table["id"].tolist()), values, headers)
+    placements, state = transaction.placements, transaction.state
+    yield from packed(topics.PLACEMENTS, [chain_key(int(p.chain)) for p in placements], list(map(_encode, placements)))
+    yield from packed(topics.WINDOWS, repeat(key), [_encode(window.closed.report) for window in transaction.windows])
+    yield from packed(topics.DEAD_LETTERS, repeat(key), list(map(_encode, transaction.dead_letters)))
+    yield from packed(topics.STATE, [key for key, _ in state], [value for _, value in state])
