@@ -36,7 +36,7 @@ def check(region: Region) -> Checked:
     capacity, fits = augmented(tree.capacity, region.control.max_augmentation), []
     for number, service in enumerate(region.services):
         demand = np.full(len(poas), demands.number(number, 1.0), np.int32)
-        chains = tabulate(tree, demands, poas, poas, demand, poas, poas, 1)
+        chains = tabulate(tree, demands, poas, poas, demand, poas, (poas, poas), 1)
         usable = (chains.units > 0) & (chains.units <= capacity[chains.path])
         if not usable.any():
             cause = f"it cannot meet {service.target_delay_ms:g} ms within its cpu_limit of {service.cpu_limit} units"

@@ -19,7 +19,7 @@ from bupu_transport.settings import KafkaSettings
 TROUBLE = (errors.KafkaError, OSError, TimeoutError)
 """What an outage looks like to a client."""
 _CLOSING_SECONDS = 1
-_BATCH_BYTES = 900_000
+BATCH_BYTES = 900_000
 """Below the 1 MiB that a broker accepts by default."""
 _Result = TypeVar("_Result")
 
@@ -75,7 +75,7 @@ class Cluster:
             enable_idempotence=True,
             transactional_id=transactional_id,
             retry_backoff_ms=20,
-            max_batch_size=_BATCH_BYTES,
+            max_batch_size=BATCH_BYTES,
         )
         try:
             await self.timely(producer.start())

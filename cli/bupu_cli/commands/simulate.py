@@ -24,7 +24,7 @@ def run(args: Namespace) -> None:
         def write(commands: Commands) -> None:
             if log:
                 for numbers in commands.chunks():
-                    log.write(b"\n".join([*commands.json(numbers), b""]))
+                    log.write(commands.json(numbers).text.data)
 
         show = stack.enter_context(progress(f"simulating {setup.scenario.name}"))
         summary = simulation.run(

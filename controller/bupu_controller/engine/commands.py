@@ -8,7 +8,7 @@ from typing import Any
 import msgspec
 import numpy as np
 
-from bupu_controller.engine.lines import Lines, json_objects
+from bupu_controller.engine.lines import Lines, join
 from bupu_controller.engine.reasons import MIGRATE, REASONS, RELEASE, TYPES
 from bupu_controller.engine.state import State
 from bupu_controller.placement.arrays import NOWHERE, Ints, Records, distinct
@@ -31,8 +31,9 @@ COMMAND = np.dtype(
     ],
     align=True,
 )
-_CHUNK = 4000
-_decode = msgspec.json.Decoder(Command).decode
+_CHUNK = 3800
+"""Typical commands that fill one Kafka batch."""
+_decode = msgspec.json.Decoder(Command).decode_lines
 
 
 def look_up(values: Sequence[Any], numbers: Ints) -> Iterator[Any]:
@@ -68,28 +69,30 @@ class Commands:
 
     def messages(self, numbers: Ints) -> list[Command]:
         """The commands at these places in the window."""
-        return list(map(_decode, self.json(numbers)))
+        return _decode(self.json(numbers).text.data)
 
-    def json(self, numbers: Ints) -> list[bytes]:
-        """The same, encoded, without a Python object for each field."""
-        table = self.table.take(numbers)
-        once, held = np.zeros(len(table), np.int64), distinct(table["allocation"])
-        sources = self.datacenters.pick(table["source"])
-        sources.spans[table["type"] != MIGRATE] = 0
-        fields = {
-            "type": Lines.of(TYPES).pick(table["type"]),
-            "region": Lines.of([self.region.name]).pick(once),
-            "seq": Lines.of((numbers + self.first_seq).tolist()),
-            "window": Lines.of([self.window]).pick(once),
-            "chain": Lines.of(map(str, table["id"].tolist())),
-            "vehicle": self.vehicles.pick(numbers),
-            "service": Lines.of([service.name for service in self.region.services]).pick(table["service"]),
-            "datacenter": self.datacenters.pick(np.where(table["type"] == RELEASE, table["source"], table["target"])),
-            "cpu": Lines.of(look_up(self.allocations, held)).pick(held.searchsorted(table["allocation"])),
-            "reason": Lines.of(REASONS).pick(table["reason"]),
-            "source": sources,
-        }
-        return json_objects(fields)
+    def json(self, numbers: Ints) -> Lines:
+        """The same as JSON Lines, made without a Python object for each."""
+        table, region = self.table.take(numbers), self.region
+        same, held = np.zeros(len(table), np.int64), distinct(table["allocation"])
+        datacenters = np.where(table["type"] == RELEASE, table["source"], table["target"])
+        parts = (
+            ('{"type":', Lines.of(TYPES).pick(table["type"])),
+            (',"region":', Lines.of([region.name]).pick(same)),
+            (',"seq":', self.seqs(numbers)),
+            (',"window":', Lines.of([self.window]).pick(same)),
+            (',"chain":"', Lines.of(table["id"].tolist())),
+            ('","vehicle":', self.vehicles.pick(numbers)),
+            (',"service":', Lines.of([service.name for service in region.services]).pick(table["service"])),
+            (',"datacenter":', self.datacenters.pick(datacenters)),
+            (',"cpu":', Lines.of(look_up(self.allocations, held)).pick(held.searchsorted(table["allocation"]))),
+            (',"reason":', Lines.of(REASONS).pick(table["reason"])),
+            (',"source":', self.datacenters.pick(table["source"]).only(table["type"] == MIGRATE)),
+        )
+        return join(parts, "}")
+
+    def seqs(self, numbers: Ints) -> Lines:
+        return Lines.of((numbers + self.first_seq).tolist())
 
     def counts(self) -> dict[str, dict[str, int]]:
         """By type, then by reason."""

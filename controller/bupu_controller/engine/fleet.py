@@ -3,7 +3,8 @@
 import numpy as np
 
 from bupu_controller.engine.register import Register
-from bupu_controller.placement.arrays import NOWHERE, Ints, Records, kernel, whole_rows, with_room
+from bupu_controller.placement.arrays import NOWHERE, Ints, Records, kernel, lean_kernel, whole_rows, with_room
+from bupu_controller.placement.prefetch import LEAD, prefetch
 
 ROW = np.dtype(
     [
@@ -67,3 +68,13 @@ def _present(rows: Records) -> Ints:
         slots[count] = slot
         count += rows[slot]["id"] > 0 and not rows[slot]["gone"]
     return slots[:count]
+
+
+@lean_kernel
+def prefetch_chain(rows: Records, slots: Ints, turn: int, paths: Ints, delay: Ints) -> None:
+    """For a loop over `slots`: ask for a coming chain's row, and for the path of one whose row has come by now."""
+    last = len(slots) - 1
+    prefetch(rows, slots[min(turn + 2 * LEAD, last)])
+    poa = rows[slots[min(turn + LEAD, last)]]["poa"]
+    prefetch(paths, poa)
+    prefetch(delay, poa)

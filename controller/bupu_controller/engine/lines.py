@@ -1,12 +1,12 @@
 """JSON values in one buffer, a line each. Kernels can read them, and they cost no Python object apiece."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 import msgspec
 import numpy as np
 
-from bupu_controller.placement.arrays import Bytes, Ints, kernel, lean_kernel
+from bupu_controller.placement.arrays import Bools, Bytes, Ints, kernel, lean_kernel
 
 _NEWLINE = ord("\n")
 _encode, _decode = msgspec.json.Encoder().encode_lines, msgspec.json.Decoder().decode_lines
@@ -21,7 +21,7 @@ class Lines(NamedTuple):
 
     @classmethod
     def of(cls, values: Iterable[object]) -> "Lines":
-        text = _as_array(_encode(values))
+        text = as_bytes(_encode(values))
         return cls(text, _find_lines(text))
 
     def pick(self, numbers: Ints) -> "Lines":
@@ -32,27 +32,32 @@ class Lines(NamedTuple):
         """The same lines in a buffer of their own, with nothing between them."""
         return Lines(*_pack(self))
 
+    def only(self, rows: Bools) -> "Lines":
+        """With no value in the other rows."""
+        return Lines(self.text, self.spans * rows[:, None])
+
     def values(self) -> list[Any]:
         return _decode(self.copy().text.data)
 
 
-def json_objects(fields: Mapping[str, Lines]) -> list[bytes]:
-    """An object for each row of these columns. The first column must have a value in every row."""
-    keys = [_as_array(f'{"," if number else "{"}"{name}":'.encode()) for number, name in enumerate(fields)]
-    columns = list(zip(keys, fields.values(), strict=True))
-    sizes = np.full(len(columns[0][1].spans), len("}\n"))
-    for key, lines in columns:
-        _measure_field(sizes, key, lines)
-    ends = sizes.cumsum()
-    text, cursors = np.empty(sizes.sum(), np.uint8), ends - sizes
-    for key, lines in columns:
-        _write_field(text, cursors, key, lines)
-    text[ends - 2], text[ends - 1] = b"}\n"
-    return text.tobytes().split(b"\n")[:-1]
+def join(parts: Sequence[tuple[str, Lines]], ending: str = "") -> Lines:
+    """A line for each row: each part's label and value, unless it has no value in that row, and then the ending."""
+    columns, end = [(as_bytes(label), lines) for label, lines in parts], as_bytes(ending + "\n")
+    sizes = np.full(len(columns[0][1].spans), len(end))
+    for label, lines in columns:
+        _measure_part(sizes, label, lines)
+    spans = np.stack([sizes.cumsum() - sizes] * 2, axis=1)
+    text = np.empty(sizes.sum(), np.uint8)
+    for label, lines in columns:
+        _append_part(text, spans, label, lines)
+    text[spans[:, 1:] + np.arange(len(end))] = end
+    spans[:, 1] += len(end)
+    return Lines(text, spans)
 
 
-def _as_array(data: bytes) -> Bytes:
-    return np.frombuffer(bytearray(data), np.uint8)
+def as_bytes(text: str | bytes) -> Bytes:
+    """Writable, since a kernel would be compiled anew for a read-only array."""
+    return np.frombuffer(bytearray(text.encode() if isinstance(text, str) else text), np.uint8)
 
 
 @lean_kernel
@@ -88,17 +93,17 @@ def _pack(lines: Lines) -> tuple[Bytes, Ints]:
 
 
 @lean_kernel
-def _measure_field(sizes: Ints, key: Bytes, lines: Lines) -> None:
+def _measure_part(sizes: Ints, label: Bytes, lines: Lines) -> None:
     for row in range(len(sizes)):
         length = lines.spans[row, 1] - lines.spans[row, 0]
         if length:
-            sizes[row] += len(key) + length - 1
+            sizes[row] += len(label) + length - 1
 
 
 @lean_kernel
-def _write_field(text: Bytes, cursors: Ints, key: Bytes, lines: Lines) -> None:
-    for row in range(len(cursors)):
+def _append_part(text: Bytes, spans: Ints, label: Bytes, lines: Lines) -> None:
+    for row in range(len(spans)):
         begin, end = lines.spans[row, 0], lines.spans[row, 1]
         if begin < end:
-            at = copy_bytes(key, 0, len(key), text, cursors[row])
-            cursors[row] = copy_bytes(lines.text, begin, end - 1, text, at)
+            at = copy_bytes(label, 0, len(label), text, spans[row, 1])
+            spans[row, 1] = copy_bytes(lines.text, begin, end - 1, text, at)

@@ -7,9 +7,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bupu_controller.engine.state import State
-from bupu_controller.placement.arrays import Floats, Ints, kernel
+from bupu_controller.placement.arrays import Floats, Ints, Records, kernel
 from bupu_controller.placement.augmentation import augmented
 from bupu_controller.placement.chains import Chains, tabulate
+from bupu_controller.placement.prefetch import prefetch_next
 
 
 class WindowProblem:
@@ -26,11 +27,16 @@ class WindowProblem:
 
     @cached_property
     def pending(self) -> Chains:
-        return self._servable(self._pending)
+        return self._servable(self.chains(self._pending))
 
     @cached_property
     def everyone(self) -> Chains:
-        return self._servable(self._state.fleet.present())
+        return self._servable(self.chains(self._state.fleet.present()))
+
+    @cached_property
+    def by_datacenter(self) -> Chains:
+        slots = self._state.fleet.present()
+        return self._servable(self._tabulate(_grouped(slots, self.standing(slots), len(self._state.used))))
 
     def capacity(self, augmentation: float) -> Ints:
         return augmented(self._state.capacity, augmentation)
@@ -51,18 +57,20 @@ class WindowProblem:
 
     def chains(self, slots: Ints) -> Chains:
         """These chains in tie order, whether or not any datacenter could serve them."""
-        state, control = self._state, self._state.region.control
-        ids = self.ids(slots) - state.id_at_reset
-        order = np.argsort(_ranks(ids, control.seed, 0))
-        push_rank: Ints = np.arange(len(slots))
-        if control.ties == "random":
-            push_rank = _ranks(ids[order], control.seed, round(self.time * 1000) * 2 + 1)
-        poa, demand, origin = (self._column(name, slots)[order] for name in ("poa", "demand", "host"))
-        return tabulate(state.tree, state.demands, slots[order], poa, demand, origin, push_rank, control.period)
+        return self._tabulate(slots[np.argsort(self._ranks(self.ids(slots), 0))])
 
-    def _servable(self, slots: Ints) -> Chains:
+    def _tabulate(self, slots: Ints) -> Chains:
+        state, control = self._state, self._state.region.control
+        ids, poa, demand, origin = _gather(state.fleet.rows, slots)
+        rank = self._ranks(ids, 0)
+        push_rank = self._ranks(ids, round(self.time * 1000) * 2 + 1) if control.ties == "random" else rank
+        return tabulate(state.tree, state.demands, slots, poa, demand, origin, (rank, push_rank), control.period)
+
+    def _ranks(self, ids: Ints, draw: int) -> Ints:
+        return _scramble(ids - self._state.id_at_reset, self._state.region.control.seed, draw)
+
+    def _servable(self, chains: Chains) -> Chains:
         # A chain that fits nowhere must not send the whole fleet into a reshuffle each window.
-        chains = self.chains(slots)
         servable = chains.fit_somewhere(self.capacity(self.max_augmentation))
         return chains if servable.all() else chains.take(servable)
 
@@ -71,7 +79,35 @@ class WindowProblem:
 
 
 @kernel
-def _ranks(ids: Ints, seed: int, draw: int) -> Ints:
+def _gather(rows: Records, slots: Ints) -> tuple[Ints, Ints, Ints, Ints]:
+    ids = np.empty(len(slots), np.int64)
+    columns = np.empty((3, len(slots)), np.int32)
+    for chain in range(len(slots)):
+        prefetch_next(rows, slots, chain)
+        row = rows[slots[chain]]
+        ids[chain] = row["id"]
+        columns[0, chain], columns[1, chain], columns[2, chain] = row["poa"], row["demand"], row["host"]
+    return ids, columns[0], columns[1], columns[2]
+
+
+@kernel
+def _grouped(slots: Ints, datacenters: Ints, count: int) -> Ints:
+    """A counting sort, from the last datacenter to the first and then NOWHERE."""
+    starts = np.zeros(count + 2, np.int32)
+    for datacenter in datacenters:
+        starts[count - datacenter] += 1
+    for place in range(count):
+        starts[place + 1] += starts[place]
+    grouped = np.empty_like(slots)
+    for chain in range(len(slots)):
+        place = count - 1 - datacenters[chain]
+        grouped[starts[place]] = slots[chain]
+        starts[place] += 1
+    return grouped
+
+
+@kernel
+def _scramble(ids: Ints, seed: int, draw: int) -> Ints:
     """SplitMix64's finaliser: a bijection, so no two chains tie, and the same on every platform and version."""
     salt = np.uint64(seed) * np.uint64(0xD1342543DE82EF95) + np.uint64(draw) * np.uint64(0x2545F4914F6CDD1D)
     ranks = np.empty(len(ids), np.int64)

@@ -4,12 +4,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bupu_controller.engine.fleet import prefetch_chain
 from bupu_controller.engine.intake import OpenWindow
 from bupu_controller.engine.reasons import ARRIVAL, CAPACITY, DEPARTURE, DRAIN, HANDOVER, RETRY, SCENARIO, TRAFFIC
 from bupu_controller.engine.state import State
 from bupu_controller.placement.arrays import NOWHERE, Floats, Ints, Records, distinct, kernel
 from bupu_controller.placement.augmentation import augmented, needed_augmentation
 from bupu_controller.placement.demands import rung_for
+from bupu_controller.placement.prefetch import prefetch_next
 from bupu_controller.placement.tree import step_of
 from bupu_schemas.events import Action, Drain, Undrain
 
@@ -98,7 +100,11 @@ def _apply(
     begun: Ints,
     seconds: Floats,
 ) -> int:
-    for note in notes:
+    slots, poas = notes["slot"], notes["poa"]
+    for turn, note in enumerate(notes):
+        prefetch_next(rows, slots, turn)
+        prefetch_next(paths, poas, turn)
+        prefetch_next(delay, poas, turn)
         reason, row, time = note["reason"], rows[note["slot"]], note["time"]
         if reason == ARRIVAL:
             last_id += 1
@@ -144,7 +150,8 @@ def _release_or_trim(
     end: float,
     seconds: Floats,
 ) -> None:
-    for slot in slots:
+    for turn, slot in enumerate(slots):
+        prefetch_chain(rows, slots, turn, paths, delay)
         row = rows[slot]
         demand = demands[row["demand"]]
         if not np.isnan(row["violating_since"]):

@@ -3,6 +3,7 @@
 import numpy as np
 
 from bupu_controller.engine.commands import COMMAND
+from bupu_controller.engine.fleet import prefetch_chain
 from bupu_controller.engine.reasons import DEPLOY, MIGRATE, RELEASE, RESIZE, UNSERVED
 from bupu_controller.engine.state import State
 from bupu_controller.placement.arrays import NOWHERE, Floats, Ints, Records, kernel
@@ -54,7 +55,8 @@ def _settle(
     violations_begun: Ints,
 ) -> int:
     count = 0
-    for slot in slots:
+    for turn, slot in enumerate(slots):
+        prefetch_chain(rows, slots, turn, paths, delay)
         row = rows[slot]
         demand, source, target = demands[row["demand"]], row["host"], row["target"]
         allocation, slack, reason = NOWHERE, NOWHERE, row["cause"]

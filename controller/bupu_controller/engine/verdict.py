@@ -2,12 +2,14 @@
 
 import numpy as np
 
+from bupu_controller.engine.fleet import prefetch_chain
 from bupu_controller.engine.reasons import MAKE_ROOM, OPTIMISE, RESHUFFLE
 from bupu_controller.engine.state import State
-from bupu_controller.placement.arrays import NOWHERE, Ints, Records, distinct, kernel
+from bupu_controller.placement.arrays import NOWHERE, Bools, Ints, Records, kernel
 from bupu_controller.placement.augmentation import augmented
 from bupu_controller.placement.demands import rung_for
 from bupu_controller.placement.policy import Decision
+from bupu_controller.placement.prefetch import prefetch_next
 from bupu_controller.placement.tree import step_of
 
 
@@ -19,7 +21,7 @@ def accept(state: State, decision: Decision) -> Ints:
     """Set the chains' targets and return the slots whose target changed. Raises before it changes anything."""
     rows, tree, demands = state.fleet.rows, state.tree, state.demands
     slots, datacenters = _well_formed(state, decision)
-    changes = rows["target"][slots] != datacenters
+    changes = _changes(slots, datacenters, rows)
     slots, datacenters = slots[changes], datacenters[changes]
     why = np.full(len(slots), RESHUFFLE if decision.reshuffled else MAKE_ROOM, np.int8)
     if decision.optional is not None:
@@ -47,19 +49,27 @@ def accept(state: State, decision: Decision) -> Ints:
 def _well_formed(state: State, decision: Decision) -> tuple[Ints, Ints]:
     if not isinstance(decision, Decision):
         raise InvalidDecisionError(f"the answer is a {type(decision).__name__}, not a Decision")
-    rows = state.fleet.rows
     slots, datacenters = np.asarray(decision.slots), np.asarray(decision.datacenters)
     whole = slots.size == 0 or (slots.dtype.kind in "iu" and datacenters.dtype.kind in "iu")
     if slots.ndim != 1 or slots.shape != datacenters.shape or not whole:
         raise InvalidDecisionError("slots and datacenters must be integer arrays of one length")
     slots, datacenters = slots.astype(np.int64), datacenters.astype(np.int64)
-    if ((slots < 0) | (slots >= len(rows))).any() or (rows["id"][slots] == 0).any() or rows["gone"][slots].any():
-        raise InvalidDecisionError("the answer names a chain that does not exist")
-    if len(distinct(slots)) < len(slots):
-        raise InvalidDecisionError("the answer names a chain twice")
     if ((datacenters < NOWHERE) | (datacenters >= len(state.used))).any():
         raise InvalidDecisionError("the answer names a datacenter that does not exist")
     return slots, datacenters
+
+
+@kernel
+def _changes(slots: Ints, datacenters: Ints, rows: Records) -> Bools:
+    changes, named = np.empty(len(slots), np.bool_), np.zeros(len(rows), np.bool_)
+    for turn, slot in enumerate(slots):
+        prefetch_next(rows, slots, turn)
+        if not 0 <= slot < len(rows) or rows[slot]["id"] == 0 or rows[slot]["gone"]:
+            raise InvalidDecisionError("the answer names a chain that does not exist")
+        if named[slot]:
+            raise InvalidDecisionError("the answer names a chain twice")
+        changes[turn], named[slot] = rows[slot]["target"] != datacenters[turn], True
+    return changes
 
 
 @kernel
@@ -76,6 +86,7 @@ def _move(
     """Book the moves in `used`. Returns each chain's units, or -1 where it would miss its target."""
     units = np.zeros(len(slots), np.int32)
     for move in range(len(slots)):
+        prefetch_chain(rows, slots, move, paths, delay)
         row, datacenter = rows[slots[move]], datacenters[move]
         if row["target"] != NOWHERE:
             used[row["target"]] -= row["units"]

@@ -10,7 +10,7 @@ from bupu_schemas.region import Region, Topology
 from bupu_schemas.scenario import Control, Service
 
 
-def warm_up(control: Control) -> None:
+def warm_up(control: Control) -> list[ClosedWindow]:
     """Two leaves and a root with room for two chains each: deployments, a swap of places, then overload."""
     costs = [1.0, 1.0, 1.0]
     topology = Topology(
@@ -22,6 +22,4 @@ def warm_up(control: Control) -> None:
     events += [Handover(1, "1", "b"), Handover(1, "2", "a")]
     events += [Arrive(2, str(vehicle), "a", "far") for vehicle in range(4, 12)]
     engine = Engine(State(Region("warm-up", topology, services, control)), make_policy(control))
-    for outcome in engine.feed([*events, Tick(3), Reset()]):
-        if isinstance(outcome, ClosedWindow):
-            list(outcome.commands)
+    return [outcome for outcome in engine.feed([*events, Tick(3), Reset()]) if isinstance(outcome, ClosedWindow)]

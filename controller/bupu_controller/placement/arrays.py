@@ -23,6 +23,8 @@ _Function = TypeVar("_Function", bound=Callable[..., Any])
 def kernel(function: _Function) -> _Function:
     """Compile on first use, without the interpreter lock, so that the event loop runs on during a solve.
 
+    Let the caller allocate any large result: numpy asks for huge pages, which fill several times as fast.
+
     Numba caches beside the source, or in the user's cache folder if the install is read-only. It notices a change
     to the kernel's own file only: after editing a kernel that another file calls, run `make clean`.
     """

@@ -6,12 +6,13 @@ import numpy as np
 
 from bupu_controller.placement.arrays import NOWHERE, Bools, Floats, Ints, Records, kernel
 from bupu_controller.placement.demands import Demands
+from bupu_controller.placement.prefetch import prefetch_next
 from bupu_controller.placement.tree import Tree, step_of
 
 
 @dataclass(frozen=True)
 class Chains:
-    """One row for each chain, in the order in which ties are to be broken.
+    """One row for each chain.
 
     Column k of the two-dimensional arrays is step k of the chain's path: 0 is its PoA's own datacenter. Steps below
     `reach` are delay-feasible (S_u in the paper); beyond it `units` is 0 and `cost` is infinite.
@@ -32,8 +33,10 @@ class Chains:
     """The datacenter on which the chain stood when the window began, or -1."""
     migration: Floats
     """The cost of ending the window on another datacenter than `origin`."""
+    rank: Ints
+    """Breaks ties: the lowest comes first. The rows are in this order, except in `Problem.by_datacenter`."""
     push_rank: Ints
-    """Breaks ties in push-up, where it differs from the order of the rows only with random ties."""
+    """Breaks ties in push-up. It differs from `rank` only with random ties."""
     period: float
 
     def __len__(self) -> int:
@@ -49,7 +52,9 @@ class Chains:
 
     def cost_over(self, seconds: float) -> Floats:
         """Of running so long on each step, with the migration to it."""
-        return _cost_over(self.cost, self.path, self.origin, self.migration, float(seconds))
+        total = np.empty_like(self.cost)
+        _cost_over(total, self.cost, self.path, self.origin, self.migration, float(seconds))
+        return total
 
     def datacenters(self, steps: Ints) -> Ints:
         """The datacenter at each chain's step, or -1 where the step is -1."""
@@ -65,19 +70,29 @@ class Chains:
 
 
 def tabulate(
-    tree: Tree, demands: Demands, slots: Ints, poa: Ints, demand: Ints, origin: Ints, push_rank: Ints, period: float
+    tree: Tree,
+    demands: Demands,
+    slots: Ints,
+    poa: Ints,
+    demand: Ints,
+    origin: Ints,
+    ranks: tuple[Ints, Ints],
+    period: float,
 ) -> Chains:
     path = tree.paths.take(poa, axis=0)
-    units, cost, reach = _options(
-        path, poa, demand, tree.delay, tree.bandwidth_price, tree.cpu_price, demands.table, demands.rungs
+    units, cost = np.empty(path.shape, np.int32), np.empty(path.shape)
+    reach = _options(
+        units, cost, path, poa, demand, tree.delay, tree.bandwidth_price, tree.cpu_price, demands.table, demands.rungs
     )
     migration = demands.table["migration"][demand]
     top_depth = tree.path_length[poa] - reach
-    return Chains(slots, poa, path, units, cost, reach, top_depth, origin, migration, push_rank, period)
+    return Chains(slots, poa, path, units, cost, reach, top_depth, origin, migration, *ranks, period)
 
 
 @kernel
 def _options(
+    units: Ints,
+    cost: Floats,
     path: Ints,
     poa: Ints,
     demand: Ints,
@@ -86,11 +101,12 @@ def _options(
     cpu_price: Floats,
     table: Records,
     rungs: Records,
-) -> tuple[Ints, Floats, Ints]:
-    units = np.zeros(path.shape, np.int32)
-    cost = np.full(path.shape, np.inf)
+) -> Ints:
+    """Fills `units` and `cost`, and returns each chain's reach."""
     reach = np.zeros(len(path), np.int32)
     for chain in range(len(path)):
+        prefetch_next(delay, poa, chain)
+        prefetch_next(bandwidth_price, poa, chain)
         need = table[demand[chain]]
         rung = need["first"]
         for step in range(path.shape[1]):
@@ -102,7 +118,9 @@ def _options(
             bandwidth = need["traffic"] * bandwidth_price[poa[chain], step]
             cost[chain, step] = units[chain, step] * cpu_price[path[chain, step]] + bandwidth
             reach[chain] = step + 1
-    return units, cost, reach
+        for step in range(reach[chain], path.shape[1]):
+            units[chain, step], cost[chain, step] = 0, np.inf
+    return reach
 
 
 @kernel
@@ -117,13 +135,11 @@ def _fit_somewhere(path: Ints, units: Ints, reach: Ints, capacity: Ints) -> Bool
 
 
 @kernel
-def _cost_over(cost: Floats, path: Ints, origin: Ints, migration: Floats, seconds: float) -> Floats:
-    total = np.empty_like(cost)
+def _cost_over(total: Floats, cost: Floats, path: Ints, origin: Ints, migration: Floats, seconds: float) -> None:
     for chain in range(len(path)):
         for step in range(path.shape[1]):
             moves = origin[chain] != NOWHERE and path[chain, step] != origin[chain]
             total[chain, step] = cost[chain, step] * seconds + (migration[chain] if moves else 0.0)
-    return total
 
 
 @kernel

@@ -25,6 +25,10 @@ class Problem(Protocol):
         """All chains that some datacenter could serve. Asking costs time in proportion to the fleet."""
 
     @property
+    def by_datacenter(self) -> Chains:
+        """The same chains, those that can stay on one datacenter side by side: a search of them reads less memory."""
+
+    @property
     def paths(self) -> Ints:
         """Read-only: for each PoA, the datacenters from its own up to the root, padded with -1."""
 

@@ -8,6 +8,7 @@ import structlog
 
 from bupu_controller.engine.warm_up import warm_up
 from bupu_controller.placement.registry import make_policy
+from bupu_controller.service.command_records import command_batches
 from bupu_controller.service.group import take_part
 from bupu_controller.service.metrics import Metrics
 from bupu_controller.service.owner import Owner
@@ -16,11 +17,18 @@ from bupu_controller.service.status import RegionStatus
 from bupu_schemas import topics
 from bupu_schemas.errors import InputError
 from bupu_schemas.region import Region
+from bupu_schemas.scenario import Control
 from bupu_transport.cluster import TROUBLE, Cluster
 
 _LAST_COMMIT_SECONDS = 4
 _PROBE_SECONDS = 3
 _log = structlog.get_logger()
+
+
+def compile_kernels(controls: Sequence[Control]) -> None:
+    for control in {control.policy: control for control in controls}.values():
+        for window in warm_up(control):
+            list(command_batches(window.commands, 0))
 
 
 class Controller:
@@ -50,10 +58,7 @@ class Controller:
 
     async def run(self, cluster: Cluster, instance: str) -> None:
         """Until cancelled, or until every region has been refused."""
-        for control in {
-            status.region.control.policy: status.region.control for status in self.statuses.values()
-        }.values():
-            await asyncio.to_thread(warm_up, control)
+        await asyncio.to_thread(compile_kernels, [status.region.control for status in self.statuses.values()])
         self._warn_of_shared_partitions(cluster)
         helpers = [asyncio.create_task(self._watch_broker(cluster))]
         if cluster.embedded:

@@ -46,9 +46,9 @@ class Session:
         self._checkpoint_due, self._rewrite_due = 0.0, time.monotonic() + options.rewrite_every
         self.pipeline: Pipeline
 
-    async def off_loop(self, work: Callable[[], _Result]) -> _Result:
+    def off_loop(self, work: Callable[[], _Result]) -> asyncio.Future[_Result]:
         """All that touches the engine runs here, one thing at a time. The loop stays free for heartbeats."""
-        return await asyncio.get_running_loop().run_in_executor(self._thread, work)
+        return asyncio.get_running_loop().run_in_executor(self._thread, work)
 
     async def run(self, stop: asyncio.Event) -> None:
         try:

@@ -1,20 +1,20 @@
 """What commits together, and how."""
 
-from collections.abc import Awaitable, Callable, Iterable, Iterator, Sequence
+import time
+from asyncio import Future
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
-from itertools import islice, repeat
+from itertools import islice
 from typing import Any
 
 import msgspec
-import numpy as np
 from aiokafka import AIOKafkaProducer
 
 from bupu_controller.engine.machine import ClosedWindow
-from bupu_controller.engine.reasons import RELEASE
+from bupu_controller.service.command_records import command_batches
 from bupu_controller.service.journal import KeyValue
 from bupu_schemas import topics
 from bupu_schemas.outputs import DeadLetter, Placement
-from bupu_transport.batches import Headers, fill_batches
 from bupu_transport.cluster import Cluster
 
 _BATCHES_AT_ONCE = 4
@@ -56,7 +56,7 @@ async def commit(
     producer: AIOKafkaProducer,
     region: str,
     transaction: Transaction,
-    off_loop: Callable[[Callable[[], list[_Batch]]], Awaitable[list[_Batch]]],
+    off_loop: Callable[[Callable[[], list[_Batch]]], Future[list[_Batch]]],
 ) -> None:
     """After any error the outcome is unknown: the caller must drop its state and restore it from Kafka.
 
@@ -67,40 +67,38 @@ async def commit(
     """
     await cluster.timely(producer.begin_transaction())
     batches, deliveries = _batches(producer, region, transaction), []
+
+    def encode() -> list[_Batch]:
+        return list(islice(batches, _BATCHES_AT_ONCE))
+
     # A huge window is encoded while it is sent, so it never stands in memory whole.
-    while True:
-        ready = await off_loop(lambda: list(islice(batches, _BATCHES_AT_ONCE)))
+    encoding: Future[list[_Batch]] | None = off_loop(encode)
+    while encoding is not None:
+        ready = await encoding
+        encoding = off_loop(encode) if len(ready) == _BATCHES_AT_ONCE else None
         for topic, batch in ready:
             partition = cluster.partition(topic, region).partition
             deliveries.append(await cluster.timely(producer.send_batch(batch, topic, partition=partition)))
             deliveries[-1].add_done_callback(lambda delivery: delivery.cancelled() or delivery.exception())
-        if len(ready) < _BATCHES_AT_ONCE:
-            break
     for delivery in deliveries:
         await cluster.timely(delivery)
     await cluster.timely(producer.commit_transaction())
 
 
 def _batches(producer: AIOKafkaProducer, region: str, transaction: Transaction) -> Iterator[_Batch]:
-    def packed(
-        topic: str, keys: Iterable[bytes], values: Sequence[bytes | None], headers: Sequence[Headers] = ()
-    ) -> Iterator[_Batch]:
-        return ((topic, batch) for batch in fill_batches(producer, keys, values, headers or repeat([])))
+    def packed(topic: str, records: Iterable[KeyValue]) -> Iterator[_Batch]:
+        batch = producer.create_batch()
+        for key, value in records:
+            while batch.append(key=key, value=value, timestamp=now) is None:
+                yield topic, batch
+                batch = producer.create_batch()
+        if batch.record_count():
+            yield topic, batch
 
-    key = region.encode()
-    chain_key = (key.replace(b"%", b"%%") + b"/%d").__mod__
+    key, now = region.encode(), round(time.time() * 1000)
     for window in transaction.windows:
-        commands = window.closed.commands
-        for numbers in commands.chunks():
-            table, values = commands.table.take(numbers), list[bytes | None](commands.json(numbers))
-            yield from packed(topics.COMMANDS, repeat(key), values)
-            headers: list[Headers] = [[]] * len(values)
-            for place in np.flatnonzero(table["type"] == RELEASE).tolist():
-                values[place] = None
-                headers[place] = [(topics.SEQ_HEADER, b"%d" % (commands.first_seq + numbers[place]))]
-            yield from packed(topics.PLACEMENTS, map(chain_key, table["id"].tolist()), values, headers)
-    placements, state = transaction.placements, transaction.state
-    yield from packed(topics.PLACEMENTS, [chain_key(int(p.chain)) for p in placements], list(map(_encode, placements)))
-    yield from packed(topics.WINDOWS, repeat(key), [_encode(window.closed.report) for window in transaction.windows])
-    yield from packed(topics.DEAD_LETTERS, repeat(key), list(map(_encode, transaction.dead_letters)))
-    yield from packed(topics.STATE, [key for key, _ in state], [value for _, value in state])
+        yield from command_batches(window.closed.commands, now)
+    yield from packed(topics.PLACEMENTS, ((f"{region}/{p.chain}".encode(), _encode(p)) for p in transaction.placements))
+    yield from packed(topics.WINDOWS, ((key, _encode(window.closed.report)) for window in transaction.windows))
+    yield from packed(topics.DEAD_LETTERS, ((key, _encode(letter)) for letter in transaction.dead_letters))
+    yield from packed(topics.STATE, transaction.state)

@@ -20,6 +20,7 @@ def reshuffle_subtrees(board: Board, chains: Chains, failed: Ints) -> Ints:
         inside = (board.step != NOWHERE) & (board.step <= top)
         inside[failed] = top[failed] >= 0
         members = np.flatnonzero(inside & np.isin(root, root[failed]))
+        members = members[np.argsort(chains.rank[members])]
         # Bottom-up fills from below in the order of the rows, so this order leaves most chains where they are.
         in_place = members[
             np.argsort(np.where(board.step[members] == NOWHERE, top[members], board.step[members]), kind="stable")

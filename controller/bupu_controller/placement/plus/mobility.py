@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 from bupu_controller.placement.arrays import NOWHERE, Floats, Ints, kernel, with_room
 from bupu_controller.placement.chains import Chains
 from bupu_controller.placement.policy import Problem
+from bupu_controller.placement.prefetch import LEAD, prefetch, prefetch_next
 from bupu_controller.placement.tree import step_of
 
 MARGIN = 2
@@ -57,21 +58,30 @@ def _tables(problem: Problem, slots: int) -> _Tables:
     return _Tables(*arrays)
 
 
-def forecast(problem: Problem, chains: Chains) -> tuple[float, Floats]:
-    """Learn from this window. Returns the horizon, and the departures to expect within it for each chain and step."""
+def forecast(problem: Problem, chains: Chains, placements: int) -> tuple[float, Floats]:
+    """Learn from this window, in which so many chains need a place.
+
+    Returns the horizon, and the departures to expect within it for each chain and step.
+    """
     known = "totals" in problem.memory
     tables = _tables(problem, int(chains.slots.max(initial=0)) + 1)
     totals = tables.totals
     elapsed = problem.time - totals[_TIME] if known else 0.0
     totals[_TIME] = problem.time
     if elapsed > 0:
-        totals[_PLACEMENTS] += np.count_nonzero(problem.standing(chains.slots) == NOWHERE)
+        totals[_PLACEMENTS] += placements
         totals[_CHAIN_SECONDS] += len(chains) * elapsed
         totals[_PLACEMENTS:] /= 1 + (totals[_PLACEMENTS] > _FLEET_MEMORY)
     horizon = _horizon(chains, float(totals[_CHAIN_SECONDS] / (1 + totals[_PLACEMENTS])))
-    ids = problem.ids(chains.slots)
-    _learn(tables, chains.slots, ids, chains.poa, problem.paths, max(0.0, elapsed), chains.period, horizon)
-    return horizon, _predict(tables, chains.slots, chains.period, horizon)
+    # Learning goes by slot: an order that has nothing to do with place, and the one in which the tables lie in memory.
+    poa = np.full(len(tables.chain_id), NOWHERE, np.int32)
+    poa[chains.slots] = chains.poa
+    slots = np.flatnonzero(poa != NOWHERE)
+    _learn(tables, slots, problem.ids(slots), poa[slots], problem.paths, max(0.0, elapsed), chains.period, horizon)
+    situations, since = tables.chain_situation[chains.slots], tables.chain_since[chains.slots]
+    expected = np.empty(chains.path.shape)
+    _predict(expected, tables, situations, since, chains.period, horizon)
+    return horizon, expected
 
 
 def _horizon(chains: Chains, stay: float) -> float:
@@ -101,6 +111,9 @@ def _learn(
     now, fleet_rate = totals[_TIME], totals[_HANDOVERS] / max(totals[_EXPOSURE], period)
     pace = (tables.age_handovers + _PRIOR) / (tables.age_expected + _PRIOR)
     for chain, slot in enumerate(slots):
+        coming = tables.chain_situation[slots[min(chain + LEAD, len(slots) - 1)]]
+        prefetch(handovers, coming)
+        prefetch(exposure, coming)
         if tables.chain_id[slot] != ids[chain]:
             tables.chain_id[slot], tables.chain_since[slot] = ids[chain], now
             tables.chain_situation[slot] = poa[chain] * _DIRECTIONS
@@ -137,7 +150,7 @@ def _learn(
 
 
 @kernel
-def _predict(tables: _Tables, slots: Ints, period: float, horizon: float) -> Floats:
+def _predict(expected: Floats, tables: _Tables, situations: Ints, since: Floats, period: float, horizon: float) -> None:
     totals, departures, fleet_departures = tables.totals, tables.departures, tables.fleet_departures
     fleet_rate = totals[_HANDOVERS] / max(totals[_EXPOSURE], period)
     pace = (tables.age_handovers + _PRIOR) / (tables.age_expected + _PRIOR)
@@ -147,13 +160,13 @@ def _predict(tables: _Tables, slots: Ints, period: float, horizon: float) -> Flo
         ahead[age] = (
             pace[age] + pace[_age_class(seconds + horizon / 2, period)] + pace[_age_class(seconds + horizon, period)]
         ) / 3
-    expected = np.empty((len(slots), departures.shape[1]))
-    for chain, slot in enumerate(slots):
-        situation = tables.chain_situation[slot]
+    for chain, situation in enumerate(situations):
+        prefetch_next(tables.handovers, situations, chain)
+        prefetch_next(tables.exposure, situations, chain)
+        prefetch_next(departures, situations, chain)
         seen = tables.handovers[situation]
         rate = _rate(seen, tables.exposure[situation], fleet_rate)
-        soon = 1 - 1 / (1 + horizon * rate * ahead[_age_class(totals[_TIME] - tables.chain_since[slot], period)])
+        soon = 1 - 1 / (1 + horizon * rate * ahead[_age_class(totals[_TIME] - since[chain], period)])
         trust = seen / (seen + _PRIOR)
         for step in range(departures.shape[1]):
             expected[chain, step] = soon * (trust * departures[situation, step] + (1 - trust) * fleet_departures[step])
-    return expected

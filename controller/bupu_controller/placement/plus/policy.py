@@ -25,7 +25,7 @@ class BupuPlus:
     least_stay: float = 0
 
     def decide(self, problem: Problem) -> Decision:
-        chains = problem.everyone
+        chains = problem.by_datacenter
         home = chains.steps(problem.standing(chains.slots))
         attempt = partial(self._attempt, problem, home, _values(problem, home))
         if problem.augmentation == 1 and _serves_all(decision := attempt(1)):
@@ -41,8 +41,10 @@ class BupuPlus:
     def _attempt(
         self, problem: Problem, home: Ints, value: Floats, augmentation: float, *, overloaded: bool = False
     ) -> Decision:
-        chains = problem.everyone
-        rested = abs(problem.time - problem.placed_at(chains.slots)) >= self.least_stay - 1e-9
+        chains = problem.by_datacenter
+        rested = np.ones(len(chains), np.bool_)
+        if self.least_stay:
+            rested = abs(problem.time - problem.placed_at(chains.slots)) >= self.least_stay - 1e-9
         board = Board.of(chains, value, home, rested, problem.capacity(augmentation))
         limited = self.migration_budget is not None or self.least_stay > 0
         search = Search.on(
@@ -52,7 +54,7 @@ class BupuPlus:
             float(value[chains.units > 0].max(initial=0)) if limited else 0.0,
         )
         waiting = board.unplaced()
-        waiting = waiting[np.argsort(-chains.top_depth[waiting], kind="stable")]
+        waiting = waiting[np.lexsort((chains.rank[waiting], -chains.top_depth[waiting]))]
         running = chains.origin[waiting] != NOWHERE
         reshuffled = False
         for group in (waiting[running], waiting[~running]) if overloaded else (waiting,):
@@ -66,15 +68,14 @@ class BupuPlus:
         set_prices(board, search)
         improve(board, search)
         changed = np.flatnonzero((board.step != home) | (home == NOWHERE))
-        return Decision(
-            chains.slots[changed], chains.datacenters(board.step)[changed], reshuffled, board.optional[changed]
-        )
+        datacenters = chains.take(changed).datacenters(board.step[changed])
+        return Decision(chains.slots[changed], datacenters, reshuffled, board.optional[changed])
 
 
 def _values(problem: Problem, home: Ints) -> Floats:
     """What each step is expected to cost each chain over the horizon."""
-    chains = problem.everyone
-    horizon, migrations = forecast(problem, chains)
+    chains = problem.by_datacenter
+    horizon, migrations = forecast(problem, chains, int((home == NOWHERE).sum()))
     staying = np.flatnonzero(home != NOWHERE)
     migrations[staying, home[staying]] -= MARGIN - 1
     migrations *= chains.migration[:, None]
