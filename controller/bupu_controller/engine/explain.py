@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from bupu_controller.engine.lines import Lines
 from bupu_controller.engine.problem import WindowProblem
 from bupu_controller.engine.reasons import REASONS
 from bupu_controller.engine.state import State
@@ -49,7 +50,7 @@ def describe_datacenter(state: State, name: str) -> DatacenterState:
 
 
 def explain(state: State, vehicle: str) -> Explanation:
-    slot, names = int(state.fleet.vehicles.numbers([vehicle])[0]), state.tree.names
+    slot, names = int(state.fleet.vehicles.numbers(Lines.of([vehicle]))[0]), state.tree.names
     if slot == NOWHERE:
         raise NotFoundError(f"vehicle {vehicle!r} is not present in region {state.region.name!r}")
     row = state.fleet.rows[slot]

@@ -1,18 +1,19 @@
 """The open window: events are checked and noted here, and take effect together when it closes."""
 
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
 import msgspec
 import numpy as np
 
-from bupu_controller.engine.batch import NO_VEHICLE, NOTE, Batch
+from bupu_controller.engine.batch import Batch
+from bupu_controller.engine.columns import NO_VEHICLE, NOTE
 from bupu_controller.engine.lines import Lines
 from bupu_controller.engine.reasons import ARRIVAL, DEPARTURE, HANDOVER, TRAFFIC
 from bupu_controller.engine.register import AHEAD, LISTED, Table, enter, fetch_ahead, locate, strike_off
 from bupu_controller.engine.state import State
 from bupu_controller.placement.arrays import NOWHERE, Ints, Records, lean_kernel, with_room
 from bupu_schemas.decoding import BadEvent
-from bupu_schemas.events import Action, Event, Traffic
+from bupu_schemas.events import Action, Event
 from bupu_schemas.limits import MAX_FLEET
 
 _FAULTS = (
@@ -64,15 +65,16 @@ class OpenWindow:
         end. Returns where that ends. A late event counts from the start of this window.
         """
         fleet, clock = self._state.fleet, self._state.clock
-        if arrivals := int(batch.arrivals_before[stop] - batch.arrivals_before[first]):
-            fleet.make_room(arrivals, int(batch.vehicles.spans[stop - 1, 1] - batch.vehicles.spans[first, 0]))
+        arrivals, name_bytes = batch.arrivals(first, stop)
+        if arrivals:
+            fleet.make_room(arrivals, name_bytes)
         self._notes = with_room(self._notes, self._count + stop - first)
         notes, times = self._notes[self._count :], (float(earliest), clock.start, clock.end)
         taken, late, traffic = _note(
             batch.notes, batch.vehicles, first, stop, times, fleet.vehicles.table, fleet.services, MAX_FLEET, notes
         )
         if traffic:
-            self._work_out_demands(notes[:taken], batch, first)
+            self._work_out_demands(notes[:taken])
         self._count += taken
         self.late += late
         return first + taken
@@ -87,12 +89,11 @@ class OpenWindow:
         code, reason = _FAULTS[fault]
         return refuse(code, reason.format(event=event, most=MAX_FLEET), event)
 
-    def _work_out_demands(self, notes: Records, batch: Batch, first: int) -> None:
+    def _work_out_demands(self, notes: Records) -> None:
         fleet, demands = self._state.fleet, self._state.demands
         places = np.flatnonzero(notes["reason"] == TRAFFIC)
         slots = notes["slot"][places]
-        loads = [cast(Traffic, batch.events[first + place]).load for place in places.tolist()]
-        numbers = list(map(demands.number, fleet.services[slots].tolist(), loads))
+        numbers = list(map(demands.number, fleet.services[slots].tolist(), notes["load"][places].tolist()))
         notes["demand"][places] = numbers
         notes["slack"][places] = list(map(demands.slack, numbers, fleet.rows["allocation"][slots].tolist()))
 

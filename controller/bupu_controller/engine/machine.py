@@ -8,6 +8,7 @@ import numpy as np
 
 from bupu_controller.engine import reasons
 from bupu_controller.engine.batch import Batch
+from bupu_controller.engine.columns import EventColumns
 from bupu_controller.engine.commands import COMMAND, Commands
 from bupu_controller.engine.intake import OpenWindow, Refusal, refuse
 from bupu_controller.engine.ordering import in_safe_order
@@ -52,7 +53,7 @@ class Engine:
 
         `silence` is how long the feed is known to have been quiet: its clock may have moved so much further.
         """
-        return self.feed_part(Batch(self.state, events), 0, len(events), silence)
+        return self.feed_part(Batch(self.state, EventColumns.of(events)), 0, len(events), silence)
 
     def feed_part(self, batch: Batch, index: int, stop: int, silence: float) -> Iterator[ClosedWindow | Refusal]:
         """The same for the batch's events from `index` up to `stop`."""
@@ -60,7 +61,7 @@ class Engine:
         while index < stop:
             if state.dissent is None and (index := window.take(batch, index, stop, state.clock.start - jump)) == stop:
                 return
-            event = batch.events[index]
+            event = batch.event(index)
             if isinstance(event, BadEvent):
                 yield Refusal(index, event)
             elif isinstance(event, Reset):
@@ -122,7 +123,7 @@ class Engine:
         """Close a window in which every vehicle leaves, and stop the clock. No event may be waiting."""
         state = self.state
         vehicles = state.fleet.vehicles.lines(state.fleet.present()).values()
-        leaving = Batch(state, [Leave(state.clock.start, vehicle) for vehicle in vehicles])
+        leaving = Batch(state, EventColumns.of([Leave(state.clock.start, vehicle) for vehicle in vehicles]))
         self.window.take(leaving, 0, len(leaving), -inf)
         closed = self.close_window(consumed, reset=True)
         state.clock.stop()

@@ -1,7 +1,7 @@
 """Number names, in a hash table that kernels can use.
 
 A dict of a million strings is scattered over the heap, and each look-up in it waits for memory four times. These
-few flat arrays are ten times as fast, and a third of the size.
+few flat arrays are five times as fast.
 """
 
 from collections.abc import Sequence
@@ -53,10 +53,10 @@ class Register:
         """Valid until the register changes. A free number has the empty name."""
         return Lines(self.table.text, self.table.spans).pick(numbers)
 
-    def numbers(self, names: Sequence[str]) -> Ints:
+    def numbers(self, names: Lines) -> Ints:
         """NOWHERE for a name that is not listed."""
-        numbers = np.empty(len(names), np.int32)
-        _find_all(self.table, Lines.of(names), numbers)
+        numbers = np.empty(len(names.spans), np.int32)
+        _find_all(self.table, names, numbers)
         return numbers
 
     def make_room(self, names: int, size: int) -> None:

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from bupu_controller.engine.lines import Lines
 from bupu_controller.engine.register import Register
 from bupu_controller.engine.state import State
 from bupu_controller.engine.stored import COPIED, STORED_ROW, Change, Legend
@@ -95,7 +96,7 @@ def restore(stored: Stored, region: Region, tree: Tree | None = None) -> State:
 
 
 def _renumber(numbers: Ints, then: list[str], now: list[str]) -> Ints:
-    return numbers if then == now else np.append(Register(now).numbers(then), NOWHERE)[numbers]
+    return numbers if then == now else np.append(Register(now).numbers(Lines.of(then)), NOWHERE)[numbers]
 
 
 def _restore_rows(state: State, stored: Stored) -> None:

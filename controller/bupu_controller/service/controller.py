@@ -6,6 +6,7 @@ from collections.abc import Sequence
 
 import structlog
 
+from bupu_controller.engine.scanning import scan
 from bupu_controller.engine.warm_up import warm_up
 from bupu_controller.placement.registry import make_policy
 from bupu_controller.service.command_records import command_batches
@@ -26,6 +27,7 @@ _log = structlog.get_logger()
 
 
 def compile_kernels(controls: Sequence[Control]) -> None:
+    scan([b""])
     for control in {control.policy: control for control in controls}.values():
         for window in warm_up(control):
             list(command_batches(window.commands, 0))

@@ -1,8 +1,7 @@
 """From Kafka records to transactions. It does no I/O, and runs on the region's own thread."""
 
 import time
-from collections.abc import Iterable, Iterator
-from itertools import chain
+from collections.abc import Iterator
 
 import numpy as np
 from msgspec.structs import replace
@@ -15,16 +14,13 @@ from bupu_controller.engine.state import State
 from bupu_controller.engine.stored import Legend, Recorder, legend_of
 from bupu_controller.placement.arrays import Ints
 from bupu_controller.placement.registry import make_policy
+from bupu_controller.service.event_records import decode_group, in_groups
 from bupu_controller.service.journal import Cursor, Journal
 from bupu_controller.service.stopwatch import Stopwatch, TimedPolicy
 from bupu_controller.service.transaction import TimedWindow, Transaction
 from bupu_schemas import topics
-from bupu_schemas.decoding import BadEvent, decode_record
-from bupu_schemas.events import Event
 from bupu_schemas.outputs import DeadLetter
 from bupu_transport.reading import Record
-
-_GROUP_BYTES = 100_000
 
 
 class Pipeline:
@@ -49,13 +45,13 @@ class Pipeline:
 
     def process(self, records: list[Record], position: int) -> Iterator[Transaction]:
         """Each transaction must be committed before the next is asked for. `position` is the offset after these."""
-        for group in _groups(record for record in records if record.key == self.key or not record.key):
+        for group in in_groups(record for record in records if record.key == self.key or not record.key):
             with self._stopwatch.phase("decode"):
-                events = list(map(_decode, group))
-                batch, first = Batch(self.engine.state, list(chain.from_iterable(events))), 0
-            for record, own in zip(group, events, strict=True):
-                yield from self._take(record, batch, first, len(own))
-                first += len(own)
+                columns, counts = decode_group(group)
+                batch, first = Batch(self.engine.state, columns), 0
+            for record, count in zip(group, counts, strict=True):
+                yield from self._take(record, batch, first, count)
+                first += count
         if position > self.cursor.offset:
             self.cursor = replace(self.cursor, offset=position, index=0)
         if self._transaction.windows or self._transaction.dead_letters:
@@ -133,23 +129,3 @@ class Pipeline:
         transaction, self._transaction = self._transaction, Transaction()
         transaction.state = self._journal.flush(self._stored_cursor, self._reported)
         return transaction
-
-
-def _groups(records: Iterable[Record]) -> Iterator[list[Record]]:
-    """Small records share a batch, whose fixed cost would otherwise be paid for every event."""
-    group, size = [], 0
-    for record in records:
-        group.append(record)
-        size += len(record.value or b"")
-        if size >= _GROUP_BYTES:
-            yield group
-            group, size = [], 0
-    if group:
-        yield group
-
-
-def _decode(record: Record) -> list[Event | BadEvent]:
-    value = record.value or b""
-    if record.key:
-        return decode_record(value)
-    return [BadEvent.of("no-key", "the record has no key; it must be the region's name", value)]
