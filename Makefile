@@ -4,10 +4,10 @@ INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --co
 
 .PHONY: demo test lint bench faults generate constraints clean
 
-demo: .venv/.product  ## e.g. make demo ARGS="luxembourg --speed 5"
+demo: .venv/.product .venv/.kernels  ## e.g. make demo ARGS="luxembourg --speed 5"
 	$(BIN)/bupu demo $(ARGS)
 
-test: .venv/.dev  ## e.g. make test ARGS="-k engine"
+test: .venv/.dev .venv/.kernels  ## e.g. make test ARGS="-k engine"
 	$(BIN)/python -m pytest --numprocesses 2 --dist worksteal $(ARGS)
 
 lint: .venv/.dev
@@ -16,10 +16,10 @@ lint: .venv/.dev
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-bench: .venv/.dev  ## most of an hour; ARGS="--only soak" for the 30-minute run
+bench: .venv/.dev .venv/.kernels  ## most of an hour; ARGS="--only soak" for the 30-minute run
 	$(BIN)/python -m benchmarks.bench $(ARGS)
 
-faults: .venv/.dev  ## the real cities under crashes; some minutes
+faults: .venv/.dev .venv/.kernels  ## the real cities under crashes; some minutes
 	$(BIN)/python -m benchmarks.faults $(ARGS)
 
 generate: .venv/.dev
@@ -36,6 +36,11 @@ clean:  ## also drops the compiled kernels
 $(BIN)/python:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "bupu needs Python 3.11 or later: set PYTHON")'
 	$(PYTHON) -m venv .venv
+
+# Numba notices a change to a kernel's own file only, not to a kernel that it calls.
+.venv/.kernels: $(shell grep -rl --include='*.py' kernel controller) | $(BIN)/python
+	find controller -name '*.nb[ic]' -delete
+	touch $@
 
 .venv/.product: pyproject.toml constraints.txt | $(BIN)/python
 	$(INSTALL) --editable .

@@ -12,8 +12,8 @@ from bupu_lab import simulate
 _POINTS = (("luxembourg", 94), ("luxembourg", 178), ("monaco", 842), ("monaco", 1260))
 
 
-def _no_departures(problem: Problem, chains: Chains) -> tuple[float, Floats]:
-    horizon, departures = mobility.forecast(problem, chains)
+def _no_departures(problem: Problem, chains: Chains, placements: int) -> tuple[float, Floats]:
+    horizon, departures = mobility.forecast(problem, chains, placements)
     return horizon, departures * 0
 
 

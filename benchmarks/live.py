@@ -50,14 +50,23 @@ def _peak_megabytes(controller: RunningController) -> int:
     return int(re.findall(r"VmHWM:\s*(\d+)", status)[0]) // 1024
 
 
+def _processor_ticks() -> tuple[int, int]:
+    """Those that a virtual machine's host gave to others, and all."""
+    ticks = [int(count) for count in Path("/proc/stat").read_text().split()[1:9]]
+    return ticks[-1], sum(ticks)
+
+
 def city(vehicles: int, policy: str, seconds: int) -> Result:
     """The grid city in real time, then a kill -9 and a restart, then a plain loop over the same events."""
     flags = "grid", "--vehicles", str(vehicles), "--policy", policy, "--leaf-cpu", "134"
     with deployed() as deployment:
         controller = deployment.controller(*flags, *_LOG_WINDOWS).ready()
+        ticks = np.array(_processor_ticks())
         deployment.replay(*flags, "--until", str(seconds), "--speed", "1")
         wait_until(lambda: controller.metric("bupu_windows_total") == seconds, "the last window", 1800)
         result = {"vehicles": vehicles, "policy": policy, "windows": seconds, "peak_mb": _peak_megabytes(controller)}
+        stolen, total = _processor_ticks() - ticks
+        result["stolen_cpu_share"] = round(stolen / total, 3)
         result["unserved"], result["reshuffles"] = map(
             controller.metric, ("bupu_unserved_chains", "bupu_reshuffles_total")
         )
@@ -75,7 +84,7 @@ def city(vehicles: int, policy: str, seconds: int) -> Result:
         "events_a_window": round(events / len(later)),
         "commands_a_window": round(sum(window["commands"] for window in later) / len(later)),
         "close_to_commit_ms": _milliseconds(delays),
-        "windows_late_by_over_1_s": sum(delay > 1 for delay in delays),
+        "windows_late_by_over_1_s": [number for number, delay in enumerate(delays, 1) if delay > 1],
         "median_ms_by_tenth": [
             round(1000 * float(np.median(delays[n : n + tenth]))) for n in range(0, len(delays), tenth)
         ],

@@ -13,7 +13,7 @@ from tests.support.deployment import stop
 from tests.support.processes import BUPU
 
 _FLAGS = "--policy", "bupu-plus"
-_LOOP = "luxembourg", "--loop", "--speed", "2"
+_LOOP = "luxembourg", "--loop", "--speed", "1"
 
 
 def _stored(folder: Path, topic: str) -> float:

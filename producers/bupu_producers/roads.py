@@ -38,7 +38,7 @@ class Roads:
         x, y, along = np.meshgrid(*axes, indexing="ij")
         roads = np.stack([x + along, y], axis=-1), np.stack([x, y + along], axis=-1)
         self.poas = np.stack(
-            [nearest(road.reshape(-1, 2) * self.block + bounds[:2]).reshape(x.shape) for road in roads]
+            [nearest(road.reshape(-1, 2) * self.block + bounds[:2]).reshape(x.shape) for road in roads], dtype=np.int32
         )
         """By axis, by the road's western or southern junction, and by sample."""
 
@@ -71,12 +71,13 @@ class _Traffic:
         stopping = crossing[self.random.random(len(crossing)) < _STOP_CHANCE]
         self._waiting[stopping] = self.random.integers(1, _LONGEST_STOP, len(stopping))
 
-    def poas(self) -> NDArray[np.intp]:
+    def poas(self) -> NDArray[np.int32]:
         backwards, axis = self._heading >> 1, self._heading & 1
         sample = (self._metres * (_SAMPLES / self._block)).astype(np.intp)
         x, y = self._junction[:, 0] - (self._heading == 2), self._junction[:, 1] - (self._heading == 3)
-        poas: NDArray[np.intp] = self._roads[axis, x, y, np.where(backwards, _SAMPLES - 1 - sample, sample)]
-        return poas
+        _, width, height, _ = self._roads.shape
+        road = (axis * width + x) * height + y
+        return np.asarray(self._roads.take(road * _SAMPLES + np.where(backwards, _SAMPLES - 1 - sample, sample)))
 
     def _turn(self, vehicles: NDArray[np.intp]) -> None:
         junction = self._junction[vehicles]

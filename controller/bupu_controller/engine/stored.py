@@ -71,11 +71,13 @@ class Change(Struct):
     """In a snapshot, which holds every row and replaces all before it."""
 
 
-def legend_of(region: Region) -> Legend:
+def legend_of(region: Region, stored: Legend | None = None) -> Legend:
+    """The shape is slow to work out for a large tree, so it is taken from `stored` if the whole model is the same."""
     topology, control = region.topology, region.control
-    model = msgspec.structs.replace(topology, poa_positions=None), region.services, control.max_augmentation
+    model = _digest((msgspec.structs.replace(topology, poa_positions=None), region.services, control.max_augmentation))
+    shape = stored.shape if stored and stored.model == model else _shape(topology)
     services = [service.name for service in region.services]
-    return Legend(topology.names, topology.poa_names, services, control.policy, _shape(topology), _digest(model))
+    return Legend(topology.names, topology.poa_names, services, control.policy, shape, model)
 
 
 def _shape(topology: Topology) -> str:

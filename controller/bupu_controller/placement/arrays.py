@@ -26,7 +26,7 @@ def kernel(function: _Function) -> _Function:
     Let the caller allocate any large result: numpy asks for huge pages, which fill several times as fast.
 
     Numba caches beside the source, or in the user's cache folder if the install is read-only. It notices a change
-    to the kernel's own file only: after editing a kernel that another file calls, run `make clean`.
+    to the kernel's own file only: the Makefile drops the whole cache when any kernel has changed.
     """
     return _compile(function)
 

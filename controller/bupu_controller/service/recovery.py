@@ -28,7 +28,7 @@ def recover(
     if loaded is None:
         return Pipeline(State(region), journal, Cursor(source.partition, source.first)), None
     head, stored = loaded
-    legend = legend_of(region)
+    legend = legend_of(region, stored.legend if stored else None)
     try:
         _check_input(head.cursor, source)
         if stored is not None:
