@@ -10,14 +10,13 @@ import numpy as np
 from bupu_producers.geography import Points, could_be_degrees
 from bupu_producers.paper_files import read_antloc
 from bupu_producers.quadrants import Bounds
-from bupu_producers.table import Table
+from bupu_producers.table import LATITUDE, LONGITUDE, Table
 from bupu_producers.text import TextFile
 from bupu_schemas.errors import InputError
 from bupu_schemas.limits import MAX_DATACENTERS
 
 _OPENCELLID = ["radio", "mcc", "net", "area", "cell", "unit", "lon", "lat"]
 _RADIOS = ("gsm", "umts", "lte", "nr", "cdma", "nbiot")
-_LONGITUDE, _LATITUDE = ("lon", "longitude", "lng", "long"), ("lat", "latitude")
 _NUMBER = re.compile(r"[_+]?\d[\d.,e_+]*")
 """As a column name, in which a minus has become an underscore."""
 
@@ -39,7 +38,7 @@ class Filters:
 
 
 def _columns(names: list[str]) -> list[str] | None:
-    if ({*_LONGITUDE} & {*names} and {*_LATITUDE} & {*names}) or {"x", "y"} <= {*names}:
+    if ({*LONGITUDE} & {*names} and {*LATITUDE} & {*names}) or {"x", "y"} <= {*names}:
         return names
     if len(names) >= len(_OPENCELLID) and names[0] in _RADIOS:
         return _OPENCELLID + [""] * (len(names) - len(_OPENCELLID))
@@ -74,7 +73,7 @@ def _within(point: tuple[float, float], area: Bounds | None) -> bool:
 
 
 def _read_table(table: Table, filters: Filters) -> tuple[dict[str, tuple[float, float]], bool]:
-    x, y, degrees = table.column(*_LONGITUDE), table.column(*_LATITUDE), True
+    x, y, degrees = table.column(*LONGITUDE), table.column(*LATITUDE), True
     if x is None or y is None:
         x, y, degrees = table.columns.index("x"), table.columns.index("y"), False
     name, radio = table.column("id", "name", "poa"), table.column("radio")

@@ -95,8 +95,10 @@ class EventReader:
         fields["time"] = time = file.time(str(fields["time"]))
         fields |= {name: str(fields[name]) for name in _NAMES if type(fields.get(name)) is int}
         try:
-            if fields["type"] == "arrive" and isinstance(fields.get("vehicle"), str) and "service" not in fields:
-                fields["service"] = self._service_of(fields["vehicle"])
+            if fields["type"] == "arrive" and isinstance(vehicle := fields.get("vehicle"), str):
+                vehicle.encode()  # JSON can spell half a surrogate pair, which no message can hold
+                if "service" not in fields:
+                    fields["service"] = self._service_of(vehicle)
             return time, msgspec.convert(fields, Event, strict=False)
         except (msgspec.ValidationError, UnicodeError) as error:
             raise file.error(str(error)) from None

@@ -1,6 +1,5 @@
 """SUMO's floating-car data as XML, CSV or Parquet. A frame is given out only once it is known to be whole."""
 
-import gzip
 import re
 import shutil
 import tempfile
@@ -10,17 +9,13 @@ from contextlib import ExitStack
 from pathlib import Path
 
 from bupu_producers.frames import PERSON, Frame
-from bupu_producers.table import Table, column_name
-from bupu_producers.text import TextFile
+from bupu_producers.table import LATITUDE, LONGITUDE, Table, column_name
+from bupu_producers.text import TextFile, unpacked
 from bupu_producers.xml_stream import COMMENT, read_tags
 
 _GEO_OPTION = re.compile(r'fcd-output\.geo value="(true|1)"')
 _PREFIXES = ("vehicle_", "", "person_", "container_")
-_TIME, _LONGITUDE, _LATITUDE = (
-    ("timestep_time", "time", "timestep", "t"),
-    ("lon", "longitude", "lng"),
-    ("lat", "latitude"),
-)
+_TIME = "timestep_time", "time", "timestep", "t"
 _PERSON_TYPES = ("DEFAULT_PEDTYPE", "DEFAULT_CONTAINERTYPE")
 
 
@@ -52,7 +47,7 @@ class Columns:
             return next((names.index(p + end) for p in prefixes for end in endings if p + end in names), None)
 
         self.degrees = find("x") is None
-        x, y = (find(*_LONGITUDE), find(*_LATITUDE)) if self.degrees else (find("x"), find("y"))
+        x, y = (find(*LONGITUDE), find(*LATITUDE)) if self.degrees else (find("x"), find("y"))
         self.needed = [
             place for place in (find(*_TIME, prefixes=("",)), find("id", "vehicle"), x, y) if place is not None
         ]
@@ -87,9 +82,10 @@ def read_parquet(path: Path, *, persons: bool) -> Iterator[Frame]:
     with ExitStack() as stack:
         try:
             source = stack.enter_context(path.open("rb"))
-            if source.peek(2)[:2] == b"\x1f\x8b":  # Parquet is read from its end, so it is unpacked to disk first
-                packed, source = source, stack.enter_context(tempfile.TemporaryFile())  # type: ignore[arg-type]
-                shutil.copyfileobj(gzip.GzipFile(fileobj=packed), source)
+            contents = unpacked(source)
+            if contents is not source:  # Parquet is read from its end, so it is unpacked to disk first
+                source = stack.enter_context(tempfile.TemporaryFile())  # type: ignore[arg-type]
+                shutil.copyfileobj(contents, source)
             parquet = pyarrow.parquet.ParquetFile(source, buffer_size=1 << 16, pre_buffer=False)
             columns = Columns(list(map(column_name, parquet.schema_arrow.names)))
             if not columns.complete:

@@ -8,6 +8,8 @@ from pathlib import Path
 
 from bupu_producers.text import TextFile
 
+LONGITUDE, LATITUDE = ("lon", "longitude", "lng", "long"), ("lat", "latitude")
+"""What such columns may be called."""
 _SEPARATORS = ";,\t| "
 _LINES_SEARCHED = 200
 _COMMENT = ("#", "//")

@@ -91,7 +91,7 @@ class TextFile:
             if self.path.exists() and not self.path.is_file():
                 raise self.error("this is not a regular file")
             with self.path.open("rb") as raw:
-                data = gzip.GzipFile(fileobj=raw) if raw.peek(2)[:2] == b"\x1f\x8b" else raw
+                data = unpacked(raw)
                 encoding = _encoding(data.peek(4)[:4])
                 errors = "surrogateescape" if encoding == "utf-8-sig" else "strict"
                 stream = io.TextIOWrapper(cast(BinaryIO, data), encoding, errors)
@@ -102,6 +102,11 @@ class TextFile:
             raise self.error("the UTF-16 text is cut off or damaged here") from None
         except OSError as error:
             raise self.error(error.strerror or str(error), 0) from None
+
+
+def unpacked(raw: io.BufferedReader) -> io.BufferedReader | gzip.GzipFile:
+    """The file itself, or its contents if it is gzip, whatever its name."""
+    return gzip.GzipFile(fileobj=raw) if raw.peek(2)[:2] == b"\x1f\x8b" else raw
 
 
 def _encoding(head: bytes) -> str:

@@ -1,6 +1,5 @@
 """Tell a trace file's format from its contents, and read it."""
 
-import gzip
 import re
 import zlib
 from collections.abc import Callable, Iterator
@@ -17,7 +16,7 @@ from bupu_producers.paper_files import read_poa
 from bupu_producers.scenarios import Setup
 from bupu_producers.step import Step
 from bupu_producers.table import Table
-from bupu_producers.text import TextFile
+from bupu_producers.text import TextFile, unpacked
 
 _HEAD_LINES = 200
 _EXPECTED = (
@@ -47,7 +46,7 @@ class TraceOptions:
 def _format_of(path: Path) -> str:
     file = TextFile(path)
     with suppress(OSError, EOFError, zlib.error), path.open("rb") as raw:  # the text reader names such faults
-        magic = (gzip.GzipFile(fileobj=raw) if raw.peek(2)[:2] == b"\x1f\x8b" else raw).read(4)
+        magic = unpacked(raw).read(4)
         if magic == b"PAR1":
             return "parquet"
         if magic == b"PK\x03\x04":

@@ -57,6 +57,7 @@ def test_explain_status_and_capacity(deployment):
     text = bupu("explain", name, *http).stdout
     assert "moved from west" in text and "19 units needed, 2 free" in text and "\x1b" not in text
     assert "'nobody' is not present" in refusal("explain", "nobody", *http)
+    assert "is not present" in refusal("explain", "\udcff", *http), "a byte that is not UTF-8"
     assert "no datacenter 'north'" in refusal("drain", "north", *http, *deployment.flags())
     assert "there is no region 'twon'" in refusal("drain", "east", *http, "--region", "twon")
     assert "cannot reach a controller" in refusal("status", "--http", f"127.0.0.1:{free_port()}")
