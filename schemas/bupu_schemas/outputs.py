@@ -97,6 +97,12 @@ class WindowReport(Message):
     reset: Annotated[bool, Meta(description="This window released every chain, and the clock starts anew.")] = False
     policy_fault: Annotated[str | None, Meta(description="Why the policy's answer was replaced by BUPU's.")] = None
 
+    @property
+    def cost_per_second(self) -> Cost:
+        return Cost(
+            self.cost.cpu / self.seconds, self.cost.bandwidth / self.seconds, self.cost.migration / self.seconds
+        )
+
 
 DEAD_LETTER_CODES = (
     "malformed",

@@ -32,7 +32,7 @@ def _print_region(region: RegionState) -> None:
             ("window", str(report.window)),
             ("vehicles", report.chains),
             ("unserved", report.unserved),
-            ("cost a second", report.cost.total / report.seconds),
+            ("cost a second", report.cost_per_second.total),
             ("augmentation", report.augmentation),
             ("last seq", report.seq),
             ("records behind", region.lag_records),

@@ -26,8 +26,8 @@ def preview(snapshot: Change, like: State, action: Action) -> Preview:
     return Preview(
         migrations=after.migrations,
         migration_cost=after.cost.migration,
-        cost_per_second_before=before.cost.total / before.seconds,
-        cost_per_second_after=(after.cost.cpu + after.cost.bandwidth) / after.seconds,
+        cost_per_second_before=before.cost_per_second.total,
+        cost_per_second_after=after.cost_per_second.cpu + after.cost_per_second.bandwidth,
         augmentation=after.augmentation,
         reshuffled=after.reshuffled,
         unserved_before=before.unserved,

@@ -4,6 +4,7 @@ from collections import deque
 from typing import NamedTuple
 
 import numpy as np
+from msgspec.structs import astuple
 
 from bupu_controller.engine.commands import Commands
 from bupu_controller.engine.machine import ClosedWindow
@@ -36,7 +37,7 @@ class History:
     def add(self, window: ClosedWindow) -> None:
         report = window.report
         self.count += 1
-        costs = (part / report.seconds for part in (report.cost.cpu, report.cost.bandwidth, report.cost.migration))
+        costs = astuple(report.cost_per_second)
         self.points.append(
             Point._make((report.window, *costs, report.augmentation, report.violations, report.unserved))
         )

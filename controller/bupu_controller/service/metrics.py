@@ -145,7 +145,7 @@ def _readings(status: RegionStatus) -> Iterator[tuple[str, float] | tuple[str, f
     yield "bupu_lag_seconds", status.lag_seconds
     yield "bupu_last_commit_timestamp_seconds", status.last_commit
     for part in _PARTS:
-        yield "bupu_cost_per_second", getattr(report.cost, part) / report.seconds, part
+        yield "bupu_cost_per_second", getattr(report.cost_per_second, part), part
     for name, service in report.services.items():
         yield "bupu_vehicles", service.chains, name
         yield "bupu_unserved_chains", service.unserved, name
