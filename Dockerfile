@@ -9,5 +9,5 @@ RUN pip install --no-cache-dir --constraint /src/constraints.txt /src \
 USER 10001
 ENV BUPU_DATA=/data NUMBA_CACHE_DIR=/home/bupu/kernels
 # Compile now, so that a container is ready at once. On another kind of CPU they are compiled again at its start.
-RUN bupu simulate grid --until 5 --leaf-cpu 60 && bupu simulate grid --until 5 --leaf-cpu 60 --policy bupu-plus
+RUN bupu compile
 ENTRYPOINT ["bupu"]

@@ -112,6 +112,9 @@ def _running(commands: Any) -> None:
         "--data-dir", type=Path, metavar="DIR", help="keep the topics here (default: a temporary folder)"
     )
 
+    compiling = _command(commands, "compile", "compile the kernels now, so that no first start has to")
+    flags.several(compiling, "--policy", "policies", str, "the policies (default bupu,bupu-plus)")
+
 
 def _agents(commands: Any) -> None:
     agent = _command(commands, "agent", "follow the commands for some datacenters, and print or execute them")

@@ -64,7 +64,8 @@ class WindowProblem:
         ids, poa, demand, origin = _gather(state.fleet.rows, slots)
         rank = self._ranks(ids, 0)
         push_rank = self._ranks(ids, round(self.time * 1000) * 2 + 1) if control.ties == "random" else rank
-        return tabulate(state.tree, state.demands, slots, poa, demand, origin, (rank, push_rank), control.period)
+        period = float(control.period)  # an int would compile the kernels that take it a second time
+        return tabulate(state.tree, state.demands, slots, poa, demand, origin, (rank, push_rank), period)
 
     def _ranks(self, ids: Ints, draw: int) -> Ints:
         return _scramble(ids - self._state.id_at_reset, self._state.region.control.seed, draw)

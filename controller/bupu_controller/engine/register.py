@@ -1,7 +1,7 @@
 """Number names, in a hash table that kernels can use.
 
 A dict of a million strings is scattered over the heap, and each look-up in it waits for memory four times. These
-few flat arrays are five times as fast.
+few flat arrays lie close together, and many look-ups in them can wait at once.
 """
 
 from collections.abc import Sequence

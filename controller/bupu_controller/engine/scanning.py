@@ -1,4 +1,4 @@
-"""A short cut from plain records to columns, six times as fast as making an object of each event.
+"""A short cut from plain records to columns, which makes no object of any event.
 
 Plain means: valid vehicle events and ticks with no further field, names in printable ASCII with no escape, and
 numbers such as 30000.25. It declines all else, which `decode_record` then judges; a test holds the two to agree.

@@ -26,7 +26,10 @@ class Problem(Protocol):
 
     @property
     def by_datacenter(self) -> Chains:
-        """The same chains, those that can stay on one datacenter side by side: a search of them reads less memory."""
+        """The same chains, those that can stay on one datacenter side by side: a search of them reads less memory.
+
+        They are not in tie order, which `bottom_up` takes from the rows: give that `everyone`.
+        """
 
     @property
     def paths(self) -> Ints:

@@ -6,10 +6,8 @@ from collections.abc import Sequence
 
 import structlog
 
-from bupu_controller.engine.scanning import scan
-from bupu_controller.engine.warm_up import warm_up
 from bupu_controller.placement.registry import make_policy
-from bupu_controller.service.command_records import command_batches
+from bupu_controller.service.compiling import compile_kernels
 from bupu_controller.service.group import take_part
 from bupu_controller.service.metrics import Metrics
 from bupu_controller.service.owner import Owner
@@ -18,19 +16,11 @@ from bupu_controller.service.status import RegionStatus
 from bupu_schemas import topics
 from bupu_schemas.errors import InputError
 from bupu_schemas.region import Region
-from bupu_schemas.scenario import Control
 from bupu_transport.cluster import TROUBLE, Cluster
 
 _LAST_COMMIT_SECONDS = 4
 _PROBE_SECONDS = 3
 _log = structlog.get_logger()
-
-
-def compile_kernels(controls: Sequence[Control]) -> None:
-    scan([b""])
-    for control in {control.policy: control for control in controls}.values():
-        for window in warm_up(control):
-            list(command_batches(window.commands, 0))
 
 
 class Controller:

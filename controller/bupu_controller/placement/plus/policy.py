@@ -60,11 +60,10 @@ class BupuPlus:
         for group in (waiting[running], waiting[~running]) if overloaded else (waiting,):
             set_prices(board, search)
             place_all(board, search, group)
-            if len(failed := group[board.step[group] == NOWHERE]) and len(
-                anew := reshuffle_subtrees(board, chains, failed)
-            ):
+            if len(failed := group[board.step[group] == NOWHERE]):
+                anew = reshuffle_subtrees(board, chains, failed)
                 bring_home(board, search, anew)
-                reshuffled = True
+                reshuffled |= len(anew) > 0
         set_prices(board, search)
         improve(board, search)
         changed = np.flatnonzero((board.step != home) | (home == NOWHERE))

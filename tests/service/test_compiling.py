@@ -1,0 +1,81 @@
+"""No window waits for a compiler, and what is compiled is kept wherever that is possible."""
+
+import os
+import subprocess
+import sys
+
+import pytest
+
+from bupu_controller.engine.explain import describe_datacenter, explain
+from bupu_controller.engine.preview import preview
+from bupu_controller.engine.stored import Recorder, legend_of
+from bupu_controller.service.command_records import command_batches
+from bupu_controller.service.compiling import compile_kernels
+from bupu_schemas import Drain, Reset
+from bupu_schemas.scenario import Control
+from tests.service.test_stored_state import FLEET, Topics
+from tests.support.processes import ROOT, refusal
+from tests.support.worlds import TOWN_LINKS, engine_for, random_events, random_region, town, windows_of
+
+DOUBLING = """
+from bupu_controller.placement.arrays import kernel
+
+@kernel
+def double(number):
+    return 2 * number
+
+print(double(21), sum(double.stats.cache_hits.values()))
+"""
+
+
+def signatures():
+    modules = (module for name, module in sys.modules.items() if name.startswith("bupu_controller"))
+    kernels = (value for module in modules for value in vars(module).values() if hasattr(value, "nopython_signatures"))
+    return {(kernel.__name__, signature) for kernel in kernels for signature in kernel.signatures}
+
+
+def compiled_late(policy):
+    compile_kernels([Control(policy=policy)])
+    ready = signatures()
+    for seed in range(25):
+        limits = {"least_stay": 2, "migration_budget": 1} if seed % 3 == 0 else {}
+        region, topics = random_region(seed, policy=policy, ties=("stable", "random")[seed % 2], **limits), Topics()
+        events = [*random_events(seed, region, operator=seed % 2), Reset()]
+        for start in range(0, len(events), 20):
+            topics.send(region, events[start : start + 20])
+            topics.run(region)
+        for window in topics.windows:
+            list(command_batches(window.commands, 0))
+    topics, region = Topics(), town(policy=policy)
+    topics.send(region, FLEET)
+    topics.run(region)
+    topics.run(town(20, links=dict(reversed(TOWN_LINKS.items())), policy=policy))
+    topics.run(town(links={"root": None}, policy=policy), start_over=True)
+    windows_of(engine := engine_for(region), FLEET)
+    explain(engine.state, "x")
+    describe_datacenter(engine.state, "west")
+    preview(Recorder(engine.state, legend_of(region)).snapshot(), engine.state, Drain("west"))
+    return sorted(map(str, signatures() - ready)) if ready else ["nothing was compiled at all"]
+
+
+@pytest.mark.parametrize("policy", ["bupu", "bupu-plus", "first-fit", "cpvnf"])
+def test_every_kernel_is_compiled_before_the_controller_is_ready(policy):
+    program = f"from {__name__} import compiled_late; print(compiled_late({policy!r}))"
+    result = subprocess.run([sys.executable, "-c", program], cwd=ROOT, capture_output=True, text=True)
+    assert result.stdout == "[]\n", result.stderr
+
+
+@pytest.mark.parametrize(("cache", "hits"), [("cache", 1), ("__pycache__/cache", 0)])
+def test_an_install_that_cannot_be_written_caches_in_the_users_folder_or_not_at_all(tmp_path, cache, hits):
+    (tmp_path / "doubling.py").write_text(DOUBLING)
+    (tmp_path / "__pycache__").touch()  # a file in the folder's place stops root too
+    environment = os.environ | {"XDG_CACHE_HOME": str(tmp_path / cache), "NUMBA_CACHE_DIR": ""}
+    outputs = [
+        subprocess.check_output([sys.executable, tmp_path / "doubling.py"], env=environment, text=True)
+        for _ in range(2)
+    ]
+    assert outputs == ["42 0\n", f"42 {hits}\n"]
+
+
+def test_compile_names_an_unknown_policy():
+    assert "nonesuch" in refusal("compile", "--policy", "nonesuch")
