@@ -16,7 +16,7 @@ lint: .venv/.dev
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-bench: .venv/.dev .venv/.kernels  ## most of an hour; ARGS="--only soak" for the 30-minute run
+bench: .venv/.dev .venv/.kernels  ## half an hour; ARGS="--only soak" for the looped run, as long again
 	$(BIN)/python -m benchmarks.bench $(ARGS)
 
 faults: .venv/.dev .venv/.kernels  ## the real cities under crashes; some minutes

@@ -50,7 +50,10 @@ def main() -> None:
         "receipt": lambda: [live.receipt(city, args.seconds or 120) for city in ("luxembourg", "monaco")],
         "scaling": lambda: [live.city(vehicles, "bupu", args.seconds or 30) for vehicles in (3000, 30_000)],
         "metropolis": lambda: [live.city(300_000, policy, args.seconds or 300) for policy in policies],
-        "million": lambda: [live.city(1_000_000, policy, args.seconds or 30) for policy in policies],
+        "million": lambda: [
+            live.city(1_000_000, "bupu", args.seconds or 300),
+            live.city(1_000_000, "bupu-plus", args.seconds or 30),  # it falls behind, and would need 20 minutes
+        ],
         "soak": lambda: soak((args.seconds or 1800) // 60),
     }
     parser = argparse.ArgumentParser(description=__doc__)

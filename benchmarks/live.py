@@ -16,7 +16,7 @@ from bupu_agents import CommandStream
 from bupu_controller.service.stopwatch import PHASES
 from bupu_schemas import topics
 from bupu_transport.cluster import Cluster
-from bupu_transport.reading import read_whole
+from bupu_transport.reading import poll
 from tests.support.apache_kafka import ApacheKafka
 from tests.support.deployment import Deployment, RunningController
 from tests.support.processes import wait_until
@@ -50,10 +50,14 @@ def _peak_megabytes(controller: RunningController) -> int:
     return int(re.findall(r"VmHWM:\s*(\d+)", status)[0]) // 1024
 
 
-def _processor_ticks() -> tuple[int, int]:
-    """Those that a virtual machine's host gave to others, and all."""
-    ticks = [int(count) for count in Path("/proc/stat").read_text().split()[1:9]]
-    return ticks[-1], sum(ticks)
+def _processor_ticks() -> list[int]:
+    return [int(count) for count in Path("/proc/stat").read_text().split()[1:9]]
+
+
+def _stolen_share(since: list[int]) -> float:
+    """Of the processors' time, what a virtual machine's host gave to others."""
+    ticks = np.subtract(_processor_ticks(), since)
+    return round(float(ticks[-1] / ticks.sum()), 3)
 
 
 def city(vehicles: int, policy: str, seconds: int) -> Result:
@@ -61,12 +65,11 @@ def city(vehicles: int, policy: str, seconds: int) -> Result:
     flags = "grid", "--vehicles", str(vehicles), "--policy", policy, "--leaf-cpu", "134"
     with deployed() as deployment:
         controller = deployment.controller(*flags, *_LOG_WINDOWS).ready()
-        ticks = np.array(_processor_ticks())
+        ticks = _processor_ticks()
         deployment.replay(*flags, "--until", str(seconds), "--speed", "1")
         wait_until(lambda: controller.metric("bupu_windows_total") == seconds, "the last window", 1800)
         result = {"vehicles": vehicles, "policy": policy, "windows": seconds, "peak_mb": _peak_megabytes(controller)}
-        stolen, total = _processor_ticks() - ticks
-        result["stolen_cpu_share"] = round(stolen / total, 3)
+        result["stolen_cpu_share"] = _stolen_share(ticks)
         result["unserved"], result["reshuffles"] = map(
             controller.metric, ("bupu_unserved_chains", "bupu_reshuffles_total")
         )
@@ -75,7 +78,8 @@ def city(vehicles: int, policy: str, seconds: int) -> Result:
         began = time.monotonic()
         deployment.controller(*flags, port=controller.port).ready()
         result["restart_seconds"] = round(time.monotonic() - began, 1)
-        plain = asyncio.run(_plain_loop(deployment, [window["commands"] for window in later[-_PLAIN_WINDOWS:]]))
+        commands = [window["commands"] for window in later[-_PLAIN_WINDOWS:]]
+        plain = asyncio.run(_plain_loop(deployment, seconds, commands))
     delays = [window["committed"] - window["due"] for window in later]
     events, busy = sum(window["events"] for window in later), sum(window[phase] for window in later for phase in PHASES)
     tenth = max(1, len(later) // 10)
@@ -95,15 +99,19 @@ def city(vehicles: int, policy: str, seconds: int) -> Result:
     }
 
 
-async def _plain_loop(deployment: Deployment, commands: list[int]) -> float:
+async def _plain_loop(deployment: Deployment, windows: int, commands: list[int]) -> float:
     """The limit that Kafka and its client set: seconds a window to consume the events unparsed, and to produce in one
     transaction as many ready-made records as the controller did, two for each command.
     """
     cluster = await Cluster.connect(deployment.kafka, [topics.EVENTS, topics.DEAD_LETTERS])
-    began, times = time.perf_counter(), set()
-    async for records in read_whole(cluster, cluster.partitions(topics.EVENTS)):
-        times.update(record.timestamp // 1000 for record in records)
-    return (time.perf_counter() - began) / len(times) + await _produce(cluster, commands)
+    async with cluster.consumer(auto_offset_reset="earliest") as consumer:
+        ends = await consumer.end_offsets(cluster.partitions(topics.EVENTS))
+        began, count = time.perf_counter(), 0
+        consumer.assign(list(ends))
+        while count < sum(ends.values()):
+            count += len(await poll(cluster, consumer))
+        consuming = time.perf_counter() - began
+    return consuming / windows + await _produce(cluster, commands)
 
 
 async def _produce(cluster: Cluster, commands: list[int]) -> float:
@@ -139,11 +147,13 @@ def receipt(scenario: str, seconds: int) -> Result:
 
     with deployed() as deployment:
         controller = deployment.controller(scenario, *_LOG_WINDOWS).ready()
+        ticks = _processor_ticks()
         asyncio.run(follow(deployment))
-        windows = _windows(controller)[1:seconds]
+        stolen, windows = _stolen_share(ticks), _windows(controller)[1:seconds]
     return {
         "scenario": scenario,
         "windows": len(windows),
+        "stolen_cpu_share": stolen,
         "close_to_receipt_ms": _milliseconds([received[window["window"]] - window["due"] for window in windows]),
         "phases_ms": {phase: _milliseconds([window[phase] for window in windows]) for phase in PHASES},
     }
