@@ -3,19 +3,20 @@
 import json
 from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, get_args
 
 import msgspec
 
 from bupu_producers.step import Step
 from bupu_producers.table import Table
 from bupu_producers.text import TextFile
-from bupu_schemas.events import Action, Arrive, Event, Handover, Leave, Traffic
+from bupu_schemas.events import Action, Arrive, Event, Handover, Leave, Reset, Traffic
 from bupu_schemas.limits import MAX_FLEET
 from bupu_schemas.region import Region
 
 _NAMES = ("vehicle", "poa", "service", "datacenter")
 _ALIASES = {"event": "type", "id": "vehicle", "vehicle_id": "vehicle"}
+_TYPES = [kind.__struct_config__.tag for kind in get_args(Event) if kind is not Reset]
 _EVENTS_PER_STEP = 100_000
 Fields = dict[str, Any]
 
@@ -89,9 +90,11 @@ class EventReader:
             yield step
 
     def _event(self, file: TextFile, fields: Fields) -> tuple[float, Event]:
-        fields["type"] = str(fields.get("type", "")).lower()
+        fields["type"] = str(fields.get("type") or "").strip().lower()
         if fields["type"] == "reset" or fields.get("time") is None:
             raise file.error("each event in a file needs a time, and none may be a reset")
+        if fields["type"] not in _TYPES:
+            raise file.error(f"the type is {fields['type']!r}, and must be one of {', '.join(_TYPES)}")
         fields["time"] = time = file.time(str(fields["time"]))
         fields |= {name: str(fields[name]) for name in _NAMES if type(fields.get(name)) is int}
         try:

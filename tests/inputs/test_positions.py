@@ -200,6 +200,7 @@ FAULTY = {
     "unknown poa": (EVENT_TABLE.replace(",e\n", ",z\n"), "line 3: PoA 'z' is not in the scenario"),
     "unknown vehicle": ('{"type":"leave","time":0,"vehicle":7}', "line 1: vehicle '7' is not present"),
     "half a character": (r'{"type":"arrive","time":0,"vehicle":"\ud800","poa":"e","service":"far"}', "surrogates"),
+    "no type": ('{"time":0,"vehicle":7}', "line 1: the type is '', and must be one of arrive, handover, traffic"),
     "json cut": (EVENT_LINES[:-9], "line 10: this line is not JSON"),
 }
 
