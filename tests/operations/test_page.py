@@ -60,6 +60,7 @@ def test_names_stay_text_with_no_coordinates_and_the_page_reconnects(deployment)
 
     def visit(page, problems):
         expect(page.locator("#note")).to_contain_text("no coordinates")
+        expect(page.locator('#levels [aria-pressed="true"]')).to_contain_text("L1")  # L0 is empty
         page.get_by_role("button", name=NAME).click()
         expect(page.locator("#detail-title")).to_have_text(f"Vehicle {NAME}")
         expect(page.locator("#detail-body")).to_contain_text("migrate west → east")

@@ -18,7 +18,7 @@ function shape(tag, attributes, ...children) {
 
 function roundUp(value) {
   const power = 10 ** Math.floor(Math.log10(value));
-  return power * [1, 1.2, 1.6, 2, 3, 4, 5, 6, 8, 10].find((step) => step * power >= value * (1 - 1e-9));
+  return power * [1, 1.2, 1.6, 2, 4, 6, 8, 10].find((step) => step * power >= value * (1 - 1e-9));
 }
 
 function plot(svg, { series, stacked, floor = 0, least = 1e-9 }, history) {

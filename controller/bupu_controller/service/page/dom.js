@@ -27,7 +27,8 @@ export function swatch(colour) {
 }
 
 export const whole = new Intl.NumberFormat("en", { maximumFractionDigits: 0 }).format;
-export const brief = new Intl.NumberFormat("en", { notation: "compact", maximumSignificantDigits: 4 }).format;
+const [plain, compact] = ["standard", "compact"].map((notation) => new Intl.NumberFormat("en", { notation, maximumSignificantDigits: 4 }).format);
+export const brief = (value) => (value < 10000 ? plain : compact)(value);
 export const percent = (used, capacity) => `${Math.round((100 * used) / Math.max(1, capacity))}%`;
 
 export function clockTime(seconds) {

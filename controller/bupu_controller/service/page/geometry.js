@@ -15,7 +15,7 @@ function ownerOn(topology, datacenter, level) {
 function voronoi(topology) {
   const extent = [0, 1].map((axis) => topology.poa_positions.reduce(([low, high], p) => [Math.min(low, p[axis]), Math.max(high, p[axis])], [Infinity, -Infinity]));
   const [across, down] = extent.map(([low, high]) => high - low);
-  const margin = 0.02 * Math.max(across, down) || 1;
+  const margin = Math.max(0.02, 0.5 / Math.sqrt(topology.poa_positions.length)) * Math.max(across, down) || 1;
   const scale = Math.max(across, down) + 2 * margin;
   const [width, height] = [across, down].map((side) => Math.max(0.2, (side + 2 * margin) / scale));
   const points = topology.poa_positions.map(([x, y]) => [

@@ -8,10 +8,11 @@ import { detail, figures, migrationList } from "./panels.js";
 const POLL_MS = 400;
 const RETRY_MS = 1000;
 const MOST_SHAPES_AT_FIRST = 300;
+const WELL_USED = 0.2;
 const map = new CityMap(byId("cells"), byId("arcs"));
 const drawCharts = makeCharts(byId("charts"));
 let region = new URLSearchParams(location.search).get("region");
-let loadedRegion, drawn, chosen, history = [], lastSeq = 0, pressing = false;
+let loadedRegion, drawn, chosen, counts, history = [], lastSeq = 0, pressing = false, levelPicked = false, suggested = Infinity;
 
 async function ask(question, parameters = {}) {
   const response = await fetch(`api/${question}?${new URLSearchParams({ region, ...parameters })}`, { signal: AbortSignal.timeout(15000) });
@@ -25,6 +26,18 @@ function setLevel(level) {
   map.draw();
 }
 
+function pickLevel(level) {
+  levelPicked = true;
+  setLevel(level);
+}
+
+// Until a level is picked, show the lowest that has load to show. It only ever goes down, so the map does not flicker.
+function suggestLevel({ levels }) {
+  const lowest = (share) => levels.findIndex(({ used, capacity }, level) => counts[level] <= MOST_SHAPES_AT_FIRST && used > share * capacity);
+  const level = [lowest(WELL_USED), lowest(0)].find((found) => found >= 0 && found < levels.length - 1);
+  if (!levelPicked && level < suggested) setLevel((suggested = level));
+}
+
 async function loadRegion() {
   const names = (await ask("status")).regions.map(({ name }) => name);
   if (!names.includes(region)) [region] = names;
@@ -32,12 +45,12 @@ async function loadRegion() {
   byId("region").replaceChildren(...names.map((name) => element("option", { value: name, selected: name === wanted }, name)));
   const topology = await ask("topology");
   map.setTopology(topology);
-  const counts = Array(topology.level[0] + 1).fill(0);
+  counts = Array(topology.level[0] + 1).fill(0);
   for (const level of topology.level) counts[level] += 1;
-  byId("levels").replaceChildren(...counts.map((count, level) => element("button", { title: `Level ${level}: ${whole(count)} datacenters`, onclick: () => setLevel(level) }, `L${level}`, element("small"))));
-  byId("note").textContent = topology.poa_positions ? "dots are PoAs" : "no coordinates, so the tree is shown as nested boxes";
+  byId("levels").replaceChildren(...counts.map((count, level) => element("button", { title: `Level ${level}: ${whole(count)} datacenters`, onclick: () => pickLevel(level) }, `L${level}`, element("small"))));
+  byId("note").textContent = topology.poa_positions ? "dots are PoAs" : "no coordinates, so each datacenter is a box";
   setLevel(counts[map.level] ? map.level : counts.findIndex((count) => count <= MOST_SHAPES_AT_FIRST));
-  [loadedRegion, drawn, lastSeq] = [wanted, undefined, 0];
+  [loadedRegion, drawn, lastSeq, suggested] = [wanted, undefined, 0, Infinity];
 }
 
 function setState(text, live) {
@@ -53,9 +66,12 @@ async function refresh() {
   const version = `${phase} ${live.windows} ${live.region.drained}`;
   if (name !== loadedRegion || version === drawn || pressing) return;
   [drawn, history, map.load] = [version, live.history, live.load];
-  byId("clock").textContent = `${policy}, T = ${period} s${history.length ? `, window ${clockTime(report?.window ?? 0)}` : ""}`;
+  const progress = history.length ? `window ${clockTime(report?.window ?? 0)}` : running && "waiting for events";
+  const drained = live.region.drained.length && `${whole(live.region.drained.length)} drained`;
+  byId("clock").textContent = [policy, `T = ${period} s`, progress, drained].filter(Boolean).join(", ");
   byId("figures").replaceChildren(...figures(report));
   report?.levels.forEach(({ used, capacity }, level) => (byId("levels").children[level].lastChild.textContent = percent(used, capacity)));
+  if (report) suggestLevel(report);
   map.draw();
   map.fly(live.migrations.filter(({ seq }) => seq > lastSeq));
   lastSeq = report?.seq ?? 0;
@@ -83,7 +99,7 @@ async function choose(kind, name) {
   chosen = kind && { kind, name };
   map.selected = kind === "datacenter" ? map.numbers.get(name) : undefined;
   if (map.selected === undefined || map.shapes.has(map.selected)) map.draw();
-  else setLevel(map.topology.level[map.selected]);
+  else pickLevel(map.topology.level[map.selected]);
   await showChosen().catch(() => setState("reconnecting", false));
   if (kind) byId("detail").scrollIntoView({ block: "nearest" });
 }

@@ -65,7 +65,8 @@ export class CityMap {
     if (shapes.size < MOST_POINTS) for (const { border } of shapes.values()) context.stroke(border);
     if (this.layout.points.length < MOST_POINTS) {
       context.fillStyle = "rgb(10 25 45 / 45%)";
-      for (const [x, y] of this.layout.points) context.fillRect(x - 0.9 * pixel, y - 0.9 * pixel, 1.8 * pixel, 1.8 * pixel);
+      const side = pixel * (this.layout.points.length > 100 ? 1.8 : 4);
+      for (const [x, y] of this.layout.points) context.fillRect(x - side / 2, y - side / 2, side, side);
     }
     Object.assign(context, { strokeStyle: "#ffd23e", lineWidth: 3 * pixel });
     if (shapes.has(this.selected)) context.stroke(shapes.get(this.selected).border);
@@ -79,7 +80,10 @@ export class CityMap {
     Object.assign(context, { font: `600 ${12 * devicePixelRatio}px system-ui`, textAlign: "center", fillStyle: "#17212e", strokeStyle: "#fff", lineWidth: 3 * devicePixelRatio, lineJoin: "round" });
     for (const datacenter of this.shapes.keys()) {
       const { x, y } = toCanvas.transformPoint(new DOMPoint(...this.layout.centres[datacenter]));
-      for (const paint of ["strokeText", "fillText"]) context[paint](this.topology.names[datacenter].slice(0, 24), x, y);
+      const name = this.topology.names[datacenter].slice(0, 24);
+      const half = context.measureText(name).width / 2 + context.lineWidth;
+      const inside = Math.max(half, Math.min(x, context.canvas.width - half));
+      for (const paint of ["strokeText", "fillText"]) context[paint](name, inside, y - 7 * devicePixelRatio);
     }
     context.restore();
   }
