@@ -35,7 +35,9 @@ def open_trace(setup: Setup, options: TraceOptions | None = None) -> Iterator[St
     for last in _cut(steps, options):
         yield last if last.events else last._replace(events=[Tick(last.time)])
     if last is None:
-        raise InputError(f"the trace has nothing from {options.start:g} until {options.until:g} s")
+        begins = next(read_trace(setup, options), None) if options.sumo is None else None
+        hint = f"; its clock starts at {begins.time:g} s" if begins else ""
+        raise InputError(f"the trace has nothing between --from and --until{hint}")
     period = Fraction(str(scenario.control.period))
     end = float((Fraction(str(last.time)) // period + 1) * period)
     yield Step(end, [Tick(end)], 1.0, closing=True)
@@ -65,8 +67,10 @@ def read_trace(setup: Setup, options: TraceOptions) -> Iterator[Step]:
         layout = GridLayout(city)
         return drive(city, Roads(layout.bounds, layout.names, layout.positions), scenario.control.seed, service_of)
     topology = setup.region.topology
-    if scenario.synthetic is None or not topology.poa_positions:
-        raise InputError(f"{setup.source} has no trace, nor [synthetic] traffic over PoAs with x and y: add --trace")
+    if scenario.synthetic is None:
+        raise InputError(f"{setup.source} has no trace and no [synthetic] traffic: add --trace")
+    if not topology.poa_positions:
+        raise InputError(f"{setup.source}: [synthetic] traffic needs PoAs with x and y; give those, or add --trace")
     roads = Roads(bounds_of(np.array(topology.poa_positions)), topology.poa_names, topology.poa_positions)
     return drive(scenario.synthetic, roads, scenario.control.seed, service_of)
 

@@ -30,6 +30,7 @@ class Tracker:
         self._ours = Projection(area.projection, area.offset) if area.projection else None
         self._metres_agree = self._ours is None or area.network_metres or coordinates == "metres"
         self._degrees = None if coordinates is None else coordinates == "degrees"
+        self._guessed = False
 
     def steps(self, frames: Iterable[Frame], service_of: Callable[[str], str]) -> Iterator[Step]:
         """Departures come first. One who vanishes or leaves the area has left, and arrives anew on coming back."""
@@ -62,12 +63,15 @@ class Tracker:
         projection = self._ours or self._networks
         if self._degrees is None:
             self._degrees = frame.degrees or self._look_like_degrees(points, projection)
+            self._guessed = not frame.degrees
         # To SUMO's own precision in text, so that its Parquet, which keeps every digit, gives the same events.
         points = points.astype(np.longdouble).round(6 if self._degrees else 2).astype(np.float64)
         if self._degrees:
             if not could_be_degrees(points):
                 x, y = points[np.abs(points).max(axis=1).argmax()]
-                raise self._file.error(f"degrees were promised, but ({x:.10g}, {y:.10g}) looks like metres", frame.line)
+                why = "the first positions looked like degrees" if self._guessed else "degrees were promised"
+                cure = ": name the SUMO network with --net, or give --coordinates metres" if self._guessed else ""
+                raise self._file.error(f"{why}, but ({x:.10g}, {y:.10g}) looks like metres{cure}", frame.line)
             if projection is None:
                 raise self._file.error(
                     "positions are in degrees, and the scenario has no projection: add --net", frame.line

@@ -7,7 +7,7 @@ from urllib.parse import urlsplit
 
 import pytest
 
-from tests.support.processes import BUPU, bupu_json, free_port, http_get, listening, refusal, running, wait_until
+from tests.support.processes import BUPU, ROOT, bupu_json, free_port, http_get, listening, refusal, running, wait_until
 from tests.support.worlds import town_file
 
 
@@ -18,6 +18,11 @@ def test_simulate_prints_the_figures_and_writes_a_row_a_window(tmp_path):
     assert summary["windows"] == len(rows) == 20
     assert summary["mean_cost"] == pytest.approx(sum(float(row["cost"]) for row in rows[1:]) / 19)
     assert rows[0]["region"] == "'=1+1"
+
+
+def test_the_example_tree_moves_only_the_chain_that_leaves_its_subtree():
+    summary = bupu_json("simulate", ROOT / "examples/tree/harbour.toml")
+    assert (summary["migrations"], summary["unserved"]) == (1, 0)
 
 
 @pytest.mark.parametrize("command", ["controller", "replay", "agent", "demo"])
@@ -36,7 +41,7 @@ def test_an_unreachable_broker(command):
         ("simulate grid --rt-share 2", "a share is between 0 and 1"),
         ("simulate grid --policy best", "unknown policy 'best'"),
         ("simulate grid --leaf-cpu many", "--leaf-cpu"),
-        ("simulate grid --until 0", "the trace has nothing"),
+        ("simulate grid --until 0", "nothing between --from and --until; its clock starts at 0 s"),
         ("simulate grid --commands no/such/folder", "no/such/folder"),
         ("demo --speed 0", "--speed"),
         ("agent --bootstrap 127.0.0..1:9092", "not HOST:PORT"),

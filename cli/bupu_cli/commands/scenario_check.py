@@ -20,6 +20,8 @@ def run(args: Namespace) -> None:
         raise InputError(f"{setup.source}: {error}") from None
     for path in setup.files():
         path.stat()
+    if setup.scenario.synthetic and not (setup.scenario.trace or topology.poa_positions):
+        print("note: [synthetic] traffic needs PoAs with x and y, so a run needs --trace", file=sys.stderr)
     if args.json:
         print_json(found)
     else:
