@@ -29,7 +29,8 @@ class Program:
         except ValueError as error:
             raise InputError(f"--exec {command_line!r}: {error}") from None
         if not self._arguments or not shutil.which(self._arguments[0]):
-            raise InputError(f"--exec {command_line!r} names no program that can be run")
+            hint = ": make it executable" if self._arguments and shutil.which(self._arguments[0], os.F_OK) else ""
+            raise InputError(f"--exec {command_line!r} names no program that can be run{hint}")
         self._retries, self._timeout = retries, timeout
         self._environment = {
             name: value for name, value in os.environ.items() if not (name.startswith("BUPU_") and "PASSWORD" in name)

@@ -21,6 +21,8 @@ async def follow_kafka(new_stream: Callable[[], CommandStream], ledger: Ledger) 
     while True:
         async with new_stream() as stream:
             _log.info("following", chains=len(stream.chains))
+            if not (stream.seq or stream.from_beginning):
+                _log.info("nothing is placed yet; if it should be, check the region's name")
             for command in reconcile(ledger.chains(), stream.chains.values(), unsure=unsure):
                 yield command
             try:

@@ -8,7 +8,7 @@ from bupu_schemas.outputs import Command, WindowReport
 class RegionState(Struct):
     name: str
     phase: str
-    """standby, restoring, running, retrying or refused."""
+    """starting, standby, restoring, running, retrying or refused."""
     problem: str | None
     policy: str
     period: float
@@ -17,12 +17,16 @@ class RegionState(Struct):
     report: WindowReport | None
     drained: list[str]
     capacity_changes: dict[str, int]
+    dead_letters: int
+    """Events refused since this instance started."""
 
 
 class Status(Struct):
     ready: bool
     problem: str | None
     regions: list[RegionState]
+    cluster: str | None
+    """Tells the controller's Kafka cluster from any other."""
 
 
 class Resident(Struct):

@@ -1,7 +1,9 @@
 """status, explain, drain, undrain and capacity."""
 
+import asyncio
 import json
 
+from bupu_cli.embedded_broker import embedded_broker
 from bupu_schemas import Arrive, Drain, SetCapacity, Tick, Undrain, topics
 from tests.support.processes import bupu, bupu_json, free_port, refusal, wait_until
 from tests.support.worlds import arrive, engine_for, tick, town, town_file, transcript, windows_of
@@ -43,6 +45,7 @@ def test_explain_status_and_capacity(deployment):
     controller = deployment.controller(town_file(deployment.folder, leaf_cpu=20), "--grace", "0").ready()
     http, name = ("--http", controller.address), "../a b&c#\x1b"
     crowd = [arrive(0, vehicle, "c") for vehicle in "xy"]
+    crowd.append(arrive(0, "lost", "nowhere"))
     deployment.send([arrive(0, name), *crowd, {"type": "handover", "time": 1, "vehicle": name, "poa": "c"}, tick(2)])
     deployment.committed(1)
     found = bupu_json("explain", name, *http)
@@ -70,6 +73,17 @@ def test_explain_status_and_capacity(deployment):
             "the change",
         )
     assert "running, bupu, T = 1 s" in bupu("status", *http).stdout
+    assert bupu_json("status", *http)["regions"][0]["dead_letters"] == 1
+
+
+def test_a_drain_is_not_sent_to_another_broker_than_the_controllers(deployment):
+    controller = deployment.controller(town_file(deployment.folder)).ready()
+
+    async def drain_elsewhere():
+        async with embedded_broker() as (address, _):
+            return refusal("drain", "east", "--http", controller.address, "--bootstrap", address)
+
+    assert "nothing was sent" in asyncio.run(drain_elsewhere())
 
 
 def test_a_drain_in_luxembourg_does_what_its_dry_run_said_and_survives_a_kill(deployment, real_data):

@@ -28,6 +28,8 @@ class Cluster:
     def __init__(self, settings: KafkaSettings) -> None:
         self.settings = settings
         self.embedded = False
+        self.identity = ""
+        """The same for all clients of one cluster, whichever address they know it by."""
         self._partitions: dict[str, int] = {}
 
     @classmethod
@@ -38,6 +40,9 @@ class Cluster:
             async with cluster.admin() as admin:
                 description = await cluster.timely(admin.describe_cluster())
                 cluster.embedded = description["cluster_id"] == embedded.CLUSTER_ID
+                cluster.identity = str(description["cluster_id"])
+                if cluster.embedded:  # all embedded brokers have one id
+                    cluster.identity = "embedded at {host}:{port}".format_map(description["brokers"][0])
                 copies = min(3, len(description["brokers"]))
                 await cluster.timely(cluster._create(admin, topics, layout or Layout(), copies))
         except TROUBLE as error:

@@ -1,5 +1,6 @@
 """`bupu broker`."""
 
+import sys
 from argparse import Namespace
 
 from bupu_cli.embedded_broker import embedded_broker
@@ -14,4 +15,5 @@ def run(args: Namespace) -> None:
 async def _serve(args: Namespace) -> None:
     async with embedded_broker(args.port, args.data_dir) as (address, process):
         print(address, flush=True)
+        print("the embedded broker listens there, for trials only; Ctrl-C stops it", file=sys.stderr)
         raise BrokerError(f"the embedded broker ended with status {await process.wait()}")

@@ -59,6 +59,7 @@ async def _demo(args: Namespace, setup: Setup) -> None:
         url = f"http://{host}:{await stack.enter_async_context(serving(controller, host, port))}/"
         log = stack.enter_context(args.commands.open("wb")) if args.commands else None
         print(f"broker {kafka.bootstrap}, controller {url} (the first start compiles for a while)", file=sys.stderr)
+        print(f"to steer it: export BUPU_BOOTSTRAP={kafka.bootstrap} BUPU_HTTP={url}", file=sys.stderr)
         demo = _Demo(args, setup, controller, cluster)
         await until_first_ends(controller.run(cluster, "demo"), demo.play(url, log))
 

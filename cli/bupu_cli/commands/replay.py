@@ -3,6 +3,8 @@
 from argparse import Namespace
 from collections.abc import Awaitable, Callable
 
+import structlog
+
 from bupu_cli.inputs import setup_from, trace_options
 from bupu_cli.output import progress
 from bupu_cli.running import configure_logging, run_until_signal
@@ -26,12 +28,17 @@ def run(args: Namespace) -> None:
 
 async def _replay(args: Namespace, setup: Setup) -> None:
     cluster = await Cluster.connect(KafkaSettings.from_environment(args.bootstrap), [topics.EVENTS])
+    log, events = structlog.get_logger().bind(region=setup.scenario.name, broker=args.bootstrap), 0
+    log.info("replaying")
     with progress(f"replaying {setup.scenario.name}") as show:
 
         async def sent(step: Step) -> None:
+            nonlocal events
+            events += len(step.events)
             show(step.progress)
 
         await send_trace(cluster, setup, args, sent, reset=not args.no_reset)
+    log.info("replayed", events=events)
 
 
 async def send_trace(

@@ -36,6 +36,7 @@ def _print_region(region: RegionState) -> None:
             ("augmentation", report.augmentation),
             ("last seq", report.seq),
             ("records behind", region.lag_records),
+            ("dead letters", region.dead_letters),
             ("drained", ", ".join(region.drained) or None),
             ("capacity changes", changes or None),
         ]

@@ -31,14 +31,17 @@ def run(args: Namespace) -> None:
         preview = ask(args, "preview", Preview, **fields)
         (print_json if args.json else _print_preview)(preview)
         return
-    checked = args.scenario or _check_against_controller(args)
+    status = None if args.scenario else _check_against_controller(args)
+    checked = bool(args.scenario or status)
     configure_logging("error")
-    offset = asyncio.run(_send(KafkaSettings.from_environment(args.bootstrap), args.region, action))
+    offset = asyncio.run(_send(args, action, status.cluster if status else None))
     if args.json:
-        print_json({"region": args.region, "event": action, "checked": bool(checked), "offset": offset})
+        print_json({"region": args.region, "event": action, "checked": checked, "offset": offset})
     else:
         caveat = "" if checked else "; no controller could check these names, so confirm with `bupu status`"
-        print(printable(f"sent {args.command} of {args.datacenter} to region {args.region}{caveat}"))
+        units = f" {'default' if args.units is None else args.units}" if args.command == "capacity" else ""
+        sent = f"sent {args.command}{units} of {args.datacenter} to region {args.region} at {args.bootstrap}"
+        print(printable(sent + caveat))
 
 
 def _check_against_scenario(args: Namespace) -> None:
@@ -50,21 +53,27 @@ def _check_against_scenario(args: Namespace) -> None:
     args.region = region.name
 
 
-def _check_against_controller(args: Namespace) -> bool:
+def _check_against_controller(args: Namespace) -> Status | None:
     """An operator must be able to drain while the controller is down, as long as the region is named."""
     try:
-        names = [region.name for region in ask(args, "status", Status).regions]
+        status = ask(args, "status", Status)
         ask(args, "datacenter", DatacenterState, name=args.datacenter)
     except BrokerError as error:
         if args.region is None:
             raise BrokerError(f"{error}, or name the region with --region or --scenario") from None
-        return False
-    args.region = args.region or names[0]
-    return True
+        return None
+    args.region = args.region or status.regions[0].name
+    return status
 
 
-async def _send(kafka: KafkaSettings, region: str, action: Action) -> int:
-    async with EventWriter(await Cluster.connect(kafka, [topics.EVENTS]), region, kafka.deadline) as writer:
+async def _send(args: Namespace, action: Action, controllers_cluster: str | None) -> int:
+    cluster = await Cluster.connect(KafkaSettings.from_environment(args.bootstrap), [topics.EVENTS])
+    if controllers_cluster not in (None, cluster.identity):
+        raise InputError(
+            f"nothing was sent: the controller at {args.http} reads another Kafka ({controllers_cluster}) than the "
+            f"one at {args.bootstrap}; name its broker with --bootstrap"
+        )
+    async with EventWriter(cluster, args.region, cluster.settings.deadline) as writer:
         await writer.write(msgspec.json.encode(action), topics.OPERATOR)
         return writer.offset
 

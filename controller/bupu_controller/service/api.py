@@ -40,8 +40,8 @@ class Api:
         return [web.get(f"/api/{question.__name__}", _answering(question)) for question in questions]
 
     async def status(self, _: web.Request) -> Status:
-        problem = self._controller.not_ready()
-        return Status(problem is None, problem, [_state_of(status) for status in self._controller.statuses.values()])
+        problem, regions = self._controller.not_ready(), list(map(_state_of, self._controller.statuses.values()))
+        return Status(problem is None, problem, regions, self._controller.cluster_identity)
 
     async def topology(self, request: web.Request) -> object:
         return self._region(request).region.topology
@@ -127,6 +127,7 @@ def _state_of(status: RegionStatus) -> RegionState:
         report=status.report,
         drained=status.drained,
         capacity_changes=status.capacity_changes,
+        dead_letters=status.dead_letters,
     )
 
 

@@ -33,6 +33,7 @@ class Controller:
             make_policy(region.control)
         self.metrics = Metrics(self.statuses)
         self.owners: dict[str, Owner] = {}
+        self.cluster_identity: str | None = None
         self._options = options
         self._assigned: set[str] | None = None
         self._broker_up = False
@@ -50,6 +51,7 @@ class Controller:
 
     async def run(self, cluster: Cluster, instance: str) -> None:
         """Until cancelled, or until every region has been refused."""
+        self.cluster_identity = cluster.identity
         await asyncio.to_thread(compile_kernels, [status.region.control for status in self.statuses.values()])
         self._warn_of_shared_partitions(cluster)
         helpers = [asyncio.create_task(self._watch_broker(cluster))]
@@ -74,6 +76,9 @@ class Controller:
         if regions != self._assigned:
             _log.info("assigned", regions=sorted(regions))
         self._assigned = regions
+        for name, status in self.statuses.items():
+            if status.phase == "starting" and name not in regions:
+                status.phase = "standby"
 
     async def _follow_assignment(self, cluster: Cluster) -> None:
         assigned = self._assigned or set()

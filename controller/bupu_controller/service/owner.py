@@ -51,6 +51,7 @@ class Owner:
                     status.problem = "another controller has taken the region"
                     if self._cluster.embedded:  # there is no group to settle whose it is
                         status.phase = "refused"
+                        status.problem += ", and the embedded broker allows no spare instance"
                         return
                 self._log.warning("restoring again", cause=status.problem, exc_info=not isinstance(error, TROUBLE))
                 if status.last_commit != committed:

@@ -155,4 +155,5 @@ class Session:
             )
         if letters := transaction.dead_letters:
             self._metrics.refused(letters)
+            self._status.dead_letters += len(letters)
             self._log.warning("dead letters", count=len(letters), first=letters[0].reason)

@@ -10,19 +10,20 @@ from bupu_controller.service.history import History
 from bupu_schemas.outputs import WindowReport
 from bupu_schemas.region import Region
 
-Phase = Literal["standby", "restoring", "running", "retrying", "refused"]
+Phase = Literal["starting", "standby", "restoring", "running", "retrying", "refused"]
 
 
 @dataclass
 class RegionStatus:
     region: Region
-    phase: Phase = "standby"
+    phase: Phase = "starting"
     problem: str | None = None
     report: WindowReport | None = None
     """The last window's, or a description of the restored state."""
     history: History = field(default_factory=History)
     drained: list[str] = field(default_factory=list)
     capacity_changes: dict[str, int] = field(default_factory=dict)
+    dead_letters: int = 0
     lag_records: int = 0
     lag_seconds: float = 0
     settled_offset: int = 0
