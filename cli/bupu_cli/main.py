@@ -1,5 +1,6 @@
 """Run a command. A user's mistake exits 2 with one line."""
 
+import gc
 import io
 import os
 import sys
@@ -27,6 +28,8 @@ def main() -> None:
         _fail(f"{error.filename}: {error.strerror}" if error.filename else str(error))
     except KeyboardInterrupt:
         sys.exit(130)
+    finally:
+        gc.freeze()  # or the exit collects numba's many objects, which is a sixth of a simulation's time
 
 
 def _fail(cause: str) -> None:
