@@ -16,7 +16,7 @@ from bupu_agents import CommandStream
 from bupu_controller.service.stopwatch import PHASES
 from bupu_schemas import topics
 from bupu_transport.cluster import Cluster
-from bupu_transport.reading import poll
+from bupu_transport.reading import is_behind, poll
 from tests.support.apache_kafka import ApacheKafka
 from tests.support.deployment import Deployment, RunningController
 from tests.support.processes import wait_until
@@ -105,11 +105,11 @@ async def _plain_loop(deployment: Deployment, windows: int, commands: list[int])
     """
     cluster = await Cluster.connect(deployment.kafka, [topics.EVENTS, topics.DEAD_LETTERS])
     async with cluster.consumer(auto_offset_reset="earliest") as consumer:
-        ends = await consumer.end_offsets(cluster.partitions(topics.EVENTS))
-        began, count = time.perf_counter(), 0
+        ends = await cluster.timely(consumer.end_offsets(cluster.partitions(topics.EVENTS)))
+        began = time.perf_counter()
         consumer.assign(list(ends))
-        while count < sum(ends.values()):
-            count += len(await poll(cluster, consumer))
+        while await is_behind(cluster, consumer, ends):
+            await poll(cluster, consumer)
         consuming = time.perf_counter() - began
     return consuming / windows + await _produce(cluster, commands)
 

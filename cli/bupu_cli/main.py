@@ -29,7 +29,7 @@ def main() -> None:
     except KeyboardInterrupt:
         sys.exit(130)
     finally:
-        gc.freeze()  # or the exit collects numba's many objects, which is a sixth of a simulation's time
+        gc.freeze()  # or the exit collects numba's many objects, which is about a seventh of a simulation's time
 
 
 def _fail(cause: str) -> None:

@@ -43,6 +43,7 @@ def test_an_unreachable_broker(command):
         ("simulate grid --leaf-cpu many", "--leaf-cpu"),
         ("simulate grid --until 0", "nothing between --from and --until; its clock starts at 0 s"),
         ("simulate grid --commands no/such/folder", "no/such/folder"),
+        ("compile --policy nonesuch", "unknown policy 'nonesuch'"),
         ("demo --speed 0", "--speed"),
         ("agent --bootstrap 127.0.0..1:9092", "not HOST:PORT"),
         ("agent --mqtt 127.0.0.1:0", "not HOST:PORT"),

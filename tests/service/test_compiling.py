@@ -14,7 +14,7 @@ from bupu_controller.service.compiling import compile_kernels
 from bupu_schemas import Drain, Reset
 from bupu_schemas.scenario import Control
 from tests.service.test_stored_state import FLEET, Topics
-from tests.support.processes import ROOT, refusal
+from tests.support.processes import ROOT
 from tests.support.worlds import TOWN_LINKS, engine_for, random_events, random_region, town, windows_of
 
 DOUBLING = """
@@ -75,7 +75,3 @@ def test_an_install_that_cannot_be_written_caches_in_the_users_folder_or_not_at_
         for _ in range(2)
     ]
     assert outputs == ["42 0\n", f"42 {hits}\n"]
-
-
-def test_compile_names_an_unknown_policy():
-    assert "nonesuch" in refusal("compile", "--policy", "nonesuch")
