@@ -4,8 +4,8 @@ from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 from unittest.mock import patch
 
+from bupu_controller.native.arrays import Floats
 from bupu_controller.placement import Chains, Problem
-from bupu_controller.placement.arrays import Floats
 from bupu_controller.placement.plus import mobility, policy
 from bupu_lab import simulate
 
@@ -21,7 +21,7 @@ def main() -> None:
     variants: dict[str, tuple[AbstractContextManager[Any], dict[str, int]]] = {
         "all parts": (nullcontext(), {}),
         "no forecast of departures": (patch.object(policy, "forecast", _no_departures), {}),
-        "no rent for size": (patch.object(policy, "charge_for_size", lambda *_: None), {}),
+        "no size penalty": (patch.object(policy, "add_size_penalty", lambda *_: None), {}),
         "no optional moves": (nullcontext(), {"migration_budget": 0}),
         "at most 10 optional moves": (nullcontext(), {"migration_budget": 10}),
         "a least stay of 10 s": (nullcontext(), {"least_stay": 10}),

@@ -10,7 +10,7 @@ from pathlib import Path
 from benchmarks import live, offline
 from benchmarks.soak import soak
 from bupu_controller.service.stopwatch import PHASES
-from bupu_lab.figures import figure, look
+from bupu_lab.plots.style import figure, look
 
 
 def _plot(results: live.Result, path: Path) -> None:

@@ -24,7 +24,7 @@ from tests.support.processes import wait_until
 MB = 1 << 20
 Result = dict[str, Any]
 _PLAIN_WINDOWS = 30
-_LOG_WINDOWS = "--log-level", "debug", "--log-format", "json"
+LOG_WINDOWS = "--log-level", "debug", "--log-format", "json"
 
 
 @contextmanager
@@ -40,7 +40,7 @@ def _milliseconds(seconds: list[float]) -> Result:
     return dict(zip(("p50", "p99", "max"), figures.round(1).tolist(), strict=True))
 
 
-def _windows(controller: RunningController) -> list[Result]:
+def logged_windows(controller: RunningController) -> list[Result]:
     entries = (json.loads(line) for line in controller.log.read_text().splitlines() if line.startswith("{"))
     return [entry for entry in entries if entry["event"] == "window"]
 
@@ -64,7 +64,7 @@ def city(vehicles: int, policy: str, seconds: int) -> Result:
     """The grid city in real time, then a kill -9 and a restart, then a plain loop over the same events."""
     flags = "grid", "--vehicles", str(vehicles), "--policy", policy, "--leaf-cpu", "134"
     with deployed() as deployment:
-        controller = deployment.controller(*flags, *_LOG_WINDOWS).ready()
+        controller = deployment.controller(*flags, *LOG_WINDOWS).ready()
         ticks = _processor_ticks()
         deployment.replay(*flags, "--until", str(seconds), "--speed", "1")
         wait_until(lambda: controller.metric("bupu_windows_total") == seconds, "the last window", 1800)
@@ -73,7 +73,7 @@ def city(vehicles: int, policy: str, seconds: int) -> Result:
         result["unserved"], result["reshuffles"] = map(
             controller.metric, ("bupu_unserved_chains", "bupu_reshuffles_total")
         )
-        first, *later = _windows(controller)
+        first, *later = logged_windows(controller)
         controller.kill()
         began = time.monotonic()
         deployment.controller(*flags, port=controller.port).ready()
@@ -105,7 +105,7 @@ async def _plain_loop(deployment: Deployment, windows: int, commands: list[int])
     """
     cluster = await Cluster.connect(deployment.kafka, [topics.EVENTS, topics.DEAD_LETTERS])
     async with cluster.consumer(auto_offset_reset="earliest") as consumer:
-        ends = await cluster.timely(consumer.end_offsets(cluster.partitions(topics.EVENTS)))
+        ends = await cluster.with_deadline(consumer.end_offsets(cluster.partitions(topics.EVENTS)))
         began = time.perf_counter()
         consumer.assign(list(ends))
         while await is_behind(cluster, consumer, ends):
@@ -146,10 +146,10 @@ def receipt(scenario: str, seconds: int) -> Result:
                 received[command.window] = time.time()
 
     with deployed() as deployment:
-        controller = deployment.controller(scenario, *_LOG_WINDOWS).ready()
+        controller = deployment.controller(scenario, *LOG_WINDOWS).ready()
         ticks = _processor_ticks()
         asyncio.run(follow(deployment))
-        stolen, windows = _stolen_share(ticks), _windows(controller)[1:seconds]
+        stolen, windows = _stolen_share(ticks), logged_windows(controller)[1:seconds]
     return {
         "scenario": scenario,
         "windows": len(windows),

@@ -4,16 +4,15 @@ import statistics
 import time
 
 from benchmarks.live import Result
-from bupu_controller.engine.problem import WindowProblem
-from bupu_controller.engine.warm_up import warm_up
-from bupu_controller.placement.registry import BUPU
-from bupu_controller.placement.reshuffling import least_reshuffle
-from bupu_lab.driving import closed_windows
-from bupu_producers.scenarios import load_scenario
-from bupu_producers.trace_files import TraceOptions
-from bupu_producers.traces import open_trace
+from bupu_controller.engine.window.problem import WindowProblem
+from bupu_controller.placement.bupu import BUPU, least_reshuffle
+from bupu_controller.service.compiling import warm_up
+from bupu_lab.run_engine import closed_windows
+from bupu_producers.scenario.load import load_scenario
+from bupu_producers.traces.formats import TraceOptions
+from bupu_producers.traces.open import open_trace
 from tests.support.processes import bupu
-from tests.support.worlds import engine_for
+from tests.support.regions import engine_for
 
 _POINTS = (("luxembourg", 222), ("luxembourg", 94), ("monaco", 1680), ("monaco", 842))
 

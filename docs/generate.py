@@ -8,7 +8,7 @@ from pathlib import Path
 import msgspec
 
 from bupu_cli.parser import make_parser
-from bupu_controller.service import metrics
+from bupu_controller.service.web import metrics
 from bupu_schemas.contracts import documents
 from bupu_schemas.scenario import Scenario
 from dashboards.panels import dashboards

@@ -6,7 +6,7 @@ from contextlib import ExitStack, contextmanager
 import pytest
 from hypothesis import HealthCheck, settings
 
-from bupu_producers.data import FILES, data_folder
+from bupu_producers.datasets import FILES, data_folder
 from bupu_transport import KafkaSettings, layout
 from bupu_transport.cluster import Cluster
 from tests.support import apache_kafka

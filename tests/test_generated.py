@@ -5,7 +5,7 @@ import msgspec
 import pytest
 
 from docs.generate import ROOT, generated
-from tests.support.worlds import engine_for, random_events, random_region, windows_of
+from tests.support.regions import engine_for, random_events, random_region, windows_of
 
 
 def test_generated_files_are_fresh():

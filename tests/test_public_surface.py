@@ -11,8 +11,8 @@ import msgspec
 from bupu_cli.parser import make_parser
 from bupu_controller import placement
 from bupu_controller.engine.reasons import REASONS
-from bupu_controller.service import metrics
-from bupu_controller.service.api import Api
+from bupu_controller.service.web import metrics
+from bupu_controller.service.web.api import Api
 from bupu_schemas import api, events, mqtt, outputs, scenario, topics
 
 RECORD = Path(__file__).parent / "fixtures/public-names.txt"

@@ -8,7 +8,7 @@ SYNC = "sync"
 """The reason of a command that an agent makes up itself. Its seq is that of the chain's last real one, its window 0."""
 
 
-def _made_up(kind: CommandType, chain: Placement) -> Command:
+def _sync_command(kind: CommandType, chain: Placement) -> Command:
     return Command(
         kind, chain.region, chain.seq, 0, chain.chain, chain.vehicle, chain.service, chain.datacenter, chain.cpu, SYNC
     )
@@ -20,9 +20,9 @@ def reconcile(running: Iterable[Placement], wanted: Iterable[Placement], *, unsu
     A chain may be running in two places, after a crash inside its migration.
     """
     have, want = ({(c.region, c.chain, c.datacenter): c for c in chains} for chains in (running, wanted))
-    yield from (_made_up("release", chain) for key, chain in have.items() if key not in want)
+    yield from (_sync_command("release", chain) for key, chain in have.items() if key not in want)
     for key, chain in want.items():
         if unsure or key not in have:
-            yield _made_up("deploy", chain)
+            yield _sync_command("deploy", chain)
         elif have[key].cpu != chain.cpu:
-            yield _made_up("resize", chain)
+            yield _sync_command("resize", chain)

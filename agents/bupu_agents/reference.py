@@ -6,16 +6,16 @@ from typing import BinaryIO
 import msgspec
 import structlog
 
-from bupu_agents.ledger import Ledger
 from bupu_agents.program import Program
 from bupu_agents.reconcile import reconcile
+from bupu_agents.state_file import StateFile
 from bupu_agents.stream import CommandStream, GapError
 from bupu_schemas.outputs import Command
 
 _log = structlog.get_logger()
 
 
-async def follow_kafka(new_stream: Callable[[], CommandStream], ledger: Ledger) -> AsyncIterator[Command]:
+async def follow_kafka(new_stream: Callable[[], CommandStream], state_file: StateFile) -> AsyncIterator[Command]:
     """On joining, and again after a gap, first what brings the ledger into line with the present placement."""
     unsure = True
     while True:
@@ -23,7 +23,7 @@ async def follow_kafka(new_stream: Callable[[], CommandStream], ledger: Ledger) 
             _log.info("following", chains=len(stream.chains))
             if not (stream.seq or stream.from_beginning):
                 _log.info("nothing is placed yet; if it should be, check the region's name")
-            for command in reconcile(ledger.chains(), stream.chains.values(), unsure=unsure):
+            for command in reconcile(state_file.chains(), stream.chains.values(), unsure=unsure):
                 yield command
             try:
                 async for command in stream:
@@ -35,10 +35,10 @@ async def follow_kafka(new_stream: Callable[[], CommandStream], ledger: Ledger) 
         unsure = False
 
 
-async def act(commands: AsyncIterator[Command], ledger: Ledger, program: Program | None, log: BinaryIO) -> None:
+async def act(commands: AsyncIterator[Command], state_file: StateFile, program: Program | None, log: BinaryIO) -> None:
     """A command is logged once it has been carried out."""
     async for command in commands:
-        with ledger.carrying_out(command):
+        with state_file.carrying_out(command):
             if program is not None:
                 await program.carry_out(command)
         log.write(msgspec.json.encode(command) + b"\n")

@@ -11,7 +11,7 @@ from bupu_agents.placements import ChainKey, placement_after, read_placements
 from bupu_schemas import topics
 from bupu_schemas.errors import BrokerError, BupuError
 from bupu_schemas.outputs import Command, Placement
-from bupu_transport.cluster import TROUBLE, Cluster, describe
+from bupu_transport.cluster import OUTAGE_ERRORS, Cluster, describe
 from bupu_transport.reading import Record, poll
 from bupu_transport.settings import KafkaSettings
 
@@ -66,14 +66,14 @@ class CommandStream:
                 self._consumer = consumer = await stack.enter_async_context(cluster.consumer())
                 # Note the place in the commands first. The placements, read after, then include all before it.
                 ask = consumer.beginning_offsets if self.from_beginning else consumer.end_offsets
-                offsets = await cluster.timely(ask(partitions))
+                offsets = await cluster.with_deadline(ask(partitions))
                 if not self.from_beginning:
                     self.chains, self.seq = await read_placements(cluster, self._region, self._datacenters)
                 consumer.assign(partitions)
                 for partition, offset in offsets.items():
                     consumer.seek(partition, offset)
                 self._stack = stack.pop_all()
-        except TROUBLE as error:
+        except OUTAGE_ERRORS as error:
             raise BrokerError(f"cannot read from Kafka at {self._kafka.bootstrap}: {describe(error)}") from None
         return self
 
@@ -96,7 +96,7 @@ class CommandStream:
                 self._records.extend(await poll(self._cluster, self._consumer))
             except OffsetOutOfRangeError:
                 raise GapError("retention has removed commands that were not read yet") from None
-            except TROUBLE as error:
+            except OUTAGE_ERRORS as error:
                 raise BrokerError(f"cannot read from Kafka at {self._kafka.bootstrap}: {describe(error)}") from None
 
     def _is_next(self, command: Command) -> bool:

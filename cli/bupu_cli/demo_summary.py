@@ -13,7 +13,7 @@ from rich.text import Text
 
 from bupu_cli.output import printable
 from bupu_controller.service.status import RegionStatus
-from bupu_lab.summary import Tally
+from bupu_lab.summary import RunTotals
 
 _LINE_SECONDS = 5
 
@@ -21,8 +21,8 @@ _LINE_SECONDS = 5
 class DemoSummary:
     def __init__(self, status: RegionStatus, url: str) -> None:
         self._status, self._url = status, url
-        self._tally = Tally(status.region.control.period)
-        status.listeners.append(lambda window: None if window.report.reset else self._tally.add(window.report))
+        self._run_totals = RunTotals(status.region.control.period)
+        status.listeners.append(lambda window: None if window.report.reset else self._run_totals.add(window.report))
         self.progress, self.received, self.done = 0.0, 0, False
 
     async def show(self) -> None:
@@ -41,9 +41,9 @@ class DemoSummary:
             print(self._line(), flush=True)
 
     def _totals(self) -> list[tuple[str, str]]:
-        if self._tally.empty:
+        if self._run_totals.empty:
             return [("windows", "0")]
-        summary = self._tally.summary()
+        summary = self._run_totals.summary()
         return [
             ("windows", f"{summary.windows:,}"),
             ("mean cost a second", f"{summary.mean_cost:,.0f}"),

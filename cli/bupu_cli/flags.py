@@ -47,7 +47,7 @@ def _speed(text: str) -> float:
 
 
 def _time(text: str) -> float:
-    from bupu_producers.text import parse_time
+    from bupu_producers.files.text import parse_time
 
     try:
         return parse_time(text)

@@ -2,8 +2,8 @@
 
 from argparse import Namespace
 
-from bupu_producers.scenarios import OVERRIDES, Setup, load_scenario
-from bupu_producers.trace_files import TraceOptions
+from bupu_producers.scenario.load import OVERRIDES, Setup, load_scenario
+from bupu_producers.traces.formats import TraceOptions
 
 
 def setup_from(args: Namespace, source: str | None = None) -> Setup:

@@ -8,7 +8,7 @@ from typing import BinaryIO
 
 import msgspec
 
-from bupu_producers.step import Step
+from bupu_producers.traces.step import Step
 
 
 def print_json(value: object) -> None:

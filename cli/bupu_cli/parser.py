@@ -151,15 +151,15 @@ def _agents(commands: Any) -> None:
 
 
 def _operating(commands: Any) -> None:
-    def asking(name: str, text: str, module: str | None = None) -> Parser:
+    def api_command(name: str, text: str, module: str | None = None) -> Parser:
         parser = _command(commands, name, text, module)
         from_environment(parser, "--http", "the controller", "127.0.0.1:8642", metavar="HOST:PORT")
         from_environment(parser, "--region", "needed if the controller has several", metavar="NAME")
         flags.json(parser)
         return parser
 
-    asking("status", "show what a running controller is doing")
-    asking("explain", "say where a vehicle's chain runs, and why").add_argument(
+    api_command("status", "show what a running controller is doing")
+    api_command("explain", "say where a vehicle's chain runs, and why").add_argument(
         "vehicle", metavar="VEHICLE", help="its id"
     )
     for name, text in (
@@ -167,13 +167,15 @@ def _operating(commands: Any) -> None:
         ("undrain", "let a drained datacenter take chains again"),
         ("capacity", "change a datacenter's capacity"),
     ):
-        steer = asking(name, text, "steer")
-        steer.add_argument("datacenter", metavar="DATACENTER", help="its name")
+        command = api_command(name, text, "operator_events")
+        command.add_argument("datacenter", metavar="DATACENTER", help="its name")
         if name == "capacity":
-            steer.add_argument("units", type=_units, metavar="UNITS|default", help="CPU units, or the scenario's again")
-        steer.add_argument("--dry-run", action="store_true", help="send nothing, and show what would follow")
-        steer.add_argument("--scenario", help="take the region from this scenario, and need no controller")
-        flags.bootstrap(steer)
+            command.add_argument(
+                "units", type=_units, metavar="UNITS|default", help="CPU units, or the scenario's again"
+            )
+        command.add_argument("--dry-run", action="store_true", help="send nothing, and show what would follow")
+        command.add_argument("--scenario", help="take the region from this scenario, and need no controller")
+        flags.bootstrap(command)
 
 
 def _units(text: str) -> float | None:

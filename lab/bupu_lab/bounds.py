@@ -6,14 +6,14 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 from msgspec.structs import replace
 
-from bupu_controller.engine.machine import Engine
-from bupu_controller.engine.problem import WindowProblem
+from bupu_controller.engine.engine import Engine
 from bupu_controller.engine.state import State
+from bupu_controller.engine.window.problem import WindowProblem
+from bupu_controller.native.arrays import NOWHERE, Bools, Floats, Ints, with_room
 from bupu_controller.placement import Chains, Decision, Problem, bottom_up
-from bupu_controller.placement.arrays import NOWHERE, Bools, Floats, Ints, with_room
-from bupu_lab.driving import closed_windows
-from bupu_lab.relaxation import cheapest_fractions, least_scale
-from bupu_producers.step import Step
+from bupu_lab.linear_program import cheapest_fractions, least_scale
+from bupu_lab.run_engine import closed_windows
+from bupu_producers.traces.step import Step
 from bupu_schemas.outputs import Cost, WindowReport
 from bupu_schemas.region import Region
 
@@ -89,13 +89,13 @@ def floor_windows(region: Region, steps: Iterable[Step]) -> Iterator[WindowRepor
     A chain must migrate when no datacenter has been delay-feasible for it ever since it last had to.
     """
     state = State(region)
-    havens = _Carried(state)
+    still_feasible = _Carried(state)
     for report, chains in _fleets(state, steps):
-        before, running = havens.recall(chains)
+        before, running = still_feasible.recall(chains)
         feasible = chains.units > 0
         still = (before > 0) & feasible
         stays = still.any(axis=1)
-        havens.keep(chains, np.where(np.expand_dims(stays, 1), still, feasible))
+        still_feasible.keep(chains, np.where(np.expand_dims(stays, 1), still, feasible))
         forced = running & ~stays & feasible.any(axis=1)
         shares = cheapest_fractions(chains, chains.cost, state.capacity)
         yield _priced(state, report, chains, shares, forced.astype(np.float64))

@@ -4,10 +4,10 @@ import numpy as np
 from msgspec import Struct
 
 from bupu_controller.placement.augmentation import augmented
-from bupu_controller.placement.chains import tabulate
-from bupu_controller.placement.demands import Demands
+from bupu_controller.placement.model.chains import tabulate
+from bupu_controller.placement.model.demands import Demands
+from bupu_controller.placement.model.tree import Tree
 from bupu_controller.placement.registry import LBOUND, make_policy
-from bupu_controller.placement.tree import Tree
 from bupu_schemas.errors import InputError
 from bupu_schemas.region import Region
 

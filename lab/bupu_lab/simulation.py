@@ -6,11 +6,11 @@ from typing import Any
 
 from bupu_controller.engine.commands import Commands
 from bupu_controller.placement.registry import LBOUND
-from bupu_lab.driving import policy_windows
+from bupu_lab.run_engine import policy_windows
 from bupu_lab.summary import Summary, summarise
-from bupu_producers.scenarios import load_scenario
-from bupu_producers.step import Step
-from bupu_producers.traces import open_trace
+from bupu_producers.scenario.load import load_scenario
+from bupu_producers.traces.open import open_trace
+from bupu_producers.traces.step import Step
 from bupu_schemas.errors import InputError
 from bupu_schemas.outputs import WindowReport
 from bupu_schemas.region import Region

@@ -35,7 +35,7 @@ class Summary(Struct, kw_only=True, omit_defaults=True):
     """With lbound: the migrations that no placement avoids."""
 
 
-class Tally:
+class RunTotals:
     """Adds up window reports in constant memory."""
 
     def __init__(self, period: float) -> None:
@@ -85,9 +85,9 @@ class Tally:
 def summarise(
     reports: Iterable[WindowReport], period: float, watch: Callable[[WindowReport], None] | None = None
 ) -> Summary:
-    tally = Tally(period)
+    totals = RunTotals(period)
     for report in reports:
-        tally.add(report)
+        totals.add(report)
         if watch:
             watch(report)
-    return tally.summary()
+    return totals.summary()

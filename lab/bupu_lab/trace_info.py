@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 from msgspec import Struct
 
-from bupu_controller.placement.arrays import NOWHERE, Floats, Ints
-from bupu_controller.placement.tree import Tree
-from bupu_producers.step import Step
+from bupu_controller.native.arrays import NOWHERE, Floats, Ints
+from bupu_controller.placement.model.tree import Tree
+from bupu_producers.traces.step import Step
 from bupu_schemas.events import Arrive, Handover, Leave
 from bupu_schemas.region import Topology
 
@@ -35,7 +35,7 @@ class TraceInfo(Struct):
 
 
 @dataclass(frozen=True)
-class Survey:
+class TraceStatistics:
     info: TraceInfo
     tree: Tree
     vehicles: Floats
@@ -44,7 +44,7 @@ class Survey:
     """A second, from under each datacenter."""
 
 
-def survey(topology: Topology, steps: Iterable[Step]) -> Survey:
+def measure_trace(topology: Topology, steps: Iterable[Step]) -> TraceStatistics:
     """Each step's fleet counts until the next step, and the last for as long as the one before it."""
     tree = Tree(topology)
     poa_index = {name: number for number, name in enumerate(tree.poa_names)}
@@ -94,7 +94,7 @@ def survey(topology: Topology, steps: Iterable[Step]) -> Survey:
         departures_per_second_by_level=np.bincount(tree.level, departures).tolist(),
     )
     vehicles = np.bincount(tree.paths[on_path], (on_path * dwell[:, None])[on_path], len(tree.names)) / seconds
-    return Survey(info, tree, vehicles, departures)
+    return TraceStatistics(info, tree, vehicles, departures)
 
 
 def _left(tree: Tree, source: Ints, target: Ints) -> Ints:

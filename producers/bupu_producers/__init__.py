@@ -1,1 +1,8 @@
-"""Where events come from: scenario files, traces, synthetic cities, and their replay to Kafka."""
+"""Where events come from. Read in this order:
+
+1. `scenario`: load or build a region's tree, services and settings.
+2. `traces`: read a trace as steps of events. `synthetic` makes them up.
+3. `replay`: send the steps to Kafka.
+
+They share `files` (text, tables and XML), `geography`, `nearest_poa`, and `datasets` (the paper's data).
+"""

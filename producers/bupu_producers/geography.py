@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from bupu_producers.quadrants import Bounds
-from bupu_producers.text import TextFile
-from bupu_producers.xml_stream import read_tags
+from bupu_producers.files.text import TextFile
+from bupu_producers.files.xml import read_tags
+from bupu_producers.scenario.quadrants import Bounds
 from bupu_schemas.errors import InputError
 
 Points = NDArray[np.float64]

@@ -3,7 +3,7 @@
 import asyncio
 from collections.abc import Awaitable, Callable, Iterator
 
-from bupu_producers.step import Step
+from bupu_producers.traces.step import Step
 from bupu_schemas import topics
 from bupu_schemas.events import Reset, Tick
 from bupu_transport.event_writer import EventWriter, pack

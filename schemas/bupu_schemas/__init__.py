@@ -1,4 +1,12 @@
-"""Messages, topic names and the scenario file. The names exported here are public and stay."""
+"""Messages, topic names and the scenario file. Read in this order:
+
+1. `events`, `outputs`: what goes in and what comes out. `decoding` reads events within `limits`.
+2. `topics`, `mqtt`, `api`: where messages travel, and the HTTP answers.
+3. `scenario`, `region`: the scenario file, and what it resolves to.
+4. `errors`; `contracts`, which generates the JSON Schemas.
+
+The names exported here are public and stay.
+"""
 
 from bupu_schemas.errors import BrokerError, BupuError, InputError
 from bupu_schemas.events import Arrive, Drain, Event, Handover, Leave, Reset, SetCapacity, Tick, Traffic, Undrain

@@ -10,14 +10,14 @@ import pytest
 from aiokafka import AIOKafkaProducer
 
 from bupu_agents import CommandStream, GapError
-from bupu_agents.ledger import Ledger
-from bupu_agents.mqtt_follower import MqttFollower
+from bupu_agents.mqtt.follower import MqttFollower
+from bupu_agents.state_file import StateFile
 from bupu_schemas import mqtt, topics
 from tests.support import apache_kafka
 from tests.support.deployment import stop
 from tests.support.mosquitto import Mosquitto
 from tests.support.processes import ROOT, bupu, free_port, program, refusal, wait_until
-from tests.support.worlds import arrive, tick, town_file
+from tests.support.regions import arrive, tick, town_file
 
 CITY = "grid", "--vehicles", "300"
 MINE = "L2-0", "L2-1", "L3-0"
@@ -164,11 +164,11 @@ def test_an_unreachable_mqtt_broker_and_a_wrong_state_file(tmp_path):
 
 
 def test_an_agents_state_of_version_1_opens_whole(tmp_path):
-    ledger = Ledger(shutil.copy(ROOT / "tests/fixtures/agent-state-v1.sqlite", tmp_path), None, None)
-    assert [(c.region, c.chain, c.vehicle, c.datacenter, c.cpu) for c in ledger.chains()] == [
+    state_file = StateFile(shutil.copy(ROOT / "tests/fixtures/agent-state-v1.sqlite", tmp_path), None, None)
+    assert [(c.region, c.chain, c.vehicle, c.datacenter, c.cpu) for c in state_file.chains()] == [
         ("town", "1", "x", "west", (4, 11, 4))
     ]
-    ledger.close()
+    state_file.close()
 
 
 @pytest.mark.usefixtures("real_kafka")

@@ -8,7 +8,7 @@ from urllib.parse import urlsplit
 import pytest
 
 from tests.support.processes import BUPU, ROOT, bupu_json, free_port, http_get, listening, refusal, running, wait_until
-from tests.support.worlds import town_file
+from tests.support.regions import town_file
 
 
 def test_simulate_prints_the_figures_and_writes_a_row_a_window(tmp_path):

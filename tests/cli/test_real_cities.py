@@ -1,5 +1,7 @@
 """The published figures, and the whole road from a real trace to an agent."""
 
+import hashlib
+
 import pytest
 
 from bupu_lab import simulate
@@ -7,6 +9,11 @@ from tests.support.audit import audit
 from tests.support.processes import bupu, bupu_json
 
 pytestmark = pytest.mark.usefixtures("real_data")
+FIRST_RELEASE = {
+    "luxembourg": "9917e69a0d9a09cc45884bfe8b9d3003f46cddeddb089602ebc300ff3786cfbf",
+    "monaco": "6f3ca9c0110c4b528f71e19dd6b4836103bef101489166c0468bb1e2ffeb7939",
+}
+"""SHA-256 of the command logs that `bupu simulate CITY` wrote at 49859bb."""
 
 
 @pytest.mark.parametrize(("city", "enough", "too_little"), [("luxembourg", 94, 88), ("monaco", 842, 835)])
@@ -23,8 +30,9 @@ def test_the_mean_cost_is_the_published_one(city, leaf_cpu, published):
 
 
 @pytest.mark.parametrize(("city", "leaf_cpu"), [("luxembourg", 134), ("monaco", 1260)])
-def test_the_audit_agrees_with_the_reported_figures(city, leaf_cpu, tmp_path):
+def test_the_commands_are_the_first_releases_and_the_audit_agrees_with_the_reported_figures(city, leaf_cpu, tmp_path):
     reported = bupu_json("simulate", city, "--commands", tmp_path / "log")
+    assert hashlib.sha256((tmp_path / "log").read_bytes()).hexdigest() == FIRST_RELEASE[city]
     audited = audit(city, tmp_path / "log", leaf_cpu)
     assert audited == pytest.approx({name: reported[name] for name in ("windows", "mean_cost", "migrations")})
 

@@ -4,11 +4,11 @@ import json
 
 import pytest
 
-from bupu_controller.engine.intake import Refusal
+from bupu_controller.engine.window.open import Refusal
 from bupu_schemas import Arrive, Handover, Tick
 from bupu_schemas.decoding import decode_record
 from bupu_schemas.outputs import DEAD_LETTER_CODES
-from tests.support.worlds import arrive, engine_for, tick, town, windows_of
+from tests.support.regions import arrive, engine_for, tick, town, windows_of
 
 
 def feed(engine, record):
@@ -63,7 +63,7 @@ def test_a_record_that_cannot_be_taken_apart_is_one_dead_letter(record, code):
 
 
 def test_the_fleet_has_a_limit(monkeypatch):
-    monkeypatch.setattr("bupu_controller.engine.intake.MAX_FLEET", 1)
+    monkeypatch.setattr("bupu_controller.engine.window.open.MAX_FLEET", 1)
     (refusal,), _ = feed(engine_for(town()), json.dumps([arrive(0, "x"), arrive(0, "y")]).encode())
     assert refusal.event.code == "fleet-full"
 

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 from bupu_schemas import Reset
 from tests.support.referee import Referee
-from tests.support.worlds import engine_for, random_events, random_region, transcript, windows_of
+from tests.support.regions import engine_for, random_events, random_region, transcript, windows_of
 
 seeds = st.integers(0, 2**32)
 POLICIES = ["bupu", "bupu-plus", "first-fit", "cpvnf"]

@@ -3,7 +3,7 @@
 import pytest
 
 from bupu_schemas import Arrive, Handover, Leave, Reset, SetCapacity, Tick, Traffic
-from tests.support.worlds import engine_for, town, transcript, windows_of
+from tests.support.regions import engine_for, town, transcript, windows_of
 
 
 def play(*events, **settings):

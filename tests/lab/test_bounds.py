@@ -6,11 +6,11 @@ from scipy.optimize import linprog
 
 from bupu_lab import simulate
 from bupu_lab.bounds import floor_windows, lbound_windows
-from bupu_lab.relaxation import cheapest_fractions
-from bupu_producers.step import Step
+from bupu_lab.linear_program import cheapest_fractions
+from bupu_producers.traces.step import Step
 from bupu_schemas import Arrive, Handover, Tick
 from tests.placement.test_paper import random_chains
-from tests.support.worlds import engine_for, random_events, random_region, town, windows_of
+from tests.support.regions import engine_for, random_events, random_region, town, windows_of
 
 seeds = st.integers(0, 2**32)
 

@@ -9,7 +9,7 @@ from bupu_lab import simulate
 from bupu_lab.studies.capacity import least_that_serves
 from bupu_lab.studies.results import estimate
 from tests.support.processes import ROOT, bupu, bupu_json, refusal
-from tests.support.worlds import town_file
+from tests.support.regions import town_file
 
 SMALL = "grid", "--vehicles", "200", "--until", "40", "--seeds", "2"
 

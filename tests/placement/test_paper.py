@@ -9,15 +9,15 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from bupu_controller.engine.problem import WindowProblem
+from bupu_controller.engine.window.problem import WindowProblem
 from bupu_controller.placement import bottom_up, push_up
 from bupu_controller.placement.augmentation import augmented, least_augmentation
 from bupu_controller.placement.gfa import get_feasible_allocations
-from bupu_producers.scenarios import load_scenario
+from bupu_producers.scenario.load import load_scenario
 from bupu_schemas import Arrive, Tick
 from bupu_schemas.scenario import Service
 from tests.support import plain
-from tests.support.worlds import engine_for, random_events, random_region, random_service, windows_of
+from tests.support.regions import engine_for, random_events, random_region, random_service, windows_of
 
 seeds = st.integers(0, 2**32)
 

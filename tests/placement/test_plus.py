@@ -6,14 +6,14 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from bupu_controller.placement import bottom_up
+from bupu_controller.placement.bupu import least_reshuffle
 from bupu_controller.placement.plus.policy import BupuPlus
-from bupu_controller.placement.reshuffling import least_reshuffle
 from bupu_lab import simulate
 from bupu_schemas import Arrive, Handover, Leave, Tick
 from tests.support.audit import audit
 from tests.support.processes import bupu_json
 from tests.support.referee import Referee
-from tests.support.worlds import engine_for, random_events, random_region, town, transcript, windows_of
+from tests.support.regions import engine_for, random_events, random_region, town, transcript, windows_of
 
 seeds = st.integers(0, 2**32)
 

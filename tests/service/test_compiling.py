@@ -6,19 +6,19 @@ import sys
 
 import pytest
 
-from bupu_controller.engine.explain import describe_datacenter, explain
-from bupu_controller.engine.preview import preview
-from bupu_controller.engine.stored import Recorder, legend_of
-from bupu_controller.service.command_records import command_batches
+from bupu_controller.engine.queries.explain import describe_datacenter, explain
+from bupu_controller.engine.queries.preview import preview
+from bupu_controller.engine.snapshot.write import SnapshotWriter, describe_scenario
 from bupu_controller.service.compiling import compile_kernels
+from bupu_controller.service.kafka.batches import command_batches
 from bupu_schemas import Drain, Reset
 from bupu_schemas.scenario import Control
-from tests.service.test_stored_state import FLEET, Topics
+from tests.service.kafka.test_state_log import FLEET, Topics
 from tests.support.processes import ROOT
-from tests.support.worlds import TOWN_LINKS, engine_for, random_events, random_region, town, windows_of
+from tests.support.regions import TOWN_LINKS, engine_for, random_events, random_region, town, windows_of
 
 DOUBLING = """
-from bupu_controller.placement.arrays import kernel
+from bupu_controller.native.arrays import kernel
 
 @kernel
 def double(number):
@@ -54,7 +54,7 @@ def compiled_late(policy):
     windows_of(engine := engine_for(region), FLEET)
     explain(engine.state, "x")
     describe_datacenter(engine.state, "west")
-    preview(Recorder(engine.state, legend_of(region)).snapshot(), engine.state, Drain("west"))
+    preview(SnapshotWriter(engine.state, describe_scenario(region)).snapshot(), engine.state, Drain("west"))
     return sorted(map(str, signatures() - ready)) if ready else ["nothing was compiled at all"]
 
 

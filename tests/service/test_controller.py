@@ -4,7 +4,7 @@ import pytest
 
 from bupu_schemas import topics
 from tests.support.processes import BUPU, http_get, running, wait_until
-from tests.support.worlds import arrive, tick, town_file
+from tests.support.regions import arrive, tick, town_file
 
 
 def test_surges_show_in_the_metrics(deployment):

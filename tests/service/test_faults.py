@@ -10,7 +10,7 @@ from bupu_schemas import topics
 from tests.support import apache_kafka, faults
 from tests.support.deployment import Deployment, stop
 from tests.support.processes import bupu, wait_until
-from tests.support.worlds import TOWN_LINKS, arrive, tick, town_file
+from tests.support.regions import TOWN_LINKS, arrive, tick, town_file
 
 CITY = "--vehicles", "300", "--surge-rate", "0.01"
 

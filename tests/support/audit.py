@@ -7,7 +7,7 @@ import sys
 
 import pytest
 
-from bupu_producers.scenarios import load_scenario
+from bupu_producers.scenario.load import load_scenario
 
 
 def audit(city, log, leaf_cpu):

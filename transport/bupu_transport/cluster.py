@@ -8,15 +8,13 @@ from typing import Any, TypeVar
 
 from aiokafka import AIOKafkaConsumer, AIOKafkaProducer, TopicPartition, errors
 from aiokafka.admin import AIOKafkaAdminClient, NewTopic
-from aiokafka.conn import create_conn
-from aiokafka.partitioner import murmur2
 
 from bupu_schemas.errors import BrokerError
-from bupu_transport import embedded
+from bupu_transport import aiokafka_internals, embedded
 from bupu_transport.layout import Layout
 from bupu_transport.settings import KafkaSettings
 
-TROUBLE = (errors.KafkaError, OSError, TimeoutError)
+OUTAGE_ERRORS = (errors.KafkaError, OSError, TimeoutError)
 """What an outage looks like to a client."""
 _CLOSING_SECONDS = 1
 BATCH_BYTES = 900_000
@@ -38,27 +36,27 @@ class Cluster:
         cluster = cls(settings)
         try:
             async with cluster.admin() as admin:
-                description = await cluster.timely(admin.describe_cluster())
+                description = await cluster.with_deadline(admin.describe_cluster())
                 cluster.embedded = description["cluster_id"] == embedded.CLUSTER_ID
                 cluster.identity = str(description["cluster_id"])
                 if cluster.embedded:  # all embedded brokers have one id
                     cluster.identity = "embedded at {host}:{port}".format_map(description["brokers"][0])
                 copies = min(3, len(description["brokers"]))
-                await cluster.timely(cluster._create(admin, topics, layout or Layout(), copies))
-        except TROUBLE as error:
+                await cluster.with_deadline(cluster._create(admin, topics, layout or Layout(), copies))
+        except OUTAGE_ERRORS as error:
             raise BrokerError(f"cannot use Kafka at {settings.bootstrap}: {await cluster._diagnose(error)}") from None
         return cluster
 
     def partition(self, topic: str, region: str) -> TopicPartition:
         """Where Java's and aiokafka's default partitioners put the region's name. Regions may share a partition."""
-        return TopicPartition(topic, (murmur2(region.encode()) & 0x7FFFFFFF) % self._partitions[topic])
+        return TopicPartition(topic, aiokafka_internals.default_partition(region.encode(), self._partitions[topic]))
 
     def partitions(self, topic: str, region: str | None = None) -> list[TopicPartition]:
         if region is not None:
             return [self.partition(topic, region)]
         return [TopicPartition(topic, number) for number in range(self._partitions[topic])]
 
-    async def timely(self, exchange: Awaitable[_Result]) -> _Result:
+    async def with_deadline(self, exchange: Awaitable[_Result]) -> _Result:
         """Idempotent sends and transactions never time out by themselves."""
         async with asyncio.timeout(self.settings.deadline):
             return await exchange
@@ -67,10 +65,10 @@ class Cluster:
     async def admin(self) -> AsyncIterator[AIOKafkaAdminClient]:
         admin = AIOKafkaAdminClient(**self._options())
         try:
-            await self.timely(admin.start())
+            await self.with_deadline(admin.start())
             yield admin
         finally:
-            await _briefly(admin.close())
+            await _finishes_soon(admin.close())
 
     @asynccontextmanager
     async def producer(self, transactional_id: str | None = None) -> AsyncIterator[AIOKafkaProducer]:
@@ -83,13 +81,12 @@ class Cluster:
             max_batch_size=BATCH_BYTES,
         )
         try:
-            await self.timely(producer.start())
+            await self.with_deadline(producer.start())
             yield producer
         finally:
-            if not await _briefly(producer.stop()):
-                # stop() waits for ever to flush to a broker that is gone, and has no public way to give up.
-                await _briefly(producer._sender.close())
-                await _briefly(producer.client.close())
+            if not await _finishes_soon(producer.stop()):
+                for closing in aiokafka_internals.abandon_producer(producer):
+                    await _finishes_soon(closing)
 
     @asynccontextmanager
     async def consumer(self, **options: Any) -> AsyncIterator[AIOKafkaConsumer]:
@@ -105,11 +102,11 @@ class Cluster:
         }
         consumer = AIOKafkaConsumer(**{**self._options(), **defaults, **options})
         try:
-            await self.timely(consumer.start())
+            await self.with_deadline(consumer.start())
             yield consumer
         finally:
-            if not await _briefly(consumer.stop()):
-                await _briefly(consumer._client.close())
+            if not await _finishes_soon(consumer.stop()):
+                await _finishes_soon(aiokafka_internals.abandon_consumer(consumer))
 
     def _options(self) -> dict[str, Any]:
         return {"bootstrap_servers": self.settings.bootstrap.replace(" ", ""), **self.settings._connection_options()}
@@ -146,7 +143,7 @@ class Cluster:
             return describe(error)
         try:
             address = self.settings.addresses()[0]
-            (await self.timely(create_conn(*address, **self.settings._connection_options()))).close()
+            await self.with_deadline(aiokafka_internals.try_connection(*address, **self.settings._connection_options()))
         except (errors.SaslAuthenticationFailed, errors.AuthenticationFailedError):
             return f"it refused the password of user {self.settings.username!r}"
         except ssl.SSLCertVerificationError as cause:
@@ -155,7 +152,7 @@ class Cluster:
             return "nothing is listening there"
         except (errors.KafkaConnectionError, ConnectionError, ssl.SSLError):
             pass
-        except TROUBLE as cause:
+        except OUTAGE_ERRORS as cause:
             return describe(cause)
         return "it closed the connection; check that the TLS and SASL settings match the listener"
 
@@ -164,7 +161,7 @@ def describe(error: BaseException) -> str:
     return "no answer in time" if isinstance(error, TimeoutError) else str(error) or type(error).__name__
 
 
-async def _briefly(closing: Awaitable[object]) -> bool:
+async def _finishes_soon(closing: Awaitable[object]) -> bool:
     """Whether it finished. aiokafka may swallow a cancellation while it closes, so this does not wait for one."""
 
     async def quietly() -> None:

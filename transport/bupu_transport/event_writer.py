@@ -14,12 +14,12 @@ from bupu_schemas.errors import BrokerError
 from bupu_schemas.events import Event
 from bupu_schemas.limits import MAX_RECORD_BYTES
 from bupu_transport.backoff import Backoff
-from bupu_transport.cluster import TROUBLE, Cluster, describe
+from bupu_transport.cluster import OUTAGE_ERRORS, Cluster, describe
 from bupu_transport.reading import header, read_whole
 
 _EVENTS_PER_RECORD = 4000
 _MARK_HEADER = "bupu-record"
-_HOPELESS = (
+_PERMANENT_ERRORS = (
     errors.TopicAuthorizationFailedError,
     errors.ClusterAuthorizationFailedError,
     errors.MessageSizeTooLargeError,
@@ -63,16 +63,16 @@ class EventWriter:
             try:
                 if self._producer is None:
                     self._producer = await self._stack.enter_async_context(self._cluster.producer())
-                if in_doubt and await self._landed(mark):
+                if in_doubt and await self._is_in_log(mark):
                     return
                 in_doubt = True
                 sending = self._producer.send_and_wait(
                     topics.EVENTS, record, self._key, self._partition.partition, headers=headers
                 )
-                self.offset = (await self._cluster.timely(sending)).offset
+                self.offset = (await self._cluster.with_deadline(sending)).offset
                 return
-            except TROUBLE as error:
-                if monotonic() > give_up or isinstance(error, _HOPELESS):
+            except OUTAGE_ERRORS as error:
+                if monotonic() > give_up or isinstance(error, _PERMANENT_ERRORS):
                     where = self._cluster.settings.bootstrap
                     raise BrokerError(f"cannot write events to Kafka at {where}: {describe(error)}") from None
                 _log.warning("cannot write events; trying again", cause=describe(error))
@@ -80,7 +80,7 @@ class EventWriter:
                 await self._stack.aclose()
                 await backoff.wait()
 
-    async def _landed(self, mark: bytes) -> bool:
+    async def _is_in_log(self, mark: bytes) -> bool:
         landed = False
         async for records in read_whole(self._cluster, [self._partition], self.offset + 1):
             for record in records:

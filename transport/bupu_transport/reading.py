@@ -32,7 +32,9 @@ async def poll(cluster: Cluster, consumer: AIOKafkaConsumer, seconds: float = 0.
 
 async def is_behind(cluster: Cluster, consumer: AIOKafkaConsumer, ends: dict[TopicPartition, int]) -> bool:
     """Transaction markers use up offsets, so only the position tells that an end is reached, not the last record."""
-    return any([await cluster.timely(consumer.position(partition)) < end for partition, end in ends.items() if end])
+    return any(
+        [await cluster.with_deadline(consumer.position(partition)) < end for partition, end in ends.items() if end]
+    )
 
 
 async def read_whole(
@@ -40,7 +42,7 @@ async def read_whole(
 ) -> AsyncIterator[list[Record]]:
     """Every committed record that was written before this call, also of transactions that are still being committed."""
     async with cluster.consumer(isolation_level="read_uncommitted") as eager:
-        ends = await cluster.timely(eager.end_offsets(partitions))
+        ends = await cluster.with_deadline(eager.end_offsets(partitions))
     async with cluster.consumer(auto_offset_reset="earliest") as consumer:
         consumer.assign(partitions)
         if start is not None:

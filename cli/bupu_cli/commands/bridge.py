@@ -2,9 +2,9 @@
 
 from argparse import Namespace
 
-from bupu_agents.bridge import run_bridge
-from bupu_agents.mqtt_settings import MqttSettings
-from bupu_cli.running import configure_logging, run_until_signal
+from bupu_agents.mqtt.bridge import run_bridge
+from bupu_agents.mqtt.settings import MqttSettings
+from bupu_cli.long_running import configure_logging, run_until_signal
 from bupu_schemas import topics
 from bupu_transport.cluster import Cluster
 from bupu_transport.settings import KafkaSettings

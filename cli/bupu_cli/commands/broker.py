@@ -4,7 +4,7 @@ import sys
 from argparse import Namespace
 
 from bupu_cli.embedded_broker import embedded_broker
-from bupu_cli.running import run_until_signal
+from bupu_cli.long_running import run_until_signal
 from bupu_schemas.errors import BrokerError
 
 

@@ -9,10 +9,10 @@ from argparse import Namespace
 import structlog
 
 from bupu_cli.inputs import setup_from
-from bupu_cli.running import configure_logging, run_until_signal
+from bupu_cli.long_running import configure_logging, run_until_signal
 from bupu_controller.service.controller import Controller
-from bupu_controller.service.http import serving
-from bupu_controller.service.session import SessionOptions
+from bupu_controller.service.region_loop import RegionOptions
+from bupu_controller.service.web.server import serving
 from bupu_transport import layout
 from bupu_transport.cluster import Cluster
 from bupu_transport.settings import KafkaSettings, host_and_port
@@ -29,7 +29,7 @@ async def _serve(args: Namespace) -> None:
     sources = args.scenario or (os.environ.get("BUPU_SCENARIO") or "grid").split(",")
     gc.disable()  # a large tree is a million objects, none of them garbage
     controller = Controller(
-        [setup_from(args, source).region for source in sources], SessionOptions(args.grace, args.start_over)
+        [setup_from(args, source).region for source in sources], RegionOptions(args.grace, args.start_over)
     )
     gc.freeze()
     gc.enable()

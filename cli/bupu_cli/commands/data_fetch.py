@@ -2,7 +2,7 @@
 
 from argparse import Namespace
 
-from bupu_producers.data import SOURCE, fetch
+from bupu_producers.datasets import SOURCE, fetch
 
 
 def run(args: Namespace) -> None:

@@ -18,18 +18,18 @@ from bupu_cli.commands.replay import send_trace
 from bupu_cli.demo_summary import DemoSummary
 from bupu_cli.embedded_broker import embedded_broker
 from bupu_cli.inputs import setup_from, trace_options
-from bupu_cli.running import configure_logging, run_until_signal
+from bupu_cli.long_running import configure_logging, run_until_signal
 from bupu_controller.service.controller import Controller
-from bupu_controller.service.http import serving
-from bupu_controller.service.session import SessionOptions
-from bupu_producers.scenarios import Setup
-from bupu_producers.step import Step
-from bupu_producers.traces import open_trace
+from bupu_controller.service.region_loop import RegionOptions
+from bupu_controller.service.web.server import serving
+from bupu_producers.scenario.load import Setup
+from bupu_producers.traces.open import open_trace
+from bupu_producers.traces.step import Step
 from bupu_schemas.errors import InputError
 from bupu_transport import embedded, layout
 from bupu_transport.cluster import Cluster
-from bupu_transport.racing import until_first_ends
 from bupu_transport.settings import KafkaSettings, host_and_port
+from bupu_transport.tasks import until_first_ends
 
 _MOST_RECORDS_AHEAD, _MOST_COMMANDS_AHEAD = 20, 50_000
 """The replay waits for the controller and the agent, since the embedded broker keeps records only briefly."""
@@ -47,7 +47,7 @@ def run(args: Namespace) -> None:
 async def _demo(args: Namespace, setup: Setup) -> None:
     controller = Controller(
         [setup.region],
-        SessionOptions(start_over=True, rewrite_every=math.inf if args.bootstrap else embedded.REWRITE_SECONDS),
+        RegionOptions(start_over=True, rewrite_every=math.inf if args.bootstrap else embedded.REWRITE_SECONDS),
     )
     host, port = host_and_port(args.http, "--http", least_port=0)
     async with AsyncExitStack() as stack:

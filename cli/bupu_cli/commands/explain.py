@@ -2,7 +2,7 @@
 
 from argparse import Namespace
 
-from bupu_cli.asking import ask
+from bupu_cli.api_client import ask
 from bupu_cli.output import print_json, print_table, printable
 from bupu_schemas.api import Explanation
 

@@ -6,12 +6,12 @@ from collections.abc import Awaitable, Callable
 import structlog
 
 from bupu_cli.inputs import setup_from, trace_options
+from bupu_cli.long_running import configure_logging, run_until_signal
 from bupu_cli.output import progress
-from bupu_cli.running import configure_logging, run_until_signal
 from bupu_producers.replay import replay
-from bupu_producers.scenarios import Setup
-from bupu_producers.step import Step
-from bupu_producers.traces import open_trace
+from bupu_producers.scenario.load import Setup
+from bupu_producers.traces.open import open_trace
+from bupu_producers.traces.step import Step
 from bupu_schemas import topics
 from bupu_schemas.errors import InputError
 from bupu_transport.cluster import Cluster

@@ -6,10 +6,10 @@ from argparse import Namespace
 from pathlib import Path
 
 from bupu_cli.output import printable, replacing
-from bupu_producers.antennas import Filters, read_antennas
-from bupu_producers.building import as_toml, lay_out
 from bupu_producers.geography import read_network
-from bupu_producers.scenarios import Setup
+from bupu_producers.scenario.antennas import Filters, read_antennas
+from bupu_producers.scenario.build import as_toml, build_tree
+from bupu_producers.scenario.load import Setup
 from bupu_schemas.errors import InputError
 from bupu_schemas.scenario import Drivers, Scenario
 
@@ -24,7 +24,7 @@ def run(args: Namespace) -> None:
         raise InputError(f"--height is at most {_HIGHEST_TREE}")
     antennas = read_antennas(args.antennas, Filters(args.operators or (), args.radios or (), args.area))
     network = read_network(args.net) if args.net else None
-    tree, area = lay_out(antennas, args.area, network, args.height, lambda note: print(note, file=sys.stderr))
+    tree, area = build_tree(antennas, args.area, network, args.height, lambda note: print(note, file=sys.stderr))
     trace = os.path.relpath(args.trace.resolve(strict=True), out.resolve().parent) if args.trace else None
     synthetic = None if trace else Drivers(vehicles=2 * len(tree.poas))
     scenario = Scenario(version=1, name=out.stem, topology=tree, area=area, trace=trace, synthetic=synthetic)

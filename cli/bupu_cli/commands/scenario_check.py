@@ -5,8 +5,8 @@ from argparse import Namespace
 
 from bupu_cli.inputs import setup_from
 from bupu_cli.output import print_json, print_table, printable
-from bupu_controller.placement.tree import Tree
-from bupu_lab import tree_drawing
+from bupu_controller.placement.model.tree import Tree
+from bupu_lab.plots import tree as tree_drawing
 from bupu_lab.scenario_check import check
 from bupu_schemas.errors import InputError
 
@@ -36,7 +36,7 @@ def run(args: Namespace) -> None:
     if args.out:
         tree_drawing.draw(topology, args.out / "tree", f"The datacenter tree: {found.name}")
         if topology.poa_positions:
-            from bupu_lab.maps import Atlas
+            from bupu_lab.plots.maps import RegionMaps
 
-            Atlas(Tree(topology), topology.poa_positions).cells(args.out, found.name)
+            RegionMaps(Tree(topology), topology.poa_positions).cells(args.out, found.name)
         print(f"the drawings are in {args.out}", file=sys.stderr)

@@ -9,7 +9,7 @@ from bupu_cli.output import print_json, print_record, progress, replacing, showi
 from bupu_controller.engine.commands import Commands
 from bupu_lab import simulation
 from bupu_lab.tables import WindowTable
-from bupu_producers.traces import open_trace
+from bupu_producers.traces.open import open_trace
 
 
 def run(args: Namespace) -> None:

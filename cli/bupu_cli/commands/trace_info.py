@@ -5,9 +5,9 @@ from argparse import Namespace
 
 from bupu_cli.inputs import setup_from, trace_options
 from bupu_cli.output import print_json, print_record, progress, showing
-from bupu_lab.trace_info import survey
-from bupu_producers.scenarios import PRESETS
-from bupu_producers.traces import open_trace
+from bupu_lab.trace_info import measure_trace
+from bupu_producers.scenario.load import PRESETS
+from bupu_producers.traces.open import open_trace
 from bupu_schemas.errors import InputError
 
 
@@ -23,15 +23,15 @@ def run(args: Namespace) -> None:
     if args.out and not topology.poa_positions:
         raise InputError("maps need the PoAs' x and y, which this scenario does not give: leave out --out")
     with progress("reading") as show:
-        found = survey(
+        found = measure_trace(
             topology, (step for step in showing(open_trace(setup, trace_options(args)), show) if not step.closing)
         )
     (print_json if args.json else print_record)(found.info)
     if args.out and topology.poa_positions:
-        from bupu_lab.maps import Atlas
+        from bupu_lab.plots.maps import RegionMaps
 
-        atlas = Atlas(found.tree, topology.poa_positions)
-        atlas.cells(args.out, name)
-        atlas.density(args.out, name, found.vehicles)
-        atlas.departures(args.out, name, found.departures)
+        maps = RegionMaps(found.tree, topology.poa_positions)
+        maps.cells(args.out, name)
+        maps.density(args.out, name, found.vehicles)
+        maps.departures(args.out, name, found.departures)
         print(f"the maps are in {args.out}", file=sys.stderr)

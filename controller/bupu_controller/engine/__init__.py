@@ -1,1 +1,9 @@
-"""A deterministic state machine: events go in, and each closed window comes out as one value. No I/O, no clock."""
+"""A deterministic state machine: events go in, and each closed window comes out as one value. No I/O, no clock.
+
+1. `engine`: the loop. `feed` takes events, and `close_window` lists the steps of closing a window.
+2. `state`, `fleet`, `clock`: what is known of the region, of each chain, and of the feed's time.
+3. `event_batch`, `commands`, `reasons`: events and commands as arrays.
+4. `window`: the open window, and a module for each step of closing it.
+5. `snapshot`: store the state, and restore it.
+6. `queries`: answer an operator's questions, without changing the state.
+"""

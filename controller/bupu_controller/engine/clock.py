@@ -3,7 +3,7 @@
 from fractions import Fraction
 from math import floor, inf
 
-from bupu_controller.placement.delay import exact
+from bupu_controller.placement.model.delay import exact
 
 _LONG_SILENCE = 1000
 """More empty windows in a row than this are closed as one, so that no jump in time can keep the engine busy."""

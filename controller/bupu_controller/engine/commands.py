@@ -8,10 +8,10 @@ from typing import Any
 import msgspec
 import numpy as np
 
-from bupu_controller.engine.lines import Lines, join
 from bupu_controller.engine.reasons import MIGRATE, REASONS, RELEASE, TYPES
 from bupu_controller.engine.state import State
-from bupu_controller.placement.arrays import NOWHERE, Ints, Records, distinct
+from bupu_controller.native.arrays import NOWHERE, Ints, Records, distinct
+from bupu_controller.native.text_columns import TextColumn, join
 from bupu_schemas.outputs import Command, Placement
 from bupu_schemas.region import Region
 
@@ -46,15 +46,15 @@ class Commands:
     window: int | float
     first_seq: int
     table: Records
-    vehicles: Lines
-    datacenters: Lines
+    vehicles: TextColumn
+    datacenters: TextColumn
     allocations: Sequence[tuple[int, ...]]
 
     @classmethod
     def of(cls, state: State, table: Records) -> "Commands":
         """The open window's. They stay valid whatever becomes of the state."""
         vehicles, allocations = state.fleet.vehicles.lines(table["slot"]).copy(), state.demands.allocations
-        return cls(state.region, state.clock.label, state.seq + 1, table, vehicles, state.datacenter_lines, allocations)
+        return cls(state.region, state.clock.label, state.seq + 1, table, vehicles, state.datacenter_names, allocations)
 
     def __len__(self) -> int:
         return len(self.table)
@@ -71,28 +71,28 @@ class Commands:
         """The commands at these places in the window."""
         return _decode(self.json(numbers).text.data)
 
-    def json(self, numbers: Ints) -> Lines:
+    def json(self, numbers: Ints) -> TextColumn:
         """The same as JSON Lines, made without a Python object for each."""
         table, region = self.table.take(numbers), self.region
         same, held = np.zeros(len(table), np.int64), distinct(table["allocation"])
         datacenters = np.where(table["type"] == RELEASE, table["source"], table["target"])
         parts = (
-            ('{"type":', Lines.of(TYPES).pick(table["type"])),
-            (',"region":', Lines.of([region.name]).pick(same)),
+            ('{"type":', TextColumn.of(TYPES).pick(table["type"])),
+            (',"region":', TextColumn.of([region.name]).pick(same)),
             (',"seq":', self.seqs(numbers)),
-            (',"window":', Lines.of([self.window]).pick(same)),
-            (',"chain":"', Lines.of(table["id"].tolist())),
+            (',"window":', TextColumn.of([self.window]).pick(same)),
+            (',"chain":"', TextColumn.of(table["id"].tolist())),
             ('","vehicle":', self.vehicles.pick(numbers)),
-            (',"service":', Lines.of([service.name for service in region.services]).pick(table["service"])),
+            (',"service":', TextColumn.of([service.name for service in region.services]).pick(table["service"])),
             (',"datacenter":', self.datacenters.pick(datacenters)),
-            (',"cpu":', Lines.of(look_up(self.allocations, held)).pick(held.searchsorted(table["allocation"]))),
-            (',"reason":', Lines.of(REASONS).pick(table["reason"])),
+            (',"cpu":', TextColumn.of(look_up(self.allocations, held)).pick(held.searchsorted(table["allocation"]))),
+            (',"reason":', TextColumn.of(REASONS).pick(table["reason"])),
             (',"source":', self.datacenters.pick(table["source"]).only(table["type"] == MIGRATE)),
         )
         return join(parts, "}")
 
-    def seqs(self, numbers: Ints) -> Lines:
-        return Lines.of((numbers + self.first_seq).tolist())
+    def seqs(self, numbers: Ints) -> TextColumn:
+        return TextColumn.of((numbers + self.first_seq).tolist())
 
     def counts(self) -> dict[str, dict[str, int]]:
         """By type, then by reason."""

@@ -2,9 +2,8 @@
 
 import numpy as np
 
-from bupu_controller.engine.register import Register
-from bupu_controller.placement.arrays import NOWHERE, Ints, Records, kernel, lean_kernel, whole_rows, with_room
-from bupu_controller.placement.prefetch import LEAD, prefetch
+from bupu_controller.native.arrays import NOWHERE, Ints, Records, kernel, whole_rows, with_room
+from bupu_controller.native.name_index import NameIndex
 
 ROW = np.dtype(
     [
@@ -38,13 +37,13 @@ class Fleet:
 
     def __init__(self) -> None:
         self.rows: Records = BLANK.copy()
-        self.vehicles = Register()
+        self.vehicles = NameIndex()
         """Gives each vehicle its slot."""
         self.services: Ints = np.zeros(1, np.int32)
 
     def make_room(self, arrivals: int, name_bytes: int) -> None:
         self.vehicles.make_room(arrivals, name_bytes)
-        slots = len(self.vehicles.table.spans)
+        slots = len(self.vehicles.arrays.spans)
         self.rows, self.services = with_room(self.rows, slots, BLANK), with_room(self.services, slots)
 
     def free(self, slots: Ints) -> None:
@@ -56,7 +55,7 @@ class Fleet:
 
     def restore(self, slots: Ints, vehicles: list[str], services: Ints) -> None:
         """Fill an empty fleet's index. The caller fills the rows."""
-        self.vehicles = Register(vehicles, slots)
+        self.vehicles = NameIndex(vehicles, slots)
         self.make_room(0, 0)
         self.services[slots] = services
 
@@ -68,13 +67,3 @@ def _present(rows: Records) -> Ints:
         slots[count] = slot
         count += rows[slot]["id"] > 0 and not rows[slot]["gone"]
     return slots[:count]
-
-
-@lean_kernel
-def prefetch_chain(rows: Records, slots: Ints, turn: int, paths: Ints, delay: Ints) -> None:
-    """For a loop over `slots`: ask for a coming chain's row, and for the path of one whose row has come by now."""
-    last = len(slots) - 1
-    prefetch(rows, slots[min(turn + 2 * LEAD, last)])
-    poa = rows[slots[min(turn + LEAD, last)]]["poa"]
-    prefetch(paths, poa)
-    prefetch(delay, poa)

@@ -8,11 +8,11 @@ from numpy.typing import NDArray
 
 from bupu_controller.engine.clock import Clock
 from bupu_controller.engine.fleet import Fleet
-from bupu_controller.engine.lines import Lines
-from bupu_controller.engine.register import Register
-from bupu_controller.placement.arrays import Ints, distinct
-from bupu_controller.placement.demands import Demands
-from bupu_controller.placement.tree import Tree
+from bupu_controller.native.arrays import Ints, distinct
+from bupu_controller.native.name_index import NameIndex
+from bupu_controller.native.text_columns import TextColumn
+from bupu_controller.placement.model.demands import Demands
+from bupu_controller.placement.model.tree import Tree
 from bupu_schemas.region import Region
 
 _SPARE_DEMANDS = 10_000
@@ -29,7 +29,7 @@ class State:
         self.last_id = 0
         self.id_at_reset = 0
         """Ties are ranked by ids counted from here, so that a trace replayed after a reset is placed as before."""
-        self.dissent: tuple[int, float] | None = None
+        self.clock_outliers: tuple[int, float] | None = None
         """How many events in a row have been far from the clock, and the last one's time."""
         self.memory: dict[str, NDArray[Any]] = {}
         self.augmentation = 1.0
@@ -48,16 +48,16 @@ class State:
         self.chains_by_service: Ints = np.zeros(len(region.services), np.int64)
 
     @cached_property
-    def poa_register(self) -> Register:
-        return Register(self.tree.poa_names)
+    def poa_index(self) -> NameIndex:
+        return NameIndex(self.tree.poa_names)
 
     @cached_property
-    def service_register(self) -> Register:
-        return Register([service.name for service in self.region.services])
+    def service_index(self) -> NameIndex:
+        return NameIndex([service.name for service in self.region.services])
 
     @cached_property
-    def datacenter_lines(self) -> Lines:
-        return Lines.of(self.tree.names)
+    def datacenter_names(self) -> TextColumn:
+        return TextColumn.of(self.tree.names)
 
     def refresh_capacity(self, datacenter: int) -> None:
         nominal = self.capacity_changes.get(datacenter, self.tree.capacity[datacenter])

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bupu_controller.placement.arrays import NOWHERE, Ints
-from bupu_controller.placement.chains import Chains
+from bupu_controller.native.arrays import NOWHERE, Ints
+from bupu_controller.placement.model.chains import Chains
 
 Place = Callable[[Chains, Ints], Ints]
 Improve = Callable[[Chains, Ints, Ints], None]

@@ -5,7 +5,7 @@ from math import floor
 
 import numpy as np
 
-from bupu_controller.placement.arrays import Ints
+from bupu_controller.native.arrays import Ints
 
 _STEPS = 1000
 

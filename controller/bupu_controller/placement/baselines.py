@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from bupu_controller.placement.arrays import NOWHERE, Floats, Ints, kernel
-from bupu_controller.placement.chains import Chains
+from bupu_controller.native.arrays import NOWHERE, Floats, Ints, kernel
+from bupu_controller.placement.model.chains import Chains
 
 
 def first_fit(chains: Chains, residual: Ints) -> Ints:

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from bupu_controller.placement.arrays import NOWHERE, Ints, kernel
-from bupu_controller.placement.chains import Chains
+from bupu_controller.native.arrays import NOWHERE, Ints, kernel
+from bupu_controller.placement.model.chains import Chains
 
 
 def bottom_up(chains: Chains, residual: Ints) -> Ints:

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from math import floor
 from typing import NamedTuple
 
-from bupu_controller.placement.delay import ChainDelay
+from bupu_controller.placement.model.delay import ChainDelay
 from bupu_schemas.scenario import Service
 
 

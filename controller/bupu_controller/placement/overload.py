@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from bupu_controller.placement.arrays import NOWHERE, Ints
+from bupu_controller.native.arrays import NOWHERE, Ints
 from bupu_controller.placement.attempt import Attempt, Place
-from bupu_controller.placement.chains import Chains
+from bupu_controller.placement.model.chains import Chains
 from bupu_controller.placement.policy import Problem
 
 
@@ -36,14 +36,14 @@ def _admit(place: Place, everyone: Chains, capacity: Ints) -> Ints:
     """The running chains, and as many waiting ones as can be placed along with them at no running chain's expense."""
     running, waiting = np.flatnonzero(everyone.origin != NOWHERE), np.flatnonzero(everyone.origin == NOWHERE)
 
-    def served(guests: Ints) -> tuple[int, Ints]:
-        placed = np.asarray(place(everyone.take(np.concatenate([running, guests])), capacity.copy())) != NOWHERE
-        return int(placed[: len(running)].sum()), guests[placed[len(running) :]]
+    def served(admitted: Ints) -> tuple[int, Ints]:
+        placed = np.asarray(place(everyone.take(np.concatenate([running, admitted])), capacity.copy())) != NOWHERE
+        return int(placed[: len(running)].sum()), admitted[placed[len(running) :]]
 
     alone, _ = served(waiting[:0])
-    together, guests = served(waiting)
-    low, high = (len(guests), len(guests)) if together >= alone else (0, len(guests))
+    together, admitted = served(waiting)
+    low, high = (len(admitted), len(admitted)) if together >= alone else (0, len(admitted))
     while high - low > 1:
         middle = (low + high) // 2
-        low, high = (middle, high) if served(guests[:middle])[0] >= alone else (low, middle)
-    return np.concatenate([running, guests[:low]])
+        low, high = (middle, high) if served(admitted[:middle])[0] >= alone else (low, middle)
+    return np.concatenate([running, admitted[:low]])

@@ -5,8 +5,8 @@ from typing import Any, Protocol
 
 from numpy.typing import NDArray
 
-from bupu_controller.placement.arrays import Bools, Floats, Ints
-from bupu_controller.placement.chains import Chains
+from bupu_controller.native.arrays import Bools, Floats, Ints
+from bupu_controller.placement.model.chains import Chains
 
 
 class Problem(Protocol):

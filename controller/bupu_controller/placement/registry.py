@@ -4,15 +4,12 @@ from collections.abc import Callable
 from importlib.metadata import entry_points
 
 from bupu_controller.placement.baselines import cpvnf, first_fit
-from bupu_controller.placement.bottom_up import bottom_up
+from bupu_controller.placement.bupu import BUPU, Reshuffling
 from bupu_controller.placement.plus.policy import BupuPlus
 from bupu_controller.placement.policy import Policy
-from bupu_controller.placement.push_up import push_up
-from bupu_controller.placement.reshuffling import Reshuffling
 from bupu_schemas.errors import InputError
 from bupu_schemas.scenario import Control
 
-BUPU = Reshuffling(bottom_up, push_up)
 LBOUND = "lbound"
 """Not a policy: its placements are fractions, which only the lab can use."""
 

@@ -1,15 +1,34 @@
-"""Compile, or load from the cache, every kernel that a live controller uses."""
+"""Compile, or load from the cache, every kernel that a live controller uses, so that no window waits for that."""
 
 from collections.abc import Iterable
 
-from bupu_controller.engine.scanning import scan
-from bupu_controller.engine.warm_up import warm_up
-from bupu_controller.service.command_records import command_batches
-from bupu_schemas.scenario import Control
+import msgspec
+
+from bupu_controller.engine.engine import ClosedWindow, Engine
+from bupu_controller.engine.state import State
+from bupu_controller.placement.registry import make_policy
+from bupu_controller.service.kafka.batches import command_batches
+from bupu_schemas.events import Arrive, Event, Handover, Reset, Tick
+from bupu_schemas.region import Region, Topology
+from bupu_schemas.scenario import Control, Service
 
 
 def compile_kernels(controls: Iterable[Control]) -> None:
-    scan([b""])
     for control in {control.policy: control for control in controls}.values():
         for window in warm_up(control):
             list(command_batches(window.commands, 0))
+
+
+def warm_up(control: Control) -> list[ClosedWindow]:
+    """Two leaves and a root with room for two chains each: deployments, a swap of places, then overload."""
+    costs = [1.0, 1.0, 1.0]
+    topology = Topology(
+        ["root", "a", "b"], [-1, 0, 0], [1, 0, 0], [34] * 3, costs, costs, costs, ["a", "b"], [1, 2], None
+    )
+    services = (Service(name="near", target_delay_ms=3), Service(name="far", target_delay_ms=100))
+    control = msgspec.structs.replace(control, period=1, max_augmentation=1.1, max_time_jump=10)
+    events: list[Event] = [Arrive(0, "1", "a", "near"), Arrive(0, "2", "b", "near"), Arrive(0, "3", "a", "far")]
+    events += [Handover(1, "1", "b"), Handover(1, "2", "a")]
+    events += [Arrive(2, str(vehicle), "a", "far") for vehicle in range(4, 12)]
+    engine = Engine(State(Region("warm-up", topology, services, control)), make_policy(control))
+    return [outcome for outcome in engine.feed([*events, Tick(3), Reset()]) if isinstance(outcome, ClosedWindow)]

@@ -8,15 +8,15 @@ import structlog
 
 from bupu_controller.placement.registry import make_policy
 from bupu_controller.service.compiling import compile_kernels
-from bupu_controller.service.group import take_part
-from bupu_controller.service.metrics import Metrics
-from bupu_controller.service.owner import Owner
-from bupu_controller.service.session import SessionOptions
+from bupu_controller.service.kafka.assignment import join_group
+from bupu_controller.service.region_loop import RegionOptions
 from bupu_controller.service.status import RegionStatus
+from bupu_controller.service.supervisor import Supervisor
+from bupu_controller.service.web.metrics import Metrics
 from bupu_schemas import topics
 from bupu_schemas.errors import InputError
 from bupu_schemas.region import Region
-from bupu_transport.cluster import TROUBLE, Cluster
+from bupu_transport.cluster import OUTAGE_ERRORS, Cluster
 
 _LAST_COMMIT_SECONDS = 4
 _PROBE_SECONDS = 3
@@ -24,7 +24,7 @@ _log = structlog.get_logger()
 
 
 class Controller:
-    def __init__(self, regions: Sequence[Region], options: SessionOptions) -> None:
+    def __init__(self, regions: Sequence[Region], options: RegionOptions) -> None:
         self.statuses = {region.name: RegionStatus(region) for region in regions}
         if len(self.statuses) < len(regions):
             names = [region.name for region in regions]
@@ -32,7 +32,7 @@ class Controller:
         for region in regions:
             make_policy(region.control)
         self.metrics = Metrics(self.statuses)
-        self.owners: dict[str, Owner] = {}
+        self.supervisors: dict[str, Supervisor] = {}
         self.cluster_identity: str | None = None
         self._options = options
         self._assigned: set[str] | None = None
@@ -58,7 +58,7 @@ class Controller:
         if cluster.embedded:
             self._assign(set(self.statuses))
         else:
-            helpers.append(asyncio.create_task(take_part(cluster, instance, list(self.statuses), self._assign)))
+            helpers.append(asyncio.create_task(join_group(cluster, instance, list(self.statuses), self._assign)))
         try:
             refused: set[str] = set()
             while True:
@@ -67,7 +67,7 @@ class Controller:
                 for ended in (await asyncio.wait(helpers, timeout=0.05))[0]:
                     ended.result()
         finally:
-            await asyncio.gather(*(owner.stop(_LAST_COMMIT_SECONDS) for owner in self.owners.values()))
+            await asyncio.gather(*(supervisor.stop(_LAST_COMMIT_SECONDS) for supervisor in self.supervisors.values()))
             for helper in helpers:
                 helper.cancel()
             await asyncio.gather(*helpers, return_exceptions=True)
@@ -82,11 +82,11 @@ class Controller:
 
     async def _follow_assignment(self, cluster: Cluster) -> None:
         assigned = self._assigned or set()
-        for name in assigned - set(self.owners):
-            self.owners[name] = Owner(cluster, self.statuses[name], self.metrics, self._options)
-        for name in set(self.owners) - assigned:
-            await self.owners[name].stop(_LAST_COMMIT_SECONDS)
-            del self.owners[name]
+        for name in assigned - set(self.supervisors):
+            self.supervisors[name] = Supervisor(cluster, self.statuses[name], self.metrics, self._options)
+        for name in set(self.supervisors) - assigned:
+            await self.supervisors[name].stop(_LAST_COMMIT_SECONDS)
+            del self.supervisors[name]
 
     def _report_refusals(self, known: set[str]) -> set[str]:
         refused = {name: status.problem for name, status in self.statuses.items() if status.phase == "refused"}
@@ -104,7 +104,7 @@ class Controller:
                         await asyncio.wait_for(admin.describe_cluster(), _PROBE_SECONDS)
                         self._set_broker_up(True)
                         await asyncio.sleep(1)
-            except TROUBLE:
+            except OUTAGE_ERRORS:
                 self._set_broker_up(False)
                 await asyncio.sleep(0.5)
 
@@ -112,9 +112,9 @@ class Controller:
         if self._broker_up and not up:
             _log.warning("the Kafka cluster does not answer")
         if not (up and self._broker_up):
-            for owner in self.owners.values():
-                if owner.session is not None:
-                    owner.session.doubt_silence()
+            for supervisor in self.supervisors.values():
+                if supervisor.region_loop is not None:
+                    supervisor.region_loop.restart_window_timeout()
         self._broker_up = up
         self.metrics.broker_up.set(up)
 

@@ -2,22 +2,24 @@
 
 import time
 from collections.abc import Iterator
+from itertools import chain
 
 import numpy as np
 from msgspec.structs import replace
 
-from bupu_controller.engine.batch import Batch
 from bupu_controller.engine.commands import all_placements
-from bupu_controller.engine.intake import Refusal
-from bupu_controller.engine.machine import ClosedWindow, Engine
+from bupu_controller.engine.engine import ClosedWindow, Engine
+from bupu_controller.engine.event_batch import EventBatch
+from bupu_controller.engine.snapshot.format import StoredScenario
+from bupu_controller.engine.snapshot.write import SnapshotWriter, describe_scenario
 from bupu_controller.engine.state import State
-from bupu_controller.engine.stored import Legend, Recorder, legend_of
-from bupu_controller.placement.arrays import Ints
+from bupu_controller.engine.window.open import Refusal
+from bupu_controller.native.arrays import Ints
 from bupu_controller.placement.registry import make_policy
-from bupu_controller.service.event_records import decode_group, in_groups
-from bupu_controller.service.journal import Cursor, Journal
+from bupu_controller.service.kafka.event_records import events_of, in_groups
+from bupu_controller.service.kafka.state_log import Cursor, StateLog
+from bupu_controller.service.kafka.transaction import TimedWindow, Transaction
 from bupu_controller.service.stopwatch import Stopwatch, TimedPolicy
-from bupu_controller.service.transaction import TimedWindow, Transaction
 from bupu_schemas import topics
 from bupu_schemas.outputs import DeadLetter
 from bupu_transport.reading import Record
@@ -27,29 +29,29 @@ class Pipeline:
     def __init__(
         self,
         state: State,
-        journal: Journal,
+        state_log: StateLog,
         cursor: Cursor,
         reported: tuple[int, int] = (-1, -1),
-        legend: Legend | None = None,
+        scenario: StoredScenario | None = None,
     ) -> None:
         self._stopwatch = Stopwatch()
         self.engine = Engine(state, TimedPolicy(make_policy(state.region.control), self._stopwatch))
-        self.recorder = Recorder(state, legend or legend_of(state.region))
+        self.snapshot_writer = SnapshotWriter(state, scenario or describe_scenario(state.region))
         self.key = state.region.name.encode()
         self.cursor = cursor
         """How far the input has been read."""
         self.rewrite_due = False
         self._stored_cursor = cursor
-        self._journal, self._reported = journal, reported
+        self._state_log, self._reported = state_log, reported
         self._transaction = Transaction()
 
     def process(self, records: list[Record], position: int) -> Iterator[Transaction]:
         """Each transaction must be committed before the next is asked for. `position` is the offset after these."""
         for group in in_groups(record for record in records if record.key == self.key or not record.key):
             with self._stopwatch.phase("decode"):
-                columns, counts = decode_group(group)
-                batch, first = Batch(self.engine.state, columns), 0
-            for record, count in zip(group, counts, strict=True):
+                decoded = list(map(events_of, group))
+                batch, first = EventBatch(self.engine.state, list(chain.from_iterable(decoded))), 0
+            for record, count in zip(group, map(len, decoded), strict=True):
                 yield from self._take(record, batch, first, count)
                 first += count
         if position > self.cursor.offset:
@@ -67,17 +69,17 @@ class Pipeline:
         return self._flush()
 
     @property
-    def has_news(self) -> bool:
+    def has_unstored_changes(self) -> bool:
         """Whether a checkpoint would store anything."""
-        return self._stored_cursor != self.cursor or self._journal.snapshot_due or self.rewrite_due
+        return self._stored_cursor != self.cursor or self._state_log.snapshot_due or self.rewrite_due
 
     def checkpoint(self) -> Transaction:
         """Store the position, which can move on only while no event waits in the open window."""
-        if self.engine.window.empty and self.has_news:
+        if self.engine.window.empty and self.has_unstored_changes:
             self._record(np.zeros(0, np.int64), self.cursor)
         return self._flush()
 
-    def _take(self, record: Record, batch: Batch, first: int, count: int) -> Iterator[Transaction]:
+    def _take(self, record: Record, batch: EventBatch, first: int, count: int) -> Iterator[Transaction]:
         """The record's events are so many of the batch's, from `first` on."""
         anchor = self.cursor.anchor
         silence = max(0, record.timestamp - anchor[1]) / 1000 if anchor else 0
@@ -121,11 +123,11 @@ class Pipeline:
     def _record(self, slots: Ints, cursor: Cursor) -> None:
         if self.rewrite_due:
             self._transaction.placements = all_placements(self.engine.state)
-            self._journal.snapshot_due, self.rewrite_due = True, False
-        self._journal.record(self.recorder, slots)
+            self._state_log.snapshot_due, self.rewrite_due = True, False
+        self._state_log.record(self.snapshot_writer, slots)
         self._stored_cursor = cursor
 
     def _flush(self) -> Transaction:
         transaction, self._transaction = self._transaction, Transaction()
-        transaction.state = self._journal.flush(self._stored_cursor, self._reported)
+        transaction.state = self._state_log.flush(self._stored_cursor, self._reported)
         return transaction

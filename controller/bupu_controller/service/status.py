@@ -5,8 +5,8 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Literal
 
-from bupu_controller.engine.machine import ClosedWindow
-from bupu_controller.service.history import History
+from bupu_controller.engine.engine import ClosedWindow
+from bupu_controller.service.web.history import History
 from bupu_schemas.outputs import WindowReport
 from bupu_schemas.region import Region
 

@@ -5,13 +5,13 @@ from itertools import islice
 
 from bupu_controller.placement.registry import LBOUND
 from bupu_lab.bounds import least_fractional_leaf_cpu
-from bupu_lab.driving import policy_windows
-from bupu_lab.figures import figure, look
+from bupu_lab.plots.style import figure, look
+from bupu_lab.run_engine import policy_windows
 from bupu_lab.studies.results import estimate, series
 from bupu_lab.studies.runner import Job, Row, Study
-from bupu_producers.scenarios import Setup
-from bupu_producers.trace_files import TraceOptions
-from bupu_producers.traces import open_trace
+from bupu_producers.scenario.load import Setup
+from bupu_producers.traces.formats import TraceOptions
+from bupu_producers.traces.open import open_trace
 
 
 def least_that_serves(serves: Callable[[int], bool], least_possible: int, plenty: int) -> int | None:

@@ -8,14 +8,14 @@ import msgspec
 from bupu_controller.placement.registry import LBOUND
 from bupu_lab import simulation
 from bupu_lab.bounds import floor_windows, lbound_windows
-from bupu_lab.figures import figure, look
+from bupu_lab.plots.style import figure, look
 from bupu_lab.studies.capacity import least_leaf_cpu
 from bupu_lab.studies.results import estimate, series
 from bupu_lab.studies.runner import FLOOR, Job, Row, Study
 from bupu_lab.summary import summarise
-from bupu_producers.scenarios import Setup
-from bupu_producers.trace_files import TraceOptions
-from bupu_producers.traces import open_trace
+from bupu_producers.scenario.load import Setup
+from bupu_producers.traces.formats import TraceOptions
+from bupu_producers.traces.open import open_trace
 from bupu_schemas.errors import InputError
 
 _FACTORS = (1.002, 1.06, 1.1, 1.5, 1.58, 2, 2.35, 2.4, 2.5)

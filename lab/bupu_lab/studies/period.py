@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from itertools import islice, pairwise
 
 from bupu_controller.placement.registry import LBOUND
-from bupu_lab.figures import figure
+from bupu_lab.plots.style import figure
 from bupu_lab.studies.cost import least_capacity, policy_summary
 from bupu_lab.studies.results import estimate, series
 from bupu_lab.studies.runner import Job, Row, Study

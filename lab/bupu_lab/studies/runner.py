@@ -17,9 +17,9 @@ from typing import Any
 import msgspec
 
 from bupu_controller.placement.registry import LBOUND, make_policy
-from bupu_producers.scenarios import Setup
-from bupu_producers.trace_files import TraceOptions
-from bupu_producers.traces import depends_on_seed
+from bupu_producers.scenario.load import Setup
+from bupu_producers.traces.formats import TraceOptions
+from bupu_producers.traces.open import depends_on_seed
 
 Row = dict[str, Any]
 Measure = Callable[[Setup, TraceOptions], Row]
@@ -53,16 +53,16 @@ class Study:
     def run(self, jobs: Sequence[Job]) -> list[Row]:
         """The results, in the jobs' order. One that `runs.jsonl` holds for the same inputs is not run again."""
         self.out.mkdir(parents=True, exist_ok=True)
-        inputs, journal = self.inputs(), self.out / "runs.jsonl"
+        inputs, runs_file = self.inputs(), self.out / "runs.jsonl"
         setups = [self.setup.overridden(**job.overrides) for job in jobs]
         keys = [
             _digest([inputs, job.measure.__name__, setup.scenario, _policy_source(setup)])
             for job, setup in zip(jobs, setups, strict=True)
         ]
-        done = _read_journal(journal)
+        done = _read_runs(runs_file)
         missing = {key: number for number, key in enumerate(keys) if key not in done}
         self.progress(len(jobs) - len(missing), len(jobs))
-        with _pool(self.processes) as pool, journal.open("ab", buffering=0) as file:
+        with _pool(self.processes) as pool, runs_file.open("ab", buffering=0) as file:
             futures = {pool.submit(jobs[n].measure, setups[n], self.options): n for n in missing.values()}
             for future in as_completed(futures):
                 number = futures[future]
@@ -98,7 +98,7 @@ def _policy_source(setup: Setup) -> str:
     return _digest([Path(file).read_bytes() for file in files if file])
 
 
-def _read_journal(path: Path) -> dict[str, Row]:
+def _read_runs(path: Path) -> dict[str, Row]:
     done: dict[str, Row] = {}
     data = path.read_bytes() if path.exists() else b""
     whole = data[: data.rfind(b"\n") + 1]

@@ -4,43 +4,45 @@ from dataclasses import replace
 
 import numpy as np
 
-from bupu_controller.placement.arrays import NOWHERE, Ints
+from bupu_controller.native.arrays import NOWHERE, Ints
 from bupu_controller.placement.bottom_up import bottom_up
-from bupu_controller.placement.chains import Chains
-from bupu_controller.placement.plus.board import Board, rearrange
+from bupu_controller.placement.model.chains import Chains
+from bupu_controller.placement.plus.assignment import Assignment, rearrange
 
 
-def reshuffle_subtrees(board: Board, chains: Chains, failed: Ints) -> Ints:
+def reshuffle_subtrees(assignment: Assignment, chains: Chains, failed: Ints) -> Ints:
     """Returns the chains that were placed anew. If bottom-up can place all chains, none of `failed` is left over."""
     depth = chains.top_depth + chains.reach - 1
     placed_anew = [failed[:0]]
     for root_depth in range(int(depth[failed].max(initial=-1)), -1, -1):
         top = depth - root_depth
         root = np.where(top >= 0, chains.datacenters(np.maximum(top, 0)), NOWHERE)
-        inside = (board.step != NOWHERE) & (board.step <= top)
+        inside = (assignment.step != NOWHERE) & (assignment.step <= top)
         inside[failed] = top[failed] >= 0
         members = np.flatnonzero(inside & np.isin(root, root[failed]))
         members = members[np.argsort(chains.rank[members])]
         # Bottom-up fills from below in the order of the rows, so this order leaves most chains where they are.
         in_place = members[
-            np.argsort(np.where(board.step[members] == NOWHERE, top[members], board.step[members]), kind="stable")
+            np.argsort(
+                np.where(assignment.step[members] == NOWHERE, top[members], assignment.step[members]), kind="stable"
+            )
         ]
         for order in (in_place, members) if root_depth == 0 else (in_place,):
-            placed_anew.append(_bottom_up_within(board, chains, order, top[order], root[order]))
-            failed = failed[board.step[failed] == NOWHERE]
+            placed_anew.append(_bottom_up_within(assignment, chains, order, top[order], root[order]))
+            failed = failed[assignment.step[failed] == NOWHERE]
             if not len(failed):
                 return np.concatenate(placed_anew)
     return np.concatenate(placed_anew)
 
 
-def _bottom_up_within(board: Board, chains: Chains, members: Ints, top: Ints, root: Ints) -> Ints:
+def _bottom_up_within(assignment: Assignment, chains: Chains, members: Ints, top: Ints, root: Ints) -> Ints:
     """Each subtree is changed only if all its members fit."""
-    part, residual, steps = chains.take(members), board.residual.copy(), board.step[members]
+    part, residual, steps = chains.take(members), assignment.residual.copy(), assignment.step[members]
     standing = np.flatnonzero(steps != NOWHERE)
     np.add.at(residual, part.path[standing, steps[standing]], part.units[standing, steps[standing]].astype(np.int64))
     reach = np.minimum(part.reach, top + 1).astype(np.int32)
     steps = bottom_up(replace(part, reach=reach, top_depth=part.top_depth + part.reach - reach), residual)
     solved = ~np.isin(root, root[steps == NOWHERE])
-    rearrange(board, members[solved], steps[solved])
-    board.optional[members[solved]] = False
+    rearrange(assignment, members[solved], steps[solved])
+    assignment.optional[members[solved]] = False
     return members[solved]

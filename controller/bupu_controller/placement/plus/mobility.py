@@ -12,11 +12,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from bupu_controller.placement.arrays import NOWHERE, Floats, Ints, kernel, with_room
-from bupu_controller.placement.chains import Chains
+from bupu_controller.native.arrays import NOWHERE, Floats, Ints, kernel, with_room
+from bupu_controller.placement.model.chains import Chains
+from bupu_controller.placement.model.tree import step_of
 from bupu_controller.placement.policy import Problem
-from bupu_controller.placement.prefetch import LEAD, prefetch, prefetch_next
-from bupu_controller.placement.tree import step_of
 
 MARGIN = 2
 """The most promising of many estimated savings are overestimates, so a move must promise this many times its cost."""
@@ -111,9 +110,6 @@ def _learn(
     now, fleet_rate = totals[_TIME], totals[_HANDOVERS] / max(totals[_EXPOSURE], period)
     pace = (tables.age_handovers + _PRIOR) / (tables.age_expected + _PRIOR)
     for chain, slot in enumerate(slots):
-        coming = tables.chain_situation[slots[min(chain + LEAD, len(slots) - 1)]]
-        prefetch(handovers, coming)
-        prefetch(exposure, coming)
         if tables.chain_id[slot] != ids[chain]:
             tables.chain_id[slot], tables.chain_since[slot] = ids[chain], now
             tables.chain_situation[slot] = poa[chain] * _DIRECTIONS
@@ -161,9 +157,6 @@ def _predict(expected: Floats, tables: _Tables, situations: Ints, since: Floats,
             pace[age] + pace[_age_class(seconds + horizon / 2, period)] + pace[_age_class(seconds + horizon, period)]
         ) / 3
     for chain, situation in enumerate(situations):
-        prefetch_next(tables.handovers, situations, chain)
-        prefetch_next(tables.exposure, situations, chain)
-        prefetch_next(departures, situations, chain)
         seen = tables.handovers[situation]
         rate = _rate(seen, tables.exposure[situation], fleet_rate)
         soon = 1 - 1 / (1 + horizon * rate * ahead[_age_class(totals[_TIME] - since[chain], period)])

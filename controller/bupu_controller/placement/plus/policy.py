@@ -5,15 +5,15 @@ from functools import partial
 
 import numpy as np
 
-from bupu_controller.placement.arrays import NOWHERE, Floats, Ints
+from bupu_controller.native.arrays import NOWHERE, Floats, Ints
 from bupu_controller.placement.bottom_up import bottom_up
-from bupu_controller.placement.plus.board import Board
+from bupu_controller.placement.bupu import least_reshuffle
+from bupu_controller.placement.plus.assignment import Assignment
 from bupu_controller.placement.plus.fallback import reshuffle_subtrees
 from bupu_controller.placement.plus.mobility import MARGIN, forecast
-from bupu_controller.placement.plus.scarcity import charge_for_size
-from bupu_controller.placement.plus.search import NO_LIMIT, Search, bring_home, improve, place_all, set_prices
+from bupu_controller.placement.plus.search import NO_LIMIT, Search, improve, place_all, set_prices, undo_moves
+from bupu_controller.placement.plus.size_penalty import add_size_penalty
 from bupu_controller.placement.policy import Decision, Problem
-from bupu_controller.placement.reshuffling import least_reshuffle
 
 _WORK_PER_CHAIN, _LEAST_WORK = 40, 1_000_000
 """Residents that the searches of one attempt may look at."""
@@ -42,33 +42,33 @@ class BupuPlus:
         self, problem: Problem, home: Ints, value: Floats, augmentation: float, *, overloaded: bool = False
     ) -> Decision:
         chains = problem.by_datacenter
-        rested = np.ones(len(chains), np.bool_)
+        may_move = np.ones(len(chains), np.bool_)
         if self.least_stay:
-            rested = abs(problem.time - problem.placed_at(chains.slots)) >= self.least_stay - 1e-9
-        board = Board.of(chains, value, home, rested, problem.capacity(augmentation))
+            may_move = abs(problem.time - problem.placed_at(chains.slots)) >= self.least_stay - 1e-9
+        assignment = Assignment.of(chains, value, home, may_move, problem.capacity(augmentation))
         limited = self.migration_budget is not None or self.least_stay > 0
         search = Search.on(
-            board,
+            assignment,
             NO_LIMIT if self.migration_budget is None else self.migration_budget,
             max(_LEAST_WORK, _WORK_PER_CHAIN * len(chains)),
             float(value[chains.units > 0].max(initial=0)) if limited else 0.0,
         )
-        waiting = board.unplaced()
+        waiting = assignment.unplaced()
         waiting = waiting[np.lexsort((chains.rank[waiting], -chains.top_depth[waiting]))]
         running = chains.origin[waiting] != NOWHERE
         reshuffled = False
         for group in (waiting[running], waiting[~running]) if overloaded else (waiting,):
-            set_prices(board, search)
-            place_all(board, search, group)
-            if len(failed := group[board.step[group] == NOWHERE]):
-                anew = reshuffle_subtrees(board, chains, failed)
-                bring_home(board, search, anew)
+            set_prices(assignment, search)
+            place_all(assignment, search, group)
+            if len(failed := group[assignment.step[group] == NOWHERE]):
+                anew = reshuffle_subtrees(assignment, chains, failed)
+                undo_moves(assignment, search, anew)
                 reshuffled |= len(anew) > 0
-        set_prices(board, search)
-        improve(board, search)
-        changed = np.flatnonzero((board.step != home) | (home == NOWHERE))
-        datacenters = chains.take(changed).datacenters(board.step[changed])
-        return Decision(chains.slots[changed], datacenters, reshuffled, board.optional[changed])
+        set_prices(assignment, search)
+        improve(assignment, search)
+        changed = np.flatnonzero((assignment.step != home) | (home == NOWHERE))
+        datacenters = chains.take(changed).datacenters(assignment.step[changed])
+        return Decision(chains.slots[changed], datacenters, reshuffled, assignment.optional[changed])
 
 
 def _values(problem: Problem, home: Ints) -> Floats:
@@ -80,7 +80,7 @@ def _values(problem: Problem, home: Ints) -> Floats:
     migrations *= chains.migration[:, None]
     value = chains.cost_over(horizon)
     value += migrations
-    charge_for_size(value, chains, home, problem.residual(problem.augmentation), horizon)
+    add_size_penalty(value, chains, home, problem.residual(problem.augmentation), horizon)
     return value
 
 

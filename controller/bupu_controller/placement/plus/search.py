@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bupu_controller.placement.arrays import NOWHERE, Floats, Ints, Records, kernel, lean_kernel
-from bupu_controller.placement.plus.board import Board, fits, lift, put
+from bupu_controller.native.arrays import NOWHERE, Floats, Ints, Records, kernel, lean_kernel
+from bupu_controller.placement.plus.assignment import Assignment, assign, fits, unassign
 
 NO_LIMIT = 1 << 30
 _NO_WAY = 1e30
@@ -40,28 +40,34 @@ class Search(NamedTuple):
     price: Floats
     counters: Ints
     """Optional moves left, residents that may still be looked at, and searches made."""
-    reluctance: float
+    move_penalty: float
     """Added for each necessary move of a chain from home, when operators have limited moves."""
 
     @classmethod
-    def on(cls, board: Board, budget: int, work: int, reluctance: float) -> "Search":
-        size = len(board.residual)
-        return cls(np.zeros(size, _LABEL), np.zeros(size), np.array([budget, work, 0]), reluctance)
+    def on(cls, assignment: Assignment, budget: int, work: int, move_penalty: float) -> "Search":
+        size = len(assignment.residual)
+        return cls(np.zeros(size, _LABEL), np.zeros(size), np.array([budget, work, 0]), move_penalty)
 
 
 @lean_kernel
-def set_prices(board: Board, search: Search) -> None:
+def set_prices(assignment: Assignment, search: Search) -> None:
     """A few rounds of Bellman-Ford, from the free room backwards."""
-    price, path, units, value, residual = search.price, board.path, board.units, board.value, board.residual
+    price, path, units, value, residual = (
+        search.price,
+        assignment.path,
+        assignment.units,
+        assignment.value,
+        assignment.residual,
+    )
     for datacenter in range(len(price)):
         price[datacenter] = _NO_WAY
     for _ in range(_SWEEPS):
-        for chain in range(len(board.step)):
-            here = board.step[chain]
+        for chain in range(len(assignment.step)):
+            here = assignment.step[chain]
             if here == NOWHERE:
                 continue
             least = _NO_WAY
-            for step in range(board.reach[chain]):
+            for step in range(assignment.reach[chain]):
                 if step != here:
                     there = path[chain, step]
                     least = min(
@@ -71,87 +77,90 @@ def set_prices(board: Board, search: Search) -> None:
 
 
 @kernel
-def place_all(board: Board, search: Search, chains: Ints) -> None:
+def place_all(assignment: Assignment, search: Search, chains: Ints) -> None:
     for chain in chains:
         stuck = True
-        for step in range(board.reach[chain]):
-            stuck = stuck and not fits(board, chain, step)
-        _insert(board, search, chain, np.inf, stuck, False)
+        for step in range(assignment.reach[chain]):
+            stuck = stuck and not fits(assignment, chain, step)
+        _insert(assignment, search, chain, np.inf, stuck, False)
 
 
 @lean_kernel
-def _gain(board: Board, search: Search, chain: int) -> float:
+def _gain(assignment: Assignment, search: Search, chain: int) -> float:
     """What moving the chain promises to save, at present prices."""
-    here, least = board.step[chain], np.inf
-    if here == NOWHERE or (here == board.home[chain] and not board.rested[chain]):
+    here, least = assignment.step[chain], np.inf
+    if here == NOWHERE or (here == assignment.home[chain] and not assignment.may_move[chain]):
         return 0.0
-    for step in range(board.reach[chain]):
+    for step in range(assignment.reach[chain]):
         if step != here:
             least = min(
                 least,
-                board.value[chain, step] + (0.0 if fits(board, chain, step) else search.price[board.path[chain, step]]),
+                assignment.value[chain, step]
+                + (0.0 if fits(assignment, chain, step) else search.price[assignment.path[chain, step]]),
             )
-    return float(board.value[chain, here] - least)
+    return float(assignment.value[chain, here] - least)
 
 
 @lean_kernel
-def _note_gains(board: Board, search: Search, gains: Floats) -> None:
+def _note_gains(assignment: Assignment, search: Search, gains: Floats) -> None:
     for chain in range(len(gains)):
-        gains[chain] = _gain(board, search, chain)
+        gains[chain] = _gain(assignment, search, chain)
 
 
 @kernel
-def improve(board: Board, search: Search) -> None:
+def improve(assignment: Assignment, search: Search) -> None:
     """Place anew each chain that promises a saving, the most promising first."""
-    gains = np.empty(len(board.step))
-    _note_gains(board, search, gains)
+    gains = np.empty(len(assignment.step))
+    _note_gains(assignment, search, gains)
     promising = np.flatnonzero(gains > 0)
     for chain in promising[np.argsort(-gains[promising], kind="mergesort")]:
-        if _gain(board, search, chain) > 0:
-            _reinsert(board, search, chain)
+        if _gain(assignment, search, chain) > 0:
+            _reinsert(assignment, search, chain)
 
 
 @kernel
-def bring_home(board: Board, search: Search, chains: Ints) -> None:
+def undo_moves(assignment: Assignment, search: Search, chains: Ints) -> None:
     """After a reshuffle: straight home where there is room, then through exchanges of places."""
     moved = True
     while moved:
         moved = False
         for chain in chains:
-            home = board.home[chain]
-            if home != NOWHERE and home != board.step[chain] and fits(board, chain, home):
-                lift(board, chain)
-                put(board, chain, home)
+            home = assignment.home[chain]
+            if home != NOWHERE and home != assignment.step[chain] and fits(assignment, chain, home):
+                unassign(assignment, chain)
+                assign(assignment, chain, home)
                 moved = True
     # Prices know nothing of the room that the chain itself leaves, which is where an exchange ends.
     search.price[:] = 0
     for chain in chains:
-        if board.home[chain] != NOWHERE and board.home[chain] != board.step[chain]:
-            _reinsert(board, search, chain)
+        if assignment.home[chain] != NOWHERE and assignment.home[chain] != assignment.step[chain]:
+            _reinsert(assignment, search, chain)
 
 
 @kernel
-def _reinsert(board: Board, search: Search, chain: int) -> None:
-    here = board.step[chain]
-    if search.counters[_WORK] > 0 and (here != board.home[chain] or search.counters[_BUDGET] > 0):
-        lift(board, chain)
-        limit = board.value[chain, here] - _TOLERANCE * abs(board.value[chain, here])
-        if not _insert(board, search, chain, limit, False, here == board.home[chain]):
-            put(board, chain, here)
+def _reinsert(assignment: Assignment, search: Search, chain: int) -> None:
+    here = assignment.step[chain]
+    if search.counters[_WORK] > 0 and (here != assignment.home[chain] or search.counters[_BUDGET] > 0):
+        unassign(assignment, chain)
+        limit = assignment.value[chain, here] - _TOLERANCE * abs(assignment.value[chain, here])
+        if not _insert(assignment, search, chain, limit, False, here == assignment.home[chain]):
+            assign(assignment, chain, here)
 
 
 @kernel
-def _insert(board: Board, search: Search, newcomer: int, limit: float, necessary: bool, leaves_home: bool) -> bool:
+def _insert(
+    assignment: Assignment, search: Search, newcomer: int, limit: float, necessary: bool, leaves_home: bool
+) -> bool:
     """Place the chain along the cheapest path that is found, if that costs less than `limit`."""
-    chain, step, source = _cheapest_path(board, search, newcomer, limit, necessary, leaves_home)
+    chain, step, source = _cheapest_path(assignment, search, newcomer, limit, necessary, leaves_home)
     if chain == NOWHERE:
         return False
     while True:  # from the free room backwards
-        if leaves_home if source == NOWHERE else board.step[chain] == board.home[chain]:
-            board.optional[chain] = not necessary
+        if leaves_home if source == NOWHERE else assignment.step[chain] == assignment.home[chain]:
+            assignment.optional[chain] = not necessary
             search.counters[_BUDGET] -= not necessary
-        lift(board, chain)
-        put(board, chain, step)
+        unassign(assignment, chain)
+        assign(assignment, chain, step)
         if source == NOWHERE:
             return True
         label = search.labels[source]
@@ -160,11 +169,11 @@ def _insert(board: Board, search: Search, newcomer: int, limit: float, necessary
 
 @kernel
 def _cheapest_path(
-    board: Board, search: Search, newcomer: int, limit: float, necessary: bool, leaves_home: bool
+    assignment: Assignment, search: Search, newcomer: int, limit: float, necessary: bool, leaves_home: bool
 ) -> tuple[int, int, int]:
     """The last move, into free room: its chain, step and source. The labels lead back from there."""
-    labels, price, counters, reluctance = search
-    path, units, reach, value, home, rested, standing, _, residual, first, following, _ = board
+    labels, price, counters, move_penalty = search
+    path, units, reach, value, home, may_move, standing, _, residual, first, following, _ = assignment
     counters[_SEARCH] += 1
     number, best, last = counters[_SEARCH], limit, (NOWHERE, NOWHERE, NOWHERE)
     frontier = [(-np.inf, NOWHERE)]
@@ -189,10 +198,10 @@ def _cheapest_path(
                 counters[_WORK] -= 1
                 cost, allowed = cost - value[chain, at], units[chain, at] >= lacking
                 if at == home[chain] and necessary:
-                    cost += reluctance if rested[chain] else 2 * reluctance
+                    cost += move_penalty if may_move[chain] else 2 * move_penalty
                 elif at == home[chain]:
                     moves += 1
-                    allowed = allowed and rested[chain] and moves <= counters[_BUDGET]
+                    allowed = allowed and may_move[chain] and moves <= counters[_BUDGET]
             for step in range(reach[chain] if allowed else 0):
                 there, total = path[chain, step], cost + value[chain, step]
                 if residual[there] >= units[chain, step]:

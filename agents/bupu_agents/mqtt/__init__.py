@@ -1,0 +1,1 @@
+"""Commands over MQTT: the `bridge` publishes them, and the `follower` receives them. Both connect by `settings`."""

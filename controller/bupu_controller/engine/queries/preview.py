@@ -1,0 +1,38 @@
+"""What an operator's action would do, tried on a copy of the state."""
+
+import numpy as np
+
+from bupu_controller.engine.engine import Engine
+from bupu_controller.engine.queries.explain import datacenter_number
+from bupu_controller.engine.snapshot.format import StateChange
+from bupu_controller.engine.snapshot.restore import StoredState, restore
+from bupu_controller.engine.state import State
+from bupu_controller.placement.registry import make_policy
+from bupu_schemas.api import Preview
+from bupu_schemas.events import Action
+
+_MOST_COMMANDS = 10_000
+
+
+def preview(snapshot: StateChange, like: State, action: Action) -> Preview:
+    """Close one window on a copy. Of `like`, only the region and the tree are read, which never change."""
+    datacenter_number(like, action.datacenter)
+    engine = Engine(restore(StoredState([snapshot]), like.region, like.tree), make_policy(like.region.control))
+    before = engine.describe()
+    engine.window.actions.append(action)
+    closed = engine.close_window() if engine.state.clock.running else None
+    after = closed.report if closed else before
+    commands = closed.commands.messages(np.arange(min(len(closed.commands), _MOST_COMMANDS))) if closed else []
+    return Preview(
+        migrations=after.migrations,
+        migration_cost=after.cost.migration,
+        cost_per_second_before=before.cost_per_second.total,
+        cost_per_second_after=after.cost_per_second.cpu + after.cost_per_second.bandwidth,
+        augmentation=after.augmentation,
+        reshuffled=after.reshuffled,
+        unserved_before=before.unserved,
+        unserved=after.unserved,
+        unserved_vehicles=after.unserved_vehicles,
+        command_count=after.seq - before.seq,
+        commands=commands,
+    )

@@ -1,0 +1,4 @@
+"""The state as plain values that can be stored. `service.kafka.state_log` puts them into Kafka.
+
+Read `format` for what is stored, then `write` and `restore`.
+"""

@@ -1,0 +1,61 @@
+"""The stored form of the state, version 1: a snapshot, then one change for each window. See docs/guarantees.md."""
+
+import numpy as np
+from msgspec import Struct, field
+
+STORED_ROW = np.dtype(
+    [
+        ("slot", "<i4"),
+        ("id", "<i8"),  # 0: the slot is free now
+        ("poa", "<i4"),
+        ("service", "<i4"),
+        ("load", "<f8"),
+        ("host", "<i4"),
+        ("allocation", "<i4"),
+        ("previous_host", "<i4"),
+        ("placed_at", "<f8"),
+        ("reason", "<i1"),
+    ]
+)
+COPIED = ("id", "poa", "host", "previous_host", "placed_at", "reason")
+"""Fields that are the same in a stored row and a live one."""
+
+
+class StoredScenario(Struct):
+    """What the numbers in rows stand for, and the scenario under which they were written."""
+
+    datacenters: list[str]
+    poas: list[str]
+    services: list[str]
+    policy: str
+    shape: str
+    """A digest of who is whose parent, whatever the order."""
+    model: str
+    """A digest of all that a placement's validity depends on."""
+
+
+class StoredArray(Struct):
+    dtype: str
+    length: int
+    values: bytes
+    changed: bytes | None = None
+    """One bit for each element; `values` holds those that are set. None: it holds all."""
+
+
+class StateChange(Struct):
+    seq: int
+    last_id: int
+    id_at_reset: int
+    clock_outliers: tuple[int, float] | None = field(name="dissent")
+    window: float | None
+    """The start of the open window, unless the clock is stopped."""
+    augmentation: float
+    drained: list[str]
+    capacities: dict[str, int]
+    rows: dict[str, bytes]
+    """A column for each field of STORED_ROW."""
+    vehicles: list[str]
+    allocations: list[tuple[int, ...]]
+    memory: dict[str, StoredArray]
+    scenario: StoredScenario | None = field(default=None, name="legend")
+    """In a snapshot, which holds every row and replaces all before it."""

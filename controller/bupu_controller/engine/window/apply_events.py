@@ -1,0 +1,185 @@
+"""Step 1 of closing a window: apply its events, count SLA violations, and find the chains that need a place."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from bupu_controller.engine.reasons import ARRIVAL, CAPACITY, DEPARTURE, DRAIN, HANDOVER, RETRY, SCENARIO, TRAFFIC
+from bupu_controller.engine.state import State
+from bupu_controller.engine.window.open import OpenWindow
+from bupu_controller.native.arrays import NOWHERE, Floats, Ints, Records, distinct, kernel
+from bupu_controller.placement.augmentation import augmented, needed_augmentation
+from bupu_controller.placement.model.demands import find_minimal_cpu
+from bupu_controller.placement.model.tree import step_of
+from bupu_schemas.events import Action, Drain, Undrain
+
+
+class Violations(NamedTuple):
+    """By service."""
+
+    begun: Ints
+    seconds: Floats
+
+    @classmethod
+    def none(cls, state: State) -> "Violations":
+        return cls(np.zeros(len(state.region.services), np.int64), np.zeros(len(state.region.services)))
+
+
+class AppliedEvents(NamedTuple):
+    touched: Ints
+    """Every chain that an event concerned, or that is pending."""
+    pending: Ints
+    violations: Violations
+
+
+def apply_events(state: State, window: OpenWindow) -> AppliedEvents:
+    """Afterwards a chain that can stay has its host as its target and counts in `used`; any other has no target."""
+    rows, tree, demands = state.fleet.rows, state.tree, state.demands
+    violations = Violations.none(state)
+    events, nominal = (
+        window.events,
+        np.array([demands.number(service, 1.0) for service in range(len(violations.begun))]),
+    )
+    everyone = state.fleet.present() if window.check_all_chains else state.unserved
+    rows["cause"][everyone] = SCENARIO
+    rows["cause"][state.unserved] = RETRY
+    state.last_id = _apply_vehicle_events(
+        events,
+        rows,
+        state.last_id,
+        tree.paths,
+        tree.delay,
+        demands.table,
+        nominal,
+        state.chains_by_service,
+        *violations,
+    )
+    touched = distinct(events["slot"], everyone)
+    _free_critical_and_surplus_cpu(
+        touched,
+        rows,
+        tree.paths,
+        tree.delay,
+        demands.table,
+        demands.minimal_cpu,
+        state.used,
+        state.clock.end,
+        violations[1],
+    )
+    for action in window.actions:
+        apply_action(state, action)
+    if window.actions or window.check_all_chains:
+        touched = distinct(touched, _evict(state))
+    pending = touched[(rows["target"][touched] == NOWHERE) & ~rows["gone"][touched]]
+    return AppliedEvents(touched, pending, violations)
+
+
+def apply_action(state: State, action: Action) -> None:
+    datacenter = state.tree.index[action.datacenter]
+    if isinstance(action, Drain):
+        state.drained.add(datacenter)
+    elif isinstance(action, Undrain):
+        state.drained.discard(datacenter)
+    elif action.capacity is None:
+        state.capacity_changes.pop(datacenter, None)
+    else:
+        state.capacity_changes[datacenter] = action.capacity
+    state.refresh_capacity(datacenter)
+
+
+def _evict(state: State) -> Ints:
+    """Take chains off each datacenter that has shrunk, the youngest first, until the rest fit."""
+    rows = state.fleet.rows
+    limit = augmented(state.capacity, min(state.augmentation, state.region.control.max_augmentation))
+    residents = np.flatnonzero((rows["target"] != NOWHERE) & (state.used > limit)[rows["target"]])
+    evicted = []
+    for slot in residents[np.argsort(-rows["id"][residents])].tolist():
+        row = rows[slot]
+        host = int(row["target"])
+        if state.used[host] > limit[host]:
+            state.used[host] -= row["units"]
+            row["target"], row["units"], row["cause"] = NOWHERE, 0, DRAIN if host in state.drained else CAPACITY
+            evicted.append(slot)
+    state.augmentation = needed_augmentation(state.used, state.capacity)
+    return np.array(evicted, np.int64)
+
+
+@kernel
+def _apply_vehicle_events(
+    events: Records,
+    rows: Records,
+    last_id: int,
+    paths: Ints,
+    delay: Ints,
+    demands: Records,
+    nominal: Ints,
+    chains_by_service: Ints,
+    begun: Ints,
+    seconds: Floats,
+) -> int:
+    """Returns the last chain id. A handover or a new load makes a chain critical here, when `meets_target` fails."""
+    for event in events:
+        reason, row, time = event["reason"], rows[event["slot"]], event["time"]
+        if reason == ARRIVAL:
+            last_id += 1
+            row["id"], row["poa"], row["demand"] = last_id, event["poa"], nominal[event["service"]]
+            row["cause"] = ARRIVAL
+            chains_by_service[event["service"]] += 1
+            continue
+        service, violating = demands[row["demand"]]["service"], not np.isnan(row["violating_since"])
+        if reason == HANDOVER:
+            row["poa"] = event["poa"]
+        elif reason == TRAFFIC:
+            row["slack"], row["demand"] = event["slack"], event["demand"]
+        if reason == DEPARTURE:
+            row["gone"], row["cause"] = True, DEPARTURE
+            chains_by_service[service] -= 1
+            meets_target = True
+        elif row["host"] == NOWHERE:
+            continue
+        else:
+            step = step_of(paths, row["poa"], row["host"])
+            meets_target = step != NOWHERE and delay[row["poa"], step] <= row["slack"]
+            # Keep the event that made the chain critical. A handover changes the CPU only if it changes the delay.
+            if (meets_target and (reason == TRAFFIC or row["cause"] != TRAFFIC)) or (
+                not meets_target and not violating
+            ):
+                row["cause"] = reason
+        if meets_target and violating:
+            seconds[service] += max(0.0, time - row["violating_since"])
+            row["violating_since"] = np.nan
+        elif not meets_target and not violating:
+            row["violating_since"] = time
+            begun[service] += 1
+    return last_id
+
+
+@kernel
+def _free_critical_and_surplus_cpu(
+    slots: Ints,
+    rows: Records,
+    paths: Ints,
+    delay: Ints,
+    demands: Records,
+    minimal_cpu: Records,
+    used: Ints,
+    end: float,
+    seconds: Floats,
+) -> None:
+    """A chain that is critical or gone loses its target and its CPU. Any other keeps the least CPU that it needs."""
+    for slot in slots:
+        row = rows[slot]
+        demand = demands[row["demand"]]
+        if not np.isnan(row["violating_since"]):
+            seconds[demand["service"]] += end - row["violating_since"]
+        if row["host"] == NOWHERE:
+            continue
+        used[row["host"]] -= row["units"]
+        step = step_of(paths, row["poa"], row["host"])
+        if row["gone"] or step == NOWHERE or delay[row["poa"], step] > row["slack"]:
+            row["target"], row["units"] = NOWHERE, 0
+        else:
+            row["units"] = minimal_cpu[
+                find_minimal_cpu(minimal_cpu, demand["first"], demand["end"], delay[row["poa"], step])
+            ]["units"]
+            used[row["host"]] += row["units"]

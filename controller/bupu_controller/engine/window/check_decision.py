@@ -1,0 +1,95 @@
+"""Step 2 of closing a window: check a policy's answer against the engine's own tables, and accept all of it or none."""
+
+import numpy as np
+
+from bupu_controller.engine.reasons import MAKE_ROOM, OPTIMISE, RESHUFFLE
+from bupu_controller.engine.state import State
+from bupu_controller.native.arrays import NOWHERE, Bools, Ints, Records, kernel
+from bupu_controller.placement.augmentation import augmented
+from bupu_controller.placement.model.demands import find_minimal_cpu
+from bupu_controller.placement.model.tree import step_of
+from bupu_controller.placement.policy import Decision
+
+
+class InvalidDecisionError(Exception):
+    """The policy's fault, not the user's input's."""
+
+
+def accept_decision(state: State, decision: Decision) -> Ints:
+    """Set the chains' targets and return the slots whose target changed. Raises before it changes anything."""
+    rows, tree, demands = state.fleet.rows, state.tree, state.demands
+    slots, datacenters = _well_formed(state, decision)
+    changes = _changes(slots, datacenters, rows)
+    slots, datacenters = slots[changes], datacenters[changes]
+    why = np.full(len(slots), RESHUFFLE if decision.reshuffled else MAKE_ROOM, np.int8)
+    if decision.optional is not None:
+        why[np.asarray(decision.optional, np.bool_)[changes]] = OPTIMISE
+
+    used = state.used.copy()
+    units = _move(slots, datacenters, rows, tree.paths, tree.delay, demands.table, demands.minimal_cpu, used)
+    if (units < 0).any():
+        first = int(units.argmin())
+        vehicle, datacenter = state.fleet.vehicles[slots[first]], tree.names[datacenters[first]]
+        raise InvalidDecisionError(f"{datacenter} is off the path of vehicle {vehicle!r}, or too far for its target")
+    filled = datacenters[datacenters != NOWHERE]
+    over = used[filled] > augmented(state.capacity[filled], state.region.control.max_augmentation)
+    if over.any():
+        full = filled[over.argmax()]
+        raise InvalidDecisionError(f"{tree.names[full]} would hold {used[full]} units of {state.capacity[full]}")
+
+    could_stay = rows["target"][slots] != NOWHERE
+    rows["cause"][slots[could_stay]] = why[could_stay]
+    rows["target"][slots], rows["units"][slots] = datacenters, units
+    state.used = used
+    return np.asarray(slots)
+
+
+def _well_formed(state: State, decision: Decision) -> tuple[Ints, Ints]:
+    if not isinstance(decision, Decision):
+        raise InvalidDecisionError(f"the answer is a {type(decision).__name__}, not a Decision")
+    slots, datacenters = np.asarray(decision.slots), np.asarray(decision.datacenters)
+    whole = slots.size == 0 or (slots.dtype.kind in "iu" and datacenters.dtype.kind in "iu")
+    if slots.ndim != 1 or slots.shape != datacenters.shape or not whole:
+        raise InvalidDecisionError("slots and datacenters must be integer arrays of one length")
+    slots, datacenters = slots.astype(np.int64), datacenters.astype(np.int64)
+    if ((datacenters < NOWHERE) | (datacenters >= len(state.used))).any():
+        raise InvalidDecisionError("the answer names a datacenter that does not exist")
+    return slots, datacenters
+
+
+@kernel
+def _changes(slots: Ints, datacenters: Ints, rows: Records) -> Bools:
+    changes, named = np.empty(len(slots), np.bool_), np.zeros(len(rows), np.bool_)
+    for turn, slot in enumerate(slots):
+        if not 0 <= slot < len(rows) or rows[slot]["id"] == 0 or rows[slot]["gone"]:
+            raise InvalidDecisionError("the answer names a chain that does not exist")
+        if named[slot]:
+            raise InvalidDecisionError("the answer names a chain twice")
+        changes[turn], named[slot] = rows[slot]["target"] != datacenters[turn], True
+    return changes
+
+
+@kernel
+def _move(
+    slots: Ints,
+    datacenters: Ints,
+    rows: Records,
+    paths: Ints,
+    delay: Ints,
+    demands: Records,
+    minimal_cpu: Records,
+    used: Ints,
+) -> Ints:
+    """Apply the moves in `used`. Returns each chain's units, or -1 where it would miss its target."""
+    units = np.zeros(len(slots), np.int32)
+    for move in range(len(slots)):
+        row, datacenter = rows[slots[move]], datacenters[move]
+        if row["target"] != NOWHERE:
+            used[row["target"]] -= row["units"]
+        if datacenter != NOWHERE:
+            demand, step, minimal = demands[row["demand"]], step_of(paths, row["poa"], datacenter), NOWHERE
+            if step != NOWHERE:
+                minimal = find_minimal_cpu(minimal_cpu, demand["first"], demand["end"], delay[row["poa"], step])
+            units[move] = -1 if minimal == NOWHERE else minimal_cpu[minimal]["units"]
+            used[datacenter] += units[move]
+    return units

@@ -1,0 +1,118 @@
+"""The engine's state as a policy may see it."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from bupu_controller.engine.state import State
+from bupu_controller.native.arrays import Floats, Ints, Records, kernel
+from bupu_controller.placement.augmentation import augmented
+from bupu_controller.placement.model.chains import Chains, tabulate
+
+
+class WindowProblem:
+    """Implements `Problem`. It hands out nothing through which a policy could harm the state by accident."""
+
+    def __init__(self, state: State, pending: Ints) -> None:
+        self._state = state
+        self._pending = pending
+        self.time = state.clock.end
+        self.paths = state.tree.paths
+        self.augmentation = state.augmentation
+        self.max_augmentation = state.region.control.max_augmentation
+        self.memory: dict[str, NDArray[Any]] = state.memory
+
+    @cached_property
+    def pending(self) -> Chains:
+        return self._servable(self.chains(self._pending))
+
+    @cached_property
+    def everyone(self) -> Chains:
+        return self._servable(self.chains(self._state.fleet.present()))
+
+    @cached_property
+    def by_datacenter(self) -> Chains:
+        slots = self._state.fleet.present()
+        return self._servable(self._tabulate(_grouped(slots, self.standing(slots), len(self._state.used))))
+
+    def capacity(self, augmentation: float) -> Ints:
+        return augmented(self._state.capacity, augmentation)
+
+    def residual(self, augmentation: float) -> Ints:
+        residual = self.capacity(augmentation)
+        residual -= self._state.used
+        return residual
+
+    def standing(self, slots: Ints) -> Ints:
+        return self._column("target", slots)
+
+    def placed_at(self, slots: Ints) -> Floats:
+        return self._column("placed_at", slots)
+
+    def ids(self, slots: Ints) -> Ints:
+        return self._column("id", slots)
+
+    def chains(self, slots: Ints) -> Chains:
+        """These chains in tie order, whether or not any datacenter could serve them."""
+        return self._tabulate(slots[np.argsort(self._ranks(self.ids(slots), 0))])
+
+    def _tabulate(self, slots: Ints) -> Chains:
+        state, control = self._state, self._state.region.control
+        ids, poa, demand, origin = _gather(state.fleet.rows, slots)
+        rank = self._ranks(ids, 0)
+        push_rank = self._ranks(ids, round(self.time * 1000) * 2 + 1) if control.ties == "random" else rank
+        period = float(control.period)  # an int would compile the kernels that take it a second time
+        return tabulate(state.tree, state.demands, slots, poa, demand, origin, (rank, push_rank), period)
+
+    def _ranks(self, ids: Ints, draw: int) -> Ints:
+        return _scramble(ids - self._state.id_at_reset, self._state.region.control.seed, draw)
+
+    def _servable(self, chains: Chains) -> Chains:
+        # A chain that fits nowhere must not send the whole fleet into a reshuffle each window.
+        servable = chains.fit_somewhere(self.capacity(self.max_augmentation))
+        return chains if servable.all() else chains.take(servable)
+
+    def _column(self, name: str, slots: Ints) -> NDArray[Any]:
+        return self._state.fleet.rows[name][slots]
+
+
+@kernel
+def _gather(rows: Records, slots: Ints) -> tuple[Ints, Ints, Ints, Ints]:
+    ids = np.empty(len(slots), np.int64)
+    columns = np.empty((3, len(slots)), np.int32)
+    for chain in range(len(slots)):
+        row = rows[slots[chain]]
+        ids[chain] = row["id"]
+        columns[0, chain], columns[1, chain], columns[2, chain] = row["poa"], row["demand"], row["host"]
+    return ids, columns[0], columns[1], columns[2]
+
+
+@kernel
+def _grouped(slots: Ints, datacenters: Ints, count: int) -> Ints:
+    """A counting sort, from the last datacenter to the first and then NOWHERE."""
+    starts = np.zeros(count + 2, np.int32)
+    for datacenter in datacenters:
+        starts[count - datacenter] += 1
+    for place in range(count):
+        starts[place + 1] += starts[place]
+    grouped = np.empty_like(slots)
+    for chain in range(len(slots)):
+        place = count - 1 - datacenters[chain]
+        grouped[starts[place]] = slots[chain]
+        starts[place] += 1
+    return grouped
+
+
+@kernel
+def _scramble(ids: Ints, seed: int, draw: int) -> Ints:
+    """SplitMix64's finaliser: a bijection, so no two chains tie, and the same on every platform and version."""
+    salt = np.uint64(seed) * np.uint64(0xD1342543DE82EF95) + np.uint64(draw) * np.uint64(0x2545F4914F6CDD1D)
+    ranks = np.empty(len(ids), np.int64)
+    for chain in range(len(ids)):
+        bits = np.uint64(ids[chain]) * np.uint64(0x9E3779B97F4A7C15) + salt
+        bits = (bits ^ (bits >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+        bits = (bits ^ (bits >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+        ranks[chain] = np.int64(bits ^ (bits >> np.uint64(31)))
+    return ranks

@@ -1,0 +1,60 @@
+"""Step 4 of closing a window: add up its cost and counts."""
+
+import numpy as np
+
+from bupu_controller.engine.commands import Commands
+from bupu_controller.engine.reasons import MIGRATE, RESHUFFLE
+from bupu_controller.engine.state import State
+from bupu_controller.engine.window.apply_events import Violations
+from bupu_controller.engine.window.open import OpenWindow
+from bupu_schemas.outputs import Cost, LevelReport, ServiceReport, WindowReport
+
+_NAMED_BYTES = 200_000
+"""Keeps a report far below Kafka's record limit however many chains are unserved."""
+
+
+def make_report(
+    state: State, window: OpenWindow, commands: Commands, violations: Violations, *, reshuffled: bool
+) -> WindowReport:
+    services, seconds, table = state.region.services, state.clock.seconds, commands.table
+    migrates = table["type"] == MIGRATE
+    critical = table["reason"][migrates] < RESHUFFLE
+    migration_costs = np.array([service.migration_cost for service in services], np.float64)[table["service"][migrates]]
+    unserved_services = state.demands.table["service"][state.fleet.rows["demand"][state.unserved]]
+    by_service = state.chains_by_service, np.bincount(unserved_services, minlength=len(services)), *violations
+    by_level = state.chains_by_level, state.used_by_level, state.capacity_by_level
+    return WindowReport(
+        region=state.region.name,
+        window=state.clock.label,
+        seconds=seconds,
+        seq=state.seq,
+        cost=Cost(state.cpu_cost * seconds, state.bandwidth_cost * seconds, float(migration_costs.sum())),
+        augmentation=state.augmentation,
+        chains=int(state.chains_by_service.sum()),
+        unserved=len(state.unserved),
+        unserved_vehicles=_name_unserved(state) if len(state.unserved) else [],
+        violations=int(violations.begun.sum()),
+        violation_seconds=float(violations.seconds.sum()),
+        commands=commands.counts(),
+        migrations=len(critical),
+        critical_migrations=int(critical.sum()),
+        critical_migration_cost=float(migration_costs[critical].sum()),
+        bounces=int(table["bounce"].sum()),
+        reshuffled=reshuffled,
+        events=len(window.events) + len(window.actions),
+        late_events=window.late,
+        levels=list(map(LevelReport, *(column.tolist() for column in by_level))),
+        services=dict(
+            zip(
+                (service.name for service in services),
+                map(ServiceReport, *(column.tolist() for column in by_service)),
+                strict=True,
+            )
+        ),
+    )
+
+
+def _name_unserved(state: State) -> list[str]:
+    names = state.fleet.vehicles.lines(state.unserved[:_NAMED_BYTES])
+    fitting = np.diff(names.spans).cumsum() <= _NAMED_BYTES
+    return names.pick(np.flatnonzero(fitting)).values()

@@ -1,0 +1,161 @@
+"""From names to numbers, as a dict would, but in a few flat arrays that kernels can use.
+
+Gain over a dict, at 300,000 vehicles: a window's look-ups take 34 ms in place of 53. That is 19% of the 96 ms from its
+close to its commit.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from bupu_controller.native.arrays import NOWHERE, Bytes, Ints, kernel, lean_kernel, with_room
+from bupu_controller.native.text_columns import TextColumn, copy_bytes
+
+_FREE = (0, 3)
+"""The span of a number that nobody has: the text begins with an empty string."""
+_EMPTY, _VACATED = 0, -1
+_LOW_HALF = (1 << 32) - 1
+_TEXT_END, _LOWEST_FREE, _TAKEN, LISTED, _CELLS_USED = range(5)
+
+
+class IndexArrays(NamedTuple):
+    text: Bytes
+    spans: Ints
+    cells: Ints
+    """Open addressing. A cell holds a name's hash in its high half, and its number plus one in the low half."""
+    counts: Ints
+
+
+class NameIndex:
+    """A name that is removed can no longer be found, but its number stays taken until it is freed."""
+
+    def __init__(self, names: Sequence[str] = (), numbers: Ints | None = None) -> None:
+        """The names must differ. Without `numbers` they count from 0."""
+        numbers = np.arange(len(names)) if numbers is None else numbers.astype(np.int64)
+        text, spans = TextColumn.of(["", *names])
+        by_number = np.full((int(numbers.max(initial=0)) + 1, 2), _FREE)
+        by_number[numbers] = spans[1:]
+        counts = np.array([len(text), 0, len(names), len(names), len(names)])
+        self.arrays = IndexArrays(text, by_number, _cells_for(len(names)), counts)
+        _list_all(self.arrays, numbers)
+
+    def __len__(self) -> int:
+        return int(self.arrays.counts[LISTED])
+
+    def __getitem__(self, number: int) -> str:
+        return str(self.lines(np.array([number])).values()[0])
+
+    def lines(self, numbers: Ints) -> TextColumn:
+        """Valid until the index changes. A free number has the empty name."""
+        return TextColumn(self.arrays.text, self.arrays.spans).pick(numbers)
+
+    def numbers(self, names: TextColumn) -> Ints:
+        """NOWHERE for a name that is not listed."""
+        numbers = np.empty(len(names.spans), np.int32)
+        _find_all(self.arrays, names, numbers)
+        return numbers
+
+    def make_room(self, names: int, size: int) -> None:
+        """Call before `add_name`: so many names may come, with lines of this size in all."""
+        text, spans, cells, counts = self.arrays
+        text_end, _, taken, listed, cells_used = counts.tolist()
+        if taken + names > len(spans):
+            spans = with_room(spans, taken + names, np.array(_FREE))
+        if text_end + size > len(text):
+            named = np.flatnonzero(spans[:, 0])
+            text, packed = TextColumn(text, np.vstack([_FREE, spans[named]])).copy()
+            spans[named], counts[_TEXT_END] = packed[1:], len(text)
+            text = with_room(text, 2 * (len(text) + size))
+        if 2 * (cells_used + names) > len(cells):
+            cells, counts[_CELLS_USED] = _rehash(cells, _cells_for(listed + names)), listed
+        self.arrays = IndexArrays(text, spans, cells, counts)
+
+    def free(self, numbers: Ints) -> None:
+        """Their names must have been removed."""
+        counts = self.arrays.counts
+        self.arrays.spans[numbers] = _FREE
+        counts[_TAKEN] -= len(numbers)
+        counts[_LOWEST_FREE] = numbers.min(initial=counts[_LOWEST_FREE])
+
+
+def _cells_for(names: int) -> Ints:
+    return np.full(1 << (5 * names // 2 + 8).bit_length(), _EMPTY, np.int64)
+
+
+@lean_kernel
+def _digest(names: TextColumn, line: int) -> int:
+    bits = np.uint64(0xCBF29CE484222325)
+    for at in range(names.spans[line, 0], names.spans[line, 1]):
+        bits = (bits ^ np.uint64(names.text[at])) * np.uint64(0x9E3779B97F4A7C15)
+        bits ^= bits >> np.uint64(29)
+    return int(np.int64(bits >> np.uint64(33)))
+
+
+@lean_kernel
+def find_name(arrays: IndexArrays, names: TextColumn, line: int) -> tuple[int, int, int]:
+    """A name's number, or NOWHERE; the cell that holds it, or would; and its hash."""
+    text, spans, cells, _ = arrays
+    begin, end = names.spans[line, 0], names.spans[line, 1]
+    digest, mask = _digest(names, line), len(cells) - 1
+    cell, vacated = digest & mask, NOWHERE
+    while cells[cell] != _EMPTY:
+        if cells[cell] >> 32 == digest:
+            number, at = (cells[cell] & _LOW_HALF) - 1, begin
+            shift = spans[number, 0] - begin
+            while at < end and text[at + shift] == names.text[at]:  # a line is no prefix of another
+                at += 1
+            if at == end:
+                return number, cell, digest
+        elif cells[cell] == _VACATED and vacated == NOWHERE:
+            vacated = cell
+        cell = (cell + 1) & mask
+    return NOWHERE, cell if vacated == NOWHERE else vacated, digest
+
+
+@lean_kernel
+def add_name(arrays: IndexArrays, names: TextColumn, line: int, cell: int, digest: int) -> int:
+    """List a new name under the lowest free number, a choice that a restored index repeats."""
+    text, spans, cells, counts = arrays
+    number = counts[_LOWEST_FREE]
+    while spans[number, 0]:
+        number += 1
+    end = copy_bytes(names.text, names.spans[line, 0], names.spans[line, 1], text, counts[_TEXT_END])
+    spans[number, 0], spans[number, 1] = counts[_TEXT_END], end
+    counts[_TEXT_END], counts[_LOWEST_FREE] = end, number + 1
+    counts[_TAKEN] += 1
+    counts[LISTED] += 1
+    counts[_CELLS_USED] += cells[cell] == _EMPTY
+    cells[cell] = digest << 32 | number + 1
+    return int(number)
+
+
+@lean_kernel
+def remove_name(arrays: IndexArrays, cell: int) -> None:
+    arrays.cells[cell] = _VACATED
+    arrays.counts[LISTED] -= 1
+
+
+@lean_kernel
+def _list_all(arrays: IndexArrays, numbers: Ints) -> None:
+    for number in numbers:
+        _, cell, digest = find_name(arrays, TextColumn(arrays.text, arrays.spans), number)
+        arrays.cells[cell] = digest << 32 | number + 1
+
+
+@lean_kernel
+def _find_all(arrays: IndexArrays, names: TextColumn, numbers: Ints) -> None:
+    for line in range(len(numbers)):
+        numbers[line] = find_name(arrays, names, line)[0]
+
+
+@kernel
+def _rehash(old: Ints, cells: Ints) -> Ints:
+    mask = len(cells) - 1
+    for content in old:
+        if content > 0:
+            cell = content >> 32 & mask
+            while cells[cell] != _EMPTY:
+                cell = (cell + 1) & mask
+            cells[cell] = content
+    return cells

@@ -1,0 +1,156 @@
+"""A set of chains with all that it costs to place each on each step of its path."""
+
+from dataclasses import dataclass, fields
+
+import numpy as np
+
+from bupu_controller.native.arrays import NOWHERE, Bools, Floats, Ints, Records, kernel
+from bupu_controller.placement.model.demands import Demands
+from bupu_controller.placement.model.tree import Tree, step_of
+
+
+@dataclass(frozen=True)
+class Chains:
+    """One row for each chain.
+
+    Column k of the two-dimensional arrays is step k of the chain's path: 0 is its PoA's own datacenter. Steps below
+    `reach` are delay-feasible (S_u in the paper); beyond it `units` is 0 and `cost` is infinite.
+    """
+
+    slots: Ints
+    """The engine's numbers for these chains."""
+    poa: Ints
+    path: Ints
+    units: Ints
+    """The least CPU that meets the chain's target there."""
+    cost: Floats
+    """CPU and bandwidth cost a second."""
+    reach: Ints
+    top_depth: Ints
+    """Links from the highest delay-feasible datacenter up to the root."""
+    origin: Ints
+    """The datacenter on which the chain stood when the window began, or -1."""
+    migration: Floats
+    """The cost of ending the window on another datacenter than `origin`."""
+    rank: Ints
+    """Breaks ties: the lowest comes first. The rows are in this order, except in `Problem.by_datacenter`."""
+    push_rank: Ints
+    """Breaks ties in push-up. It differs from `rank` only with random ties."""
+    period: float
+
+    def __len__(self) -> int:
+        return len(self.slots)
+
+    def take(self, rows: Ints | Bools) -> "Chains":
+        arrays = {field.name: getattr(self, field.name)[rows] for field in fields(self) if field.name != "period"}
+        return Chains(**arrays, period=self.period)
+
+    def window_cost(self) -> Floats:
+        """The paper's cost function (phi) for one window, for each chain and step."""
+        return self.cost_over(self.period)
+
+    def cost_over(self, seconds: float) -> Floats:
+        """Of running so long on each step, with the migration to it."""
+        total = np.empty_like(self.cost)
+        _cost_over(total, self.cost, self.path, self.origin, self.migration, float(seconds))
+        return total
+
+    def datacenters(self, steps: Ints) -> Ints:
+        """The datacenter at each chain's step, or -1 where the step is -1."""
+        return np.where(steps == NOWHERE, NOWHERE, self.path[np.arange(len(self)), steps])
+
+    def steps(self, datacenters: Ints) -> Ints:
+        """Each datacenter's step on its chain's path, or -1 where it is not on it."""
+        return _steps(self.path, datacenters)
+
+    def fit_somewhere(self, capacity: Ints) -> Bools:
+        """Whether each chain could be served if it were alone."""
+        return _fit_somewhere(self.path, self.units, self.reach, capacity)
+
+
+def tabulate(
+    tree: Tree,
+    demands: Demands,
+    slots: Ints,
+    poa: Ints,
+    demand: Ints,
+    origin: Ints,
+    ranks: tuple[Ints, Ints],
+    period: float,
+) -> Chains:
+    path = tree.paths.take(poa, axis=0)
+    units, cost = np.empty(path.shape, np.int32), np.empty(path.shape)
+    reach = _options(
+        units,
+        cost,
+        path,
+        poa,
+        demand,
+        tree.delay,
+        tree.bandwidth_price,
+        tree.cpu_price,
+        demands.table,
+        demands.minimal_cpu,
+    )
+    migration = demands.table["migration"][demand]
+    top_depth = tree.path_length[poa] - reach
+    return Chains(slots, poa, path, units, cost, reach, top_depth, origin, migration, *ranks, period)
+
+
+@kernel
+def _options(
+    units: Ints,
+    cost: Floats,
+    path: Ints,
+    poa: Ints,
+    demand: Ints,
+    delay: Ints,
+    bandwidth_price: Floats,
+    cpu_price: Floats,
+    table: Records,
+    minimal_cpu: Records,
+) -> Ints:
+    """Fills `units` and `cost`, and returns each chain's reach."""
+    reach = np.zeros(len(path), np.int32)
+    for chain in range(len(path)):
+        need = table[demand[chain]]
+        minimal = need["first"]
+        for step in range(path.shape[1]):
+            while minimal < need["end"] and minimal_cpu[minimal]["slack"] < delay[poa[chain], step]:
+                minimal += 1
+            if minimal == need["end"] or path[chain, step] == NOWHERE:
+                break
+            units[chain, step] = minimal_cpu[minimal]["units"]
+            bandwidth = need["traffic"] * bandwidth_price[poa[chain], step]
+            cost[chain, step] = units[chain, step] * cpu_price[path[chain, step]] + bandwidth
+            reach[chain] = step + 1
+        for step in range(reach[chain], path.shape[1]):
+            units[chain, step], cost[chain, step] = 0, np.inf
+    return reach
+
+
+@kernel
+def _fit_somewhere(path: Ints, units: Ints, reach: Ints, capacity: Ints) -> Bools:
+    fits = np.zeros(len(path), np.bool_)
+    for chain in range(len(path)):
+        for step in range(reach[chain]):
+            if units[chain, step] <= capacity[path[chain, step]]:
+                fits[chain] = True
+                break
+    return fits
+
+
+@kernel
+def _cost_over(total: Floats, cost: Floats, path: Ints, origin: Ints, migration: Floats, seconds: float) -> None:
+    for chain in range(len(path)):
+        for step in range(path.shape[1]):
+            moves = origin[chain] != NOWHERE and path[chain, step] != origin[chain]
+            total[chain, step] = cost[chain, step] * seconds + (migration[chain] if moves else 0.0)
+
+
+@kernel
+def _steps(path: Ints, datacenters: Ints) -> Ints:
+    steps = np.empty(len(path), np.int32)
+    for chain in range(len(path)):
+        steps[chain] = step_of(path, chain, datacenters[chain])
+    return steps

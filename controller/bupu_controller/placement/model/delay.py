@@ -1,0 +1,46 @@
+"""The paper's delay model, in exact fractions: 10 x 1.2 is 12, and 8 + 2 ms meets a target of 10 ms."""
+
+from collections.abc import Sequence
+from fractions import Fraction
+from functools import lru_cache
+from math import floor
+
+from bupu_controller.placement.model.tree import NS_PER_MS
+from bupu_schemas.scenario import Service
+
+NEVER = -1
+"""The slack of an allocation that misses its target even with no network in between."""
+
+
+@lru_cache(maxsize=4096)
+def exact(number: float) -> Fraction:
+    """The decimal number that the user wrote, not the binary one nearest to it."""
+    return Fraction(str(number))
+
+
+class ChainDelay:
+    """The delays, in ms, of a service's chain under one load."""
+
+    def __init__(self, service: Service, load: float) -> None:
+        self.busy = [exact(vm.load) * exact(load) for vm in service.vms]
+        self._work = [exact(vm.work) for vm in service.vms]
+        self._target = exact(service.target_delay_ms)
+        rates = [exact(nominal) * exact(load) for nominal in (service.uplink, service.downlink)]
+        self.burst = sum((exact(service.burst) / rate for rate in rates if rate), Fraction())
+
+    def of_vm(self, vm: int, units: int) -> Fraction:
+        """An M/M/1 queue (D in the paper)."""
+        return self._work[vm] / (units - self.busy[vm])
+
+    def computing(self, cpu: Sequence[int]) -> Fraction:
+        return sum((self.of_vm(vm, units) for vm, units in enumerate(cpu)), Fraction())
+
+    def slack(self, cpu: Sequence[int]) -> int:
+        """The longest round trip over links, in ns, at which this allocation meets the target."""
+        if len(cpu) != len(self.busy) or any(units <= busy for units, busy in zip(cpu, self.busy, strict=True)):
+            return NEVER
+        return max(NEVER, floor((self._target - self.burst - self.computing(cpu)) * NS_PER_MS))
+
+    def within_reach(self, round_trip: int) -> bool:
+        """Whether any amount of CPU could meet the target over this round trip, in ns."""
+        return round_trip < (self._target - self.burst) * NS_PER_MS

@@ -1,0 +1,6 @@
+"""The read-only HTTP side. `server` has the routes, and serves:
+
+1. `metrics`: Prometheus metrics.
+2. `api`: JSON answers, from the engine and from the recent windows in `history`.
+3. `page/`: the live page, which starts in `main.js`.
+"""

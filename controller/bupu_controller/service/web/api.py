@@ -1,0 +1,153 @@
+"""The read-only JSON API. Names travel as query parameters, where any text is safe.
+
+A question runs on the region's thread between two of its steps, and only one waits there at a time. Answers are
+written on the event loop, so no client, however slow, holds up a window.
+"""
+
+import asyncio
+from collections import defaultdict
+from collections.abc import Awaitable, Callable
+from typing import Any, TypeVar
+
+import msgspec
+from aiohttp import web
+
+from bupu_controller.engine.queries.explain import NotFoundError, describe_datacenter, explain
+from bupu_controller.engine.queries.preview import preview
+from bupu_controller.engine.snapshot.format import StateChange
+from bupu_controller.engine.snapshot.write import SnapshotWriter
+from bupu_controller.engine.state import State
+from bupu_controller.service.controller import Controller
+from bupu_controller.service.region_loop import RegionLoop
+from bupu_controller.service.status import RegionStatus
+from bupu_schemas.api import RegionState, Status
+from bupu_schemas.errors import BrokerError, InputError
+from bupu_schemas.events import Action
+
+_MIGRATIONS_SHOWN = 150
+_Answer = TypeVar("_Answer")
+_Question = Callable[[web.Request], Awaitable[object]]
+
+
+class Api:
+    def __init__(self, controller: Controller) -> None:
+        self._controller = controller
+        self._turns: defaultdict[str, asyncio.Lock] = defaultdict(asyncio.Lock)
+        self._previewing = asyncio.Lock()
+        self._loads: dict[str, tuple[object, msgspec.Raw]] = {}
+
+    def routes(self) -> list[web.RouteDef]:
+        questions = self.status, self.topology, self.live, self.datacenter, self.vehicle, self.preview
+        return [web.get(f"/api/{question.__name__}", _answering(question)) for question in questions]
+
+    async def status(self, _: web.Request) -> Status:
+        problem, regions = self._controller.not_ready(), list(map(_state_of, self._controller.statuses.values()))
+        return Status(problem is None, problem, regions, self._controller.cluster_identity)
+
+    async def topology(self, request: web.Request) -> object:
+        return self._region(request).region.topology
+
+    async def live(self, request: web.Request) -> dict[str, Any]:
+        status = self._region(request)
+        name, history, load = status.region.name, status.history, None
+        if status.phase == "running":
+            version = status.report, status.last_commit
+            if name not in self._loads or self._loads[name][0] != version:
+                self._loads[name] = version, await self._ask(status, _load_of)
+            load = self._loads[name][1]
+        return {
+            "region": _state_of(status),
+            "windows": history.count,
+            "load": load,
+            "history": list(history.points),
+            "migrations": history.migrations(_MIGRATIONS_SHOWN),
+        }
+
+    async def datacenter(self, request: web.Request) -> object:
+        name = _parameter(request, "name")
+        return await self._ask(self._region(request), lambda state: describe_datacenter(state, name))
+
+    async def vehicle(self, request: web.Request) -> object:
+        status, vehicle = self._region(request), _parameter(request, "id")
+        explanation = await self._ask(status, lambda state: explain(state, vehicle))
+        explanation.story = status.history.story(int(explanation.chain))
+        return explanation
+
+    async def preview(self, request: web.Request) -> object:
+        status = self._region(request)
+        try:
+            action: Action = msgspec.convert({"capacity": None, **request.query, "time": None}, Action, strict=False)
+        except msgspec.ValidationError as error:
+            raise InputError(f"not an operator's event: {error}") from None
+        pipeline = self._region_loop(status).pipeline
+
+        def snapshot(state: State) -> StateChange:
+            return SnapshotWriter(state, pipeline.snapshot_writer.scenario).snapshot()
+
+        async with self._previewing:
+            return await asyncio.to_thread(preview, await self._ask(status, snapshot), pipeline.engine.state, action)
+
+    def _region(self, request: web.Request) -> RegionStatus:
+        statuses = self._controller.statuses
+        name = (
+            next(iter(statuses))
+            if len(statuses) == 1 and "region" not in request.query
+            else request.query.get("region")
+        )
+        if name not in statuses:
+            problem = "name a region" if name is None else f"there is no region {name!r}"
+            raise NotFoundError(f"{problem}: this controller has {', '.join(statuses)}")
+        return statuses[name]
+
+    def _region_loop(self, status: RegionStatus) -> RegionLoop:
+        supervisor = self._controller.supervisors.get(status.region.name)
+        if status.phase != "running" or supervisor is None or supervisor.region_loop is None:
+            raise BrokerError(f"region {status.region.name!r} is not running on this instance: it is {status.phase}")
+        return supervisor.region_loop
+
+    async def _ask(self, status: RegionStatus, question: Callable[[State], _Answer]) -> _Answer:
+        async with self._turns[status.region.name]:
+            region_loop = self._region_loop(status)
+            return await region_loop.off_loop(lambda: question(region_loop.pipeline.engine.state))
+
+
+def _load_of(state: State) -> msgspec.Raw:
+    return msgspec.Raw(msgspec.json.encode({"used": state.used.tolist(), "capacity": state.capacity.tolist()}))
+
+
+def _state_of(status: RegionStatus) -> RegionState:
+    control = status.region.control
+    return RegionState(
+        name=status.region.name,
+        phase=status.phase,
+        problem=status.problem,
+        policy=control.policy,
+        period=control.period,
+        lag_records=status.lag_records,
+        lag_seconds=status.lag_seconds,
+        report=status.report,
+        drained=status.drained,
+        capacity_changes=status.capacity_changes,
+        dead_letters=status.dead_letters,
+    )
+
+
+def _parameter(request: web.Request, name: str) -> str:
+    if name not in request.query:
+        raise InputError(f"the parameter {name!r} is missing")
+    return request.query[name]
+
+
+def _answering(question: _Question) -> Callable[[web.Request], Awaitable[web.Response]]:
+    async def handle(request: web.Request) -> web.Response:
+        answer: object
+        try:
+            answer, code = await question(request), 200
+        except (InputError, BrokerError) as error:
+            answer = {"error": str(error)}
+            code = 404 if isinstance(error, NotFoundError) else 400 if isinstance(error, InputError) else 503
+        # A browser logs each 404 as an error, and for the page a vehicle that has left is none.
+        code = 200 if "soft" in request.query else code
+        return web.Response(body=msgspec.json.encode(answer), status=code, content_type="application/json")
+
+    return handle

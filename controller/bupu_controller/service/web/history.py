@@ -1,0 +1,61 @@
+"""The recent past of a region, in bounded memory, for the live page. It starts afresh with each process."""
+
+from collections import deque
+from typing import NamedTuple
+
+import numpy as np
+from msgspec.structs import astuple
+
+from bupu_controller.engine.commands import Commands
+from bupu_controller.engine.engine import ClosedWindow
+from bupu_controller.engine.reasons import MIGRATE
+from bupu_schemas.outputs import Command
+
+_WINDOWS, _COMMANDS = 300, 250_000
+
+
+class Point(NamedTuple):
+    """A window in the charts. Costs are for one second."""
+
+    window: float
+    cpu: float
+    bandwidth: float
+    migration: float
+    augmentation: float
+    violations: int
+    unserved: int
+
+
+class History:
+    def __init__(self) -> None:
+        self.count = 0
+        """Windows so far."""
+        self.points: deque[Point] = deque(maxlen=_WINDOWS)
+        self._commands: deque[Commands] = deque()
+        self._kept = 0
+
+    def add(self, window: ClosedWindow) -> None:
+        report = window.report
+        self.count += 1
+        costs = astuple(report.cost_per_second)
+        self.points.append(
+            Point._make((report.window, *costs, report.augmentation, report.violations, report.unserved))
+        )
+        if 0 < len(window.commands) <= _COMMANDS:
+            self._commands.append(window.commands)
+            self._kept += len(window.commands)
+        while self._kept > _COMMANDS or len(self._commands) > 4 * _WINDOWS:
+            self._kept -= len(self._commands.popleft())
+        if report.reset:
+            self.points.clear()
+
+    def migrations(self, most: int) -> list[Command]:
+        """An even sample of those in the last window that had commands."""
+        if not self._commands:
+            return []
+        moves = np.flatnonzero(self._commands[-1].table["type"] == MIGRATE)
+        return self._commands[-1].messages(moves[:: 1 + len(moves) // (most + 1)])
+
+    def story(self, chain: int) -> list[Command]:
+        found = ((commands, np.flatnonzero(commands.table["id"] == chain)) for commands in self._commands)
+        return [command for commands, places in found if len(places) for command in commands.messages(places)]

@@ -1,0 +1,109 @@
+"""Delimited text as people and spreadsheets write it: any common separator, titles above the header, decimal commas."""
+
+import csv
+import re
+from collections.abc import Callable, Iterator
+from itertools import chain, islice
+from pathlib import Path
+
+from bupu_producers.files.text import TextFile
+
+LONGITUDE, LATITUDE = ("lon", "longitude", "lng", "long"), ("lat", "latitude")
+"""What such columns may be called."""
+_SEPARATORS = ";,\t| "
+_LINES_SEARCHED = 200
+_COMMENT = ("#", "//")
+_GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}(?:([.,' \u00a0\u202f])\d{3})(?:\1\d{3})*(?:(?!\1)([.,])\d*)?")
+_FIXED_DECIMALS = re.compile(r"-?\d+\.(\d{2,})")
+
+Recognise = Callable[[list[str]], list[str] | None]
+"""Given a line's fields as column names: the table's columns if this line is its header or, where it has none, its
+first row. Else None."""
+
+
+def column_name(text: str) -> str:
+    """Lower case and underscores, without a unit in brackets."""
+    return re.sub(r"[\s-]+", "_", re.sub(r"\s*[(\[].*", "", text.strip(" \t#/").lower()))
+
+
+def _split(lines: Iterator[str], separator: str) -> Iterator[list[str]]:
+    if separator == " ":
+        lines = (" ".join(line.split()) for line in lines)
+    return csv.reader(lines, delimiter=separator, skipinitialspace=True)
+
+
+class Table:
+    """Iterate once, for the rows. Each has a stripped field for every column."""
+
+    def __init__(self, path: Path, recognise: Recognise, expected: str) -> None:
+        self.file = TextFile(path)
+        self._lines, self._last_line, self._mark = self.file.lines(), "", ""
+        for line in islice(self._lines, _LINES_SEARCHED):
+            for self._separator in sorted(_SEPARATORS, key=lambda separator: separator not in line):
+                fields = next(_split(iter([line[:10_000].replace("\0", "")]), self._separator), [])
+                names = list(map(column_name, fields))
+                if any(names) and (columns := recognise(names)) and (columns == names or not line.startswith(_COMMENT)):
+                    self.columns, self._header = (
+                        columns,
+                        [field.strip() for field in fields] if columns == names else None,
+                    )
+                    self._lines = chain([line], self._lines)
+                    return
+        raise self.file.error(f"found no {expected}", min(1, self.file.line))
+
+    def column(self, *names: str) -> int | None:
+        """The place of the first of these that the table has."""
+        return next((self.columns.index(name) for name in names if name in self.columns), None)
+
+    def __iter__(self) -> Iterator[list[str]]:
+        width, before = len(self.columns), ""
+        try:
+            for fields in _split(self._remembering(), self._separator):
+                row = [field.strip() for field in fields]
+                if not any(row) or row == self._header or (row[0].startswith(_COMMENT) and len(row) != width):
+                    continue
+                if any(row[width:]):
+                    raise self.file.error(f"the row has {len(row)} fields, but there are {width} columns")
+                if not self._last_line.endswith("\n") and (len(row) < width or _lacks_decimals(row[-1], before)):
+                    raise self.file.error("the file is cut off inside this row")
+                before = row[-1]
+                yield row + [""] * (width - len(row))
+        except csv.Error as error:
+            raise self.file.error(f"{error}; is a quotation mark left open?") from None
+
+    def number(self, text: str, what: str) -> float:
+        """A file keeps to one decimal mark. `1,234` is refused only where it could as well be a thousand."""
+        mark = "," if "," in text else "." if "." in text else ""
+        text = text.replace("\u2212", "-")
+        plain = text.replace(",", ".")
+        if (mark != "." or plain.count(".") > 1 or not text.isascii() or " " in text or "'" in text) and (
+            grouped := _GROUPED.fullmatch(text)
+        ):
+            if grouped[2] or grouped[1] not in ".," or text.count(grouped[1]) > 1:
+                mark, plain = grouped[2] or "", text.replace(grouped[1], "").replace(",", ".")
+            elif self._separator == ",":
+                raise self.file.error(
+                    f"{what} is {text!r}, which may or may not be thousands; write it without a comma"
+                )
+        value = self.file.number(plain, what)
+        if mark and mark != self._mark:
+            if self._mark:
+                raise self.file.error(
+                    f"{what} is {text!r}, but earlier numbers have {self._mark!r} as their decimal mark"
+                )
+            self._mark = mark
+        return value
+
+    def time(self, text: str) -> float:
+        return self.file.time(text if ":" in text else str(self.number(text, "the time")))
+
+    def _remembering(self) -> Iterator[str]:
+        for line in self._lines:
+            self._last_line = line
+            yield line
+
+
+def _lacks_decimals(last: str, before: str) -> bool:
+    """SUMO pads numbers to two decimals or more, so a final one with fewer than the row before has lost its end."""
+    padded = _FIXED_DECIMALS.fullmatch(before)
+    return bool(padded and before.endswith("0") and len(last.partition(".")[2]) < len(padded[1]))

@@ -1,0 +1,154 @@
+"""Load a preset or a scenario file, apply a user's overrides, and resolve it into a region."""
+
+import tomllib
+from dataclasses import dataclass
+from functools import cached_property
+from importlib.resources import files
+from pathlib import Path
+from typing import Any
+
+import msgspec
+
+from bupu_producers.datasets import locate
+from bupu_producers.files.text import TextFile
+from bupu_producers.scenario.quadrants import leaf_name, quadrant_tree
+from bupu_producers.scenario.topology import build_topology
+from bupu_producers.synthetic.grid import GridLayout
+from bupu_producers.traces.paper import read_antloc, read_cells
+from bupu_schemas.errors import InputError
+from bupu_schemas.region import Region
+from bupu_schemas.scenario import CellTree, Control, Datacenter, GridCity, ListedTree, Poa, Scenario
+
+PRESETS = ("grid", "luxembourg", "monaco")
+_TREE_SUFFIXES = {".graphml", ".edges", ".edgelist", ".csv", ".tsv"}
+_REALTIME = "realtime"
+_KEYS = {
+    **{name: ("control", name) for name in Control.__struct_fields__},
+    "leaf_cpu": ("levels", "leaf_cpu"),
+    "surge_rate": ("surges", "rate"),
+    "vehicles": ("topology", "vehicles"),
+}
+"""Override: the table and key that it sets."""
+OVERRIDES = (*_KEYS, "rt_share", "trace", "region")
+
+
+@dataclass(frozen=True)
+class Setup:
+    """A scenario and where it came from."""
+
+    scenario: Scenario
+    source: str
+    folder: Path | None
+    """File names in the scenario are relative to this; None for a preset."""
+
+    def path(self, name: str) -> Path:
+        return Path(name) if Path(name).is_absolute() else locate(name, self.folder)
+
+    def files(self) -> list[Path]:
+        """Those that the scenario names."""
+        names = [getattr(self.scenario.topology, key, None) for key in ("cells", "antennas", "file")]
+        return [self.path(name) for name in (*names, self.scenario.trace) if name]
+
+    def overridden(self, **overrides: Any) -> "Setup":
+        """Overrides are named as their flags are; None leaves a value as it is."""
+        setup = self
+        for name, value in overrides.items():
+            if value is not None:
+                try:
+                    setup = Setup(_override(setup.scenario, name, value), self.source, self.folder)
+                except ValueError as error:
+                    cause = str(error).partition(" - at ")[0]
+                    raise InputError(f"--{name.replace('_', '-')} {value}: {cause}") from None
+        return setup
+
+    @cached_property
+    def region(self) -> Region:
+        scenario = self.scenario
+        datacenters, poas = self._tree()
+        try:
+            topology = build_topology(datacenters, poas, scenario.levels)
+        except InputError as error:
+            raise InputError(f"{self.source}: {error}") from None
+        return Region(scenario.name, topology, scenario.services, scenario.control)
+
+    def _tree(self) -> tuple[list[Datacenter], list[Poa]]:
+        tree = self.scenario.topology
+        if isinstance(tree, ListedTree) and tree.file:
+            from bupu_producers.scenario.tree_files import read_tree
+
+            datacenters, leaves = read_tree(self.path(tree.file))
+            return datacenters, list(tree.poas) or leaves
+        if isinstance(tree, ListedTree):
+            return list(tree.datacenters), list(tree.poas)
+        if isinstance(tree, CellTree):
+            cells, height = read_cells(self.path(tree.cells)), tree.height
+            positions = read_antloc(self.path(tree.antennas)) if tree.antennas else {}
+        else:
+            layout = GridLayout(tree)
+            cells, height = dict(zip(layout.names, layout.cells.tolist(), strict=True)), layout.height
+            positions = dict(zip(layout.names, layout.positions.tolist(), strict=True))
+        poas = []
+        for name in cells:
+            x, y = positions.get(name, (None, None))
+            poas.append(Poa(name=name, datacenter=leaf_name(name), x=x, y=y))
+        return quadrant_tree(cells, height), poas
+
+
+def load_scenario(source: str | Path, **overrides: Any) -> Setup:
+    """`source` is a preset's name, a TOML file, or a tree file to which the paper's settings are applied."""
+    if source in PRESETS:
+        text, folder = (files("bupu_producers.scenario") / "presets" / f"{source}.toml").read_text("utf-8"), None
+    elif Path(source).exists() and _TREE_SUFFIXES & set(map(str.lower, Path(source).suffixes)):
+        scenario = Scenario(version=1, name=Path(source).stem, topology=ListedTree(file=Path(source).name))
+        return Setup(scenario, str(source), Path(source).absolute().parent).overridden(**overrides)
+    elif Path(source).exists():
+        text, folder = TextFile(Path(source)).read(), Path(source).resolve().parent
+    else:
+        raise InputError(f"scenario {str(source)!r} is neither a file nor one of {', '.join(PRESETS)}")
+    try:
+        document = tomllib.loads(text)
+        if document.get("version", 1) != 1:
+            raise InputError(f"{source}: this release reads scenario version 1, not {document['version']!r}")
+        scenario = msgspec.convert(document, Scenario)
+    except (tomllib.TOMLDecodeError, msgspec.ValidationError, RecursionError) as error:
+        raise InputError(f"{source}: {str(error).replace('`$.', '`')}") from None
+    return Setup(scenario, str(source), folder).overridden(**overrides)
+
+
+def _override(scenario: Scenario, name: str, value: Any) -> Scenario:
+    changes: dict[str, Any]
+    if name == "trace":
+        changes = {"trace": str(Path(value).absolute())}
+    elif name == "region":
+        changes = {"name": value}
+    elif name == "rt_share":
+        changes = {"services": _with_realtime_share(scenario, value)}
+    else:
+        tree = scenario.topology
+        table, key = _KEYS[name]
+        if name == "vehicles" and scenario.trace is not None:
+            raise ValueError("only synthetic traffic has a number of vehicles, and this scenario replays a trace")
+        if name == "vehicles" and not isinstance(tree, GridCity):
+            table = "synthetic"
+        listed = tree.datacenters if isinstance(tree, ListedTree) else ()
+        if name == "leaf_cpu" and listed and all(datacenter.capacity is not None for datacenter in listed):
+            raise ValueError("it would change nothing, since every datacenter states its own capacity")
+        changes = {table: {**(msgspec.to_builtins(getattr(scenario, table)) or {}), key: value}}
+    return msgspec.convert({**msgspec.structs.asdict(scenario), **changes}, Scenario)
+
+
+def _with_realtime_share(scenario: Scenario, share: float) -> list[dict[str, Any]]:
+    """The other services keep their proportions."""
+    shares = {service.name: service.share for service in scenario.services}
+    if _REALTIME not in shares:
+        raise ValueError(f"the scenario has no service named {_REALTIME!r}")
+    if not 0 <= share <= 1:
+        raise ValueError("a share is between 0 and 1")
+    stated = sum(part for part in shares.values() if part is not None)
+    before = shares[_REALTIME]
+    others = 1 - ((1 - stated) / list(shares.values()).count(None) if before is None else before)
+    scaled = {
+        name: part * (1 - share) / others if part is not None and others else None for name, part in shares.items()
+    }
+    scaled[_REALTIME] = share
+    return [{**msgspec.to_builtins(service), "share": scaled[service.name]} for service in scenario.services]

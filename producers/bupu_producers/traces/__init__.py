@@ -1,0 +1,7 @@
+"""Traces. Read in this order:
+
+1. `step`, `open`: a trace is a sequence of steps, and `open_trace` gives them to simulation and replay alike.
+2. `formats`: tell a file's format, and choose its reader.
+3. `events`, `paper`: readers of files that name PoAs.
+4. `fcd`, `traci`: readers of positions, which give `frames`. `tracking` turns those into events.
+"""

@@ -1,0 +1,210 @@
+"""Stop after any commit, restore from the state topic's records alone, and carry on."""
+
+import json
+import random
+from types import SimpleNamespace
+
+import msgspec
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from bupu_controller.service.kafka import state_log as state_log_module
+from bupu_controller.service.kafka.recovery import Input, recover
+from bupu_controller.service.kafka.state_log import StateLog
+from bupu_schemas import Arrive, Drain, Handover, InputError, Reset, Tick, Traffic
+from bupu_schemas.scenario import Service
+from tests.engine.test_properties import POLICIES
+from tests.support.processes import ROOT
+from tests.support.regions import (
+    TOWN_LINKS,
+    TOWN_SERVICES,
+    engine_for,
+    random_events,
+    random_region,
+    town,
+    transcript,
+    windows_of,
+)
+
+FLEET = [Arrive(0, "x", "a", "near"), Arrive(0, "y", "a", "edge"), Arrive(0, "z", "c", "far"), Tick(1)]
+
+
+class Topics:
+    """What the pipeline is given and what it asks to have stored. Kafka's own part is tested on Kafka."""
+
+    def __init__(self):
+        self.events, self.state, self.windows, self.dead_letters, self.first = [], {}, [], [], 0
+
+    def send(self, region, events):
+        value = msgspec.json.encode(events)
+        self.events.append(
+            SimpleNamespace(key=region.name.encode(), value=value, partition=0, offset=len(self.events), timestamp=0)
+        )
+
+    def run(self, region, commits=None, start_over=False):
+        """Whether it got to the end."""
+        state_log = StateLog(region.name)
+        for key, value in self.state.items():
+            state_log.read(key, value)
+        pipeline, opening = recover(region, state_log, Input(0, self.first, len(self.events)), start_over=start_over)
+        if opening:
+            self._commit(opening)
+        for count, transaction in enumerate(pipeline.process(self.events[pipeline.cursor.offset :], len(self.events))):
+            if count == commits:
+                return False
+            self._commit(transaction)
+        return True
+
+    def _commit(self, transaction):
+        self.state = {key: value for key, value in (self.state | dict(transaction.state)).items() if value is not None}
+        self.windows += [window.closed for window in transaction.windows]
+        self.dead_letters += transaction.dead_letters
+
+
+def after_fleet():
+    topics = Topics()
+    topics.send(town(), FLEET)
+    topics.run(town())
+    topics.windows.clear()
+    return topics
+
+
+@pytest.mark.parametrize("policy", [name for name in POLICIES if name.startswith("bupu")])
+@settings(max_examples=60)
+@given(seed=st.integers(0, 2**32))
+def test_a_restart_after_any_commit_changes_no_command_report_or_dead_letter(policy, seed):
+    region, draw = random_region(seed, policy=policy, ties="random"), random.Random(seed)
+    events = [*random_events(seed, region, 60), Reset(), *random_events(seed + 1, region, 40)]
+    expected, topics = windows_of(engine_for(region), events), Topics()
+    for _ in range(5):
+        events.insert(draw.randrange(len(events)), {"type": "nonsense"})
+    while events:
+        topics.send(region, [events.pop(0) for _ in range(min(len(events), draw.randint(1, 30)))])
+    while not topics.run(region, commits=draw.randint(1, 3)):
+        pass
+    assert [list(window.commands) for window in topics.windows] == [list(window.commands) for window in expected]
+    for got, wanted in zip(topics.windows, expected, strict=True):
+        assert got.report.cost.total == pytest.approx(wanted.report.cost.total)
+        assert msgspec.structs.replace(got.report, cost=wanted.report.cost) == wanted.report
+    assert len({(letter.offset, letter.index) for letter in topics.dead_letters}) == len(topics.dead_letters) == 5
+
+
+def test_snapshots_are_chunked_and_keep_the_state_bounded(monkeypatch):
+    monkeypatch.setattr(state_log_module, "_CHUNK_BYTES", 100)
+    monkeypatch.setattr(state_log_module, "_LEAST_BYTES", 0)
+    topics, sizes = after_fleet(), []
+    for second in range(1, 60):
+        topics.send(town(), [Handover(second, "x", "ac"[second % 2]), Tick(second + 1)])
+        topics.run(town())
+        sizes.append(len(topics.state))
+    assert len(transcript(topics.windows)) == 59 and max(sizes) < 40
+    assert max(len(value) for key, value in topics.state.items() if not key.endswith(b"head")) == 101
+
+
+def test_restoring_needs_no_old_input_but_refuses_lost_input():
+    topics = after_fleet()
+    topics.first = 1
+    topics.send(town(), [Handover(1, "x", "c"), Tick(2)])
+    topics.run(town())
+    assert transcript(topics.windows) == ["1 migrate x west>east 19 handover"]
+    topics.send(town(), [Tick(3)])
+    topics.first = 3
+    with pytest.raises(InputError, match=r"retention has removed the events at offsets 2 to 2.*--start-over"):
+        topics.run(town())
+
+
+@pytest.mark.parametrize(
+    ("region", "cause"),
+    [
+        (town(links=TOWN_LINKS | {"d": "east"}), "datacenter 'd' is new"),
+        (town(links=TOWN_LINKS | {"b": "east"}), "its links differ"),
+        (town(services=TOWN_SERVICES[:2]), "service 'far'"),
+    ],
+)
+def test_another_topology_is_refused_unless_told_to_start_over(region, cause):
+    topics = after_fleet()
+    topics.send(region, [Arrive(5, "x", "a", "edge"), Tick(6)])
+    with pytest.raises(InputError, match=f"{cause}.*--start-over"):
+        topics.run(region)
+    topics.run(region, start_over=True)
+    commands = [(c.seq, c.type, c.chain, c.datacenter) for window in topics.windows for c in window.commands]
+    assert commands == [
+        (4, "release", "1", "west"),
+        (5, "release", "2", "a"),
+        (6, "release", "3", "root"),
+        (7, "deploy", "4", "a"),
+    ]
+    assert topics.run(region)
+
+
+@pytest.mark.parametrize(
+    ("region", "expected"),
+    [
+        (town(policy="first-fit"), []),
+        (town(links=dict(reversed(TOWN_LINKS.items())), services=TOWN_SERVICES[::-1]), []),
+        (town(leaf_cpu=9, max_augmentation=2), []),
+        (town(leaf_cpu=9, max_augmentation=1), ["1 release x west 19 unserved", "1 release y a 17 unserved"]),
+        (
+            town(services=(*TOWN_SERVICES[:2], Service(name="far", target_delay_ms=3))),
+            ["1 migrate z root>c 17 scenario"],
+        ),
+    ],
+)
+def test_another_policy_capacity_or_order_carries_on_from_the_stored_placement(region, expected):
+    topics = after_fleet()
+    for time in (2, 3):
+        topics.send(region, [Tick(time)])
+        topics.run(region)
+    assert transcript(topics.windows) == expected
+
+
+def test_a_newer_or_damaged_state_is_named():
+    topics = after_fleet()
+    del topics.state[b"town/0"]
+    with pytest.raises(InputError, match="damaged"):
+        topics.run(town())
+    topics.state[b"town/head"] = b'{"version": 2}'
+    with pytest.raises(InputError, match="version 2"):
+        topics.run(town())
+
+
+def version_1_events():
+    """What the fixture was made from, under `town(policy="bupu-plus")`."""
+    return [*FLEET, Traffic(1, "x", 0.5), Traffic(1, "y", 9), Drain("root", 1), Handover(2, "z", "b"), Tick(3)]
+
+
+def test_state_of_version_1_opens_whole():
+    topics, region = Topics(), town(policy="bupu-plus")
+    stored = json.loads((ROOT / "tests/fixtures/state-v1.json").read_text())
+    topics.state = {key.encode(): bytes.fromhex(value) for key, value in stored.items()}
+    topics.send(region, version_1_events())
+    topics.send(region, [Traffic(3, "y", 1), Arrive(3, "w", "c", "far"), Reset()])
+    topics.run(region)
+    assert transcript(topics.windows) == [
+        "3 deploy y a 17 retry",
+        "3 deploy w east 17 arrival",
+        "4 release x west 12 reset",
+        "4 release y a 17 reset",
+        "4 release z west 17 reset",
+        "4 release w east 17 reset",
+    ]
+    assert [(c.seq, c.chain) for c in topics.windows[0].commands] == [(8, "2"), (9, "4")]
+
+
+def test_a_rewrite_needs_nothing_that_was_written_before_it():
+    topics = Topics()
+    topics.send(town(), FLEET)
+    pipeline, _ = recover(town(), StateLog("town"), Input(0, 0, 1), start_over=False)
+    list(pipeline.process(topics.events, 1))
+    pipeline.rewrite_due = True
+    rewrite = pipeline.checkpoint()
+    assert [(p.vehicle, p.datacenter, p.seq) for p in rewrite.placements] == [
+        ("x", "west", 3),
+        ("y", "a", 3),
+        ("z", "root", 3),
+    ]
+    topics.state = dict(rewrite.state)
+    topics.send(town(), [Handover(1, "x", "c"), Tick(2)])
+    topics.run(town())
+    assert transcript(topics.windows) == ["1 migrate x west>east 19 handover"]

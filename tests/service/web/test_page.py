@@ -1,0 +1,87 @@
+"""The live page in Chromium."""
+
+import socket
+from concurrent.futures import ThreadPoolExecutor
+
+import pytest
+from playwright.sync_api import expect, sync_playwright
+
+from tests.support.processes import program, wait_until
+from tests.support.regions import arrive, tick, town_file
+
+NAME = "<b>r1#1</b>"
+CANVAS_COLOURS = """id => {
+    const canvas = document.getElementById(id), {width, height} = canvas;
+    return new Set(new Uint32Array(canvas.getContext("2d").getImageData(0, 0, width, height).data.buffer)).size;
+}"""
+expect.set_options(timeout=60_000)
+
+
+def browse(url, visit, **options):
+    """Returns the console's errors and warnings, and any request that went elsewhere."""
+    problems = []
+    with sync_playwright() as playwright:
+        quiet = ["--disable-background-networking", "--disable-component-update"]
+        page = playwright.chromium.launch(executable_path=program("chromium"), args=quiet).new_page(**options)
+        page.on("console", lambda message: problems.append(message.text))
+        page.on("pageerror", lambda error: problems.append(str(error)))
+        page.on("request", lambda request: request.url.startswith(url) or problems.append(request.url))
+        page.goto(url)
+        visit(page, problems)
+    return problems
+
+
+@pytest.mark.parametrize("width", [1360, 390])
+def test_a_live_replay(deployment, width):
+    controller = deployment.controller("grid").ready()
+    deployment.start("replay", "grid", "--speed", "2")
+
+    def visit(page, _):
+        expect(page.locator("#state")).to_have_text("live")
+        expect(page.locator("#figures")).to_contain_text("2,000")
+        expect(page.locator("#moves")).to_contain_text("handover")
+        expect(page.locator("#charts polygon")).to_have_count(3)
+        assert page.evaluate(CANVAS_COLOURS, "cells") > 20
+        wait_until(lambda: page.evaluate(CANVAS_COLOURS, "arcs") > 1, "migrations in flight")
+        page.get_by_role("button", name="L3").first.click()
+        page.locator("#map").click()
+        expect(page.locator("#detail-title")).to_contain_text("Datacenter L3-")
+        page.locator('#detail [data-kind="vehicle"]').first.click()
+        expect(page.locator("#detail-title")).to_contain_text("Vehicle")
+        assert page.evaluate("document.documentElement.scrollWidth") <= width
+
+    assert browse(controller.url, visit, viewport={"width": width, "height": 850}) == []
+
+
+def test_names_stay_text_with_no_coordinates_and_the_page_reconnects(deployment):
+    scenario = town_file(deployment.folder)
+    controller = deployment.controller(scenario).ready()
+    deployment.send([arrive(0, NAME), {"type": "handover", "time": 1, "vehicle": NAME, "poa": "c"}, tick(2)])
+
+    def visit(page, problems):
+        expect(page.locator("#note")).to_contain_text("no coordinates")
+        expect(page.locator('#levels [aria-pressed="true"]')).to_contain_text("L1")  # L0 is empty
+        page.get_by_role("button", name=NAME).click()
+        expect(page.locator("#detail-title")).to_have_text(f"Vehicle {NAME}")
+        expect(page.locator("#detail-body")).to_contain_text("migrate west → east")
+        assert page.locator("aside b").count() == 0 and page.evaluate(CANVAS_COLOURS, "cells") > 2
+        page.fill("#query", "nobody")
+        page.keyboard.press("Enter")
+        expect(page.locator("#detail-body")).to_contain_text("not present")
+        assert problems == []
+        controller.kill()
+        expect(page.locator("#state")).to_have_text("reconnecting")
+        deployment.controller(scenario, port=controller.port)
+        with ThreadPoolExecutor() as thread:  # Playwright has this thread's event loop
+            thread.submit(deployment.send, [arrive(2, "second"), tick(3)]).result()
+        expect(page.locator("#figures .card").first).to_have_text("Vehicles2")
+
+    browse(controller.url, visit)
+
+
+def test_a_client_that_never_reads_holds_up_no_window(deployment):
+    controller = deployment.controller("grid").ready()
+    with socket.create_connection(("127.0.0.1", controller.port)) as stuck:
+        stuck.sendall(b"GET /api/topology HTTP/1.1\r\nHost: x\r\n\r\nGET /api/live HTTP/1.1\r\nHost: x\r\n\r\n" * 300)
+        deployment.replay("grid", "--until", "30")
+        controller.wait_for("bupu_windows_total", 30)
