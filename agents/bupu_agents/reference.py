@@ -16,7 +16,7 @@ _log = structlog.get_logger()
 
 
 async def follow_kafka(new_stream: Callable[[], CommandStream], state_file: StateFile) -> AsyncIterator[Command]:
-    """On joining, and again after a gap, first what brings the ledger into line with the present placement."""
+    """The commands. On joining and after a gap, first those that bring the state file into line with the placements."""
     unsure = True
     while True:
         async with new_stream() as stream:

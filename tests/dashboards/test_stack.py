@@ -19,7 +19,7 @@ from dashboards.panels import DATASOURCE
 from tests.support.apache_kafka import ApacheKafka
 from tests.support.processes import BUPU, ROOT, free_port, http_get, program, running, wait_until
 
-BOARDS = ROOT / "dashboards"
+DASHBOARDS = ROOT / "dashboards"
 
 
 @pytest.fixture(scope="module")
@@ -42,12 +42,14 @@ def test_images_are_pinned_ports_are_on_loopback_and_mounts_exist(services):
         assert all(port["host_ip"] == "127.0.0.1" and "healthcheck" in service for port in service.get("ports", ()))
         assert all(Path(volume["source"]).exists() for volume in service["volumes"] if volume["type"] == "bind")
     assert re.search(r"^USER [1-9]", (ROOT / "Dockerfile").read_text(), re.MULTILINE)
-    (source,) = yaml.safe_load((BOARDS / "grafana/provisioning/datasources/prometheus.yml").read_text())["datasources"]
+    (source,) = yaml.safe_load((DASHBOARDS / "grafana/provisioning/datasources/prometheus.yml").read_text())[
+        "datasources"
+    ]
     assert source["uid"] == DATASOURCE["uid"]
 
 
 def test_promtool_passes_the_configuration_and_every_alerts_test():
-    folder = BOARDS / "prometheus"
+    folder = DASHBOARDS / "prometheus"
     subprocess.run([program("promtool"), "check", "config", folder / "prometheus.yml"], check=True)
     subprocess.run([program("promtool"), "test", "rules", folder / "alerts.test.yml"], check=True)
     for rule in yaml.safe_load((folder / "alerts.yml").read_text())["groups"][0]["rules"]:
@@ -72,9 +74,9 @@ def test_the_stack_runs_and_every_query_of_every_panel_returns_data(services, tm
     settings = {
         name[6:].lower().replace("_", "."): local(value) for name, value in services["kafka"]["environment"].items()
     }
-    shutil.copytree(BOARDS / "prometheus", tmp_path / "etc")
-    (tmp_path / "etc/prometheus.yml").write_text(local((BOARDS / "prometheus/prometheus.yml").read_text()))
-    (tmp_path / "mosquitto.conf").write_text(local((BOARDS / "mosquitto/mosquitto.conf").read_text()))
+    shutil.copytree(DASHBOARDS / "prometheus", tmp_path / "etc")
+    (tmp_path / "etc/prometheus.yml").write_text(local((DASHBOARDS / "prometheus/prometheus.yml").read_text()))
+    (tmp_path / "mosquitto.conf").write_text(local((DASHBOARDS / "mosquitto/mosquitto.conf").read_text()))
     with ExitStack() as stack:
 
         def start(name, command):
@@ -101,14 +103,16 @@ def test_the_stack_runs_and_every_query_of_every_panel_returns_data(services, tm
         wait_until(lambda: '"migrate"' in (tmp_path / "agent.log").read_text(), f"the agent; see {tmp_path}")
         exposed = http_get(local("http://127.0.0.1:8642/metrics"))
         subprocess.run([program("promtool"), "check", "metrics"], input=exposed, text=True, check=True)
-        assert all(name in exposed for name in re.findall(r"bupu_\w+", (BOARDS / "prometheus/alerts.yml").read_text()))
+        assert all(
+            name in exposed for name in re.findall(r"bupu_\w+", (DASHBOARDS / "prometheus/alerts.yml").read_text())
+        )
 
         def has_data(query):
             text = query.replace("$region", "(grid)").replace("$__rate_interval", "30s")
             answer = json.loads(http_get(local("http://127.0.0.1:9090/api/v1/query?") + urlencode({"query": text})))
             return any(math.isfinite(float(series["value"][1])) for series in answer["data"]["result"])
 
-        boards = [json.loads(path.read_text()) for path in (BOARDS / "grafana/dashboards").glob("*.json")]
+        boards = [json.loads(path.read_text()) for path in (DASHBOARDS / "grafana/dashboards").glob("*.json")]
         queries = [target["expr"] for board in boards for panel in board["panels"] for target in panel["targets"]]
         assert len(boards) == 2 and len(queries) > 24 and not has_data("bupu_no_such_metric")
         for query in queries:

@@ -29,15 +29,15 @@ def test_the_capacity_study_finds_the_edge_and_resumes(tmp_path):
     arguments = "study", "capacity", *SMALL, "--policy", "lbound,bupu", "--rt-share", "0.3", "--out", tmp_path
     rows = bupu_json(*arguments)
     assert rows[0]["leaf_cpu"] <= rows[1]["leaf_cpu"]
-    journal = (tmp_path / "runs.jsonl").read_text()
-    run = next(run for run in map(json.loads, journal.splitlines()) if run["settings"]["policy"] == "bupu")
+    runs_file = (tmp_path / "runs.jsonl").read_text()
+    run = next(run for run in map(json.loads, runs_file.splitlines()) if run["settings"]["policy"] == "bupu")
     edge, flags = run["result"]["leaf_cpu"], [*SMALL[:-2], "--seed", run["settings"]["seed"], "--max-augmentation", 1]
     assert [bupu_json("simulate", *flags, "--leaf-cpu", units)["unserved"] > 0 for units in (edge - 1, edge)] == [
         True,
         False,
     ]
 
-    (tmp_path / "runs.jsonl").write_text(journal[:-20])
+    (tmp_path / "runs.jsonl").write_text(runs_file[:-20])
     resumed = bupu(*arguments, "--json")
     assert resumed.stderr.startswith("3 of 4 runs done") and json.loads(resumed.stdout) == rows
     assert bupu(*arguments, "--until", "5").stderr.startswith("0 of 4 runs done")

@@ -38,7 +38,7 @@ def test_the_name_index_follows_a_dict_through_churn():
         index = engine.state.fleet.vehicles
         assert sum(isinstance(outcome, Refusal) for outcome in outcomes) == refused
         assert index.numbers(TextColumn.of(names)).tolist() == [slots.get(name, -1) for name in names]
-        assert index.lines(np.array(list(slots.values()), int)).values() == list(slots)
+        assert index.names(np.array(list(slots.values()), int)).values() == list(slots)
         assert len(index) == len(slots)
 
 
@@ -64,11 +64,11 @@ def test_commands_are_written_as_msgspec_writes_them():
 
 def test_record_batches_have_the_bytes_of_aiokafkas():
     draw, rows = random.Random(0), 20_000
-    keys, values, notes = (["x" * draw.choice([0, 1, 55, 61, 62, 63, most]) for _ in range(rows)] for most in (9, 9, 9))
+    keys, values, seqs = (["x" * draw.choice([0, 1, 55, 61, 62, 63, most]) for _ in range(rows)] for most in (9, 9, 9))
     values[:200] = ["y" * size for size in range(8050, 8250)]
     dead = np.array([draw.random() < 0.2 for _ in range(rows)])
     columns = Columns(
-        TextColumn.of(keys), TextColumn.of(values).only(~dead), as_bytes("seq"), TextColumn.of(notes).only(dead)
+        TextColumn.of(keys), TextColumn.of(values).only(~dead), as_bytes("seq"), TextColumn.of(seqs).only(dead)
     )
     first, encode = 0, msgspec.json.encode
     batches = [
@@ -77,7 +77,7 @@ def test_record_batches_have_the_bytes_of_aiokafkas():
     for batch in batches:
         theirs = BatchBuilder(2 * BATCH_BYTES, 0, is_transactional=1)
         for row in range(first, first := first + batch.record_count()):
-            value, headers = (None, [("seq", encode(notes[row]))]) if dead[row] else (encode(values[row]), [])
+            value, headers = (None, [("seq", encode(seqs[row]))]) if dead[row] else (encode(values[row]), [])
             theirs.append(timestamp=1_700_000_000_123, key=encode(keys[row]), value=value, headers=headers)
         for builder in (batch, theirs):
             builder._set_producer_state(12345, 7, first)

@@ -1,4 +1,6 @@
-"""A deterministic state machine: events go in, and each closed window comes out as one value. No I/O, no clock.
+"""A deterministic state machine: events go in, and each closed window comes out as one value.
+
+It does no I/O and reads no wall clock. Read in this order:
 
 1. `engine`: the loop. `feed` takes events, and `close_window` lists the steps of closing a window.
 2. `state`, `fleet`, `clock`: what is known of the region, of each chain, and of the feed's time.

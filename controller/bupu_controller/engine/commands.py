@@ -53,7 +53,7 @@ class Commands:
     @classmethod
     def of(cls, state: State, table: Records) -> "Commands":
         """The open window's. They stay valid whatever becomes of the state."""
-        vehicles, allocations = state.fleet.vehicles.lines(table["slot"]).copy(), state.demands.allocations
+        vehicles, allocations = state.fleet.vehicles.names(table["slot"]).copy(), state.demands.allocations
         return cls(state.region, state.clock.label, state.seq + 1, table, vehicles, state.datacenter_names, allocations)
 
     def __len__(self) -> int:
@@ -114,7 +114,7 @@ def all_placements(state: State) -> list[Placement]:
         map(
             partial(Placement, region.name, state.seq),
             map(str, rows["id"].tolist()),
-            fleet.vehicles.lines(slots).values(),
+            fleet.vehicles.names(slots).values(),
             look_up([service.name for service in region.services], fleet.services[slots]),
             look_up(state.tree.names, rows["host"]),
             look_up(state.demands.allocations, rows["allocation"]),

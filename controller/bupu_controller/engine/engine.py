@@ -124,7 +124,7 @@ class Engine:
     def release_all(self, consumed: int = 0) -> ClosedWindow:
         """Close a window in which every vehicle leaves, and stop the clock. No event may be waiting."""
         state = self.state
-        vehicles = state.fleet.vehicles.lines(state.fleet.present()).values()
+        vehicles = state.fleet.vehicles.names(state.fleet.present()).values()
         leaving = EventBatch(state, [Leave(state.clock.start, vehicle) for vehicle in vehicles])
         self.window.take(leaving, 0, len(leaving), -inf)
         closed = self.close_window(consumed, reset=True)

@@ -18,7 +18,7 @@ EVENT_ROW = np.dtype(
         ("time", "f8"),
         ("load", "f8"),
         ("slack", "i8"),  # under that load
-        ("demand", "i4"),  # the same
+        ("demand", "i4"),  # the number of that service and load
         ("slot", "i4"),
         ("poa", "i4"),
         ("service", "i4"),

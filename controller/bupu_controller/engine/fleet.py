@@ -11,7 +11,7 @@ ROW = np.dtype(
         ("slack", "i8"),  # the round trip, in ns, that the CPU it holds tolerates under its present demand
         ("placed_at", "f8"),
         ("violating_since", "f8"),  # NaN while it meets its SLA
-        ("bandwidth_cost", "f8"),  # a second
+        ("bandwidth_cost", "f8"),  # per second
         ("poa", "i4"),
         ("demand", "i4"),
         ("host", "i4"),  # where agents were last told that it runs

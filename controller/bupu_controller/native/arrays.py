@@ -15,7 +15,7 @@ Records = NDArray[Any]
 """A structured array. Its dtype stands beside the code that owns it."""
 
 NOWHERE = -1
-"""In place of a datacenter, or of a step on a path."""
+"""In place of a number that there is not: of a datacenter, a step on a path, or a name."""
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 

@@ -44,9 +44,9 @@ class NameIndex:
         return int(self.arrays.counts[LISTED])
 
     def __getitem__(self, number: int) -> str:
-        return str(self.lines(np.array([number])).values()[0])
+        return str(self.names(np.array([number])).values()[0])
 
-    def lines(self, numbers: Ints) -> TextColumn:
+    def names(self, numbers: Ints) -> TextColumn:
         """Valid until the index changes. A free number has the empty name."""
         return TextColumn(self.arrays.text, self.arrays.spans).pick(numbers)
 

@@ -31,7 +31,7 @@ class Pipeline:
         state: State,
         state_log: StateLog,
         cursor: Cursor,
-        reported: tuple[int, int] = (-1, -1),
+        last_dead_letter: tuple[int, int] = (-1, -1),
         scenario: StoredScenario | None = None,
     ) -> None:
         self._stopwatch = Stopwatch()
@@ -42,7 +42,7 @@ class Pipeline:
         """How far the input has been read."""
         self.rewrite_due = False
         self._stored_cursor = cursor
-        self._state_log, self._reported = state_log, reported
+        self._state_log, self._last_dead_letter = state_log, last_dead_letter
         self._transaction = Transaction()
 
     def process(self, records: list[Record], position: int) -> Iterator[Transaction]:
@@ -108,11 +108,11 @@ class Pipeline:
         return Cursor(record.partition, record.offset + 1, 0, anchor)
 
     def _refuse(self, record: Record, refusal: Refusal) -> None:
-        if (record.offset, refusal.place) > self._reported:
-            self._reported = record.offset, refusal.place
+        if (record.offset, refusal.place) > self._last_dead_letter:
+            self._last_dead_letter = record.offset, refusal.place
             code, reason, payload = refusal.event
             region = self.engine.state.region.name
-            letter = DeadLetter(region, code, reason, topics.EVENTS, record.partition, *self._reported, payload)
+            letter = DeadLetter(region, code, reason, topics.EVENTS, record.partition, *self._last_dead_letter, payload)
             self._transaction.dead_letters.append(letter)
 
     def _add(self, closed: ClosedWindow, cursor: Cursor, due: float) -> None:
@@ -129,5 +129,5 @@ class Pipeline:
 
     def _flush(self) -> Transaction:
         transaction, self._transaction = self._transaction, Transaction()
-        transaction.state = self._state_log.flush(self._stored_cursor, self._reported)
+        transaction.state = self._state_log.flush(self._stored_cursor, self._last_dead_letter)
         return transaction

@@ -43,6 +43,8 @@ class StoredArray(Struct):
 
 
 class StateChange(Struct):
+    """What a window has changed. A `name` below is the key in the stored format, and must stay."""
+
     seq: int
     last_id: int
     id_at_reset: int

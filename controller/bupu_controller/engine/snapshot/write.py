@@ -67,7 +67,7 @@ class SnapshotWriter:
             drained=drained,
             capacities=capacities,
             rows={name: column.astype(STORED_ROW[name]).tobytes() for name, column in columns.items()},
-            vehicles=state.fleet.vehicles.lines(slots).values(),
+            vehicles=state.fleet.vehicles.names(slots).values(),
             allocations=list(look_up(state.demands.allocations, held)),
             memory=self._memory_change(),
         )

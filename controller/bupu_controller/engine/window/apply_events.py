@@ -64,7 +64,7 @@ def apply_events(state: State, window: OpenWindow) -> AppliedEvents:
         demands.minimal_cpu,
         state.used,
         state.clock.end,
-        violations[1],
+        violations.seconds,
     )
     for action in window.actions:
         apply_action(state, action)

@@ -55,6 +55,6 @@ def make_report(
 
 
 def _name_unserved(state: State) -> list[str]:
-    names = state.fleet.vehicles.lines(state.unserved[:_NAMED_BYTES])
+    names = state.fleet.vehicles.names(state.unserved[:_NAMED_BYTES])
     fitting = np.diff(names.spans).cumsum() <= _NAMED_BYTES
     return names.pick(np.flatnonzero(fitting)).values()

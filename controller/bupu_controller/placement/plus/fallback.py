@@ -1,4 +1,4 @@
-"""When no chain of displacements makes room: bottom-up over the smallest subtree that suffices."""
+"""When no sequence of displacements makes room: bottom-up over the smallest subtree that suffices."""
 
 from dataclasses import replace
 

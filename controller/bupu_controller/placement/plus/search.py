@@ -1,4 +1,4 @@
-"""The cheapest chain of displacements: a shortest path over datacenters, where an edge moves one resident chain.
+"""The cheapest sequence of displacements: a shortest path over datacenters, where an edge moves one resident chain.
 
 It is A*. The estimate at a full datacenter is its price: what it last cost to make room there.
 """

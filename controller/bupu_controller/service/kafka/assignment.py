@@ -1,7 +1,7 @@
 """Spread regions over controller instances with a Kafka consumer group.
 
 The group hands out region names, not partitions: two regions may share a partition, and instances may be set up
-for different regions. It only says who should run a region. That one alone can is the work of the transactional id.
+for different regions. It only says who should run a region. The transactional id ensures that only one can write.
 """
 
 import asyncio

@@ -39,7 +39,7 @@ def recover(
             raise InputError(f"{mismatch}. {way_out}") from None
         return _start_over(region, state_log, head, stored, source)
     state = State(region) if stored is None else restore(stored, region)
-    pipeline = Pipeline(state, state_log, head.cursor, head.reported, scenario)
+    pipeline = Pipeline(state, state_log, head.cursor, head.last_dead_letter, scenario)
     if stored is not None and stored.scenario != scenario:
         state_log.snapshot_due = True
         pipeline.engine.window.check_all_chains = state.clock.running
@@ -74,7 +74,7 @@ def _start_over(
         state.seq, state.last_id, state.id_at_reset = old.seq, old.last_id, old.last_id
         state.restore_operator_changes(stored.last.drained, stored.last.capacities)
     state_log.snapshot_due = True
-    pipeline = Pipeline(state, state_log, cursor, head.reported if same_log else (-1, -1))
+    pipeline = Pipeline(state, state_log, cursor, head.last_dead_letter if same_log else (-1, -1))
     transaction = pipeline.checkpoint()
     transaction.windows = windows
     return pipeline, transaction

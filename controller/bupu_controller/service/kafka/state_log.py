@@ -9,7 +9,7 @@ from collections.abc import Iterator
 
 import cramjam
 import msgspec
-from msgspec import Struct
+from msgspec import Struct, field
 
 from bupu_controller.engine.snapshot.format import StateChange
 from bupu_controller.engine.snapshot.restore import StoredState
@@ -42,7 +42,7 @@ class Head(Struct):
     version: int
     chunks: int
     cursor: Cursor
-    reported: tuple[int, int]
+    last_dead_letter: tuple[int, int] = field(name="reported")
     """Offset and index of the last dead letter sent. It may lie past the cursor, and must not be sent again."""
 
 
@@ -94,10 +94,13 @@ class StateLog:
             self._chunks += 1
         self._records += [(self._key(stale), None) for stale in range(self._chunks, before)]
 
-    def flush(self, cursor: Cursor, reported: tuple[int, int]) -> list[KeyValue]:
+    def flush(self, cursor: Cursor, last_dead_letter: tuple[int, int]) -> list[KeyValue]:
         """The records for one transaction."""
         records, self._records = self._records, []
-        return [*records, (self._prefix + b"head", msgspec.json.encode(Head(VERSION, self._chunks, cursor, reported)))]
+        return [
+            *records,
+            (self._prefix + b"head", msgspec.json.encode(Head(VERSION, self._chunks, cursor, last_dead_letter))),
+        ]
 
     def _key(self, number: int) -> bytes:
         return b"%s%d" % (self._prefix, number)

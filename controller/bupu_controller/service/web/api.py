@@ -146,7 +146,7 @@ def _answering(question: _Question) -> Callable[[web.Request], Awaitable[web.Res
         except (InputError, BrokerError) as error:
             answer = {"error": str(error)}
             code = 404 if isinstance(error, NotFoundError) else 400 if isinstance(error, InputError) else 503
-        # A browser logs each 404 as an error, and for the page a vehicle that has left is none.
+        # A browser logs each 404 as an error, and for the page a vehicle that has left is not an error.
         code = 200 if "soft" in request.query else code
         return web.Response(body=msgspec.json.encode(answer), status=code, content_type="application/json")
 
