@@ -15,6 +15,7 @@ import numpy as np
 from bupu_agents import CommandStream
 from bupu_controller.service.stopwatch import PHASES
 from bupu_schemas import topics
+from bupu_transport import roles
 from bupu_transport.cluster import Cluster
 from bupu_transport.reading import is_behind, poll
 from tests.support.apache_kafka import ApacheKafka
@@ -103,7 +104,7 @@ async def _plain_loop(deployment: Deployment, windows: int, commands: list[int])
     """The limit that Kafka and its client set: seconds a window to consume the events unparsed, and to produce in one
     transaction as many ready-made records as the controller did, two for each command.
     """
-    cluster = await Cluster.connect(deployment.kafka, [topics.EVENTS, topics.DEAD_LETTERS])
+    cluster = await Cluster.connect(deployment.kafka, roles.CONTROLLER)
     async with cluster.consumer(auto_offset_reset="earliest") as consumer:
         ends = await cluster.with_deadline(consumer.end_offsets(cluster.partitions(topics.EVENTS)))
         began = time.perf_counter()
@@ -130,7 +131,7 @@ async def _produce(cluster: Cluster, commands: list[int]) -> float:
 
 async def _warm_up(deployment: Deployment) -> None:
     """A broker in service is not a cold JVM."""
-    await _produce(await Cluster.connect(deployment.kafka, [topics.DEAD_LETTERS]), [100] * 300 + [50_000] * 4)
+    await _produce(await Cluster.connect(deployment.kafka, roles.CONTROLLER), [100] * 300 + [50_000] * 4)
 
 
 def receipt(scenario: str, seconds: int) -> Result:

@@ -98,11 +98,11 @@ def _json_by_objects(commands: Commands) -> bytes:
 
 
 def _batches_by_aiokafka(producer: AIOKafkaProducer, commands: Commands, lines: bytes) -> None:
-    values = lines.splitlines()
+    values, headers = lines.splitlines(), [(topics.LOG_HEADER, b"0")]
     for keys in ([b"grid"] * len(values), [b"grid/%d" % chain for chain in commands.table["id"].tolist()]):
         batch = producer.create_batch()
         for key, value in zip(keys, values, strict=True):
-            while batch.append(key=key, value=value, timestamp=0) is None:
+            while batch.append(key=key, value=value, timestamp=0, headers=headers) is None:
                 batch = producer.create_batch()
 
 
@@ -126,7 +126,7 @@ async def _both_ways(feed: list[list[Event]]) -> dict[str, list[float]]:
         for window in engine.feed(events):
             timed("columns", partial(_json_by_columns, window.commands))
             timed("objects", partial(_json_by_objects, window.commands))
-            timed("columns and batches", partial(list, command_batches(window.commands, 0)))
+            timed("columns and batches", partial(list, command_batches(window.commands, 0, 0, BATCH_BYTES)))
             timed(
                 "aiokafka", partial(_batches_by_aiokafka, producer, window.commands, _json_by_objects(window.commands))
             )

@@ -105,6 +105,17 @@ _HEALTH = (
         alarm_at=1,
     ),
     Panel(
+        "Not ready",
+        "short",
+        "Instances whose windows cannot commit.",
+        {"instances": "sum(1 - bupu_ready)"},
+        stat=True,
+        alarm_at=1,
+    ),
+    Panel(
+        "Warnings", "short", "`bupu status` has their text.", {"warnings": _now("bupu_warning")}, stat=True, alarm_at=1
+    ),
+    Panel(
         "Since the last commit",
         "s",
         "It grows while a feed is quiet, too.",

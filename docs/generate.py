@@ -58,8 +58,8 @@ def _metrics() -> str:
         for kind, table in tables
         for name, (labels, text) in table.items()
     ]
-    name, text = metrics.BROKER_UP
-    return _table(("name", "type", "labels", "meaning"), [(f"`{name}`", "gauge", "", text), *rows])
+    whole = [(f"`{name}`", "gauge", "", text) for name, text in (metrics.BROKER_UP, metrics.READY)]
+    return _table(("name", "type", "labels", "meaning"), [*whole, *rows])
 
 
 def _scenario_keys() -> Iterator[str]:

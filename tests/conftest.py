@@ -7,7 +7,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 from bupu_producers.datasets import FILES, data_folder
-from bupu_transport import KafkaSettings, layout
+from bupu_transport import KafkaSettings, roles
 from bupu_transport.cluster import Cluster
 from tests.support import apache_kafka
 from tests.support.deployment import Deployment, embedded_broker
@@ -66,7 +66,7 @@ def _first_broker(folder):
 def cluster(tmp_path_factory):
     with _first_broker(tmp_path_factory.mktemp("kafka")) as (name, address):
         _broker_used.append(name)
-        connected = asyncio.run(Cluster.connect(KafkaSettings(address, deadline=60), list(layout.SETTINGS)))
+        connected = asyncio.run(Cluster.connect(KafkaSettings(address, deadline=60), roles.CONTROLLER))
         assert not (STRICT and connected.embedded), "BUPU_TEST_STRICT needs Apache Kafka"
         yield connected
 
@@ -82,6 +82,13 @@ def deployment(cluster, tmp_path):
     """A region of its own on the shared broker."""
     with ExitStack() as stack:
         yield Deployment(cluster.settings.bootstrap, f"test-{uuid.uuid4().hex[:8]}", tmp_path, stack)
+
+
+@pytest.fixture
+def own_topics(cluster, real_kafka, tmp_path):
+    """The region `town` in a namespace of its own on the shared broker. The topics do not exist yet."""
+    with ExitStack() as stack:
+        yield Deployment(cluster.settings.bootstrap, "town", tmp_path, stack, f"test-{uuid.uuid4().hex[:8]}")
 
 
 @pytest.fixture(scope="session")

@@ -55,7 +55,11 @@ def todays_names():
         names.add(f"metric {name}{{{','.join(('region', *labels))}}}")
     names.update(f"kafka {value}" for name, value in vars(topics).items() if name.isupper() and isinstance(value, str))
     names.update(f"reason {reason}" for reason in REASONS)
-    return names | {f"metric {metrics.BROKER_UP[0]}", *(f"dead letter {code}" for code in outputs.DEAD_LETTER_CODES)}
+    return names | {
+        f"metric {metrics.BROKER_UP[0]}",
+        f"metric {metrics.READY[0]}",
+        *(f"dead letter {code}" for code in outputs.DEAD_LETTER_CODES),
+    }
 
 
 def test_no_released_name_is_gone():

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import msgspec
 
-from bupu_agents.placements import placement_after
+from bupu_agents.reconcile import placement_after
 from bupu_schemas.errors import InputError
 from bupu_schemas.outputs import Command, Placement
 

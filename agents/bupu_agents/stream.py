@@ -1,32 +1,28 @@
 """The client: commands for chosen datacenters, each once and in order."""
 
+import asyncio
+import logging
 from collections import deque
 from collections.abc import Iterable
 from contextlib import AsyncExitStack
+from dataclasses import replace
 
-import msgspec
-from aiokafka.errors import OffsetOutOfRangeError
+import structlog
+from aiokafka import TopicPartition
 
-from bupu_agents.placements import ChainKey, placement_after, read_placements
+from bupu_agents.command_reader import WATCH_SECONDS, CommandReader, GapError, read_command, recent_command
+from bupu_agents.hints import name_hints
+from bupu_agents.reconcile import placement_after
 from bupu_schemas import topics
-from bupu_schemas.errors import BrokerError, BupuError
 from bupu_schemas.outputs import Command, Placement
-from bupu_transport.cluster import OUTAGE_ERRORS, Cluster, describe
-from bupu_transport.reading import Record, poll
+from bupu_transport import roles
+from bupu_transport.cluster import Cluster
+from bupu_transport.failures import OUTAGE_ERRORS
+from bupu_transport.placements import ChainKey, Placements, read_placements
+from bupu_transport.reading import Record, log_of
 from bupu_transport.settings import KafkaSettings
 
-_decode = msgspec.json.Decoder(Command).decode
-
-
-class GapError(BupuError):
-    """Commands are missing, as after retention. Open a new stream, and bring what runs into line with its `chains`."""
-
-
-def read_command(record: Record) -> Command:
-    try:
-        return _decode(record.value or b"")
-    except (msgspec.DecodeError, UnicodeError) as error:
-        raise GapError(f"offset {record.offset} of {record.topic}:{record.partition} is no command: {error}") from None
+_PLACEMENTS_RETRY_SECONDS = 5
 
 
 class CommandStream:
@@ -35,7 +31,8 @@ class CommandStream:
     A migration is yielded if either of its ends is among `datacenters`; None means all, as it does for `region`.
     The stream joins late: on entry `chains` holds what runs there now, and the commands go on from exactly that
     state. With `from_beginning` it starts empty, at seq 1, which Kafka must still have. It rides out a broker
-    outage, and raises GapError rather than skip a command.
+    outage, and raises GapError rather than skip a command or mistake a new log for the old one.
+    `namespace` takes the place of the one in `kafka`.
     """
 
     def __init__(
@@ -45,8 +42,10 @@ class CommandStream:
         region: str | None = None,
         datacenters: Iterable[str] | None = None,
         from_beginning: bool = False,
+        namespace: str | None = None,
     ) -> None:
-        self._kafka = kafka or KafkaSettings.from_environment()
+        kafka = kafka or KafkaSettings.from_environment()
+        self._kafka = kafka if namespace is None else replace(kafka, namespace=namespace)
         self._region, self.from_beginning = region, from_beginning
         chosen = [datacenters] if isinstance(datacenters, str) else datacenters
         self._datacenters = None if chosen is None else frozenset(chosen)
@@ -54,27 +53,15 @@ class CommandStream:
         """By region and chain id: the chains on the chosen datacenters, after the last command yielded."""
         self.seq: dict[str, int] = {}
         """By region: the last command read, whether or not it was for these datacenters."""
+        self._log: dict[str, int] = {}
         self._unbroken: set[str] = set()
         self._records: deque[Record] = deque()
         self._stack = AsyncExitStack()
 
     async def __aenter__(self) -> "CommandStream":
-        self._cluster = cluster = await Cluster.connect(self._kafka, [topics.COMMANDS, topics.PLACEMENTS])
-        partitions = cluster.partitions(topics.COMMANDS, self._region)
-        try:
-            async with AsyncExitStack() as stack:
-                self._consumer = consumer = await stack.enter_async_context(cluster.consumer())
-                # Note the place in the commands first. The placements, read after, then include all before it.
-                ask = consumer.beginning_offsets if self.from_beginning else consumer.end_offsets
-                offsets = await cluster.with_deadline(ask(partitions))
-                if not self.from_beginning:
-                    self.chains, self.seq = await read_placements(cluster, self._region, self._datacenters)
-                consumer.assign(partitions)
-                for partition, offset in offsets.items():
-                    consumer.seek(partition, offset)
-                self._stack = stack.pop_all()
-        except OUTAGE_ERRORS as error:
-            raise BrokerError(f"cannot read from Kafka at {self._kafka.bootstrap}: {describe(error)}") from None
+        self._cluster = cluster = await Cluster.connect(self._kafka, roles.AGENT)
+        _warn(cluster.warnings)
+        await cluster.patiently(self._join)
         return self
 
     async def __aexit__(self, *_: object) -> None:
@@ -84,31 +71,55 @@ class CommandStream:
         return self
 
     async def __anext__(self) -> Command:
-        while True:
-            while self._records:
-                record = self._records.popleft()
-                if self._region is not None and record.key != self._region.encode():
-                    continue
-                command = read_command(record)
-                if self._is_next(command) and self._apply(command):
-                    return command
-            try:
-                self._records.extend(await poll(self._cluster, self._consumer))
-            except OffsetOutOfRangeError:
-                raise GapError("retention has removed commands that were not read yet") from None
-            except OUTAGE_ERRORS as error:
-                raise BrokerError(f"cannot read from Kafka at {self._kafka.bootstrap}: {describe(error)}") from None
+        try:
+            while True:
+                while self._records:
+                    command = read_command(self._records[0])
+                    is_next = await self._is_next(command, log_of(self._records[0]))
+                    self._records.popleft()
+                    if is_next and self._apply(command):
+                        return command
+                self._records.extend(await self._reader.read())
+        except OUTAGE_ERRORS as error:
+            raise self._cluster.unusable(await self._cluster.explain(error)) from None
 
-    def _is_next(self, command: Command) -> bool:
-        last = self.seq.get(command.region, 0)
-        if command.seq <= last:
+    async def _join(self) -> None:
+        cluster, partitions = self._cluster, self._cluster.partitions(topics.COMMANDS)
+        async with AsyncExitStack() as stack:
+            consumer = await stack.enter_async_context(cluster.consumer())
+            # Note the place in the commands first. The placements, read after, then include all before it.
+            ask = consumer.beginning_offsets if self.from_beginning else consumer.end_offsets
+            offsets = await cluster.with_deadline(ask(partitions))
+            if not self.from_beginning:
+                found = await whole_placements(cluster, self._region, self._datacenters, offsets)
+                self.chains, self.seq, self._log = found.chains, found.seq, found.log
+                if self._region is not None:
+                    _warn(name_hints("region", [self._region], found.seen_regions))
+                if found.seq:
+                    _warn(name_hints("datacenter", self._datacenters or (), found.seen_datacenters))
+            self._reader = CommandReader(cluster, consumer, self._region, offsets)
+            stack.callback(asyncio.create_task(cluster.watch(WATCH_SECONDS)).cancel)
+            self._stack = stack.pop_all()
+
+    async def _is_next(self, command: Command, log: int) -> bool:
+        region, last = command.region, self.seq.get(command.region, 0)
+        if log > self._log.setdefault(region, log):
+            raise GapError(f"region {region!r} has begun a new log")
+        if log < self._log[region] or command.seq <= last:
             return False
-        # Compaction may have dropped the last releases from the placements, so the first step after a join is free.
-        if command.seq != last + 1 and (self.from_beginning or command.region in self._unbroken):
-            raise GapError(f"commands {last + 1} to {command.seq - 1} of region {command.region!r} are missing")
-        self.seq[command.region] = command.seq
-        self._unbroken.add(command.region)
+        if command.seq != last + 1 and not await self._only_releases_are_missing(command):
+            raise GapError(f"commands {last + 1} to {command.seq - 1} of region {region!r} are missing")
+        self.seq[region] = command.seq
+        self._unbroken.add(region)
         return True
+
+    async def _only_releases_are_missing(self, command: Command) -> bool:
+        """Compaction may have dropped the last releases from the placements that we joined with. That is no gap."""
+        if self.from_beginning or command.region in self._unbroken:
+            return False
+        now = await read_placements(self._cluster, command.region, self._datacenters)
+        known = command.type == "deploy" or command.region in self.seq
+        return known and all(key in self.chains for key, chain in now.chains.items() if chain.seq < command.seq)
 
     def _apply(self, command: Command) -> bool:
         """Whether the command concerns the chosen datacenters."""
@@ -119,3 +130,26 @@ class CommandStream:
         else:
             self.chains.pop(key, None)
         return here or (chosen is not None and command.source in chosen)
+
+
+async def whole_placements(
+    cluster: Cluster, region: str | None, datacenters: frozenset[str] | None, commands: dict[TopicPartition, int]
+) -> Placements:
+    """Wait while the placements are empty, though a command before these offsets has left a chain running.
+
+    They have then been deleted, and the controller writes them anew. To go on would release the running chains.
+    """
+    while True:
+        found = await read_placements(cluster, region, datacenters)
+        last = None if found.seq or cluster.embedded else await recent_command(cluster, region, commands)
+        if last is None or last.type == "release":
+            return found
+        name = cluster.name(topics.PLACEMENTS)
+        _warn([f"{name} has lost the chains of region {last.region!r}; waiting for its controller to write them anew"])
+        await asyncio.sleep(_PLACEMENTS_RETRY_SECONDS)
+
+
+def _warn(warnings: Iterable[str]) -> None:
+    """In a user's program structlog is not set up as a rule, and would print to standard output."""
+    for text in warnings:
+        (structlog.get_logger() if structlog.is_configured() else logging.getLogger("bupu")).warning(text)

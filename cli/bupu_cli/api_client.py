@@ -22,7 +22,11 @@ class _Refusal(msgspec.Struct):
 def ask(args: Namespace, question: str, kind: type[_Answer], **parameters: object) -> _Answer:
     """Raises InputError if the controller refuses the question, and BrokerError if it cannot answer."""
     base = args.http.rstrip("/") if args.http.startswith(("http://", "https://")) else f"http://{args.http}"
-    given = {name: value for name, value in {"region": args.region, **parameters}.items() if value is not None}
+    given = {
+        name: value
+        for name, value in {"region": args.region, "namespace": args.namespace, **parameters}.items()
+        if value is not None
+    }
     query = urlencode(given, errors="surrogateescape")
     try:
         try:

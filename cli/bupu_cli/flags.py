@@ -121,8 +121,21 @@ def pace(parser: Parser) -> None:
     parser.add_argument("--loop", action="store_true", help="reset and start again at the end")
 
 
-def bootstrap(parser: Parser, text: str = "the Kafka brokers", default: str | None = "127.0.0.1:9092") -> None:
+def bootstrap(
+    parser: Parser,
+    text: str = "the Kafka brokers",
+    default: str | None = "127.0.0.1:9092",
+    *,
+    with_namespace: bool = True,
+) -> None:
     from_environment(parser, "--bootstrap", text, default, metavar="HOST:PORT")
+    if with_namespace:
+        namespace(parser)
+
+
+def namespace(parser: Parser) -> None:
+    text = "begins the names of topics, groups, transactional ids and MQTT topics; `bupu` unless given"
+    from_environment(parser, "--namespace", text, metavar="NAME")
 
 
 def logging(parser: Parser) -> None:

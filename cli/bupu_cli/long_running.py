@@ -1,4 +1,4 @@
-"""What the long-running commands share: logging, and stopping on a signal within one deadline."""
+"""What the long-running commands share: logging, connecting to Kafka, and stopping on a signal within one deadline."""
 
 import asyncio
 import logging
@@ -6,6 +6,7 @@ import os
 import signal
 import sys
 import threading
+from argparse import Namespace
 from collections.abc import Coroutine
 from contextlib import suppress
 from typing import Any
@@ -13,6 +14,10 @@ from typing import Any
 import structlog
 
 from bupu_schemas.errors import InputError
+from bupu_transport.cluster import Cluster
+from bupu_transport.layout import Layout
+from bupu_transport.roles import Role
+from bupu_transport.settings import KafkaSettings
 
 STOP_SECONDS = 8
 """Within the 10 s that Docker allows between SIGTERM and SIGKILL."""
@@ -39,6 +44,13 @@ def configure_logging(level: str, form: str = "text") -> None:
     # These repeat each failure many times a second; our own log names it once.
     for library in ("aiokafka", "mqtt", "asyncio"):
         logging.getLogger(library).setLevel(logging.CRITICAL + 1)
+
+
+async def connect(args: Namespace, role: Role, layout: Layout | None = None) -> Cluster:
+    cluster = await Cluster.connect(KafkaSettings.from_environment(args.bootstrap, args.namespace), role, layout)
+    for text in cluster.warnings:
+        structlog.get_logger().warning(text)
+    return cluster
 
 
 def run_until_signal(work: Coroutine[Any, Any, None]) -> None:

@@ -66,6 +66,7 @@ def _running(commands: Any) -> None:
     demo.add_argument("--exit-when-done", action="store_true", help="exit once the agent has read the last command")
     demo.add_argument("--commands", type=Path, metavar="FILE", help="write what the agent reads, as JSON Lines")
     demo.add_argument("--bootstrap", metavar="HOST:PORT", help="use this Kafka in place of the embedded broker")
+    flags.namespace(demo)
     demo.add_argument(
         "--http", default="127.0.0.1:0", metavar="HOST:PORT", help="where to serve (default: a free port)"
     )
@@ -86,6 +87,13 @@ def _running(commands: Any) -> None:
     )
     for flag, default, what in (("--event-partitions", "1", "bupu.events"), ("--partitions", "12", "the other topics")):
         from_environment(controller, flag, f"for creating {what}", default, type=number(1, int), metavar="N")
+    from_environment(
+        controller,
+        "--replication-factor",
+        "for creating topics; by default the broker's",
+        type=number(1, int),
+        metavar="N",
+    )
     controller.add_argument(
         "--start-over",
         action="store_true",
@@ -155,6 +163,7 @@ def _operating(commands: Any) -> None:
         parser = _command(commands, name, text, module)
         from_environment(parser, "--http", "the controller", "127.0.0.1:8642", metavar="HOST:PORT")
         from_environment(parser, "--region", "needed if the controller has several", metavar="NAME")
+        flags.namespace(parser)
         flags.json(parser)
         return parser
 
@@ -175,7 +184,7 @@ def _operating(commands: Any) -> None:
             )
         command.add_argument("--dry-run", action="store_true", help="send nothing, and show what would follow")
         command.add_argument("--scenario", help="take the region from this scenario, and need no controller")
-        flags.bootstrap(command)
+        flags.bootstrap(command, with_namespace=False)
 
 
 def _units(text: str) -> float | None:

@@ -122,3 +122,27 @@ tests:
               summary: A controller instance cannot be scraped
               action: "Start it again; until then a spare instance, if there is one, runs its regions."
       - {alertname: BupuControllerDown, eval_time: 8m}
+  - interval: 10s
+    input_series:
+      - {series: 'bupu_ready{instance="a"}', values: 1x5 0x30 1x30}
+      - {series: 'bupu_broker_up{instance="a"}', values: 1x65}
+      - {series: 'bupu_warning{region="r",kind="settings-differ"}', values: 0x5 1x30 0x30}
+    alert_rule_test:
+      - {alertname: BupuNotReady, eval_time: 2m}
+      - alertname: BupuNotReady
+        eval_time: 4m
+        exp_alerts:
+          - exp_labels: {instance: a, severity: critical}
+            exp_annotations:
+              summary: Kafka answers, but windows cannot commit
+              action: "Read /readyz for the cause, and run `bupu doctor`."
+      - {alertname: BupuNotReady, eval_time: 8m}
+      - {alertname: BupuWarning, eval_time: 1m}
+      - alertname: BupuWarning
+        eval_time: 4m
+        exp_alerts:
+          - exp_labels: {region: r, kind: settings-differ, severity: warning}
+            exp_annotations:
+              summary: A feed or an instance is set up wrongly
+              action: "`bupu status` says what is wrong and how to mend it."
+      - {alertname: BupuWarning, eval_time: 8m}

@@ -58,6 +58,20 @@ groups:
         annotations:
           summary: Kafka does not answer the controller
           action: "Check the brokers and the network; the controller catches up by itself afterwards."
+      - alert: BupuNotReady
+        expr: bupu_ready == 0 and bupu_broker_up == 1
+        for: 2m
+        labels: {severity: critical}
+        annotations:
+          summary: Kafka answers, but windows cannot commit
+          action: "Read /readyz for the cause, and run `bupu doctor`."
+      - alert: BupuWarning
+        expr: max by (region, kind) (bupu_warning) > 0
+        for: 1m
+        labels: {severity: warning}
+        annotations:
+          summary: A feed or an instance is set up wrongly
+          action: "`bupu status` says what is wrong and how to mend it."
       - alert: BupuControllerDown
         expr: up{job="bupu"} == 0
         for: 30s

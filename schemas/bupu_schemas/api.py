@@ -19,6 +19,8 @@ class RegionState(Struct):
     capacity_changes: dict[str, int]
     dead_letters: int
     """Events refused since this instance started."""
+    warnings: list[str] = []
+    """What a person should mend, though the region runs."""
 
 
 class Status(Struct):
@@ -27,6 +29,7 @@ class Status(Struct):
     regions: list[RegionState]
     cluster: str | None
     """Tells the controller's Kafka cluster from any other."""
+    namespace: str | None = None
 
 
 class Resident(Struct):

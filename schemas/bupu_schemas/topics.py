@@ -1,4 +1,6 @@
-"""Names of the Kafka topics and of the record headers."""
+"""Names of the Kafka topics, as they are in the default namespace, and of the record headers."""
+
+DEFAULT_NAMESPACE = "bupu"
 
 EVENTS = "bupu.events"
 COMMANDS = "bupu.commands"
@@ -14,3 +16,11 @@ OPERATOR = b"operator"
 
 SEQ_HEADER = "bupu-seq"
 """On a placements tombstone, which has no value to hold it: the seq of the release."""
+
+LOG_HEADER = "bupu-log"
+"""On commands, placements and reports: a number that rises when a region begins anew at seq 1. Missing means 0."""
+
+
+def in_namespace(name: str, namespace: str) -> str:
+    """`bupu.events` is `staging.events` in the namespace `staging`. It serves groups and transactional ids too."""
+    return namespace + name.removeprefix(DEFAULT_NAMESPACE)

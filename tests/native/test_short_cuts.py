@@ -7,7 +7,7 @@ import numpy as np
 from aiokafka.producer.message_accumulator import BatchBuilder
 
 from bupu_controller.engine.window.open import Refusal
-from bupu_controller.native.record_batches import Columns, encode_records
+from bupu_controller.native.record_batches import Columns, encode_header, encode_records
 from bupu_controller.native.text_columns import TextColumn, as_bytes
 from bupu_schemas import Arrive, Handover, Leave, Tick
 from bupu_transport.aiokafka_internals import BATCH_HEADER_BYTES, PreparedBatch
@@ -68,7 +68,11 @@ def test_record_batches_have_the_bytes_of_aiokafkas():
     values[:200] = ["y" * size for size in range(8050, 8250)]
     dead = np.array([draw.random() < 0.2 for _ in range(rows)])
     columns = Columns(
-        TextColumn.of(keys), TextColumn.of(values).only(~dead), as_bytes("seq"), TextColumn.of(seqs).only(dead)
+        TextColumn.of(keys),
+        TextColumn.of(values).only(~dead),
+        as_bytes("seq"),
+        TextColumn.of(seqs).only(dead),
+        encode_header("log", b"17"),
     )
     first, encode = 0, msgspec.json.encode
     batches = [
@@ -78,7 +82,9 @@ def test_record_batches_have_the_bytes_of_aiokafkas():
         theirs = BatchBuilder(2 * BATCH_BYTES, 0, is_transactional=1)
         for row in range(first, first := first + batch.record_count()):
             value, headers = (None, [("seq", encode(seqs[row]))]) if dead[row] else (encode(values[row]), [])
-            theirs.append(timestamp=1_700_000_000_123, key=encode(keys[row]), value=value, headers=headers)
+            theirs.append(
+                timestamp=1_700_000_000_123, key=encode(keys[row]), value=value, headers=[("log", b"17"), *headers]
+            )
         for builder in (batch, theirs):
             builder._set_producer_state(12345, 7, first)
         assert batch._build() == theirs._build() and len(batch._build()) <= BATCH_BYTES

@@ -13,6 +13,7 @@ from bupu_controller.service.compiling import compile_kernels
 from bupu_controller.service.kafka.batches import command_batches
 from bupu_schemas import Drain, Reset
 from bupu_schemas.scenario import Control
+from bupu_transport.cluster import BATCH_BYTES
 from tests.service.kafka.test_state_log import FLEET, Topics
 from tests.support.processes import ROOT
 from tests.support.regions import TOWN_LINKS, engine_for, random_events, random_region, town, windows_of
@@ -45,7 +46,7 @@ def compiled_late(policy):
             topics.send(region, events[start : start + 20])
             topics.run(region)
         for window in topics.windows:
-            list(command_batches(window.commands, 0))
+            list(command_batches(window.commands, 0, 0, BATCH_BYTES))
     topics, region = Topics(), town(policy=policy)
     topics.send(region, FLEET)
     topics.run(region)

@@ -9,9 +9,9 @@ from aiokafka import AIOKafkaProducer
 from prometheus_client.parser import text_string_to_metric_families
 
 from bupu_schemas import topics
-from bupu_transport import KafkaSettings
+from bupu_transport import KafkaSettings, roles
 from bupu_transport.cluster import Cluster
-from bupu_transport.reading import is_behind, poll, read_whole
+from bupu_transport.reading import read_spans, uncommitted, whole_spans
 from tests.support.processes import BUPU, bupu, end, free_port, http_get, wait_until
 
 
@@ -61,13 +61,18 @@ class RunningController:
 
 
 class Deployment:
-    def __init__(self, bootstrap, region, folder, stack):
+    def __init__(self, bootstrap, region, folder, stack, namespace=None):
         self.bootstrap, self.region, self.folder, self._stack = bootstrap, region, folder, stack
-        self.kafka = KafkaSettings(bootstrap, deadline=60)
+        self.namespace = namespace
+        self.kafka = KafkaSettings(bootstrap, deadline=60, namespace=namespace or "bupu")
         self._started = 0
 
     def flags(self):
-        return ["--bootstrap", self.bootstrap, *(["--region", self.region] if self.region else [])]
+        given = {"--bootstrap": self.bootstrap, "--region": self.region, "--namespace": self.namespace}
+        return [part for flag, value in given.items() if value for part in (flag, value)]
+
+    def name(self, topic):
+        return topics.in_namespace(topic, self.kafka.namespace)
 
     def start(self, *arguments, **options):
         """A bupu command in the background. Returns the process and its log."""
@@ -103,7 +108,7 @@ class Deployment:
                 for record in records:
                     value = record if isinstance(record, bytes) else json.dumps(record).encode()
                     await producer.send_and_wait(
-                        topics.EVENTS, value, (self.region if key is None else key).encode() or None
+                        self.name(topics.EVENTS), value, (self.region if key is None else key).encode() or None
                     )
 
         asyncio.run(produce())
@@ -116,16 +121,15 @@ class Deployment:
             return record.key.rpartition(b"/")[0] if topic in (topics.PLACEMENTS, topics.STATE) else record.key
 
         async def read():
-            cluster = await Cluster.connect(self.kafka, [topic])
-            partitions = cluster.partitions(topic, name.decode())
-            if not settled_only:
-                return [record async for batch in read_whole(cluster, partitions) for record in batch]
-            async with cluster.consumer(auto_offset_reset="earliest") as consumer:
-                ends, found = await consumer.end_offsets(partitions), []
-                consumer.assign(partitions)
-                while await is_behind(cluster, consumer, ends):
-                    found += await poll(cluster, consumer)
-                return found
+            cluster = Cluster(self.kafka, roles.CONTROLLER)
+            await cluster.patiently(cluster.refresh)
+            default = self.namespace is None  # other tests' dead controllers must not hold this one up
+            partitions = [cluster.partition(topic, name.decode())] if default else cluster.partitions(topic)
+            if not cluster.topics[topic].partitions:
+                return []
+            async with cluster.consumer(auto_offset_reset="earliest") as consumer, uncommitted(cluster) as eager:
+                spans = await whole_spans(cluster, consumer if settled_only else eager, partitions)
+                return [record async for batch in read_spans(cluster, consumer, spans) for record in batch]
 
         return [record for record in asyncio.run(read()) if region_of(record) == name]
 

@@ -1,5 +1,6 @@
 """If one of these fails after an upgrade, aiokafka has changed a part that `aiokafka_internals` relies on."""
 
+import asyncio
 import inspect
 import re
 
@@ -32,6 +33,7 @@ def test_prepared_batch_has_all_that_aiokafka_asks_of_a_batch_builder():
 
 async def test_abandon_producer_ends_its_sender(cluster):
     async with cluster.producer() as producer:
+        await asyncio.sleep(0)  # the sender's task begins
         for closing in internals.abandon_producer(producer):
             await closing
         assert producer._sender.sender_task.done(), "closing `_sender` no longer ends it: see abandon_producer"
@@ -61,9 +63,9 @@ def test_member_metadata_and_member_assignment_carry_our_data():
         assert type(message).decode(message.encode()).user_data == b"ours", "the group protocol's structs have changed"
 
 
-async def test_try_connection_raises_the_cause():
+async def test_broker_connection_raises_the_cause():
     with pytest.raises(ConnectionRefusedError):
-        await internals.try_connection("127.0.0.1", free_port())
+        await internals.BrokerConnection.open("127.0.0.1", free_port())
 
 
 def test_default_partition_is_that_of_javas_client():

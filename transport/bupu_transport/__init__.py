@@ -1,9 +1,10 @@
 """How bupu talks to Kafka. Read in this order:
 
-1. `settings`, `cluster`: connect, and make clients. `layout` has the topics' settings.
-2. `reading`, `event_writer`: read records, and write events exactly once.
-3. `backoff`, `tasks`: retry, and run jobs side by side.
-4. `embedded`, `aiokafka_internals`: what the demo's broker and our Kafka client need beyond the protocol.
+1. `settings`, `cluster`: connect, and make clients. `brokers` finds one that answers, with its `metadata`.
+2. `roles`, `layout`: the rights and topics that we need. `topic_creation` and `checks` see to them.
+3. `reading`, `placements`, `event_writer`: read records and running chains, and write events exactly once.
+4. `failures`, `backoff`, `tasks`: name a failure, retry, and run jobs side by side.
+5. `embedded`, `aiokafka_internals`: what the demo's broker and our Kafka client need beyond the protocol.
 
 `KafkaSettings` is public and stays.
 """

@@ -1,92 +1,219 @@
-"""A Kafka cluster that we have reached: its topics, and clients set up as this product needs them."""
+"""A Kafka cluster that we have reached: its topics, and clients set up as this product needs them.
+
+Topics are named here as in the default namespace (`topics.EVENTS`), and `name` gives the real name.
+"""
 
 import asyncio
-import ssl
-from collections.abc import AsyncIterator, Awaitable, Sequence
+from collections.abc import AsyncIterator, Awaitable, Callable, Iterator
 from contextlib import asynccontextmanager, suppress
 from typing import Any, TypeVar
 
-from aiokafka import AIOKafkaConsumer, AIOKafkaProducer, TopicPartition, errors
-from aiokafka.admin import AIOKafkaAdminClient, NewTopic
+from aiokafka import AIOKafkaConsumer, AIOKafkaProducer, TopicPartition
+from aiokafka.admin import AIOKafkaAdminClient
 
 from bupu_schemas.errors import BrokerError
-from bupu_transport import aiokafka_internals, embedded
+from bupu_schemas.topics import in_namespace
+from bupu_transport import aiokafka_internals, checks, embedded
+from bupu_transport.brokers import Brokers, NoBrokerError
+from bupu_transport.checks import Finding
+from bupu_transport.failures import OUTAGE_ERRORS, describe
 from bupu_transport.layout import Layout
+from bupu_transport.metadata import ClusterState, TopicState
+from bupu_transport.roles import READ, WRITE, Role
 from bupu_transport.settings import KafkaSettings
+from bupu_transport.tasks import finishes_soon
+from bupu_transport.topic_creation import create_topics
 
-OUTAGE_ERRORS = (errors.KafkaError, OSError, TimeoutError)
-"""What an outage looks like to a client."""
-_CLOSING_SECONDS = 1
 BATCH_BYTES = 900_000
 """Below the 1 MiB that a broker accepts by default."""
+_PROBE_SECONDS = 3
+_ATTEMPTS = 3
+"""Kafka goes on naming a frozen broker as a leader for about 10 s, so a first attempt can time out."""
 _Result = TypeVar("_Result")
 
 
 class Cluster:
-    def __init__(self, settings: KafkaSettings) -> None:
-        self.settings = settings
+    def __init__(self, settings: KafkaSettings, role: Role) -> None:
+        """Call `refresh` before anything else, or use `connect`."""
+        self.settings, self.role = settings, role
         self.embedded = False
         self.identity = ""
         """The same for all clients of one cluster, whichever address they know it by."""
-        self._partitions: dict[str, int] = {}
+        self.topics: dict[str, TopicState] = {}
+        self.topic_settings: dict[str, dict[str, str]] = {}
+        """Of the topics whose settings we may read."""
+        self.warnings: list[str] = []
+        """Of `connect`."""
+        self._brokers, self._broker_count, self._most_batch_bytes = Brokers(settings), 0, BATCH_BYTES
 
     @classmethod
-    async def connect(cls, settings: KafkaSettings, topics: Sequence[str], layout: Layout | None = None) -> "Cluster":
-        """Create those of the topics that are missing. Raises BrokerError with the cause."""
-        cluster = cls(settings)
-        try:
-            async with cluster.admin() as admin:
-                description = await cluster.with_deadline(admin.describe_cluster())
-                cluster.embedded = description["cluster_id"] == embedded.CLUSTER_ID
-                cluster.identity = str(description["cluster_id"])
-                if cluster.embedded:  # all embedded brokers have one id
-                    cluster.identity = "embedded at {host}:{port}".format_map(description["brokers"][0])
-                copies = min(3, len(description["brokers"]))
-                await cluster.with_deadline(cluster._create(admin, topics, layout or Layout(), copies))
-        except OUTAGE_ERRORS as error:
-            raise BrokerError(f"cannot use Kafka at {settings.bootstrap}: {await cluster._diagnose(error)}") from None
+    async def connect(cls, settings: KafkaSettings, role: Role, layout: Layout | None = None) -> "Cluster":
+        """Create the role's topics where they are missing, and check them. Raises BrokerError with the cause."""
+        cluster = cls(settings, role)
+        await cluster.patiently(lambda: cluster._create_missing(layout or Layout()))
+        findings = list(cluster.findings())
+        cluster.warnings += [finding.text for finding in findings if not finding.is_error]
+        if causes := [finding.text for finding in findings if finding.is_error]:
+            raise cluster.unusable("; ".join(causes))
         return cluster
 
-    def partition(self, topic: str, region: str) -> TopicPartition:
-        """Where Java's and aiokafka's default partitioners put the region's name. Regions may share a partition."""
-        return TopicPartition(topic, aiokafka_internals.default_partition(region.encode(), self._partitions[topic]))
+    def unusable(self, cause: str) -> BrokerError:
+        return BrokerError(f"cannot use Kafka at {self.settings.bootstrap}: {cause}")
 
-    def partitions(self, topic: str, region: str | None = None) -> list[TopicPartition]:
-        if region is not None:
-            return [self.partition(topic, region)]
-        return [TopicPartition(topic, number) for number in range(self._partitions[topic])]
+    def name(self, name: str) -> str:
+        """The real name of a topic, group or transactional id."""
+        return in_namespace(name, self.settings.namespace)
+
+    def partition(self, topic: str, region: str) -> TopicPartition:
+        """Where Java's default partitioner puts the region's name now. A region may have begun in another."""
+        count = max(1, len(self.topics[topic].partitions))
+        return TopicPartition(self.name(topic), aiokafka_internals.default_partition(region.encode(), count))
+
+    def partitions(self, topic: str) -> list[TopicPartition]:
+        return [TopicPartition(self.name(topic), number) for number in sorted(self.topics[topic].partitions)]
+
+    def may_read(self, topic: str) -> bool:
+        return (rights := self.topics[topic].rights) is None or READ in rights
+
+    @property
+    def batch_bytes(self) -> int:
+        """The size of a batch that all topics which we write will take."""
+        written = (found for topic, found in self.topic_settings.items() if WRITE in self.role.topics[topic])
+        limits = (int(found["max.message.bytes"]) * 9 // 10 for found in written if "max.message.bytes" in found)
+        return min([self._most_batch_bytes, *limits])
+
+    def halve_batches(self) -> None:
+        """A batch was too large, for a limit that we may not read or that has just been lowered."""
+        self._most_batch_bytes = max(self.batch_bytes // 2, checks.LEAST_MESSAGE_BYTES * 9 // 10)
+
+    # What the cluster says.
+
+    async def refresh(self) -> None:
+        """Ask about the topics and their settings."""
+        async with self._brokers.connection() as broker:
+            names = {self.name(topic): topic for topic in self.role.topics}
+            self._note(await broker.metadata(list(names)))
+            found = {} if self.embedded else await broker.topic_settings(list(names))
+            self.topic_settings = {names[name]: settings for name, settings in found.items()}
+
+    async def watch(self, seconds: float, answered: Callable[[bool], None] = lambda _: None) -> None:
+        """Keep `topics` up to date until cancelled. `answered` gets False only when no broker at all answers."""
+        while True:
+            was_up = False
+            with suppress(*OUTAGE_ERRORS, BrokerError):
+                async with asyncio.timeout(_PROBE_SECONDS) as deadline, self._brokers.connection() as broker:
+                    while True:
+                        self._note(await broker.metadata(list(map(self.name, self.role.topics))))
+                        answered(was_up := True)
+                        deadline.reschedule(asyncio.get_running_loop().time() + seconds + _PROBE_SECONDS)
+                        await asyncio.sleep(seconds)
+            if not was_up:
+                answered(False)
+                await asyncio.sleep(seconds / 2)
+
+    def findings(self) -> Iterator[Finding]:
+        """Of the topics, as they were last seen."""
+        for topic, state in self.topics.items():
+            yield from checks.check_rights(self.role, topic, self.name(topic), state)
+            if state.partitions and not self.embedded:
+                settings = self.topic_settings.get(topic)
+                yield from checks.check_settings(topic, self.name(topic), settings, self.settings.bootstrap)
+                yield from checks.check_replication(self.name(topic), state, self._broker_count)
+
+    async def missing_rights(self, group: str | None = None, transactional_id: str | None = None) -> list[str]:
+        """Those on this group and this transactional id, given by their real names."""
+        missing = []
+        async with self._brokers.connection() as broker:
+            if group and not self.embedded and not await broker.may_use_group(group):
+                missing.append(checks.missing_right(READ, "group", group))
+            if transactional_id and not self.embedded and not await broker.may_use_transactional_id(transactional_id):
+                missing.append(checks.missing_right(WRITE, "transactional id", transactional_id))
+        return missing
+
+    async def explain(self, error: BaseException, group: str | None = None, transactional_id: str | None = None) -> str:
+        """aiokafka reports a missing right or topic as a timeout, or not at all. So ask the cluster for the cause."""
+        causes = []
+        try:
+            async with asyncio.timeout(_PROBE_SECONDS):
+                await self.refresh()
+                causes += [finding.text for finding in self.findings() if finding.is_error]
+                causes += await self.missing_rights(group, transactional_id)
+        except NoBrokerError as cause:
+            causes.append(str(cause))
+        except OUTAGE_ERRORS:
+            pass
+        return "; ".join(causes) or describe(error)
+
+    def _note(self, state: ClusterState) -> None:
+        self.embedded, self.identity = state.id == embedded.CLUSTER_ID, state.id
+        if self.embedded:  # all embedded brokers have one id
+            self.identity = "embedded at {}:{}".format(*state.brokers[0])
+        self.topics = {topic: state.topics[self.name(topic)] for topic in self.role.topics}
+        self._broker_count = len(state.brokers)
+        self._brokers.learn(state.brokers)
+
+    async def _create_missing(self, layout: Layout) -> None:
+        def missing() -> dict[str, str]:
+            visible = {topic: state for topic, state in self.topics.items() if state.rights != frozenset()}
+            return {topic: self.name(topic) for topic, state in visible.items() if not state.partitions}
+
+        await self.refresh()
+        if not (created := missing()):
+            return
+        async with self.admin() as admin, asyncio.timeout(2 * self.settings.deadline):
+            try:
+                self.warnings += await create_topics(admin, created, layout, on_embedded=self.embedded)
+            except BrokerError as error:
+                raise self.unusable(str(error)) from None
+            while missing():
+                await asyncio.sleep(0.05)
+                await self.refresh()
+
+    # Deadlines and clients.
 
     async def with_deadline(self, exchange: Awaitable[_Result]) -> _Result:
         """Idempotent sends and transactions never time out by themselves."""
         async with asyncio.timeout(self.settings.deadline):
             return await exchange
 
+    async def patiently(self, work: Callable[[], Awaitable[_Result]]) -> _Result:
+        """Try a few times while some broker answers, as is right at a start. Raises BrokerError with the cause."""
+        for attempt in range(1, _ATTEMPTS + 1):
+            try:
+                return await work()
+            except NoBrokerError as error:
+                raise self.unusable(str(error)) from None
+            except OUTAGE_ERRORS as error:
+                if attempt == _ATTEMPTS:
+                    raise self.unusable(await self.explain(error)) from None
+        raise AssertionError
+
     @asynccontextmanager
     async def admin(self) -> AsyncIterator[AIOKafkaAdminClient]:
-        admin = AIOKafkaAdminClient(**self._options())
+        admin = AIOKafkaAdminClient(**await self._options())
         try:
             await self.with_deadline(admin.start())
             yield admin
         finally:
-            await _finishes_soon(admin.close())
+            await finishes_soon(admin.close())
 
     @asynccontextmanager
     async def producer(self, transactional_id: str | None = None) -> AsyncIterator[AIOKafkaProducer]:
         """Starting a transactional producer fences any other of that id, and ends its open transaction."""
         producer = AIOKafkaProducer(
-            **self._options(),
+            **await self._options(),
             enable_idempotence=True,
             transactional_id=transactional_id,
             retry_backoff_ms=20,
-            max_batch_size=BATCH_BYTES,
+            max_batch_size=self.batch_bytes,
         )
         try:
             await self.with_deadline(producer.start())
             yield producer
         finally:
-            if not await _finishes_soon(producer.stop()):
+            if not await finishes_soon(producer.stop()):
                 for closing in aiokafka_internals.abandon_producer(producer):
-                    await _finishes_soon(closing)
+                    await finishes_soon(closing)
 
     @asynccontextmanager
     async def consumer(self, **options: Any) -> AsyncIterator[AIOKafkaConsumer]:
@@ -100,74 +227,13 @@ class Cluster:
             # A request for offsets queues behind a waiting fetch.
             "fetch_max_wait_ms": 100,
         }
-        consumer = AIOKafkaConsumer(**{**self._options(), **defaults, **options})
+        consumer = AIOKafkaConsumer(**{**await self._options(), **defaults, **options})
         try:
             await self.with_deadline(consumer.start())
             yield consumer
         finally:
-            if not await _finishes_soon(consumer.stop()):
-                await _finishes_soon(aiokafka_internals.abandon_consumer(consumer))
+            if not await finishes_soon(consumer.stop()):
+                await finishes_soon(aiokafka_internals.abandon_consumer(consumer))
 
-    def _options(self) -> dict[str, Any]:
-        return {"bootstrap_servers": self.settings.bootstrap.replace(" ", ""), **self.settings._connection_options()}
-
-    async def _create(self, admin: AIOKafkaAdminClient, names: Sequence[str], layout: Layout, copies: int) -> None:
-        existing = set(await admin.list_topics())
-        missing = [
-            NewTopic(
-                name,
-                layout.partitions(name, on_embedded=self.embedded),
-                copies,
-                topic_configs=layout.settings(name, on_embedded=self.embedded),
-            )
-            for name in names
-            if name not in existing
-        ]
-        for name, code, message in (await admin.create_topics(missing)).topic_errors if missing else ():
-            if code not in (0, errors.TopicAlreadyExistsError.errno):
-                cause = message or errors.for_code(code).__name__
-                raise BrokerError(f"Kafka at {self.settings.bootstrap} will not create topic {name}: {cause}")
-        while True:
-            self._partitions = {
-                topic["topic"]: len(topic["partitions"])
-                for topic in await admin.describe_topics(list(names))
-                if topic["partitions"] and not topic["error_code"]
-            }
-            if len(self._partitions) == len(names):
-                return
-            await asyncio.sleep(0.05)
-
-    async def _diagnose(self, error: Exception) -> str:
-        """aiokafka reports a refused password, a bad certificate and a closed port alike. Ask again to learn which."""
-        if not isinstance(error, errors.KafkaConnectionError):
-            return describe(error)
-        try:
-            address = self.settings.addresses()[0]
-            await self.with_deadline(aiokafka_internals.try_connection(*address, **self.settings._connection_options()))
-        except (errors.SaslAuthenticationFailed, errors.AuthenticationFailedError):
-            return f"it refused the password of user {self.settings.username!r}"
-        except ssl.SSLCertVerificationError as cause:
-            return f"its TLS certificate is not trusted ({cause.verify_message}); see BUPU_KAFKA_CA_FILE"
-        except ConnectionRefusedError:
-            return "nothing is listening there"
-        except (errors.KafkaConnectionError, ConnectionError, ssl.SSLError):
-            pass
-        except OUTAGE_ERRORS as cause:
-            return describe(cause)
-        return "it closed the connection; check that the TLS and SASL settings match the listener"
-
-
-def describe(error: BaseException) -> str:
-    return "no answer in time" if isinstance(error, TimeoutError) else str(error) or type(error).__name__
-
-
-async def _finishes_soon(closing: Awaitable[object]) -> bool:
-    """Whether it finished. aiokafka may swallow a cancellation while it closes, so this does not wait for one."""
-
-    async def quietly() -> None:
-        with suppress(Exception):
-            await closing
-
-    task = asyncio.create_task(quietly())
-    await asyncio.wait([task], timeout=_CLOSING_SECONDS)
-    return not task.cancel()
+    async def _options(self) -> dict[str, Any]:
+        return {"bootstrap_servers": await self._brokers.answering(), **self.settings._connection_options()}

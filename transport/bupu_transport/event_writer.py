@@ -12,24 +12,25 @@ from aiokafka import AIOKafkaProducer, errors
 from bupu_schemas import topics
 from bupu_schemas.errors import BrokerError
 from bupu_schemas.events import Event
-from bupu_schemas.limits import MAX_RECORD_BYTES
 from bupu_transport.backoff import Backoff
-from bupu_transport.cluster import OUTAGE_ERRORS, Cluster, describe
+from bupu_transport.checks import LEAST_MESSAGE_BYTES
+from bupu_transport.cluster import BATCH_BYTES, Cluster
+from bupu_transport.failures import OUTAGE_ERRORS, describe, is_caused_by
 from bupu_transport.reading import header, read_whole
 
 _EVENTS_PER_RECORD = 4000
 _MARK_HEADER = "bupu-record"
+_METADATA_SECONDS = 5
 _PERMANENT_ERRORS = (
     errors.TopicAuthorizationFailedError,
     errors.ClusterAuthorizationFailedError,
-    errors.MessageSizeTooLargeError,
 )
 _log = structlog.get_logger()
 
 
 def pack(events: Sequence[Event]) -> list[bytes]:
-    """Arrays of events, each within the record limit."""
-    if len(events) <= _EVENTS_PER_RECORD and len(record := msgspec.json.encode(events)) <= MAX_RECORD_BYTES:
+    """Arrays of events, each small enough for a topic with Kafka's default limit."""
+    if len(events) <= _EVENTS_PER_RECORD and len(record := msgspec.json.encode(events)) <= BATCH_BYTES:
         return [record]
     return pack(events[: len(events) // 2]) + pack(events[len(events) // 2 :])
 
@@ -39,9 +40,11 @@ class EventWriter:
 
     def __init__(self, cluster: Cluster, region: str, patience: float) -> None:
         self._cluster, self._key, self._patience = cluster, region.encode(), patience
-        self._partition = cluster.partition(topics.EVENTS, region)
+        self._region, self._partition = region, cluster.partition(topics.EVENTS, region)
+        self._topic_id = cluster.topics[topics.EVENTS].id
         self._stack = AsyncExitStack()
         self._producer: AIOKafkaProducer = None
+        self._looked_at = monotonic()
         self.offset = -1
         """Of the last record written."""
 
@@ -52,33 +55,63 @@ class EventWriter:
         await self._stack.aclose()
 
     async def write(self, record: bytes, feed: bytes | None = None) -> None:
-        """A producer can stay broken after an outage, and a new one is unknown to the broker's duplicate check.
+        """An array of events that is too large for the topic is written as several."""
+        if len(record) <= self._cluster.batch_bytes and await self._write_once(record, feed):
+            return
+        events = msgspec.json.decode(record, type=list[msgspec.Raw]) if record.startswith(b"[") else []
+        if len(events) < 2:
+            name = self._cluster.name(topics.EVENTS)
+            raise BrokerError(
+                f"topic {name} refuses one event as too large: it needs max.message.bytes={LEAST_MESSAGE_BYTES}"
+            )
+        for half in (events[: len(events) // 2], events[len(events) // 2 :]):
+            await self.write(msgspec.json.encode(half), feed)
 
-        So each record bears a mark, and is sent again only if the log does not hold that mark.
+    async def _write_once(self, record: bytes, feed: bytes | None) -> bool:
+        """False if the broker finds it too large.
+
+        A producer can stay broken after an outage, and a new one is unknown to the broker's duplicate check. So each
+        record bears a mark, and is sent again only if the log does not hold that mark.
         """
-        mark, backoff, in_doubt = secrets.token_hex(8).encode(), Backoff(), False
+        mark, backoff, in_doubt, cluster = secrets.token_hex(8).encode(), Backoff(), False, self._cluster
         headers = [(_MARK_HEADER, mark), *([(topics.FEED_HEADER, feed)] if feed else [])]
         give_up = monotonic() + self._patience
         while True:
             try:
+                if in_doubt and cluster.may_read(topics.EVENTS) and await self._is_in_log(mark):
+                    return True
+                await self._follow_topic()
                 if self._producer is None:
-                    self._producer = await self._stack.enter_async_context(self._cluster.producer())
-                if in_doubt and await self._is_in_log(mark):
-                    return
-                in_doubt = True
-                sending = self._producer.send_and_wait(
-                    topics.EVENTS, record, self._key, self._partition.partition, headers=headers
-                )
-                self.offset = (await self._cluster.with_deadline(sending)).offset
-                return
+                    self._producer = await self._stack.enter_async_context(cluster.producer())
+                in_doubt, (name, number) = True, self._partition
+                sending = self._producer.send_and_wait(name, record, self._key, number, headers=headers)
+                self.offset = (await cluster.with_deadline(sending)).offset
+                return True
             except OUTAGE_ERRORS as error:
-                if monotonic() > give_up or isinstance(error, _PERMANENT_ERRORS):
-                    where = self._cluster.settings.bootstrap
-                    raise BrokerError(f"cannot write events to Kafka at {where}: {describe(error)}") from None
+                await self._drop_producer()
+                if is_caused_by(error, errors.MessageSizeTooLargeError):
+                    cluster.halve_batches()
+                    return False
+                if monotonic() > give_up or is_caused_by(error, *_PERMANENT_ERRORS):
+                    where, cause = cluster.settings.bootstrap, await cluster.explain(error)
+                    raise BrokerError(f"cannot write events to Kafka at {where}: {cause}") from None
                 _log.warning("cannot write events; trying again", cause=describe(error))
-                self._producer = None
-                await self._stack.aclose()
                 await backoff.wait()
+
+    async def _follow_topic(self) -> None:
+        """Like any producer, move when the topic has got more partitions or has been made anew."""
+        cluster = self._cluster
+        if monotonic() > self._looked_at + _METADATA_SECONDS and not cluster.embedded:
+            await cluster.with_deadline(cluster.refresh())
+            self._looked_at = monotonic()
+        now = cluster.partition(topics.EVENTS, self._region), cluster.topics[topics.EVENTS].id
+        if now != (self._partition, self._topic_id):
+            (self._partition, self._topic_id), self.offset = now, -1
+            await self._drop_producer()
+
+    async def _drop_producer(self) -> None:
+        self._producer = None
+        await self._stack.aclose()
 
     async def _is_in_log(self, mark: bytes) -> bool:
         landed = False

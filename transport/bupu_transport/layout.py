@@ -8,8 +8,9 @@ from bupu_transport import embedded
 _MINUTE, _MIB = 60_000, 1 << 20
 _COMPACTED: dict[str, str | int] = {
     "cleanup.policy": "compact",
-    # Only closed segments are compacted, so small ones are what keeps these topics bounded.
-    "segment.bytes": 32 * _MIB,
+    # Only closed segments are compacted, so small ones are what keeps these topics bounded. Some managed
+    # clusters allow no less than this.
+    "segment.bytes": 50 * _MIB,
     "segment.ms": 5 * _MINUTE,
     "min.cleanable.dirty.ratio": "0.2",
     "delete.retention.ms": 10 * _MINUTE,
@@ -23,6 +24,7 @@ SETTINGS: dict[str, dict[str, str | int]] = {
     topics.PLACEMENTS: {**_COMPACTED, "min.compaction.lag.ms": _MINUTE},
     topics.STATE: _COMPACTED,
 }
+COMPACTED = topics.PLACEMENTS, topics.STATE
 
 
 @dataclass(frozen=True)
@@ -33,11 +35,13 @@ class Layout:
     """An open transaction holds up the readers of its partitions, so regions are best kept apart."""
     expiring: bool = False
     """For the demo's own broker: see `embedded`."""
+    replicas: int | None = None
+    """None leaves it to the broker's `default.replication.factor`."""
 
     def partitions(self, topic: str, *, on_embedded: bool) -> int:
         return 1 if on_embedded else self.events if topic == topics.EVENTS else self.outputs
 
     def settings(self, topic: str, *, on_embedded: bool) -> dict[str, str]:
-        expiry = embedded.EXPIRING if self.expiring and SETTINGS[topic] else {}
+        expiry = embedded.EXPIRING if self.expiring and topic in COMPACTED else {}
         changes = embedded.TOPIC_SETTINGS.get(topic, expiry) if on_embedded else {}
         return {name: str(value) for name, value in {**SETTINGS[topic], **changes}.items()}

@@ -1,6 +1,7 @@
 """Where a broker is and how to prove who we are. Secrets come from the environment or from files."""
 
 import os
+import re
 import ssl
 from contextlib import suppress
 from dataclasses import dataclass, field
@@ -8,8 +9,10 @@ from pathlib import Path
 from typing import Any
 
 from bupu_schemas.errors import InputError
+from bupu_schemas.topics import DEFAULT_NAMESPACE
 
 DEFAULT_BOOTSTRAP = "127.0.0.1:9092"
+CLIENT_ID = "bupu"
 _MECHANISMS = ("PLAIN", "SCRAM-SHA-256", "SCRAM-SHA-512")
 
 
@@ -52,6 +55,17 @@ def host_and_port(address: str, what: str, least_port: int = 1) -> tuple[str, in
     raise InputError(f"{what} is {address!r}, not HOST:PORT")
 
 
+def checked_namespace(given: str | None) -> str:
+    """The given one, else `BUPU_NAMESPACE`, else the default."""
+    namespace = given or os.environ.get("BUPU_NAMESPACE") or DEFAULT_NAMESPACE
+    if not re.fullmatch(r"[A-Za-z0-9][A-Za-z0-9._-]{0,199}", namespace):
+        raise InputError(
+            f"the namespace is {namespace!r}; it must begin with a letter or digit, and hold at most 200 letters, "
+            "digits, dots, hyphens and underscores"
+        )
+    return namespace
+
+
 @dataclass(frozen=True)
 class KafkaSettings:
     bootstrap: str = DEFAULT_BOOTSTRAP
@@ -62,16 +76,19 @@ class KafkaSettings:
     sasl_mechanism: str = "PLAIN"
     deadline: float = 10
     """Seconds that any one exchange with the broker may take."""
+    namespace: str = DEFAULT_NAMESPACE
+    """Begins the names of topics, groups and transactional ids."""
 
     def __post_init__(self) -> None:
         self.addresses()
+        checked_namespace(self.namespace)
         if self.sasl_mechanism not in _MECHANISMS:
             raise InputError(f"the SASL mechanism is {self.sasl_mechanism!r}, not one of {', '.join(_MECHANISMS)}")
         if (self.username is None) != (self.password is None):
             raise InputError("SASL needs both BUPU_KAFKA_USERNAME and BUPU_KAFKA_PASSWORD (or its _FILE)")
 
     @classmethod
-    def from_environment(cls, bootstrap: str | None = None) -> "KafkaSettings":
+    def from_environment(cls, bootstrap: str | None = None, namespace: str | None = None) -> "KafkaSettings":
         deadline = os.environ.get("BUPU_KAFKA_DEADLINE") or "10"
         if not deadline.isdecimal() or int(deadline) < 1:
             raise InputError(f"BUPU_KAFKA_DEADLINE is {deadline!r}, not a whole number of seconds")
@@ -82,6 +99,7 @@ class KafkaSettings:
             secret("BUPU_KAFKA_PASSWORD"),
             (os.environ.get("BUPU_KAFKA_SASL_MECHANISM") or "PLAIN").upper(),
             int(deadline),
+            checked_namespace(namespace),
         )
 
     def addresses(self) -> list[tuple[str, int]]:
@@ -89,7 +107,7 @@ class KafkaSettings:
 
     def _connection_options(self) -> dict[str, Any]:
         return {
-            "client_id": "bupu",
+            "client_id": CLIENT_ID,
             "request_timeout_ms": round(self.deadline * 1000),
             "security_protocol": ("SASL_" if self.username else "") + ("SSL" if self.tls else "PLAINTEXT"),
             "ssl_context": self.tls,

@@ -1,8 +1,11 @@
-"""Run several endless jobs as one."""
+"""Run jobs side by side, and give up on those that do not end."""
 
 import asyncio
-from collections.abc import Coroutine
+from collections.abc import Awaitable, Coroutine
+from contextlib import suppress
 from typing import Any
+
+_CLOSING_SECONDS = 1
 
 
 async def until_first_ends(*jobs: Coroutine[Any, Any, None]) -> None:
@@ -15,3 +18,15 @@ async def until_first_ends(*jobs: Coroutine[Any, Any, None]) -> None:
         for task in tasks:
             task.cancel()
         await asyncio.gather(*tasks, return_exceptions=True)
+
+
+async def finishes_soon(closing: Awaitable[object]) -> bool:
+    """Whether it finished. aiokafka may swallow a cancellation while it closes, so this does not wait for one."""
+
+    async def quietly() -> None:
+        with suppress(Exception):
+            await closing
+
+    task = asyncio.create_task(quietly())
+    await asyncio.wait([task], timeout=_CLOSING_SECONDS)
+    return not task.cancel()

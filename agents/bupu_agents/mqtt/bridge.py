@@ -9,13 +9,15 @@ import msgspec
 import structlog
 from aiokafka import AIOKafkaConsumer, TopicPartition
 
+from bupu_agents.command_reader import GapError, read_command
 from bupu_agents.mqtt.settings import IN_FLIGHT, MqttSettings
-from bupu_agents.placements import placement_after, read_placements
-from bupu_agents.stream import GapError, read_command
+from bupu_agents.reconcile import placement_after
 from bupu_schemas import mqtt, topics
 from bupu_schemas.outputs import Command, Placement
 from bupu_transport.backoff import Backoff
-from bupu_transport.cluster import OUTAGE_ERRORS, Cluster, describe
+from bupu_transport.cluster import Cluster
+from bupu_transport.failures import OUTAGE_ERRORS, describe
+from bupu_transport.placements import read_placements
 from bupu_transport.reading import Record, is_behind, poll
 from bupu_transport.tasks import until_first_ends
 
@@ -60,11 +62,12 @@ class _Connection:
             pass
 
     async def _forward(self) -> None:
-        cluster, group = self._cluster, ".".join(filter(None, ("bupu.bridge", self._region)))
-        partitions = cluster.partitions(topics.COMMANDS, self._region)
+        cluster, group = self._cluster, ".".join(filter(None, (self._cluster.name("bupu.bridge"), self._region)))
+        partitions = cluster.partitions(topics.COMMANDS)
         async with cluster.consumer(group_id=group, auto_offset_reset="earliest") as consumer:
             backlog = await cluster.with_deadline(consumer.end_offsets(partitions))
-            placements, self._seq = await read_placements(cluster, self._region, None)
+            found = await read_placements(cluster, self._region, None)
+            placements, self._seq = found.chains, found.seq
             for placement in placements.values():
                 self._chains.setdefault((placement.region, placement.datacenter), {})[placement.chain] = placement
             self._changed = set(self._chains)

@@ -10,11 +10,11 @@ import msgspec
 import structlog
 
 from bupu_agents.mqtt.settings import BACKLOG, MqttSettings
-from bupu_agents.placements import ChainKey, placement_after
-from bupu_agents.reconcile import SYNC, reconcile
+from bupu_agents.reconcile import SYNC, placement_after, reconcile
 from bupu_schemas import mqtt
 from bupu_schemas.outputs import Command, Placement
 from bupu_transport.backoff import Backoff
+from bupu_transport.placements import ChainKey
 
 _Place = tuple[str, str]
 """Region and datacenter."""

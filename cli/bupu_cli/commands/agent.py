@@ -30,7 +30,7 @@ def run(args: Namespace) -> None:
             follower = MqttFollower(args.region, args.datacenter, state_file.chains())
             commands = follower.commands(MqttSettings.from_environment(args.mqtt))
         else:
-            kafka = KafkaSettings.from_environment(args.bootstrap)
+            kafka = KafkaSettings.from_environment(args.bootstrap, args.namespace)
             chosen = {"region": args.region, "datacenters": args.datacenter, "from_beginning": args.from_beginning}
             commands = follow_kafka(partial(CommandStream, kafka, **chosen), state_file)
         run_until_signal(act(commands, state_file, program, log))

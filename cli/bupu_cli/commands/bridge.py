@@ -4,10 +4,8 @@ from argparse import Namespace
 
 from bupu_agents.mqtt.bridge import run_bridge
 from bupu_agents.mqtt.settings import MqttSettings
-from bupu_cli.long_running import configure_logging, run_until_signal
-from bupu_schemas import topics
-from bupu_transport.cluster import Cluster
-from bupu_transport.settings import KafkaSettings
+from bupu_cli.long_running import configure_logging, connect, run_until_signal
+from bupu_transport import roles
 
 
 def run(args: Namespace) -> None:
@@ -16,7 +14,5 @@ def run(args: Namespace) -> None:
 
 
 async def _bridge(args: Namespace, mqtt: MqttSettings) -> None:
-    cluster = await Cluster.connect(
-        KafkaSettings.from_environment(args.bootstrap), [topics.COMMANDS, topics.PLACEMENTS]
-    )
+    cluster = await connect(args, roles.BRIDGE)
     await run_bridge(cluster, mqtt, args.region)

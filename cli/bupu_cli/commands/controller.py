@@ -9,13 +9,12 @@ from argparse import Namespace
 import structlog
 
 from bupu_cli.inputs import setup_from
-from bupu_cli.long_running import configure_logging, run_until_signal
+from bupu_cli.long_running import configure_logging, connect, run_until_signal
 from bupu_controller.service.controller import Controller
 from bupu_controller.service.region_loop import RegionOptions
 from bupu_controller.service.web.server import serving
-from bupu_transport import layout
-from bupu_transport.cluster import Cluster
-from bupu_transport.settings import KafkaSettings, host_and_port
+from bupu_transport import layout, roles
+from bupu_transport.settings import host_and_port
 
 
 def run(args: Namespace) -> None:
@@ -25,7 +24,7 @@ def run(args: Namespace) -> None:
 
 async def _serve(args: Namespace) -> None:
     host, port = host_and_port(args.http, "--http", least_port=0)
-    partitions = layout.Layout(args.event_partitions, args.partitions)
+    topic_layout = layout.Layout(args.event_partitions, args.partitions, replicas=args.replication_factor)
     sources = args.scenario or (os.environ.get("BUPU_SCENARIO") or "grid").split(",")
     gc.disable()  # a large tree is a million objects, none of them garbage
     controller = Controller(
@@ -34,7 +33,7 @@ async def _serve(args: Namespace) -> None:
     gc.freeze()
     gc.enable()
     sys.setswitchinterval(0.001)  # the loop sends one batch while a thread encodes the next
-    cluster = await Cluster.connect(KafkaSettings.from_environment(args.bootstrap), list(layout.SETTINGS), partitions)
+    cluster = await connect(args, roles.CONTROLLER, topic_layout)
     async with serving(controller, host, port) as port:
         structlog.get_logger().info("serving", url=f"http://{host}:{port}/")
         await controller.run(cluster, args.instance or f"{socket.gethostname()}:{host}:{port}")

@@ -18,7 +18,7 @@ from bupu_cli.commands.replay import send_trace
 from bupu_cli.demo_summary import DemoSummary
 from bupu_cli.embedded_broker import embedded_broker
 from bupu_cli.inputs import setup_from, trace_options
-from bupu_cli.long_running import configure_logging, run_until_signal
+from bupu_cli.long_running import configure_logging, connect, run_until_signal
 from bupu_controller.service.controller import Controller
 from bupu_controller.service.region_loop import RegionOptions
 from bupu_controller.service.web.server import serving
@@ -26,9 +26,9 @@ from bupu_producers.scenario.load import Setup
 from bupu_producers.traces.open import open_trace
 from bupu_producers.traces.step import Step
 from bupu_schemas.errors import InputError
-from bupu_transport import embedded, layout
+from bupu_transport import embedded, layout, roles
 from bupu_transport.cluster import Cluster
-from bupu_transport.settings import KafkaSettings, host_and_port
+from bupu_transport.settings import KafkaSettings, checked_namespace, host_and_port
 from bupu_transport.tasks import until_first_ends
 
 _MOST_RECORDS_AHEAD, _MOST_COMMANDS_AHEAD = 20, 50_000
@@ -52,10 +52,12 @@ async def _demo(args: Namespace, setup: Setup) -> None:
     host, port = host_and_port(args.http, "--http", least_port=0)
     async with AsyncExitStack() as stack:
         if args.bootstrap:
-            kafka = KafkaSettings.from_environment(args.bootstrap)
+            cluster = await connect(args, roles.CONTROLLER)
         else:
-            kafka = KafkaSettings((await stack.enter_async_context(embedded_broker()))[0])
-        cluster = await Cluster.connect(kafka, list(layout.SETTINGS), layout.Layout(expiring=not args.bootstrap))
+            address, _ = await stack.enter_async_context(embedded_broker())
+            settings = KafkaSettings(address, namespace=checked_namespace(args.namespace))
+            cluster = await Cluster.connect(settings, roles.CONTROLLER, layout.Layout(expiring=True))
+        kafka = cluster.settings
         url = f"http://{host}:{await stack.enter_async_context(serving(controller, host, port))}/"
         log = stack.enter_context(args.commands.open("wb")) if args.commands else None
         print(f"broker {kafka.bootstrap}, controller {url} (the first start compiles for a while)", file=sys.stderr)

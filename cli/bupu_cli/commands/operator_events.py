@@ -6,15 +6,14 @@ from argparse import Namespace
 import msgspec
 
 from bupu_cli.api_client import ask
-from bupu_cli.long_running import configure_logging
+from bupu_cli.long_running import configure_logging, connect
 from bupu_cli.output import print_json, print_table, printable
 from bupu_schemas import topics
 from bupu_schemas.api import DatacenterState, Preview, Status
 from bupu_schemas.errors import BrokerError, InputError
 from bupu_schemas.events import Action
-from bupu_transport.cluster import Cluster
+from bupu_transport import roles
 from bupu_transport.event_writer import EventWriter
-from bupu_transport.settings import KafkaSettings
 
 _COMMANDS_SHOWN = 20
 
@@ -62,12 +61,12 @@ def _check_against_controller(args: Namespace) -> Status | None:
         if args.region is None:
             raise BrokerError(f"{error}, or name the region with --region or --scenario") from None
         return None
-    args.region = args.region or status.regions[0].name
+    args.region, args.namespace = args.region or status.regions[0].name, args.namespace or status.namespace
     return status
 
 
 async def _send(args: Namespace, action: Action, controllers_cluster: str | None) -> int:
-    cluster = await Cluster.connect(KafkaSettings.from_environment(args.bootstrap), [topics.EVENTS])
+    cluster = await connect(args, roles.FEED)
     if controllers_cluster not in (None, cluster.identity):
         raise InputError(
             f"nothing was sent: the controller at {args.http} reads another Kafka ({controllers_cluster}) than the "

@@ -6,17 +6,17 @@ from collections.abc import Awaitable, Callable
 import structlog
 
 from bupu_cli.inputs import setup_from, trace_options
-from bupu_cli.long_running import configure_logging, run_until_signal
+from bupu_cli.long_running import configure_logging, connect, run_until_signal
 from bupu_cli.output import progress
 from bupu_producers.replay import replay
 from bupu_producers.scenario.load import Setup
 from bupu_producers.traces.open import open_trace
 from bupu_producers.traces.step import Step
-from bupu_schemas import topics
 from bupu_schemas.errors import InputError
+from bupu_transport import roles
 from bupu_transport.cluster import Cluster
 from bupu_transport.event_writer import EventWriter
-from bupu_transport.settings import KafkaSettings, host_and_port
+from bupu_transport.settings import host_and_port
 
 _OUTAGE_SECONDS = 600
 
@@ -27,7 +27,7 @@ def run(args: Namespace) -> None:
 
 
 async def _replay(args: Namespace, setup: Setup) -> None:
-    cluster = await Cluster.connect(KafkaSettings.from_environment(args.bootstrap), [topics.EVENTS])
+    cluster = await connect(args, roles.FEED)
     log, events = structlog.get_logger().bind(region=setup.scenario.name, broker=args.bootstrap), 0
     log.info("replaying")
     with progress(f"replaying {setup.scenario.name}") as show:

@@ -24,6 +24,8 @@ def run(args: Namespace) -> None:
 def _print_region(region: RegionState) -> None:
     problem = f" ({region.problem})" if region.problem else ""
     print("\n" + printable(f"{region.name}: {region.phase}{problem}, {region.policy}, T = {region.period:g} s"))
+    for warning in region.warnings:
+        print(printable(f"warning: {warning}"))
     if (report := region.report) is None:
         return
     changes = ", ".join(f"{name} = {units}" for name, units in region.capacity_changes.items())

@@ -10,19 +10,26 @@ from typing import NamedTuple
 import numpy as np
 
 from bupu_controller.native.arrays import Bytes, lean_kernel
-from bupu_controller.native.text_columns import TextColumn, copy_bytes
+from bupu_controller.native.text_columns import TextColumn, as_bytes, copy_bytes
 
 _MOST_OVERHEAD = 32
 """Bytes of a record beside its key, value and header."""
 
 
 class Columns(NamedTuple):
-    """A record for each row. A row with no value is a tombstone, and one with no header value has no header."""
+    """A record for each row. A row with no value is a tombstone, and one with no header value lacks that header."""
 
     keys: TextColumn
     values: TextColumn
     header_name: Bytes
     header_values: TextColumn
+    common_header: Bytes
+    """A further header that every record has, as `encode_header` gives it."""
+
+
+def encode_header(name: str, value: bytes) -> Bytes:
+    """Both must be shorter than 64 bytes, so that their lengths take one byte each."""
+    return as_bytes(b"".join(bytes([2 * len(part)]) + part for part in (name.encode(), value)))
 
 
 def encode_records(columns: Columns, header_bytes: int, most_bytes: int) -> Iterator[tuple[memoryview, int]]:
@@ -39,17 +46,17 @@ def encode_records(columns: Columns, header_bytes: int, most_bytes: int) -> Iter
 @lean_kernel
 def _write_records(columns: Columns, first: int, out: Bytes, at: int) -> tuple[int, int]:
     """How many records fit, and where they end."""
-    keys, values, name, header_values = columns
+    keys, values, name, header_values, common = columns
     for row in range(first, len(keys.spans)):
         key, value, header_value = _length(keys, row), _length(values, row), _length(header_values, row)
-        if at + key + value + len(name) + header_value + _MOST_OVERHEAD > len(out):
+        if at + key + value + len(name) + header_value + len(common) + _MOST_OVERHEAD > len(out):
             return row - first, at
-        header = _field_size(len(name)) + _field_size(header_value) if header_value >= 0 else 0
+        header = len(common) + (_field_size(len(name)) + _field_size(header_value) if header_value >= 0 else 0)
         at = _write_varint(3 + _varint_size(row - first) + _field_size(key) + _field_size(value) + header, out, at)
         out[at] = out[at + 1] = 0  # attributes, and the timestamp's delta
         at = _write_varint(row - first, out, at + 2)
         at = _write_field(values, row, out, _write_field(keys, row, out, at))
-        at = _write_varint(int(header_value >= 0), out, at)
+        at = copy_bytes(common, 0, len(common), out, _write_varint(1 + (header_value >= 0), out, at))
         if header_value >= 0:
             at = copy_bytes(name, 0, len(name), out, _write_varint(len(name), out, at))
             at = _write_field(header_values, row, out, at)

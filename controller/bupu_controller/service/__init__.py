@@ -1,7 +1,7 @@
 """The engine as a service. Read from the outside in:
 
 1. `controller`: one process and its regions. `compiling` prepares the kernels at its start.
-2. `supervisor`: restarts a region after a failure.
+2. `supervisor`: restarts a region after a failure. `readiness` says whether its windows can commit.
 3. `region_loop`: restores a region, then reads and commits. `window_timeout` closes windows on a quiet feed.
 4. `pipeline`: turns records into transactions, through the engine. `stopwatch` times it.
 5. `kafka`: what is read from and written to Kafka.

@@ -11,12 +11,13 @@ from bupu_controller.service.kafka.batches import command_batches
 from bupu_schemas.events import Arrive, Event, Handover, Reset, Tick
 from bupu_schemas.region import Region, Topology
 from bupu_schemas.scenario import Control, Service
+from bupu_transport.cluster import BATCH_BYTES
 
 
 def compile_kernels(controls: Iterable[Control]) -> None:
     for control in {control.policy: control for control in controls}.values():
         for window in warm_up(control):
-            list(command_batches(window.commands, 0))
+            list(command_batches(window.commands, 0, 0, BATCH_BYTES))
 
 
 def warm_up(control: Control) -> list[ClosedWindow]:

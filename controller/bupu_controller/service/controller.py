@@ -3,23 +3,31 @@
 import asyncio
 import itertools
 from collections.abc import Sequence
+from functools import partial
 
 import structlog
+from msgspec.structs import asdict, replace
 
+from bupu_controller.engine.snapshot.write import digest
 from bupu_controller.placement.registry import make_policy
 from bupu_controller.service.compiling import compile_kernels
-from bupu_controller.service.kafka.assignment import join_group
+from bupu_controller.service.kafka.assignment import Assignment, Offer, join_group
+from bupu_controller.service.kafka.stray_events import StrayEvents
+from bupu_controller.service.readiness import why_not_ready
 from bupu_controller.service.region_loop import RegionOptions
-from bupu_controller.service.status import RegionStatus
+from bupu_controller.service.status import SETTINGS_DIFFER, SHARED_INSTANCE_NAME, RegionStatus
 from bupu_controller.service.supervisor import Supervisor
 from bupu_controller.service.web.metrics import Metrics
 from bupu_schemas import topics
 from bupu_schemas.errors import InputError
 from bupu_schemas.region import Region
-from bupu_transport.cluster import OUTAGE_ERRORS, Cluster
+from bupu_transport import roles
+from bupu_transport.cluster import Cluster
 
 _LAST_COMMIT_SECONDS = 4
-_PROBE_SECONDS = 3
+_WATCH_SECONDS = 1
+_DIFFERENCE_CURE = "Either may take the region over: give both the same settings, or one its own --namespace"
+_SHARED_NAME = "another instance has the same --instance name; give each its own"
 _log = structlog.get_logger()
 
 
@@ -31,34 +39,39 @@ class Controller:
             raise InputError(f"two scenarios are named {max(names, key=names.count)!r}; each region needs its own name")
         for region in regions:
             make_policy(region.control)
-        self.metrics = Metrics(self.statuses)
+        self.metrics = Metrics(self.statuses, lambda: self.not_ready() is None)
         self.supervisors: dict[str, Supervisor] = {}
-        self.cluster_identity: str | None = None
+        self.cluster: Cluster | None = None
         self._options = options
-        self._assigned: set[str] | None = None
+        self._assignment: Assignment | None = None
+        self._group_problem: str | None = None
         self._broker_up = False
 
     def not_ready(self) -> str | None:
-        """Why not, or None. A spare instance is ready."""
-        if self._assigned is None:
-            return "starting"
+        """Why windows cannot commit, or None. A spare instance is ready."""
+        if self.cluster is None or self._assignment is None:
+            return "starting" + (f": {self._group_problem}" if self._group_problem else "")
         if not self._broker_up:
             return "the Kafka cluster does not answer"
-        for name in sorted(self._assigned):
-            if (status := self.statuses[name]).phase != "running":
-                return f"region {name!r} is {status.phase}" + (f": {status.problem}" if status.problem else "")
+        for name in self._assignment.running:
+            if cause := why_not_ready(self.cluster, self.statuses[name], self.supervisors.get(name)):
+                return cause
         return None
 
     async def run(self, cluster: Cluster, instance: str) -> None:
         """Until cancelled, or until every region has been refused."""
-        self.cluster_identity = cluster.identity
-        await asyncio.to_thread(compile_kernels, [status.region.control for status in self.statuses.values()])
+        self.cluster, regions = cluster, [status.region for status in self.statuses.values()]
+        await cluster.patiently(lambda: self._check_rights(cluster))
+        await asyncio.to_thread(compile_kernels, [region.control for region in regions])
         self._warn_of_shared_partitions(cluster)
-        helpers = [asyncio.create_task(self._watch_broker(cluster))]
+        jobs = [cluster.watch(_WATCH_SECONDS, self._set_broker_up)]
         if cluster.embedded:
-            self._assign(set(self.statuses))
+            self._assign(Assignment(list(self.statuses), list(self.statuses)))
         else:
-            helpers.append(asyncio.create_task(join_group(cluster, instance, list(self.statuses), self._assign)))
+            offer = Offer(list(self.statuses), instance=instance, settings={r.name: _settings(r) for r in regions})
+            strays = StrayEvents(cluster, self.statuses, self.supervisors, lambda: (self._assignment or offer).regions)
+            jobs += [join_group(cluster, offer, self._assign, partial(setattr, self, "_group_problem")), strays.watch()]
+        helpers = list(map(asyncio.create_task, jobs))
         try:
             refused: set[str] = set()
             while True:
@@ -72,16 +85,27 @@ class Controller:
                 helper.cancel()
             await asyncio.gather(*helpers, return_exceptions=True)
 
-    def _assign(self, regions: set[str]) -> None:
-        if regions != self._assigned:
-            _log.info("assigned", regions=sorted(regions))
-        self._assigned = regions
+    async def _check_rights(self, cluster: Cluster) -> None:
+        """Those on topics were checked on connecting. A region that alone lacks its right says so when it starts."""
+        prefix = cluster.name(roles.TRANSACTIONAL_PREFIX)
+        missing = await cluster.missing_rights(group=cluster.name(roles.CONTROLLER_GROUP))
+        by_region = [await cluster.missing_rights(transactional_id=prefix + name) for name in self.statuses]
+        if missing := missing + ([causes[0] for causes in by_region] if all(by_region) else []):
+            raise cluster.unusable("; ".join(missing))
+
+    def _assign(self, assignment: Assignment) -> None:
+        if self._assignment is None or assignment.running != self._assignment.running:
+            _log.info("assigned", regions=assignment.running)
+        self._assignment = assignment
         for name, status in self.statuses.items():
-            if status.phase == "starting" and name not in regions:
+            if status.phase == "starting" and name not in assignment.running:
                 status.phase = "standby"
+            difference = assignment.differences.get(name)
+            status.warn(SETTINGS_DIFFER, difference and f"{difference}. {_DIFFERENCE_CURE}")
+            status.warn(SHARED_INSTANCE_NAME, _SHARED_NAME if assignment.name_is_shared else None)
 
     async def _follow_assignment(self, cluster: Cluster) -> None:
-        assigned = self._assigned or set()
+        assigned = set(self._assignment.running if self._assignment else ())
         for name in assigned - set(self.supervisors):
             self.supervisors[name] = Supervisor(cluster, self.statuses[name], self.metrics, self._options)
         for name in set(self.supervisors) - assigned:
@@ -95,18 +119,6 @@ class Controller:
         for name in set(refused) - known:
             _log.error("refused", region=name, cause=refused[name])
         return set(refused)
-
-    async def _watch_broker(self, cluster: Cluster) -> None:
-        while True:
-            try:
-                async with cluster.admin() as admin:
-                    while True:
-                        await asyncio.wait_for(admin.describe_cluster(), _PROBE_SECONDS)
-                        self._set_broker_up(True)
-                        await asyncio.sleep(1)
-            except OUTAGE_ERRORS:
-                self._set_broker_up(False)
-                await asyncio.sleep(0.5)
 
     def _set_broker_up(self, up: bool) -> None:
         if self._broker_up and not up:
@@ -122,3 +134,10 @@ class Controller:
         for pair in itertools.combinations(() if cluster.embedded else self.statuses, 2):
             if len({cluster.partition(topics.COMMANDS, name) for name in pair}) == 1:
                 _log.info("these regions share a partition: a crash in one can delay the other's readers", regions=pair)
+
+
+def _settings(region: Region) -> dict[str, str]:
+    """All that shapes a region's commands, in a form that instances can compare and show."""
+    large = {"the tree": replace(region.topology, poa_positions=None), "the services": region.services}
+    settings = {name: str(value).removesuffix(".0") for name, value in asdict(region.control).items()}
+    return settings | {name: f"#{digest(value)[:8]}" for name, value in large.items()}

@@ -17,32 +17,26 @@ from bupu_controller.engine.window.open import Refusal
 from bupu_controller.native.arrays import Ints
 from bupu_controller.placement.registry import make_policy
 from bupu_controller.service.kafka.event_records import events_of, in_groups
-from bupu_controller.service.kafka.state_log import Cursor, StateLog
+from bupu_controller.service.kafka.state_log import Cursor, Head, StateLog
 from bupu_controller.service.kafka.transaction import TimedWindow, Transaction
 from bupu_controller.service.stopwatch import Stopwatch, TimedPolicy
-from bupu_schemas import topics
 from bupu_schemas.outputs import DeadLetter
 from bupu_transport.reading import Record
 
 
 class Pipeline:
-    def __init__(
-        self,
-        state: State,
-        state_log: StateLog,
-        cursor: Cursor,
-        last_dead_letter: tuple[int, int] = (-1, -1),
-        scenario: StoredScenario | None = None,
-    ) -> None:
+    def __init__(self, state: State, state_log: StateLog, head: Head, scenario: StoredScenario | None = None) -> None:
         self._stopwatch = Stopwatch()
         self.engine = Engine(state, TimedPolicy(make_policy(state.region.control), self._stopwatch))
         self.snapshot_writer = SnapshotWriter(state, scenario or describe_scenario(state.region))
         self.key = state.region.name.encode()
-        self.cursor = cursor
+        self.head = head
+        """What the next transaction stores."""
+        self.cursor = head.cursor
         """How far the input has been read."""
         self.rewrite_due = False
-        self._stored_cursor = cursor
-        self._state_log, self._last_dead_letter = state_log, last_dead_letter
+        """All placements are to be written anew."""
+        self._state_log = state_log
         self._transaction = Transaction()
 
     def process(self, records: list[Record], position: int) -> Iterator[Transaction]:
@@ -71,13 +65,22 @@ class Pipeline:
     @property
     def has_unstored_changes(self) -> bool:
         """Whether a checkpoint would store anything."""
-        return self._stored_cursor != self.cursor or self._state_log.snapshot_due or self.rewrite_due
+        return self.head.cursor != self.cursor or self._state_log.snapshot_due or self.rewrite_due
 
     def checkpoint(self) -> Transaction:
         """Store the position, which can move on only while no event waits in the open window."""
         if self.engine.window.empty and self.has_unstored_changes:
             self._record(np.zeros(0, np.int64), self.cursor)
+        elif self.rewrite_due and not len(self.engine.window.events):
+            self._transaction.placements = all_placements(self.engine.state)
         return self._flush()
+
+    def move_input(self, partition: int, first_offset: int) -> Transaction:
+        """Go on in another partition of the events topic. No event may be waiting."""
+        self.head.earlier_input[self.cursor.partition] = self.cursor.offset
+        offset = max(first_offset, self.head.earlier_input.pop(partition, 0))
+        self.cursor, self.head.last_dead_letter = Cursor(partition, offset, 0, self.cursor.anchor), (-1, -1)
+        return self.checkpoint()
 
     def _take(self, record: Record, batch: EventBatch, first: int, count: int) -> Iterator[Transaction]:
         """The record's events are so many of the batch's, from `first` on."""
@@ -108,11 +111,13 @@ class Pipeline:
         return Cursor(record.partition, record.offset + 1, 0, anchor)
 
     def _refuse(self, record: Record, refusal: Refusal) -> None:
-        if (record.offset, refusal.place) > self._last_dead_letter:
-            self._last_dead_letter = record.offset, refusal.place
+        if (record.offset, refusal.place) > self.head.last_dead_letter:
+            self.head.last_dead_letter = record.offset, refusal.place
             code, reason, payload = refusal.event
             region = self.engine.state.region.name
-            letter = DeadLetter(region, code, reason, topics.EVENTS, record.partition, *self._last_dead_letter, payload)
+            letter = DeadLetter(
+                region, code, reason, record.topic, record.partition, *self.head.last_dead_letter, payload
+            )
             self._transaction.dead_letters.append(letter)
 
     def _add(self, closed: ClosedWindow, cursor: Cursor, due: float) -> None:
@@ -125,9 +130,9 @@ class Pipeline:
             self._transaction.placements = all_placements(self.engine.state)
             self._state_log.snapshot_due, self.rewrite_due = True, False
         self._state_log.record(self.snapshot_writer, slots)
-        self._stored_cursor = cursor
+        self.head.cursor = cursor
 
     def _flush(self) -> Transaction:
         transaction, self._transaction = self._transaction, Transaction()
-        transaction.state = self._state_log.flush(self._stored_cursor, self._last_dead_letter)
+        transaction.state = self._state_log.flush(self.head)
         return transaction

@@ -10,20 +10,24 @@ from functools import partial
 from typing import TypeVar
 
 import structlog
-from aiokafka import AIOKafkaConsumer, AIOKafkaProducer
+from aiokafka import AIOKafkaConsumer, AIOKafkaProducer, TopicPartition
 
-from bupu_controller.service.kafka.recovery import Input, recover
-from bupu_controller.service.kafka.state_log import StateLog
-from bupu_controller.service.kafka.transaction import Transaction, commit
+from bupu_controller.service.kafka import recovery
+from bupu_controller.service.kafka.discovery import discover, running_chains
+from bupu_controller.service.kafka.transaction import Destination, Transaction, commit
 from bupu_controller.service.pipeline import Pipeline
 from bupu_controller.service.status import RegionStatus
 from bupu_controller.service.web.metrics import Metrics
 from bupu_controller.service.window_timeout import WindowTimeout
 from bupu_schemas import topics
+from bupu_schemas.errors import BrokerError, InputError
 from bupu_transport.cluster import Cluster
-from bupu_transport.reading import Record, poll, read_whole
+from bupu_transport.reading import Record, last_record, poll
+from bupu_transport.roles import TRANSACTIONAL_PREFIX
 
 _CHECKPOINT_SECONDS = 5
+"""An idle region commits so often. That stores its input position, and proves that it can commit."""
+_FEED_SEARCH_DEPTH = 2000
 _Result = TypeVar("_Result")
 
 
@@ -39,21 +43,26 @@ class RegionLoop:
     def __init__(self, cluster: Cluster, status: RegionStatus, metrics: Metrics, options: RegionOptions) -> None:
         self._cluster, self._status, self._metrics, self._options = cluster, status, metrics, options
         self._name = status.region.name
-        self._events = cluster.partition(topics.EVENTS, self._name)
+        self.transactional_id = cluster.name(TRANSACTIONAL_PREFIX) + self._name
         self._timeout = WindowTimeout(status.region.control.period, options.grace)
         self._log = structlog.get_logger().bind(region=self._name)
         self._thread = ThreadPoolExecutor(1, "region")
         self._checkpoint_due, self._rewrite_due = 0.0, time.monotonic() + options.rewrite_every
         self.pipeline: Pipeline
+        self.destination: Destination
 
     def off_loop(self, work: Callable[[], _Result]) -> asyncio.Future[_Result]:
         """All that touches the engine runs here, one thing at a time. The loop stays free for heartbeats."""
         return asyncio.get_running_loop().run_in_executor(self._thread, work)
 
     async def run(self, stop: asyncio.Event) -> None:
+        cluster = self._cluster
         try:
+            await cluster.with_deadline(cluster.refresh())
+            if causes := [finding.text for finding in cluster.findings() if finding.is_error]:
+                raise BrokerError("; ".join(causes))
             # The producer comes first: once it has fenced the last owner, the stored state cannot change.
-            async with self._cluster.producer(f"bupu.{self._name}") as producer, self._cluster.consumer() as consumer:
+            async with cluster.producer(self.transactional_id) as producer, cluster.consumer() as consumer:
                 await self._restore(producer, consumer)
                 while not stop.is_set():
                     await self._step(producer, consumer, stop)
@@ -61,30 +70,46 @@ class RegionLoop:
             self._thread.shutdown(wait=False)
 
     async def _restore(self, producer: AIOKafkaProducer, consumer: AIOKafkaConsumer) -> None:
-        cluster, status, began = self._cluster, self._status, time.monotonic()
-        state_log = StateLog(self._name)
-        async for records in read_whole(cluster, [cluster.partition(topics.STATE, self._name)]):
-            for record in records:
-                state_log.read(record.key, record.value)
-        first = (await cluster.with_deadline(consumer.beginning_offsets([self._events])))[self._events]
-        source = Input(self._events.partition, first, await self._end_offset(consumer))
-        self.pipeline, opening = await self.off_loop(
-            partial(recover, status.region, state_log, source, start_over=self._options.start_over)
-        )
-        if opening is not None:
-            self._log.warning("starting over: the stored chains are released")
-            await self._commit(producer, opening)
-        consumer.assign([self._events])
-        consumer.seek(self._events, self.pipeline.cursor.offset)
+        cluster, status, began, batch_bytes = self._cluster, self._status, time.monotonic(), self._cluster.batch_bytes
+        self.pipeline, opening, notes = await self._recover()
+        head = self.pipeline.head
+        partitions = {topic: TopicPartition(cluster.name(topic), at.partition) for topic, at in head.places.items()}
+        del partitions[topics.EVENTS]
+        self.destination = Destination(self._name, head.log, partitions, batch_bytes)
+        for note in notes:
+            self._log.warning(note)
+        await self._commit(producer, opening)
+        self._read_from_cursor(consumer)
         status.report = await self.off_loop(self.pipeline.engine.describe)
-        status.drained, status.capacity_changes = self.pipeline.engine.state.operator_changes()
-        status.phase, status.problem = "running", None
+        status.phase = "running"
         self._metrics.restored(self._name, time.monotonic() - began)
         self._log.info("running", chains=status.report.chains, seq=status.report.seq)
+
+    async def _recover(self) -> recovery.Start:
+        region, start_over = self._status.region, self._options.start_over
+        found = await discover(self._cluster, self._name)
+        loaded = await self.off_loop(partial(recovery.load, found))
+        if loaded.head is not None:
+            carry_on = partial(recovery.carry_on, region, found, loaded.head, loaded.stored, start_over=start_over)
+            return await self.off_loop(carry_on)
+        running, placed = await running_chains(self._cluster, self._name)
+        published = max(filter(None, (found.published, placed)), default=None)
+        if (loss := recovery.describe_loss(loaded, published)) and not start_over:
+            raise InputError(loss)
+        return await self.off_loop(partial(recovery.begin, region, found, published, running))
+
+    @property
+    def _events(self) -> TopicPartition:
+        return TopicPartition(self._cluster.name(topics.EVENTS), self.pipeline.cursor.partition)
+
+    def _read_from_cursor(self, consumer: AIOKafkaConsumer) -> None:
+        consumer.assign([self._events])
+        consumer.seek(self._events, self.pipeline.cursor.offset)
 
     async def _step(self, producer: AIOKafkaProducer, consumer: AIOKafkaConsumer, stop: asyncio.Event) -> None:
         pipeline = self.pipeline
         records = await poll(self._cluster, consumer)
+        self._check_topics()
         position = await self._cluster.with_deadline(consumer.position(self._events))
         if records or position != pipeline.cursor.offset:
             transactions = pipeline.process(records, position)
@@ -102,10 +127,38 @@ class RegionLoop:
             pipeline.rewrite_due, self._rewrite_due = True, now + self._options.rewrite_every
         if self._timeout.is_over(None if engine.window.empty else engine.state.clock.start, now):
             await self._close_if_caught_up(producer, consumer, position)
-        elif engine.window.empty and pipeline.has_unstored_changes and now > self._checkpoint_due:
+        elif now > self._checkpoint_due and (pipeline.has_unstored_changes or not self._cluster.embedded):
             await self._commit(producer, await self.off_loop(pipeline.checkpoint))
+            if engine.window.empty and not self._status.lag_records:
+                self._status.failing_since = self._status.problem = None
+                await self._follow_feed(producer, consumer, position)
         if engine.window.empty:
             self._status.settled_offset = pipeline.cursor.offset
+
+    def _check_topics(self) -> None:
+        """The offsets that we hold mean nothing in a topic that was made anew."""
+        for topic, place in self.pipeline.head.places.items():
+            if (now := self._cluster.topics[topic]).partitions and now.id != place.topic_id:
+                raise BrokerError(f"topic {self._cluster.name(topic)} has been deleted and made anew")
+
+    async def _follow_feed(self, producer: AIOKafkaProducer, consumer: AIOKafkaConsumer, position: int) -> None:
+        """When the events topic gets more partitions, feeds move to another. Follow once ours is read to its end."""
+        cluster, key = self._cluster, self.pipeline.key
+        new = cluster.partition(topics.EVENTS, self._name)
+        if new == self._events or self._events not in cluster.partitions(topics.EVENTS):
+            return
+        read = self.pipeline.head.earlier_input.get(new.partition, 0)
+        record = await last_record(cluster, [new], lambda record: record.key == key, depth=_FEED_SEARCH_DEPTH)
+        if record is None or record.offset < read:
+            return
+        unread = await last_record(
+            cluster, [self._events], lambda r: r.key == key and r.offset >= position, depth=_FEED_SEARCH_DEPTH
+        )
+        if unread is None:
+            first = (await cluster.with_deadline(consumer.beginning_offsets([new])))[new]
+            await self._commit(producer, await self.off_loop(partial(self.pipeline.move_input, new.partition, first)))
+            self._read_from_cursor(consumer)
+            self._log.warning("following the feed to another partition", partition=new.partition)
 
     async def _close_if_caught_up(self, producer: AIOKafkaProducer, consumer: AIOKafkaConsumer, position: int) -> None:
         # Silence proves nothing while the broker is away or unread events wait, so ask it. Ask once only: other
@@ -132,10 +185,16 @@ class RegionLoop:
             self._status.lag_seconds = max(0, time.time() - oldest.timestamp / 1000)
 
     async def _commit(self, producer: AIOKafkaProducer, transaction: Transaction) -> None:
-        began = time.perf_counter()
-        await commit(self._cluster, producer, self._name, transaction, self.off_loop)
-        seconds, now = time.perf_counter() - began, time.time()
-        self._checkpoint_due, self._status.last_commit = time.monotonic() + _CHECKPOINT_SECONDS, now
+        status, began = self._status, time.monotonic()
+        failed_before, status.failing_since = status.failing_since, status.failing_since or began
+        await commit(self._cluster, producer, self.destination, transaction, self.off_loop)
+        seconds, now = time.monotonic() - began, time.time()
+        self._checkpoint_due = time.monotonic() + _CHECKPOINT_SECONDS
+        # After a failure, a commit of the state alone does not show that a window would commit.
+        if transaction.has_output or failed_before is None:
+            status.failing_since = status.problem = None
+        if transaction.has_output or len(transaction.state) > 1:
+            status.last_commit = now
         self._status.drained, self._status.capacity_changes = self.pipeline.engine.state.operator_changes()
         for window in transaction.windows:
             report = window.closed.report

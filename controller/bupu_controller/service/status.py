@@ -5,12 +5,20 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Literal
 
+import structlog
+
 from bupu_controller.engine.engine import ClosedWindow
 from bupu_controller.service.web.history import History
 from bupu_schemas.outputs import WindowReport
 from bupu_schemas.region import Region
 
 Phase = Literal["starting", "standby", "restoring", "running", "retrying", "refused"]
+WARNING_KINDS = MISPLACED_EVENTS, UNKNOWN_REGION, SETTINGS_DIFFER, SHARED_INSTANCE_NAME = (
+    "misplaced-events",
+    "unknown-region",
+    "settings-differ",
+    "shared-instance-name",
+)
 
 
 @dataclass
@@ -18,6 +26,10 @@ class RegionStatus:
     region: Region
     phase: Phase = "starting"
     problem: str | None = None
+    warnings: dict[str, str] = field(default_factory=dict)
+    """By kind: what a person should mend, though the region runs."""
+    failing_since: float | None = None
+    """The monotonic time since which a commit has been tried without success."""
     report: WindowReport | None = None
     """The last window's, or a description of the restored state."""
     history: History = field(default_factory=History)
@@ -31,6 +43,15 @@ class RegionStatus:
     last_commit: float = field(default_factory=time.time)
     """Unix time."""
     listeners: list[Callable[[ClosedWindow], None]] = field(default_factory=list)
+
+    def warn(self, kind: str, text: str | None) -> None:
+        """With None, the warning is over."""
+        if text is None:
+            self.warnings.pop(kind, None)
+            return
+        if kind not in self.warnings:
+            structlog.get_logger().error(text, region=self.region.name)
+        self.warnings[kind] = text
 
     def add(self, window: ClosedWindow) -> None:
         self.report = window.report

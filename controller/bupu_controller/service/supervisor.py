@@ -1,18 +1,21 @@
 """Keep a region running while it is ours: after any failure, start a new `RegionLoop` from what Kafka holds."""
 
 import asyncio
+import time
 from contextlib import suppress
 
 import structlog
-from aiokafka.errors import InvalidProducerEpoch, ProducerFenced
+from aiokafka.errors import InvalidProducerEpoch, MessageSizeTooLargeError, ProducerFenced
 
 from bupu_controller.service.region_loop import RegionLoop, RegionOptions
 from bupu_controller.service.status import RegionStatus
 from bupu_controller.service.web.metrics import Metrics
-from bupu_schemas.errors import InputError
+from bupu_schemas.errors import BrokerError, InputError
 from bupu_transport.backoff import Backoff
-from bupu_transport.cluster import OUTAGE_ERRORS, Cluster, describe
+from bupu_transport.cluster import Cluster
+from bupu_transport.failures import OUTAGE_ERRORS, describe, is_caused_by
 
+_TAKEN = "another controller has taken the region"
 _FENCED_PAUSE = 5
 """Time for the group to tell a fenced owner that the region has moved, before it would fence the new one."""
 
@@ -23,7 +26,9 @@ class Supervisor:
         self._log = structlog.get_logger().bind(region=status.region.name)
         self._stop = asyncio.Event()
         self.region_loop: RegionLoop | None = None
-        status.phase = "restoring"
+        self.has_run = False
+        """It ran before its present failure."""
+        status.phase, status.failing_since = "restoring", None
         self._task = asyncio.create_task(self._run())
 
     async def stop(self, seconds: float) -> None:
@@ -39,32 +44,34 @@ class Supervisor:
     async def _run(self) -> None:
         status, backoff = self._status, Backoff()
         while not self._stop.is_set():
-            self.region_loop, committed = (
-                RegionLoop(self._cluster, status, self._metrics, self._options),
-                status.last_commit,
-            )
+            self.region_loop = loop = RegionLoop(self._cluster, status, self._metrics, self._options)
+            committed = status.last_commit
             try:
-                await self.region_loop.run(self._stop)
+                await loop.run(self._stop)
             except InputError as error:
                 status.phase, status.problem = "refused", str(error)
                 return
             except Exception as error:
-                status.phase, status.problem, self.region_loop = "retrying", describe(error), None
-                if _is_fenced(error):
-                    status.problem = "another controller has taken the region"
-                    if self._cluster.embedded:  # there is no group to settle whose it is
-                        status.phase = "refused"
-                        status.problem += ", and the embedded broker allows no spare instance"
-                        return
-                self._log.warning(
-                    "restoring again", cause=status.problem, exc_info=not isinstance(error, OUTAGE_ERRORS)
-                )
+                self.has_run = self.has_run or status.phase == "running"
+                status.phase, status.failing_since = "retrying", status.failing_since or time.monotonic()
+                fenced = is_caused_by(error, ProducerFenced, InvalidProducerEpoch)
+                if fenced and self._cluster.embedded:  # there is no group to settle whose it is
+                    status.phase, status.problem = (
+                        "refused",
+                        f"{_TAKEN}, and the embedded broker allows no spare instance",
+                    )
+                    return
+                self.region_loop, status.problem = None, _TAKEN if fenced else await self._cause_of(error, loop)
+                expected = isinstance(error, (*OUTAGE_ERRORS, BrokerError))
+                self._log.warning("restoring again", cause=status.problem, exc_info=not expected)
                 if status.last_commit != committed:
                     backoff.reset()
-                await (asyncio.sleep(_FENCED_PAUSE) if _is_fenced(error) else backoff.wait())
+                await (asyncio.sleep(_FENCED_PAUSE) if fenced else backoff.wait())
 
-
-def _is_fenced(error: BaseException | None) -> bool:
-    return error is not None and (
-        isinstance(error, ProducerFenced | InvalidProducerEpoch) or _is_fenced(error.__cause__)
-    )
+    async def _cause_of(self, error: Exception, loop: RegionLoop) -> str:
+        if is_caused_by(error, MessageSizeTooLargeError):
+            self._cluster.halve_batches()
+            return f"a batch was over a topic's max.message.bytes; trying {self._cluster.batch_bytes} bytes"
+        if isinstance(error, OUTAGE_ERRORS):
+            return await self._cluster.explain(error, transactional_id=loop.transactional_id)
+        return describe(error)

@@ -10,7 +10,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from bupu_controller.service.kafka import state_log as state_log_module
-from bupu_controller.service.kafka.recovery import Input, recover
+from bupu_controller.service.kafka.discovery import Found, Input
+from bupu_controller.service.kafka.recovery import begin, carry_on, describe_loss, load
 from bupu_controller.service.kafka.state_log import StateLog
 from bupu_schemas import Arrive, Drain, Handover, InputError, Reset, Tick, Traffic
 from bupu_schemas.scenario import Service
@@ -39,7 +40,14 @@ class Topics:
     def send(self, region, events):
         value = msgspec.json.encode(events)
         self.events.append(
-            SimpleNamespace(key=region.name.encode(), value=value, partition=0, offset=len(self.events), timestamp=0)
+            SimpleNamespace(
+                key=region.name.encode(),
+                value=value,
+                topic="bupu.events",
+                partition=0,
+                offset=len(self.events),
+                timestamp=0,
+            )
         )
 
     def run(self, region, commits=None, start_over=False):
@@ -47,9 +55,14 @@ class Topics:
         state_log = StateLog(region.name)
         for key, value in self.state.items():
             state_log.read(key, value)
-        pipeline, opening = recover(region, state_log, Input(0, self.first, len(self.events)), start_over=start_over)
-        if opening:
-            self._commit(opening)
+        loaded = load(found := Found(state_log, Input(0, self.first, len(self.events)), {}))
+        if loaded.head:
+            pipeline, opening, _ = carry_on(region, found, loaded.head, loaded.stored, start_over=start_over)
+        elif loss := describe_loss(loaded, None):
+            raise InputError(loss)
+        else:
+            pipeline, opening, _ = begin(region, found)
+        self._commit(opening)
         for count, transaction in enumerate(pipeline.process(self.events[pipeline.cursor.offset :], len(self.events))):
             if count == commits:
                 return False
@@ -195,7 +208,7 @@ def test_state_of_version_1_opens_whole():
 def test_a_rewrite_needs_nothing_that_was_written_before_it():
     topics = Topics()
     topics.send(town(), FLEET)
-    pipeline, _ = recover(town(), StateLog("town"), Input(0, 0, 1), start_over=False)
+    pipeline = begin(town(), Found(StateLog("town"), Input(0, 0, 1), {})).pipeline
     list(pipeline.process(topics.events, 1))
     pipeline.rewrite_due = True
     rewrite = pipeline.checkpoint()

@@ -17,7 +17,7 @@ from bupu_schemas.region import Region, Topology
 def describe_scenario(region: Region, stored: StoredScenario | None = None) -> StoredScenario:
     """The shape is slow to work out for a large tree, so it is taken from `stored` if the whole model is the same."""
     topology, control = region.topology, region.control
-    model = _digest((msgspec.structs.replace(topology, poa_positions=None), region.services, control.max_augmentation))
+    model = digest((msgspec.structs.replace(topology, poa_positions=None), region.services, control.max_augmentation))
     shape = stored.shape if stored and stored.model == model else _shape(topology)
     services = [service.name for service in region.services]
     return StoredScenario(topology.names, topology.poa_names, services, control.policy, shape, model)
@@ -27,10 +27,10 @@ def _shape(topology: Topology) -> str:
     names = [*topology.names, ""]
     links = zip(topology.names, map(names.__getitem__, topology.parent), strict=True)
     poas = zip(topology.poa_names, map(names.__getitem__, topology.poa_datacenter), strict=True)
-    return _digest((sorted(links), sorted(poas)))
+    return digest((sorted(links), sorted(poas)))
 
 
-def _digest(value: object) -> str:
+def digest(value: object) -> str:
     return hashlib.sha256(msgspec.json.encode(value)).hexdigest()
 
 

@@ -6,6 +6,7 @@ for different regions. It only says who should run a region. The transactional i
 
 import asyncio
 import hashlib
+import secrets
 import time
 from collections import Counter
 from collections.abc import Callable, Mapping
@@ -16,13 +17,16 @@ import structlog
 from msgspec import Struct
 
 from bupu_schemas import topics
+from bupu_schemas.errors import BrokerError
 from bupu_transport.aiokafka_internals import leave_group_on_stop, member_assignment, member_metadata
 from bupu_transport.backoff import Backoff
-from bupu_transport.cluster import OUTAGE_ERRORS, Cluster, describe
+from bupu_transport.cluster import Cluster
+from bupu_transport.failures import OUTAGE_ERRORS
+from bupu_transport.roles import CONTROLLER_GROUP
 
-_GROUP = "bupu.controllers"
 _SESSION_MS = 6000
 """The least that a broker allows by default. A dead instance's regions move after this long."""
+_MOST_REPEATS = 3
 
 
 class Offer(Struct):
@@ -30,6 +34,32 @@ class Offer(Struct):
     running: list[str] = []
     assigned_at: float = 0
     """When `running` was assigned. A thawed instance's claim is older than its replacement's."""
+    instance: str = ""
+    settings: dict[str, dict[str, str]] = {}
+    """By region, then by the setting's name. The first release sends neither this nor `instance`."""
+
+
+class Assignment(Struct):
+    """What the group tells one member. The first release reads it as an Offer."""
+
+    regions: list[str] = []
+    """Of all members."""
+    running: list[str] = []
+    assigned_at: float = 0
+    differences: dict[str, str] = {}
+    """By region: how another instance's settings differ."""
+    name_is_shared: bool = False
+
+
+def differences(own: Offer, others: list[Offer]) -> dict[str, str]:
+    found = {}
+    for other in others:
+        for region in own.settings.keys() & other.settings.keys():
+            ours, theirs = own.settings[region], other.settings[region]
+            if names := sorted(name for name in ours.keys() & theirs.keys() if ours[name] != theirs[name]):
+                details = ", ".join(f"{name} is {ours[name]} here and {theirs[name]} there" for name in names)
+                found[region] = f"instance {other.instance!r} has other settings for this region: {details}"
+    return found
 
 
 def assign_regions(offers: Mapping[str, Offer]) -> dict[str, list[str]]:
@@ -59,49 +89,63 @@ class _Assignor:
 
     name = "bupu-regions-1"
 
-    def __init__(self, regions: list[str], assigned: Callable[[set[str]], None]) -> None:
-        self._offer, self._assigned = Offer(regions), assigned
+    def __init__(self, offer: Offer, assigned: Callable[[Assignment], None]) -> None:
+        self._offer, self._assigned = offer, assigned
+        self.repeats: list[float] = []
+        """When we were given the same assignment again, which happens after we have lost our membership."""
 
     def metadata(self, subscription: set[str]) -> Any:
         return member_metadata(list(subscription), msgspec.json.encode(self._offer))
 
     def assign(self, _cluster: object, members: Mapping[str, Any]) -> dict[str, Any]:
         offers = {member: msgspec.json.decode(sent.user_data, type=Offer) for member, sent in members.items()}
-        now = time.time()
-        return {
-            member: member_assignment(msgspec.json.encode(Offer([], regions, now)))
-            for member, regions in assign_regions(offers).items()
-        }
+        now, regions = time.time(), sorted({region for offer in offers.values() for region in offer.regions})
+        assignments = {}
+        for member, running in assign_regions(offers).items():
+            own, others = offers[member], [offer for other, offer in offers.items() if other != member]
+            shared = any(other.instance == own.instance != "" for other in others)
+            given = Assignment(regions, running, now, differences(own, others), shared)
+            assignments[member] = member_assignment(msgspec.json.encode(given))
+        return assignments
 
     def on_assignment(self, assignment: Any) -> None:
-        given = msgspec.json.decode(assignment.user_data, type=Offer) if assignment.user_data else Offer([])
-        self._offer = Offer(self._offer.regions, given.running, given.assigned_at)
-        self._assigned(set(given.running))
+        given = msgspec.json.decode(assignment.user_data, type=Assignment) if assignment.user_data else Assignment()
+        if given.assigned_at == self._offer.assigned_at:
+            now = time.monotonic()
+            self.repeats = [*(then for then in self.repeats if then > now - 2 * _SESSION_MS / 1000), now]
+        self._offer = msgspec.structs.replace(self._offer, running=given.running, assigned_at=given.assigned_at)
+        self._assigned(given)
 
 
-async def join_group(cluster: Cluster, instance: str, regions: list[str], assigned: Callable[[set[str]], None]) -> None:
+async def join_group(
+    cluster: Cluster, offer: Offer, assigned: Callable[[Assignment], None], failed: Callable[[str], None]
+) -> None:
     """Stay a member until cancelled. A restart under the same instance name gets its regions back at once."""
-    assignor, backoff = _Assignor(regions, assigned), Backoff()
-    # A static member that returns is given its old assignment unasked, so other regions need another name.
-    member = hashlib.sha256(msgspec.json.encode([instance, sorted(regions)])).hexdigest()[:24]
+    assignor, backoff, group = _Assignor(offer, assigned), Backoff(), cluster.name(CONTROLLER_GROUP)
+    # A static member that returns is given its old assignment unasked, so other settings need another name.
+    member = hashlib.sha256(msgspec.json.encode([offer.instance, offer.settings], order="sorted")).hexdigest()[:24]
     while True:
         try:
             async with cluster.consumer(
-                group_id=_GROUP,
+                group_id=group,
                 group_instance_id=member,
                 partition_assignment_strategy=[assignor],
                 session_timeout_ms=_SESSION_MS,
                 heartbeat_interval_ms=500,
                 request_timeout_ms=max(3 * _SESSION_MS, round(cluster.settings.deadline * 1000)),
             ) as consumer:
-                consumer.subscribe([topics.EVENTS])
+                consumer.subscribe([cluster.name(topics.EVENTS)])
                 try:
-                    while True:
-                        await consumer.getmany(timeout_ms=1000)
+                    while len(assignor.repeats) < _MOST_REPEATS:
+                        await consumer.getmany(timeout_ms=500)
                         backoff.reset()
                 except asyncio.CancelledError:
                     leave_group_on_stop(consumer)
                     raise
-        except OUTAGE_ERRORS as error:
-            structlog.get_logger().warning("joining the group again", cause=describe(error))
+                leave_group_on_stop(consumer)
+            # Two instances with one name keep taking each other's place. Under a name of our own, the group sees both.
+            member, assignor.repeats = secrets.token_hex(12), []
+        except (*OUTAGE_ERRORS, BrokerError) as error:
+            failed(cause := await cluster.explain(error, group=group))
+            structlog.get_logger().warning("joining the group again", cause=cause)
             await backoff.wait()

@@ -1,80 +1,134 @@
-"""Decide how a region begins: new, from its stored state, or by starting over."""
+"""Decide how a region begins: new, from its stored state, or by starting over. It does no I/O."""
 
+import time
+from collections.abc import Sequence
 from typing import NamedTuple
+
+from msgspec.structs import replace
 
 from bupu_controller.engine.snapshot.restore import MismatchError, StoredState, check, restore
 from bupu_controller.engine.snapshot.write import describe_scenario
 from bupu_controller.engine.state import State
-from bupu_controller.service.kafka.state_log import Cursor, Head, StateLog
+from bupu_controller.service.kafka.discovery import Found, Published, is_made_anew
+from bupu_controller.service.kafka.state_log import VERSION, Cursor, DamagedError, Head, StateLog
 from bupu_controller.service.kafka.transaction import Transaction
 from bupu_controller.service.pipeline import Pipeline
+from bupu_schemas import topics
 from bupu_schemas.errors import InputError
+from bupu_schemas.outputs import Command, Placement
 from bupu_schemas.region import Region
 
-
-class Input(NamedTuple):
-    """The region's partition of the events topic, as it is now."""
-
-    partition: int
-    first: int
-    end: int
+_WAY_OUT = "To release its chains and begin anew, add --start-over"
 
 
-def recover(
-    region: Region, state_log: StateLog, source: Input, *, start_over: bool
-) -> tuple[Pipeline, Transaction | None]:
-    """The pipeline, and what must be committed before it is used. The state log has read the state topic."""
-    loaded = state_log.load()
-    if loaded is None:
-        return Pipeline(State(region), state_log, Cursor(source.partition, source.first)), None
-    head, stored = loaded
-    scenario = describe_scenario(region, stored.scenario if stored else None)
+class Start(NamedTuple):
+    pipeline: Pipeline
+    opening: Transaction
+    """To be committed before the pipeline is used."""
+    notes: tuple[str, ...] = ()
+    """What has been released or repaired."""
+
+
+class Loaded(NamedTuple):
+    head: Head | None = None
+    stored: StoredState | None = None
+    loss: str = "its stored state is gone"
+    """Why there is no head that can be used."""
+
+
+def load(found: Found) -> Loaded:
+    """A state that is damaged, or older than the region's commands, counts as lost."""
     try:
-        _check_input(head.cursor, source)
-        if stored is not None:
-            check(stored, scenario)
-    except MismatchError as mismatch:
-        if not start_over:
-            way_out = "To release its chains and begin anew, add --start-over"
-            raise InputError(f"{mismatch}. {way_out}") from None
-        return _start_over(region, state_log, head, stored, source)
-    state = State(region) if stored is None else restore(stored, region)
-    pipeline = Pipeline(state, state_log, head.cursor, head.last_dead_letter, scenario)
-    if stored is not None and stored.scenario != scenario:
-        state_log.snapshot_due = True
-        pipeline.engine.window.check_all_chains = state.clock.running
-    return pipeline, None
+        head = found.state_log.head()
+        stored = None if head is None else found.state_log.load(head)
+    except DamagedError as error:
+        return Loaded(loss=f"its stored state is damaged ({error})")
+    if head and found.published and found.published > (head.log, seq := stored.last.seq if stored else 0):
+        return Loaded(loss=f"its stored state is an old one, which ends at seq {seq}")
+    return Loaded(head, stored)
 
 
-def _check_input(cursor: Cursor, source: Input) -> None:
-    if cursor.partition != source.partition:
+def check_input(head: Head, found: Found) -> None:
+    """Raises MismatchError unless the region can read on from where it stopped."""
+    cursor, source = head.cursor, found.source
+    if is_made_anew(head, found.places, topics.EVENTS) or cursor.partition != source.partition:
         raise MismatchError(
-            f"its events were in partition {cursor.partition} and are now in {source.partition}: "
-            "the number of partitions of bupu.events has changed"
+            "the events topic has been deleted and made anew, so events that it had not read may be lost"
         )
     if cursor.offset < source.first:
         raise MismatchError(
             f"retention has removed the events at offsets {cursor.offset} to {source.first - 1} before they were read"
         )
     if cursor.offset > source.end:
-        raise MismatchError(f"it had read up to offset {cursor.offset}, but bupu.events now ends at {source.end}")
+        raise MismatchError(f"it had read up to offset {cursor.offset}, but the events topic now ends at {source.end}")
 
 
-def _start_over(
-    region: Region, state_log: StateLog, head: Head, stored: StoredState | None, source: Input
-) -> tuple[Pipeline, Transaction]:
+def describe_loss(loaded: Loaded, published: Published | None) -> str | None:
+    """Why a region with no usable head cannot begin at seq 1, with the way out. None if it is simply new."""
+    if published is None and loaded == Loaded():
+        return None
+    sent = f", though it has sent commands up to seq {published.seq}" if published else ""
+    return f"{loaded.loss}{sent}. Restore the state topic, which must have cleanup.policy=compact. {_WAY_OUT}"
+
+
+def carry_on(region: Region, found: Found, head: Head, stored: StoredState | None, *, start_over: bool) -> Start:
+    scenario = describe_scenario(region, stored.scenario if stored else None)
+    try:
+        check_input(head, found)
+        if stored is not None:
+            check(stored, scenario)
+    except MismatchError as mismatch:
+        if not start_over:
+            raise InputError(f"{mismatch}. {_WAY_OUT}") from None
+        return _start_over(region, found, head, stored)
+    state = State(region) if stored is None else restore(stored, region)
+    pipeline = Pipeline(state, found.state_log, replace(head, places=found.places), scenario)
+    # The first release did not store whether the placements were whole.
+    pipeline.rewrite_due = head.places.get(topics.PLACEMENTS) != found.places.get(topics.PLACEMENTS)
+    if stored is not None and stored.scenario != scenario:
+        found.state_log.snapshot_due = True
+        pipeline.engine.window.check_all_chains = state.clock.running
+    notes = (
+        ("the placements topic has lost records: writing them anew",) if pipeline.rewrite_due and head.places else ()
+    )
+    return Start(pipeline, pipeline.checkpoint(), notes)
+
+
+def begin(region: Region, found: Found, published: Published | None = None, running: Sequence[Placement] = ()) -> Start:
+    """With no stored state. If the region has `published` before, its seq runs on, and its chains are released."""
+    state, now = State(region), time.time()
+    log, seq = published or (round(now * 1000), 0)
+    releases = [
+        Command("release", c.region, seq + number, 0, c.chain, c.vehicle, c.service, c.datacenter, c.cpu, "reset")
+        for number, c in enumerate(running, 1)
+    ]
+    if published:
+        state.seq = seq + len(releases)
+        state.last_id = state.id_at_reset = round(now * 1e6)  # above any chain id that the lost state gave out
+    head = Head(VERSION, 0, Cursor(found.source.partition, found.source.first), log=log, places=found.places)
+    found.state_log.snapshot_due = True
+    pipeline = Pipeline(state, found.state_log, head)
+    opening = pipeline.checkpoint()
+    opening.releases = releases
+    return Start(pipeline, opening, (f"starting over: {len(releases)} chains are released",) if published else ())
+
+
+def _start_over(region: Region, found: Found, head: Head, stored: StoredState | None) -> Start:
     """One transaction releases the old chains and stores the new, empty state. `seq` and chain ids run on."""
-    same_log = head.cursor.partition == source.partition and source.first <= head.cursor.offset <= source.end
-    cursor = Cursor(source.partition, *((head.cursor.offset, head.cursor.index) if same_log else (source.first, 0)))
+    try:
+        check_input(head, found)
+        head = replace(head, cursor=replace(head.cursor, anchor=None), places=found.places)
+    except MismatchError:
+        head = Head(VERSION, 0, Cursor(found.source.partition, found.source.first), log=head.log, places=found.places)
     state, windows = State(region), []
     if stored is not None:
         old = restore(stored, stored.placeholder_region(region))
         if old.clock.running:
-            windows = Pipeline(old, StateLog(region.name), cursor).close_window(reset=True).windows
+            windows = Pipeline(old, StateLog(region.name), replace(head)).close_window(reset=True).windows
         state.seq, state.last_id, state.id_at_reset = old.seq, old.last_id, old.last_id
         state.restore_operator_changes(stored.last.drained, stored.last.capacities)
-    state_log.snapshot_due = True
-    pipeline = Pipeline(state, state_log, cursor, head.last_dead_letter if same_log else (-1, -1))
-    transaction = pipeline.checkpoint()
-    transaction.windows = windows
-    return pipeline, transaction
+    found.state_log.snapshot_due = True
+    pipeline = Pipeline(state, found.state_log, head)
+    opening = pipeline.checkpoint()
+    opening.windows = windows
+    return Start(pipeline, opening, ("starting over: the stored chains are released",))

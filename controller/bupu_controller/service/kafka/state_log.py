@@ -38,12 +38,31 @@ class Cursor(Struct, frozen=True):
     """The open window's start, and the Kafka timestamp of the record that brought the clock there."""
 
 
+class TopicPlace(Struct, frozen=True):
+    """Where the region stands in one topic. It keeps its partition when the topic gets more."""
+
+    topic_id: str | None
+    partition: int
+    first_offset: int = 0
+    """Of the placements: if this moves, records have been deleted."""
+
+
 class Head(Struct):
     version: int
     chunks: int
     cursor: Cursor
-    last_dead_letter: tuple[int, int] = field(name="reported")
+    last_dead_letter: tuple[int, int] = field(default=(-1, -1), name="reported")
     """Offset and index of the last dead letter sent. It may lie past the cursor, and must not be sent again."""
+    log: int = 0
+    """The Unix time, in ms, at which the region began at seq 1. The first release stored neither this nor the rest."""
+    places: dict[str, TopicPlace] = {}
+    """By topic."""
+    earlier_input: dict[int, int] = {}
+    """How far the region had read in each events partition that it has left."""
+
+
+class DamagedError(InputError):
+    """A part of the stored state is missing or cannot be read."""
 
 
 class _Versioned(Struct):
@@ -51,7 +70,9 @@ class _Versioned(Struct):
 
 
 class StateLog:
-    def __init__(self, region: str) -> None:
+    def __init__(self, region: str, most_bytes: int = _CHUNK_BYTES) -> None:
+        """`most_bytes` limits the size of a record."""
+        self._chunk_bytes = min(_CHUNK_BYTES, most_bytes)
         self._prefix = f"{region}/".encode()
         self._found: dict[bytes, bytes | None] = {}
         self._records: list[KeyValue] = []
@@ -63,24 +84,33 @@ class StateLog:
         if key and key.startswith(self._prefix) and b"/" not in key[len(self._prefix) :]:
             self._found[key[len(self._prefix) :]] = value
 
-    def load(self) -> tuple[Head, StoredState | None] | None:
-        """What has been read, or None for a new region."""
-        found, self._found = self._found, {}
-        if (raw := found.get(b"head")) is None:
+    def head(self) -> Head | None:
+        """None if the region has stored nothing. Raises DamagedError."""
+        if (raw := self._found.get(b"head")) is None:
             return None
         try:
             if (version := msgspec.json.decode(raw, type=_Versioned).version) != VERSION:
                 raise InputError(f"the stored state has version {version}; run the newer release that wrote it")
-            head = msgspec.json.decode(raw, type=Head)
-            self._chunks, self.snapshot_due = head.chunks, head.chunks == 0
-            return head, StoredState(self._changes(found)) if head.chunks else None
+            return msgspec.json.decode(raw, type=Head)
+        except msgspec.DecodeError as error:
+            raise DamagedError(str(error)) from None
+
+    def load(self, head: Head) -> StoredState | None:
+        """The state, unless the head is all that is stored. Raises DamagedError."""
+        found, self._found, self._chunks = self._found, {}, head.chunks
+        try:
+            stored = StoredState(self._changes(found)) if head.chunks else None
         except (msgspec.DecodeError, cramjam.DecompressionError) as error:
-            raise _damaged(str(error)) from None
+            raise DamagedError(str(error)) from None
+        self.snapshot_due = stored is None
+        return stored
 
     def record(self, snapshot_writer: SnapshotWriter, slots: Ints) -> None:
         """Note a window's change, or a snapshot if one is due."""
         outgrown = self._change_bytes > max(_LEAST_BYTES, 3 * self._snapshot_bytes)
-        snapshot = self.snapshot_due or outgrown or self._chunks > _MOST_CHUNKS + self._snapshot_bytes // _CHUNK_BYTES
+        snapshot = (
+            self.snapshot_due or outgrown or self._chunks > _MOST_CHUNKS + self._snapshot_bytes // self._chunk_bytes
+        )
         change = snapshot_writer.snapshot() if snapshot else snapshot_writer.change(slots)
         data = bytes(cramjam.zstd.compress(msgspec.msgpack.encode(change), level=1))
         before = self._chunks
@@ -88,19 +118,16 @@ class StateLog:
             self._chunks, self._snapshot_bytes, self._change_bytes, self.snapshot_due = 0, len(data), 0, False
         else:
             self._change_bytes += len(data)
-        for start in range(0, len(data), _CHUNK_BYTES):
-            end = start + _CHUNK_BYTES
+        for start in range(0, len(data), self._chunk_bytes):
+            end = start + self._chunk_bytes
             self._records.append((self._key(self._chunks), (_MORE if end < len(data) else _LAST) + data[start:end]))
             self._chunks += 1
         self._records += [(self._key(stale), None) for stale in range(self._chunks, before)]
 
-    def flush(self, cursor: Cursor, last_dead_letter: tuple[int, int]) -> list[KeyValue]:
+    def flush(self, head: Head) -> list[KeyValue]:
         """The records for one transaction."""
-        records, self._records = self._records, []
-        return [
-            *records,
-            (self._prefix + b"head", msgspec.json.encode(Head(VERSION, self._chunks, cursor, last_dead_letter))),
-        ]
+        records, self._records, head.chunks = self._records, [], self._chunks
+        return [*records, (self._prefix + b"head", msgspec.json.encode(head))]
 
     def _key(self, number: int) -> bytes:
         return b"%s%d" % (self._prefix, number)
@@ -109,7 +136,7 @@ class StateLog:
         data = b""
         for number in range(self._chunks):
             if not (chunk := found.pop(b"%d" % number, None)):
-                raise _damaged(f"chunk {number} of {self._chunks} is missing")
+                raise DamagedError(f"chunk {number} of {self._chunks} is missing")
             data += chunk[1:]
             if chunk[:1] == _LAST:
                 if self._snapshot_bytes:
@@ -118,10 +145,3 @@ class StateLog:
                     self._snapshot_bytes = len(data)
                 yield msgspec.msgpack.decode(cramjam.zstd.decompress(data), type=StateChange)
                 data = b""
-
-
-def _damaged(cause: str) -> InputError:
-    return InputError(
-        f"the stored state is damaged ({cause}); bupu.state must have cleanup.policy=compact. "
-        "Restore the topic, or start under another name with --region"
-    )

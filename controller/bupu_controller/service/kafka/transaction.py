@@ -2,25 +2,24 @@
 
 import time
 from asyncio import Future
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from itertools import islice
-from typing import Any
+from typing import NamedTuple
 
 import msgspec
-from aiokafka import AIOKafkaProducer
+from aiokafka import AIOKafkaProducer, TopicPartition
 
 from bupu_controller.engine.engine import ClosedWindow
-from bupu_controller.service.kafka.batches import command_batches
+from bupu_controller.service.kafka.batches import TopicBatch, command_batches, encode_within, plain_batches
 from bupu_controller.service.kafka.state_log import KeyValue
 from bupu_schemas import topics
-from bupu_schemas.outputs import DeadLetter, Placement
+from bupu_schemas.outputs import Command, DeadLetter, Placement
 from bupu_transport.cluster import Cluster
 
 _BATCHES_AT_ONCE = 4
 _QUIET_WINDOWS_AT_ONCE = 100
 _DEAD_LETTERS_AT_ONCE = 1000
-_Batch = tuple[str, Any]
 _encode = msgspec.json.Encoder().encode
 
 
@@ -38,10 +37,17 @@ class Transaction:
     """At most one window with commands, any quiet ones before it, and the dead letters since the last commit."""
 
     windows: list[TimedWindow] = field(default_factory=list)
+    releases: list[Command] = field(default_factory=list)
+    """Of chains whose state is lost, which no window can release."""
     placements: list[Placement] = field(default_factory=list)
     """To be written anew, as they stand after the windows."""
     dead_letters: list[DeadLetter] = field(default_factory=list)
     state: list[KeyValue] = field(default_factory=list)
+
+    @property
+    def has_output(self) -> bool:
+        """Beside the state."""
+        return bool(self.windows or self.releases or self.placements or self.dead_letters)
 
     @property
     def is_full(self) -> bool:
@@ -51,12 +57,22 @@ class Transaction:
         )
 
 
+class Destination(NamedTuple):
+    """Where and how a region writes."""
+
+    region: str
+    log: int
+    partitions: dict[str, TopicPartition]
+    """By topic."""
+    batch_bytes: int
+
+
 async def commit(
     cluster: Cluster,
     producer: AIOKafkaProducer,
-    region: str,
+    to: Destination,
     transaction: Transaction,
-    off_loop: Callable[[Callable[[], list[_Batch]]], Future[list[_Batch]]],
+    off_loop: Callable[[Callable[[], list[TopicBatch]]], Future[list[TopicBatch]]],
 ) -> None:
     """After any error the outcome is unknown: the caller must drop its state and restore it from Kafka.
 
@@ -66,39 +82,43 @@ async def commit(
     3. Commit. A crash here leaves all of it or none, and the next owner reads which.
     """
     await cluster.with_deadline(producer.begin_transaction())
-    batches, deliveries = _batches(producer, region, transaction), []
+    batches, deliveries = _batches(producer, to, transaction), []
 
-    def encode() -> list[_Batch]:
+    def encode() -> list[TopicBatch]:
         return list(islice(batches, _BATCHES_AT_ONCE))
 
     # A huge window is encoded while it is sent, so it never stands in memory whole.
-    encoding: Future[list[_Batch]] | None = off_loop(encode)
+    encoding: Future[list[TopicBatch]] | None = off_loop(encode)
     while encoding is not None:
         ready = await encoding
         encoding = off_loop(encode) if len(ready) == _BATCHES_AT_ONCE else None
         for topic, batch in ready:
-            partition = cluster.partition(topic, region).partition
-            deliveries.append(await cluster.with_deadline(producer.send_batch(batch, topic, partition=partition)))
+            name, partition = to.partitions[topic]
+            deliveries.append(await cluster.with_deadline(producer.send_batch(batch, name, partition=partition)))
             deliveries[-1].add_done_callback(lambda delivery: delivery.cancelled() or delivery.exception())
     for delivery in deliveries:
         await cluster.with_deadline(delivery)
     await cluster.with_deadline(producer.commit_transaction())
 
 
-def _batches(producer: AIOKafkaProducer, region: str, transaction: Transaction) -> Iterator[_Batch]:
-    def packed(topic: str, records: Iterable[KeyValue]) -> Iterator[_Batch]:
-        batch = producer.create_batch()
-        for key, value in records:
-            while batch.append(key=key, value=value, timestamp=now) is None:
-                yield topic, batch
-                batch = producer.create_batch()
-        if batch.record_count():
-            yield topic, batch
+def _batches(producer: AIOKafkaProducer, to: Destination, transaction: Transaction) -> Iterator[TopicBatch]:
+    key, now, log = to.region.encode(), round(time.time() * 1000), [(topics.LOG_HEADER, b"%d" % to.log)]
 
-    key, now = region.encode(), round(time.time() * 1000)
+    def chain_key(chain: Command | Placement) -> bytes:
+        return f"{to.region}/{chain.chain}".encode()
+
     for window in transaction.windows:
-        yield from command_batches(window.closed.commands, now)
-    yield from packed(topics.PLACEMENTS, ((f"{region}/{p.chain}".encode(), _encode(p)) for p in transaction.placements))
-    yield from packed(topics.WINDOWS, ((key, _encode(window.closed.report)) for window in transaction.windows))
-    yield from packed(topics.DEAD_LETTERS, ((key, _encode(letter)) for letter in transaction.dead_letters))
-    yield from packed(topics.STATE, transaction.state)
+        yield from command_batches(window.closed.commands, to.log, now, to.batch_bytes)
+    releases, reports = transaction.releases, (window.closed.report for window in transaction.windows)
+    for topic, records in (
+        (topics.COMMANDS, ((key, _encode(release), log) for release in releases)),
+        (topics.PLACEMENTS, ((chain_key(r), None, [*log, (topics.SEQ_HEADER, b"%d" % r.seq)]) for r in releases)),
+        (topics.PLACEMENTS, ((chain_key(placement), _encode(placement), log) for placement in transaction.placements)),
+        (topics.WINDOWS, ((key, encode_within(report, to.batch_bytes), log) for report in reports)),
+        (
+            topics.DEAD_LETTERS,
+            ((key, encode_within(letter, to.batch_bytes), []) for letter in transaction.dead_letters),
+        ),
+        (topics.STATE, ((state_key, value, []) for state_key, value in transaction.state)),
+    ):
+        yield from plain_batches(producer, topic, records, now)

@@ -38,11 +38,13 @@ class Api:
 
     def routes(self) -> list[web.RouteDef]:
         questions = self.status, self.topology, self.live, self.datacenter, self.vehicle, self.preview
-        return [web.get(f"/api/{question.__name__}", _answering(question)) for question in questions]
+        return [web.get(f"/api/{question.__name__}", self._answering(question)) for question in questions]
 
     async def status(self, _: web.Request) -> Status:
         problem, regions = self._controller.not_ready(), list(map(_state_of, self._controller.statuses.values()))
-        return Status(problem is None, problem, regions, self._controller.cluster_identity)
+        cluster = self._controller.cluster
+        identity, namespace = (cluster.identity, cluster.settings.namespace) if cluster else (None, None)
+        return Status(problem is None, problem, regions, identity, namespace)
 
     async def topology(self, request: web.Request) -> object:
         return self._region(request).region.topology
@@ -87,6 +89,26 @@ class Api:
         async with self._previewing:
             return await asyncio.to_thread(preview, await self._ask(status, snapshot), pipeline.engine.state, action)
 
+    def _answering(self, question: _Question) -> Callable[[web.Request], Awaitable[web.Response]]:
+        async def handle(request: web.Request) -> web.Response:
+            answer: object
+            try:
+                self._check_namespace(request)
+                answer, code = await question(request), 200
+            except (InputError, BrokerError) as error:
+                answer = {"error": str(error)}
+                code = 404 if isinstance(error, NotFoundError) else 400 if isinstance(error, InputError) else 503
+            # A browser logs each 404 as an error, and for the page a vehicle that has left is not an error.
+            code = 200 if "soft" in request.query else code
+            return web.Response(body=msgspec.json.encode(answer), status=code, content_type="application/json")
+
+        return handle
+
+    def _check_namespace(self, request: web.Request) -> None:
+        asked, cluster = request.query.get("namespace"), self._controller.cluster
+        if cluster and asked not in (None, ours := cluster.settings.namespace):
+            raise InputError(f"this controller runs in namespace {ours!r}, not {asked!r}; name another with --http")
+
     def _region(self, request: web.Request) -> RegionStatus:
         statuses = self._controller.statuses
         name = (
@@ -129,6 +151,7 @@ def _state_of(status: RegionStatus) -> RegionState:
         drained=status.drained,
         capacity_changes=status.capacity_changes,
         dead_letters=status.dead_letters,
+        warnings=list(status.warnings.values()),
     )
 
 
@@ -136,18 +159,3 @@ def _parameter(request: web.Request, name: str) -> str:
     if name not in request.query:
         raise InputError(f"the parameter {name!r} is missing")
     return request.query[name]
-
-
-def _answering(question: _Question) -> Callable[[web.Request], Awaitable[web.Response]]:
-    async def handle(request: web.Request) -> web.Response:
-        answer: object
-        try:
-            answer, code = await question(request), 200
-        except (InputError, BrokerError) as error:
-            answer = {"error": str(error)}
-            code = 404 if isinstance(error, NotFoundError) else 400 if isinstance(error, InputError) else 503
-        # A browser logs each 404 as an error, and for the page a vehicle that has left is not an error.
-        code = 200 if "soft" in request.query else code
-        return web.Response(body=msgspec.json.encode(answer), status=code, content_type="application/json")
-
-    return handle

@@ -1,13 +1,13 @@
 """Prometheus metrics. Labels are regions, levels, services and short fixed lists, never vehicles."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 
 from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram, ProcessCollector
 from prometheus_client.core import GaugeMetricFamily
 from prometheus_client.registry import Collector
 
 from bupu_controller.engine.reasons import REASONS, REASONS_BY_TYPE, TYPES
-from bupu_controller.service.status import RegionStatus
+from bupu_controller.service.status import WARNING_KINDS, RegionStatus
 from bupu_controller.service.stopwatch import PHASES
 from bupu_schemas.outputs import DEAD_LETTER_CODES, DeadLetter, WindowReport
 
@@ -39,6 +39,7 @@ HISTOGRAMS: Table = {
 }
 GAUGES: Table = {
     "bupu_region_running": ((), "1 if this instance runs the region, else 0."),
+    "bupu_warning": (("kind",), "1 while the region has this warning, else 0. `bupu status` shows its text."),
     "bupu_period_seconds": ((), "The window length T."),
     "bupu_cost_per_second": (("part",), "Cost of the last window, for one second of event time."),
     "bupu_augmentation_ratio": ((), "The factor R by which capacity is stretched."),
@@ -52,14 +53,16 @@ GAUGES: Table = {
     "bupu_last_commit_timestamp_seconds": ((), "Unix time of the last commit, or of the start before any."),
 }
 BROKER_UP = "bupu_broker_up", "1 if the Kafka cluster answers, else 0."
+READY = "bupu_ready", "1 if this instance's windows can commit, as /readyz says, else 0."
 
 
 class Metrics:
-    def __init__(self, statuses: Mapping[str, RegionStatus]) -> None:
+    def __init__(self, statuses: Mapping[str, RegionStatus], is_ready: Callable[[], bool]) -> None:
         self.registry = registry = CollectorRegistry()
         ProcessCollector(registry=registry)
         registry.register(_Gauges(statuses))
         self.broker_up = Gauge(*BROKER_UP, registry=registry)
+        Gauge(*READY, registry=registry).set_function(is_ready)
         self._counters = {
             name: Counter(name, text, ("region", *labels), registry=registry)
             for name, (labels, text) in COUNTERS.items()
@@ -137,6 +140,8 @@ class _Gauges(Collector):
 def _readings(status: RegionStatus) -> Iterator[tuple[str, float] | tuple[str, float, str]]:
     yield "bupu_region_running", status.phase == "running"
     yield "bupu_period_seconds", status.region.control.period
+    for kind in WARNING_KINDS:
+        yield "bupu_warning", kind in status.warnings, kind
     if (report := status.report) is None:
         return
     yield "bupu_augmentation_ratio", report.augmentation

@@ -57,12 +57,19 @@ function setState(text, live) {
   Object.assign(byId("state"), { textContent: text, className: live ? "badge live" : "badge" });
 }
 
+function showWarnings(warnings) {
+  const list = byId("warnings");
+  list.hidden = !warnings.length;
+  if (list.textContent !== warnings.join("")) list.replaceChildren(...warnings.map((text) => element("li", {}, text)));
+}
+
 async function refresh() {
   if (loadedRegion !== region) await loadRegion();
   const live = await ask("live");
   const { name, phase, problem, report, policy, period, lag_seconds: lag } = live.region;
   const running = phase === "running";
   setState(running ? (lag > 2 * period + 1 ? `${whole(lag)} s behind` : "live") : [phase, problem].filter(Boolean).join(": "), running);
+  showWarnings(live.region.warnings);
   const version = `${phase} ${live.windows} ${live.region.drained}`;
   if (name !== loadedRegion || version === drawn || pressing) return;
   [drawn, history, map.load] = [version, live.history, live.load];
