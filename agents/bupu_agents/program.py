@@ -2,6 +2,7 @@
 
 import asyncio
 import os
+import re
 import shlex
 import shutil
 import signal
@@ -14,6 +15,9 @@ import structlog
 from bupu_schemas.errors import BupuError, InputError
 from bupu_schemas.outputs import Command
 from bupu_transport.backoff import Backoff
+
+_SECRET = re.compile(r"BUPU_.*(PASSWORD|_OAUTH_)")
+"""The variables that the program does not get."""
 
 
 class ProgramError(BupuError):
@@ -32,9 +36,7 @@ class Program:
             hint = ": make it executable" if self._arguments and shutil.which(self._arguments[0], os.F_OK) else ""
             raise InputError(f"--exec {command_line!r} names no program that can be run{hint}")
         self._retries, self._timeout = retries, timeout
-        self._environment = {
-            name: value for name, value in os.environ.items() if not (name.startswith("BUPU_") and "PASSWORD" in name)
-        }
+        self._environment = {name: value for name, value in os.environ.items() if not _SECRET.match(name)}
 
     async def carry_out(self, command: Command) -> None:
         backoff = Backoff()

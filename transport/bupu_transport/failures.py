@@ -31,7 +31,13 @@ def _causes(error: BaseException | None) -> Iterator[BaseException]:
 def describe_refusal(error: BaseException, settings: KafkaSettings) -> str:
     """Why a new connection to a broker failed."""
     if isinstance(error, errors.SaslAuthenticationFailed | errors.AuthenticationFailedError):
+        if settings.token_provider:
+            return "it rejected the OAuth token; check the token's claims, and BUPU_KAFKA_OAUTH_EXTENSIONS"
         return f"it refused the password of user {settings.username!r}"
+    if isinstance(error, errors.UnsupportedSaslMechanismError):
+        return f"it does not offer the SASL mechanism {settings.sasl_mechanism}; see BUPU_KAFKA_SASL_MECHANISM"
+    if isinstance(error, errors.IllegalSaslStateError):
+        return "it expects no SASL login on this port; check that the TLS and SASL settings match the listener"
     if isinstance(error, ssl.SSLCertVerificationError):
         return f"its TLS certificate is not trusted ({error.verify_message}); see BUPU_KAFKA_CA_FILE"
     if isinstance(error, ConnectionRefusedError):

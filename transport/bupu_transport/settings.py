@@ -6,14 +6,18 @@ import ssl
 from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from bupu_schemas.errors import InputError
 from bupu_schemas.topics import DEFAULT_NAMESPACE
 
+if TYPE_CHECKING:
+    from aiokafka.abc import AbstractTokenProvider
+
 DEFAULT_BOOTSTRAP = "127.0.0.1:9092"
 CLIENT_ID = "bupu"
-_MECHANISMS = ("PLAIN", "SCRAM-SHA-256", "SCRAM-SHA-512")
+_OAUTH = "OAUTHBEARER"
+_MECHANISMS = ("PLAIN", "SCRAM-SHA-256", "SCRAM-SHA-512", _OAUTH)
 
 
 def secret(variable: str) -> str | None:
@@ -78,12 +82,18 @@ class KafkaSettings:
     """Seconds that any one exchange with the broker may take."""
     namespace: str = DEFAULT_NAMESPACE
     """Begins the names of topics, groups and transactional ids."""
+    token_provider: "AbstractTokenProvider | None" = field(default=None, repr=False)
+    """For the mechanism OAUTHBEARER."""
 
     def __post_init__(self) -> None:
         self.addresses()
         checked_namespace(self.namespace)
         if self.sasl_mechanism not in _MECHANISMS:
             raise InputError(f"the SASL mechanism is {self.sasl_mechanism!r}, not one of {', '.join(_MECHANISMS)}")
+        if (self.sasl_mechanism == _OAUTH) != (self.token_provider is not None):
+            raise InputError(f"the SASL mechanism {_OAUTH} and a token_provider need each other")
+        if self.token_provider and (self.username or self.password):
+            raise InputError(f"{_OAUTH} takes no BUPU_KAFKA_USERNAME or BUPU_KAFKA_PASSWORD; unset them")
         if (self.username is None) != (self.password is None):
             raise InputError("SASL needs both BUPU_KAFKA_USERNAME and BUPU_KAFKA_PASSWORD (or its _FILE)")
 
@@ -92,14 +102,23 @@ class KafkaSettings:
         deadline = os.environ.get("BUPU_KAFKA_DEADLINE") or "10"
         if not deadline.isdecimal() or int(deadline) < 1:
             raise InputError(f"BUPU_KAFKA_DEADLINE is {deadline!r}, not a whole number of seconds")
+        mechanism, tokens = (os.environ.get("BUPU_KAFKA_SASL_MECHANISM") or "PLAIN").upper(), None
+        if mechanism == _OAUTH:
+            from bupu_transport.oauth import tokens_from_environment
+
+            # Half, so that a silent token endpoint is named before the exchange that waits for it times out.
+            tokens = tokens_from_environment(int(deadline) / 2)
+        elif os.environ.get("BUPU_KAFKA_OAUTH_TOKEN_URL") or os.environ.get("BUPU_KAFKA_OAUTH_TOKEN_FILE"):
+            raise InputError(f"the BUPU_KAFKA_OAUTH settings need BUPU_KAFKA_SASL_MECHANISM={_OAUTH}")
         return cls(
             bootstrap or os.environ.get("BUPU_BOOTSTRAP") or DEFAULT_BOOTSTRAP,
             tls_from_environment("BUPU_KAFKA"),
             os.environ.get("BUPU_KAFKA_USERNAME") or None,
             secret("BUPU_KAFKA_PASSWORD"),
-            (os.environ.get("BUPU_KAFKA_SASL_MECHANISM") or "PLAIN").upper(),
+            mechanism,
             int(deadline),
             checked_namespace(namespace),
+            tokens,
         )
 
     def addresses(self) -> list[tuple[str, int]]:
@@ -109,9 +128,11 @@ class KafkaSettings:
         return {
             "client_id": CLIENT_ID,
             "request_timeout_ms": round(self.deadline * 1000),
-            "security_protocol": ("SASL_" if self.username else "") + ("SSL" if self.tls else "PLAINTEXT"),
+            "security_protocol": ("SASL_" if self.username or self.token_provider else "")
+            + ("SSL" if self.tls else "PLAINTEXT"),
             "ssl_context": self.tls,
             "sasl_mechanism": self.sasl_mechanism,
             "sasl_plain_username": self.username,
             "sasl_plain_password": self.password,
+            "sasl_oauth_token_provider": self.token_provider,
         }
