@@ -12,7 +12,7 @@ from typing import Any
 
 from aiokafka import AIOKafkaConsumer, AIOKafkaProducer, errors
 from aiokafka.admin import NewTopic
-from aiokafka.conn import AIOKafkaConnection, CloseReason, create_conn
+from aiokafka.conn import AIOKafkaConnection, CloseReason, OAuthAuthenticator, create_conn
 from aiokafka.consumer.fetcher import PartitionRecords
 from aiokafka.coordinator.protocol import ConsumerProtocolMemberAssignment, ConsumerProtocolMemberMetadata
 from aiokafka.partitioner import murmur2
@@ -25,6 +25,7 @@ from aiokafka.protocol.types import Boolean, CompactArray, CompactString, Int16,
 from aiokafka.record.util import calc_crc32c
 
 from bupu_transport.metadata import ClusterState, PartitionState, TopicState
+from bupu_transport.oauth import TokenSource
 from bupu_transport.settings import CLIENT_ID
 
 # Sending batches that we have encoded ourselves.
@@ -213,12 +214,13 @@ class BrokerConnection:
         return bool(answer.error_code != errors.TransactionalIdAuthorizationFailed.errno)
 
 
-# Corrections to aiokafka, made once on import. The last two touch only connections with our client id.
+# Corrections to aiokafka, made once on import. All but the first touch only our own connections.
 
 _SESSION_SHARE = 0.7
 """Of a SASL session's lifetime, after which its connection is replaced."""
 _contains_abort_marker = PartitionRecords._contains_abort_marker
 _send, _connected = AIOKafkaConnection.send, AIOKafkaConnection.connected
+_oauth_step = OAuthAuthenticator.step
 
 
 def _empty_control_batch_is_no_abort(records: PartitionRecords, batch: Any) -> bool:
@@ -252,5 +254,13 @@ def _connected_in_session(connection: AIOKafkaConnection) -> bool:
     return bool(_connected(connection))
 
 
+async def _oauth_step_or_rejection(authenticator: OAuthAuthenticator, answer: bytes | None) -> Any:
+    """A broker answers a good token with nothing, and a bad one with the reason. aiokafka takes both for success."""
+    if answer and isinstance(source := authenticator._sasl_oauth_token_provider, TokenSource):
+        raise source.rejected(answer)
+    return await _oauth_step(authenticator, answer)
+
+
+OAuthAuthenticator.step = _oauth_step_or_rejection
 PartitionRecords._contains_abort_marker = _empty_control_batch_is_no_abort
 AIOKafkaConnection.send, AIOKafkaConnection.connected = _send_as_bupu, _connected_in_session
