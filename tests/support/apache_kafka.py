@@ -2,7 +2,9 @@
 
 import fcntl
 import hashlib
+import os
 import shutil
+import signal
 import subprocess
 from pathlib import Path
 
@@ -10,6 +12,8 @@ from tests.support.processes import ROOT, end, free_port, listening, wait_until
 
 _POM = ROOT / "tests/kafka/pom.xml"
 _COPY = "org.apache.maven.plugins:maven-dependency-plugin:3.6.1:copy-dependencies"
+_QUICK_START = "-XX:TieredStopAtLevel=1", "-XX:+UseSerialGC"
+"""For tests, whose brokers live too briefly to repay optimisation. Benchmarks get the JVM's defaults."""
 
 
 def available():
@@ -29,7 +33,8 @@ def jars():
 class ApacheKafka:
     """Kafka's own defaults, but for what a single node needs. `secure` adds a SASL_SSL listener with these settings."""
 
-    def __init__(self, folder: Path, secure=None, settings=None):
+    def __init__(self, folder: Path, secure=None, settings=None, *, heap="1g", plugins=None):
+        """`plugins` is a folder of Java classes for the broker's class path."""
         self.port, self.secure_port, quorum = free_port(), free_port(), free_port()
         self.bootstrap = f"127.0.0.1:{self.port}"
         self.folder = folder
@@ -56,22 +61,44 @@ class ApacheKafka:
         folder.mkdir(parents=True, exist_ok=True)
         self._properties = folder / "server.properties"
         self._properties.write_text("".join(f"{key}={value}\n" for key, value in properties.items()))
-        self._java = ["java", "-Xmx1g", "-Dorg.slf4j.simpleLogger.defaultLogLevel=warn", "-cp", f"{jars()}/*"]
+        tuning = _QUICK_START if "PYTEST_CURRENT_TEST" in os.environ else ()
+        classes = f"{jars()}/*" + (f"{os.pathsep}{plugins}" if plugins else "")
+        self._java = ["java", f"-Xmx{heap}", *tuning, "-Dorg.slf4j.simpleLogger.defaultLogLevel=warn", "-cp", classes]
         storage = ["kafka.tools.StorageTool", "format", "-t", "YnVwdS10ZXN0LWJyb2tlcg", "-c", self._properties]
         subprocess.run([*self._java, *storage], check=True, capture_output=True)
         self.process = None
 
     def start(self):
-        log = self.folder / "broker.log"
-        with log.open("a") as output:
+        self.launch()
+        self.wait_until_listening()
+
+    def launch(self):
+        with (self.folder / "broker.log").open("a") as output:
             self.process = subprocess.Popen(
                 [*self._java, "kafka.Kafka", self._properties], stdout=output, stderr=output
             )
-        wait_until(lambda: listening(self.port) or self.process.poll() is not None, "Apache Kafka")
-        assert self.process.poll() is None, log.read_text()
+
+    def wait_until_listening(self):
+        wait_until(lambda: listening(self.port) or not self.is_running(), "Apache Kafka")
+        assert self.is_running(), (self.folder / "broker.log").read_text()
+
+    def is_running(self):
+        return self.process is not None and self.process.poll() is None
 
     def kill(self):
         end(self.process)
+
+    def stop(self):
+        """As an administrator does: the broker hands its partitions over first."""
+        self.process.terminate()
+        self.process.wait(120)
+
+    def freeze(self):
+        """Its port still accepts connections, but nothing answers."""
+        self.process.send_signal(signal.SIGSTOP)
+
+    def thaw(self):
+        self.process.send_signal(signal.SIGCONT)
 
     def __enter__(self):
         self.start()
