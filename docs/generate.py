@@ -2,6 +2,7 @@
 
 import argparse
 import json
+import re
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 
@@ -11,6 +12,7 @@ from bupu_cli.parser import make_parser
 from bupu_controller.service.web import metrics
 from bupu_schemas.contracts import documents
 from bupu_schemas.scenario import Scenario
+from bupu_transport import checks, layout, roles
 from dashboards.panels import dashboards
 
 ROOT = Path(__file__).parents[1]
@@ -76,6 +78,42 @@ def _scenario_keys() -> Iterator[str]:
         yield f"## {title}\n\n{definition['description']}\n\n{_table(('key', 'default', 'meaning'), rows)}"
 
 
+def _topic_commands() -> str:
+    lines, default = [], layout.Layout()
+    for topic, settings in layout.SETTINGS.items():
+        options = [f"--config {key}={value}" for key, value in {"cleanup.policy": "delete", **settings}.items()]
+        create = f"kafka-topics.sh --bootstrap-server $KAFKA --create --topic {topic}"
+        rows = [" ".join(options[start : start + 3]) for start in range(0, len(options), 3)]
+        lines.append(" \\\n  ".join([f"{create} --partitions {default.partitions(topic, on_embedded=False)}", *rows]))
+    return "```sh\n" + "\n".join(lines) + "\n```\n"
+
+
+def _acls() -> Iterator[str]:
+    for role in roles.ROLES.values():
+        alike: dict[roles.Acl, list[str]] = {}
+        for acl in sorted(roles.acls(role), key=lambda acl: not acl.required):
+            alike.setdefault(acl._replace(name=""), []).append(acl.name)
+        rows = [
+            (
+                acl.operation,
+                f"{acl.resource}{' with the prefix' if acl.prefixed else ''} " + ", ".join(f"`{n}`" for n in names),
+                "required" if acl.required else "optional",
+            )
+            for acl, names in alike.items()
+        ]
+        commands = "".join(
+            checks.grant_command("$KAFKA", role.name, acl, names).replace(" --operation", " \\\n  --operation") + "\n"
+            for acl, names in alike.items()
+        )
+        yield f"### The {role.name}\n\n{_table(('operation', 'on', 'need'), rows)}\n```sh\n{commands}```\n"
+
+
+def _with_parts(path: str, **parts: str) -> str:
+    """A page that is written by hand, but for its marked parts."""
+    marked = re.compile(r"(<!-- generated: (\w+) -->\n).*?(<!-- end -->)", re.DOTALL)
+    return marked.sub(lambda found: f"{found[1]}\n{parts[found[2]]}\n{found[3]}", (ROOT / path).read_text())
+
+
 def generated() -> dict[str, str]:
     """Contents by path from the project's root."""
     conventions = (
@@ -90,6 +128,7 @@ def generated() -> dict[str, str]:
             f"dashboards/grafana/dashboards/{name}": json.dumps(board, indent=2) + "\n"
             for name, board in dashboards().items()
         },
+        "docs/kafka.md": _with_parts("docs/kafka.md", topics=_topic_commands(), acls="\n".join(_acls())),
         "docs/reference/commands.md": "\n".join(["# Commands\n", _NOTICE, conventions, *_commands(make_parser())]),
         "docs/reference/metrics.md": "\n".join(["# Metrics\n", _NOTICE, _metrics()]),
         "docs/reference/scenario.md": "\n".join(["# Scenario keys\n", _NOTICE, *_scenario_keys()]),

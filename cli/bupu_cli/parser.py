@@ -41,6 +41,7 @@ def make_parser() -> Parser:
     _running(commands)
     _agents(commands)
     _operating(commands)
+    _doctor(commands)
     _lab(commands)
     _inputs(commands)
     return parser
@@ -185,6 +186,20 @@ def _operating(commands: Any) -> None:
         command.add_argument("--dry-run", action="store_true", help="send nothing, and show what would follow")
         command.add_argument("--scenario", help="take the region from this scenario, and need no controller")
         flags.bootstrap(command, with_namespace=False)
+
+
+def _doctor(commands: Any) -> None:
+    doctor = _command(commands, "doctor", "check Kafka's rights, topics and stored state, and say what to mend")
+    flags.bootstrap(doctor)
+    roles = "controller", "feed", "agent", "bridge"
+    doctor.add_argument(
+        "--role", choices=roles, default=roles[0], metavar="|".join(roles), help="whose needs (default controller)"
+    )
+    from_environment(doctor, "--region", "check this region alone, and that it exists", metavar="NAME")
+    doctor.add_argument("--datacenter", action="append", metavar="NAME", help="check that it exists; repeatable")
+    doctor.add_argument("--scenario", help="check that the region's stored state fits this scenario")
+    doctor.add_argument("--vehicles", type=int, metavar="N", help="as given to the controller, for a grid city")
+    flags.json(doctor)
 
 
 def _units(text: str) -> float | None:

@@ -1,11 +1,11 @@
 """What is wrong with our topics and rights, and how to mend it. It only looks at what a broker has said."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import NamedTuple
 
 from bupu_transport.layout import COMPACTED
 from bupu_transport.metadata import TopicState
-from bupu_transport.roles import READ, Role
+from bupu_transport.roles import READ, Acl, Role
 
 LEAST_MESSAGE_BYTES = 16_384
 Settings = Mapping[str, str]
@@ -22,6 +22,19 @@ def alter_command(bootstrap: str, name: str, setting: str) -> str:
         f"kafka-configs.sh --bootstrap-server {bootstrap} --alter --entity-type topics --entity-name {name} "
         f"--add-config {setting}"
     )
+
+
+def grant_command(bootstrap: str, user: str, acl: Acl, names: Iterable[str]) -> str:
+    """For the operation and kind of resource of `acl`, on these real names."""
+    resources = " ".join(f"--{acl.resource} {name}" for name in names)
+    return (
+        f"kafka-acls.sh --bootstrap-server {bootstrap} --add --allow-principal User:{user} "
+        f"--operation {acl.operation} {resources}{' --resource-pattern-type prefixed' if acl.prefixed else ''}"
+    )
+
+
+def is_about_a_right(finding: Finding) -> bool:
+    return finding.text.startswith("the right ")
 
 
 def missing_right(operation: str, resource: str, name: str) -> str:

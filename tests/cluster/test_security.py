@@ -4,11 +4,14 @@ import os
 import subprocess
 from contextlib import ExitStack
 
+import pytest
+
 from tests.support.apache_kafka import ApacheKafka
 from tests.support.deployment import Deployment
 from tests.support.mosquitto import Mosquitto
 from tests.support.processes import bupu, program, refusal, wait_until
 
+pytestmark = pytest.mark.cluster
 PASSWORD, WRONG = "right-horse-battery", "wrong-horse-battery"
 
 
