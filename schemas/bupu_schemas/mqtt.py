@@ -1,9 +1,21 @@
-"""The MQTT topics and the two retained messages that the bridge adds to the commands."""
+"""The MQTT topics and the messages that the bridge publishes on them."""
 
+from typing import Annotated
 from urllib.parse import quote
 
+from msgspec import Meta
+
 from bupu_schemas.events import Message
-from bupu_schemas.outputs import Placement
+from bupu_schemas.outputs import Command, Placement
+from bupu_schemas.topics import DEFAULT_NAMESPACE
+
+Log = Annotated[int, Meta(description="Rises when the region begins anew at seq 1. Compare it before seq.")]
+
+
+class MqttCommand(Command):
+    """A command, with the log that a header gives in Kafka."""
+
+    log: Log = 0
 
 
 class DatacenterChains(Message):
@@ -13,14 +25,16 @@ class DatacenterChains(Message):
     datacenter: str
     seq: int
     chains: list[Placement]
+    log: Log = 0
 
 
 class Occupied(Message):
-    """At `seq`, every datacenter that is not listed was empty. Sent each time the bridge connects."""
+    """At `seq`, every datacenter that is not listed was empty."""
 
     region: str
     seq: int
     datacenters: list[str]
+    log: Log = 0
 
 
 def _level(name: str | None) -> str:
@@ -28,13 +42,13 @@ def _level(name: str | None) -> str:
     return "+" if name is None else quote(name, safe="")
 
 
-def commands_topic(region: str | None, datacenter: str | None) -> str:
-    return f"bupu/{_level(region)}/{_level(datacenter)}/commands"
+def commands_topic(region: str | None, datacenter: str | None, namespace: str = DEFAULT_NAMESPACE) -> str:
+    return f"{namespace}/{_level(region)}/{_level(datacenter)}/commands"
 
 
-def chains_topic(region: str | None, datacenter: str | None) -> str:
-    return f"bupu/{_level(region)}/{_level(datacenter)}/chains"
+def chains_topic(region: str | None, datacenter: str | None, namespace: str = DEFAULT_NAMESPACE) -> str:
+    return f"{namespace}/{_level(region)}/{_level(datacenter)}/chains"
 
 
-def occupied_topic(region: str | None) -> str:
-    return f"bupu/{_level(region)}/occupied"
+def occupied_topic(region: str | None, namespace: str = DEFAULT_NAMESPACE) -> str:
+    return f"{namespace}/{_level(region)}/occupied"

@@ -10,13 +10,10 @@ import pytest
 from aiokafka import AIOKafkaProducer
 
 from bupu_agents import CommandStream, GapError
-from bupu_agents.mqtt.follower import MqttFollower
 from bupu_agents.state_file import StateFile
-from bupu_schemas import mqtt, topics
+from bupu_schemas import topics
 from tests.support import apache_kafka
-from tests.support.deployment import stop
-from tests.support.mosquitto import Mosquitto
-from tests.support.processes import ROOT, bupu, free_port, program, refusal, wait_until
+from tests.support.processes import ROOT, bupu, program, refusal, wait_until
 from tests.support.regions import arrive, tick, town_file
 
 CITY = "grid", "--vehicles", "300"
@@ -106,58 +103,7 @@ def test_a_program_gets_each_command_with_retries_and_its_failure_stops_the_agen
     )
 
 
-def test_an_mqtt_agent_across_restarts_of_the_bridge_and_of_mosquitto(deployment):
-    deployment.region += "/+#"
-    controller, early, late = (
-        deployment.controller(*CITY).ready(),
-        deployment.folder / "early",
-        deployment.folder / "late",
-    )
-
-    def after(windows):
-        wait_until(lambda: controller.metric("bupu_windows_total") >= windows, f"{windows} windows")
-
-    with Mosquitto(deployment.folder) as mosquitto:
-        bridge, _ = deployment.start("bridge", "--mqtt", mosquitto.address)
-        _, log = deployment.start("agent", "--mqtt", mosquitto.address, "--commands", early)
-        deployment.start("replay", *CITY, "--until", "160", "--speed", "15")
-        wait_until(lambda: carried_out(early), f"the first commands; see {log}")
-        bridge.kill()
-        after(40)
-        bridge, log = deployment.start("bridge", "--mqtt", mosquitto.address)
-        wait_until(lambda: "forwarding" in log.read_text(), "the bridge")
-        mosquitto.kill()
-        after(100)
-        mosquitto.start()
-        deployment.committed(159)
-        wait_until_in_line(deployment, early)
-        mosquitto.kill()  # with nothing more to forward, the bridge must still notice, and retain the chains again
-        mosquitto.start()
-        deployment.start(
-            "agent", "--mqtt", mosquitto.address, "--commands", late, *(f"--datacenter={name}" for name in MINE)
-        )
-        wait_until_in_line(deployment, late, MINE)
-        assert stop(bridge) == 0
-
-
-def test_an_mqtt_agent_releases_a_chain_whose_end_it_never_heard_of():
-    follower = MqttFollower("r", ["a"], [])
-
-    def take(topic, message):
-        return [(c.type, c.chain, c.reason) for c in follower.take(topic, json.dumps(message).encode())]
-
-    assert take("bupu/r/a/commands", command(1)) == [("deploy", "1", "arrival")]
-    assert take("bupu/r/a/commands", command(1)) == []
-    assert take("bupu/r/occupied", {"region": "r", "seq": 9, "datacenters": ["b"]}) == [("release", "1", "sync")]
-    assert take("bupu/r/a/chains", {"region": "r", "datacenter": "a", "seq": 1, "chains": [command(1)]}) == []
-
-
-def test_names_stay_one_level_of_an_mqtt_topic():
-    assert mqtt.commands_topic("$a/b", "c+#% é") == "bupu/%24a%2Fb/c%2B%23%25%20%C3%A9/commands"
-
-
-def test_an_unreachable_mqtt_broker_and_a_wrong_state_file(tmp_path):
-    assert "cannot use MQTT at" in refusal("agent", "--mqtt", f"127.0.0.1:{free_port()}")
+def test_a_wrong_state_file(tmp_path):
     (tmp_path / "notes").write_text("my notes, which are no database")
     assert "cannot use the state file" in refusal("agent", "--state", tmp_path / "notes")
     assert (tmp_path / "notes").read_text() == "my notes, which are no database"

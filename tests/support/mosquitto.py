@@ -1,7 +1,16 @@
 """Mosquitto on loopback. It keeps nothing through a restart."""
 
+import asyncio
 import getpass
+import json
+import select
+import socket
+import socketserver
 import subprocess
+import threading
+from contextlib import contextmanager, suppress
+
+import aiomqtt
 
 from tests.support.processes import end, free_port, listening, program, wait_until
 
@@ -26,3 +35,46 @@ class Mosquitto:
 
     def __exit__(self, *_):
         self.kill()
+
+    def retained(self, topics="#"):
+        """The decoded payloads by topic."""
+
+        async def read():
+            found = {}
+            async with aiomqtt.Client("127.0.0.1", self.port) as client:
+                await client.subscribe(topics)
+                await client.subscribe("end")
+                await client.publish("end")
+                async for message in client.messages:
+                    if message.topic.value == "end":
+                        break
+                    if message.retain:
+                        found[message.topic.value] = json.loads(message.payload)
+            return found
+
+        return asyncio.run(read())
+
+
+@contextmanager
+def without_mqtt_5(mosquitto):
+    """An address of the same broker that turns version 5 down, as an old one does. Mosquitto has no such setting."""
+
+    class Relay(socketserver.BaseRequestHandler):
+        def handle(self):
+            connect = self.request.recv(65536)
+            if b"\x00\x04MQTT\x05" in connect:
+                self.request.sendall(b"\x20\x02\x00\x01")
+                return
+            with suppress(OSError), socket.create_connection(("127.0.0.1", mosquitto.port)) as broker:
+                broker.sendall(connect)
+                other = {broker: self.request, self.request: broker}
+                while data := (source := select.select(list(other), [], [])[0][0]).recv(65536):
+                    other[source].sendall(data)
+
+    with socketserver.ThreadingTCPServer(("127.0.0.1", 0), Relay) as server:
+        server.daemon_threads = True
+        threading.Thread(target=server.serve_forever, daemon=True).start()
+        try:
+            yield f"127.0.0.1:{server.server_address[1]}"
+        finally:
+            server.shutdown()

@@ -1,1 +1,5 @@
-"""Commands over MQTT: the `bridge` publishes them, and the `follower` receives them. Both connect by `settings`."""
+"""Commands over MQTT: the `bridge` publishes them, and the `follower` receives them.
+
+Both connect through `client`, by `settings`. The bridge starts at its `offsets` in Kafka, keeps the retained `lists`,
+and sends everything through the `publisher`.
+"""

@@ -1,129 +1,133 @@
-"""Kafka to MQTT, at least once: an offset is committed only after the MQTT broker has acknowledged all before it."""
+"""Kafka to MQTT, at least once: an offset is committed only after the MQTT broker has accepted all before it."""
 
 import asyncio
-from collections.abc import Iterable
-from itertools import islice
 
 import aiomqtt
-import msgspec
 import structlog
 from aiokafka import AIOKafkaConsumer, TopicPartition
 
-from bupu_agents.command_reader import GapError, read_command
-from bupu_agents.mqtt.settings import IN_FLIGHT, MqttSettings
-from bupu_agents.reconcile import placement_after
+from bupu_agents.command_reader import WATCH_SECONDS, CommandReader, GapError, read_command
+from bupu_agents.hints import name_hints
+from bupu_agents.mqtt.client import Client, connect, describe_failure
+from bupu_agents.mqtt.lists import RetainedLists
+from bupu_agents.mqtt.offsets import GroupOffsets
+from bupu_agents.mqtt.publisher import Losses, Publication, Publisher
+from bupu_agents.mqtt.settings import MqttSettings
+from bupu_agents.stream import whole_placements
 from bupu_schemas import mqtt, topics
-from bupu_schemas.outputs import Command, Placement
+from bupu_transport import roles
 from bupu_transport.backoff import Backoff
 from bupu_transport.cluster import Cluster
-from bupu_transport.failures import OUTAGE_ERRORS, describe
-from bupu_transport.placements import read_placements
-from bupu_transport.reading import Record, is_behind, poll
+from bupu_transport.failures import OUTAGE_ERRORS
+from bupu_transport.reading import is_behind, log_of
 from bupu_transport.tasks import until_first_ends
 
-_Message = tuple[str, bytes, bool]
-"""Topic, payload, and whether it is retained."""
 _log = structlog.get_logger()
 
 
 async def run_bridge(cluster: Cluster, settings: MqttSettings, region: str | None) -> None:
-    """Until cancelled. Only a broker that is unusable from the start is an error."""
-    backoff, connected_once = Backoff(), False
-    while True:
-        try:
-            async with settings.client() as client:
-                connected_once = True
-                await _Connection(cluster, client, region, backoff).run()
-        except aiomqtt.MqttError as error:
-            if not connected_once:
-                raise settings.unusable(error) from None
-            _log.warning("connecting to MQTT again", cause=str(error))
-        except OUTAGE_ERRORS as error:
-            _log.warning("connecting to Kafka again", cause=describe(error))
-        await backoff.wait()
+    """Until cancelled. Raises BrokerError for a broker that is unusable from the start, or that denies a message."""
+    await _Bridge(cluster, settings, region).run()
 
 
-class _Connection:
-    """Each connection publishes every datacenter's chains anew, since the MQTT broker may have lost them."""
-
-    def __init__(self, cluster: Cluster, client: aiomqtt.Client, region: str | None, backoff: Backoff) -> None:
-        self._cluster, self._client, self._region, self._backoff = cluster, client, region, backoff
-        self._chains: dict[tuple[str, str], dict[str, Placement]] = {}
-        """By region and datacenter, then by chain."""
-        self._seq: dict[str, int] = {}
-        self._changed: set[tuple[str, str]] = set()
+class _Bridge:
+    def __init__(self, cluster: Cluster, settings: MqttSettings, region: str | None) -> None:
+        self._cluster, self._settings, self._region = cluster, settings, region
+        self._group = ".".join(filter(None, (cluster.name(roles.BRIDGE_GROUP), region)))
+        self._lists, self._backoff = RetainedLists(settings.namespace), Backoff()
+        self._losses: Losses = {}
 
     async def run(self) -> None:
-        await until_first_ends(self._forward(), self._until_disconnected())
+        cluster, settings, connected_once = self._cluster, self._settings, False
+        if missing := await cluster.patiently(lambda: cluster.missing_rights(self._group)):
+            raise cluster.unusable("; ".join(missing))
+        while True:
+            try:
+                async with connect(settings) as client:
+                    connected_once = True
+                    if not client.has_reason_codes:
+                        _log.warning("the broker has no MQTT 5, so it may drop a denied or large message unnoticed")
+                    publisher = Publisher(client, settings, self._losses)
+                    await until_first_ends(self._join(publisher), _until_disconnected(client))
+            except aiomqtt.MqttError as error:
+                if not connected_once:
+                    raise settings.unusable(describe_failure(error, settings)) from None
+                _log.warning("connecting to MQTT again", cause=describe_failure(error, settings))
+            except GapError as gap:
+                _log.error("catching up from the placements", cause=str(gap))
+            except OUTAGE_ERRORS as error:
+                _log.warning("connecting to Kafka again", cause=await cluster.explain(error, self._group))
+            await self._backoff.wait()
 
-    async def _until_disconnected(self) -> None:
-        """We subscribe to nothing. Waiting for a message is how an idle client learns that the broker is gone."""
-        async for _ in self._client.messages:
-            pass
+    async def _join(self, publisher: Publisher) -> None:
+        cluster = self._cluster
+        await self._until_topics_exist()
+        async with cluster.consumer(group_id=self._group) as consumer:
+            # Note the place in the commands first. The placements, read after, then include all before it.
+            offsets = GroupOffsets(cluster, consumer, self._group)
+            starts = await offsets.starts()
+            reader = CommandReader(cluster, consumer, self._region, starts)
+            await offsets.commit(starts)
+            found = await whole_placements(cluster, self._region, None, starts)
+            for text in name_hints("region", filter(None, [self._region]), found.seen_regions):
+                _log.warning(text)
+            self._lists.start_from(found)
+            backlog = await cluster.with_deadline(consumer.end_offsets(list(starts)))
 
-    async def _forward(self) -> None:
-        cluster, group = self._cluster, ".".join(filter(None, (self._cluster.name("bupu.bridge"), self._region)))
-        partitions = cluster.partitions(topics.COMMANDS)
-        async with cluster.consumer(group_id=group, auto_offset_reset="earliest") as consumer:
-            backlog = await cluster.with_deadline(consumer.end_offsets(partitions))
-            found = await read_placements(cluster, self._region, None)
-            placements, self._seq = found.chains, found.seq
-            for placement in placements.values():
-                self._chains.setdefault((placement.region, placement.datacenter), {})[placement.chain] = placement
-            self._changed = set(self._chains)
-            consumer.assign(partitions)
-            # The backlog goes first: an agent that saw newer chains would drop these commands as repeats.
-            while await is_behind(cluster, consumer, backlog):
-                await self._pass_on(consumer, await poll(cluster, consumer), with_chains=False)
-            await self._publish([*self._changed_chains(), *self._occupied()])
-            _log.info("forwarding", chains=sum(map(len, self._chains.values())))
-            self._backoff.reset()
-            while True:
-                await self._pass_on(consumer, await poll(cluster, consumer), with_chains=True)
+            async def forward() -> None:
+                # The backlog goes first: an agent that saw newer lists would drop these commands as repeats.
+                while await self._is_behind(consumer, backlog):
+                    await publisher.publish(await self._next_commands(reader))
+                    await offsets.commit_positions()
+                await publisher.publish(self._lists.take_due())
+                _log.info("forwarding", chains=len(found.chains))
+                self._backoff.reset()
+                while True:
+                    await publisher.publish(await self._next_commands(reader))
+                    await publisher.publish(self._lists.take_due())
+                    await offsets.commit_positions()
 
-    async def _pass_on(self, consumer: AIOKafkaConsumer, records: list[Record], *, with_chains: bool) -> None:
-        if not records:
-            return
-        await self._publish(message for record in records for message in self._messages(record))
-        if with_chains:
-            await self._publish(self._changed_chains())
-        offsets = {TopicPartition(record.topic, record.partition): record.offset + 1 for record in records}
-        await self._cluster.with_deadline(consumer.commit(offsets))
+            await until_first_ends(forward(), cluster.watch(WATCH_SECONDS))
 
-    def _messages(self, record: Record) -> list[_Message]:
-        try:
-            command = read_command(record)
-        except GapError as error:
-            _log.error("not forwarded", cause=str(error))
-            return []
-        if self._region not in (None, command.region):
-            return []
-        ends = [name for name in (command.source, command.datacenter) if name is not None]
-        self._changed.update((command.region, name) for name in ends)
-        self._apply(command)
-        return [(mqtt.commands_topic(command.region, name), record.value, False) for name in ends]
+    async def _until_topics_exist(self) -> None:
+        """Whoever deleted them may be about to make them anew, with settings of their own."""
+        cluster, named = self._cluster, False
+        while True:
+            await cluster.refresh()
+            if all(state.partitions for state in cluster.topics.values()):
+                return
+            if not named:
+                causes = [finding.text for finding in cluster.findings() if finding.is_error]
+                names = " and ".join(map(cluster.name, (topics.COMMANDS, topics.PLACEMENTS)))
+                _log.warning(f"waiting for the topics {names}", cause="; ".join(causes) or "deleted")
+                named = True
+            await asyncio.sleep(WATCH_SECONDS)
 
-    def _apply(self, command: Command) -> None:
-        if command.seq > self._seq.get(command.region, 0):
-            self._seq[command.region] = command.seq
-            self._chains.get((command.region, command.source or command.datacenter), {}).pop(command.chain, None)
-            if placement := placement_after(command):
-                self._chains.setdefault((command.region, command.datacenter), {})[command.chain] = placement
+    async def _is_behind(self, consumer: AIOKafkaConsumer, ends: dict[TopicPartition, int]) -> bool:
+        """The reader lets go of the partitions that do not hold its region."""
+        return await is_behind(self._cluster, consumer, {p: ends.get(p, 0) for p in consumer.assignment()})
 
-    def _changed_chains(self) -> Iterable[_Message]:
-        changed, self._changed = self._changed, set()
-        for region, datacenter in changed:
-            chains = list(self._chains.get((region, datacenter), {}).values())
-            message = mqtt.DatacenterChains(region, datacenter, self._seq.get(region, 0), chains)
-            yield mqtt.chains_topic(region, datacenter), msgspec.json.encode(message), True
+    async def _next_commands(self, reader: CommandReader) -> list[Publication]:
+        if not self._cluster.topics[topics.COMMANDS].partitions:
+            raise GapError(f"topic {self._cluster.name(topics.COMMANDS)} is gone")
+        messages = []
+        for record in await reader.read():
+            try:
+                command, log = read_command(record), log_of(record)
+            except GapError as error:
+                _log.error("not forwarded", cause=str(error))
+                continue
+            self._lists.apply(command, log)
+            # Added to the text, so that fields of a newer controller pass through.
+            payload = b'%s,"log":%d}' % (record.value.rstrip()[:-1], log) if log else record.value
+            for name in filter(None, (command.source, command.datacenter)):
+                messages.append(
+                    Publication(mqtt.commands_topic(command.region, name, self._settings.namespace), payload)
+                )
+        return messages
 
-    def _occupied(self) -> Iterable[_Message]:
-        for region, seq in self._seq.items():
-            names = [datacenter for (where, datacenter), chains in self._chains.items() if where == region and chains]
-            yield mqtt.occupied_topic(region), msgspec.json.encode(mqtt.Occupied(region, seq, names)), True
 
-    async def _publish(self, messages: Iterable[_Message]) -> None:
-        """Tasks start in the order in which they are made, and so the messages keep theirs."""
-        waiting = iter(messages)
-        while group := list(islice(waiting, IN_FLIGHT)):
-            await asyncio.gather(*(self._client.publish(topic, payload, 1, retain) for topic, payload, retain in group))
+async def _until_disconnected(client: Client) -> None:
+    """We subscribe to nothing. Waiting for a message is how an idle client learns that the broker is gone."""
+    async for _ in client.messages:
+        pass

@@ -3,13 +3,18 @@
 A datacenter sees only its own commands, so seq cannot show it a gap. The retained list of its chains mends any.
 """
 
+import asyncio
 from collections.abc import AsyncIterator, Iterator, Sequence
+from contextlib import AsyncExitStack, suppress
 
 import aiomqtt
 import msgspec
 import structlog
+from paho.mqtt.reasoncodes import ReasonCode
 
-from bupu_agents.mqtt.settings import BACKLOG, MqttSettings
+from bupu_agents.hints import name_hints
+from bupu_agents.mqtt.client import BACKLOG, Client, connect, describe_failure, user_of
+from bupu_agents.mqtt.settings import MqttSettings
 from bupu_agents.reconcile import SYNC, placement_after, reconcile
 from bupu_schemas import mqtt
 from bupu_schemas.outputs import Command, Placement
@@ -18,6 +23,12 @@ from bupu_transport.placements import ChainKey
 
 _Place = tuple[str, str]
 """Region and datacenter."""
+_DECODERS: dict[str, msgspec.json.Decoder[mqtt.MqttCommand | mqtt.DatacenterChains | mqtt.Occupied]] = {
+    "commands": msgspec.json.Decoder(mqtt.MqttCommand),
+    "chains": msgspec.json.Decoder(mqtt.DatacenterChains),
+    "occupied": msgspec.json.Decoder(mqtt.Occupied),
+}
+_LULL_SECONDS = 2
 _log = structlog.get_logger()
 
 
@@ -30,15 +41,20 @@ class MqttFollower:
         self._unsure = set(self._chains)
         self._seq: dict[_Place, int] = {}
         self._occupied: dict[str, tuple[int, frozenset[str]]] = {}
+        self._logs: dict[str, int] = {}
+        """By region: the newest log heard of. The seqs above belong to it."""
+        self._ignored_logs: set[tuple[str, int]] = set()
+        self._listed: set[_Place] = set()
 
     async def commands(self, settings: MqttSettings) -> AsyncIterator[Command]:
+        """Only a broker that is unusable from the start, or that denies a subscription, is an error."""
         backoff, connected_once = Backoff(), False
-        chosen: Sequence[str | None] = self._datacenters or [None]
-        filters = [topic(self._region, name) for name in chosen for topic in (mqtt.commands_topic, mqtt.chains_topic)]
         while True:
             try:
-                async with settings.client() as client:
-                    await client.subscribe([(topic, 1) for topic in (mqtt.occupied_topic(self._region), *filters)])
+                async with connect(settings) as client, AsyncExitStack() as stack:
+                    await self._subscribe(client, settings)
+                    if not connected_once:
+                        stack.callback(asyncio.create_task(self._give_hints(client, settings)).cancel)
                     connected_once = True
                     backoff.reset()
                     _log.info("following", mqtt=settings.address)
@@ -50,25 +66,88 @@ class MqttFollower:
                             break
             except aiomqtt.MqttError as error:
                 if not connected_once:
-                    raise settings.unusable(error) from None
-                _log.warning("connecting to MQTT again", cause=str(error))
+                    raise settings.unusable(describe_failure(error, settings)) from None
+                _log.warning("connecting to MQTT again", cause=describe_failure(error, settings))
                 await backoff.wait()
 
+    async def _subscribe(self, client: Client, settings: MqttSettings) -> None:
+        """`occupied` comes first, since it tells which of the retained lists are stale."""
+        chosen: Sequence[str | None] = self._datacenters or [None]
+        kinds = mqtt.commands_topic, mqtt.chains_topic
+        others = [topic(self._region, name, settings.namespace) for name in chosen for topic in kinds]
+        for filters in ([mqtt.occupied_topic(self._region, settings.namespace)], others):
+            for topic, code in zip(filters, await client.subscribe([(topic, 1) for topic in filters]), strict=True):
+                if isinstance(code, ReasonCode) and code.is_failure:
+                    raise settings.unusable(
+                        f"it denied the subscription to {topic} ({code}); let {user_of(settings)} read it in the ACL"
+                    )
+
+    async def _give_hints(self, client: Client, settings: MqttSettings) -> None:
+        await _until_retained_are_read(client)
+        if self._region is not None and self._region not in self._occupied:
+            every_region = mqtt.occupied_topic(None, settings.namespace)
+            with suppress(aiomqtt.MqttError):
+                await client.subscribe(every_region)
+                await _until_retained_are_read(client)
+                await client.unsubscribe(every_region)
+        for text in self._hints(settings):
+            _log.warning(text)
+
+    def _hints(self, settings: MqttSettings) -> Iterator[str]:
+        if not self._occupied and not self._logs:
+            yield (
+                f"nothing is retained on {mqtt.occupied_topic(self._region, settings.namespace)}; if chains run, check "
+                f"the region, the namespace, that a bridge runs, and that the ACL lets {user_of(settings)} read it"
+            )
+        elif self._region is not None:
+            yield from name_hints("region", [self._region], self._logs)
+        ours = {region: names for region, (_, names) in self._occupied.items() if self._region in (None, region)}
+        if ours:
+            yield from name_hints("datacenter", self._datacenters or (), frozenset().union(*ours.values()))
+        for region, names in ours.items():
+            for name in sorted(names.intersection(self._datacenters or names)):
+                if (region, name) not in self._listed:
+                    yield (
+                        f"datacenter {name!r} has chains, but no list of them came on "
+                        f"{mqtt.chains_topic(region, name, settings.namespace)}; see the bridge's log and the ACL"
+                    )
+
     def take(self, topic: str, payload: bytes) -> Iterator[Command]:
+        if not payload:
+            _log.warning("the bridge has cleared a list that is too large for the broker; see its log", topic=topic)
+            return
         try:
-            if topic.endswith("/commands"):
-                yield from self._command(msgspec.json.decode(payload, type=Command))
-            elif topic.endswith("/chains"):
-                listed = msgspec.json.decode(payload, type=mqtt.DatacenterChains)
-                yield from self._list((listed.region, listed.datacenter), listed.seq, listed.chains)
-            else:
-                occupied = msgspec.json.decode(payload, type=mqtt.Occupied)
-                names = frozenset(occupied.datacenters)
-                self._occupied[occupied.region] = occupied.seq, names
-                for place in [place for place in self._chains if place[0] == occupied.region and place[1] not in names]:
-                    yield from self._list(place, occupied.seq, [])
+            message = _DECODERS.get(topic.rpartition("/")[2], _DECODERS["occupied"]).decode(payload)
         except (msgspec.DecodeError, UnicodeError) as error:
             _log.error("a message cannot be read", topic=topic, cause=str(error))
+            return
+        region, log = message.region, self._logs.setdefault(message.region, message.log)
+        if message.log < log:
+            if isinstance(message, Command) and (region, message.log) not in self._ignored_logs:
+                self._ignored_logs.add((region, message.log))
+                _log.warning("ignoring the commands of an older log", region=region, log=message.log, newest=log)
+            return
+        if message.log > log:
+            yield from self._begin_log(region, message.log)
+        if isinstance(message, Command):
+            yield from self._command(msgspec.json.decode(payload, type=Command))
+        elif isinstance(message, mqtt.DatacenterChains):
+            self._listed.add((region, message.datacenter))
+            yield from self._list((region, message.datacenter), message.seq, message.chains)
+        else:
+            names = frozenset(message.datacenters)
+            self._occupied[region] = message.seq, names
+            for place in [place for place in self._chains if place[0] == region and place[1] not in names]:
+                yield from self._list(place, message.seq, [])
+
+    def _begin_log(self, region: str, log: int) -> Iterator[Command]:
+        _log.warning("the region has begun a new log; releasing the chains of the old one", region=region)
+        self._logs[region] = log
+        self._occupied.pop(region, None)
+        for place in [place for place in self._chains if place[0] == region]:
+            self._seq.pop(place, None)
+            self._unsure.discard(place)
+            yield from reconcile(self._chains.pop(place).values(), [])
 
     def _known_up_to(self, place: _Place) -> int:
         seq, occupied = self._occupied.get(place[0], (0, frozenset()))
@@ -84,7 +163,11 @@ class MqttFollower:
         for name in behind:
             self._seq[command.region, name] = command.seq
             chains = self._chains.setdefault((command.region, name), {})
-            chains.pop(key, None)
+            if (before := chains.pop(key, None)) and (before.vehicle, before.service) != (
+                command.vehicle,
+                command.service,
+            ):
+                yield from reconcile([before], [])  # it is remembered from an older log, which used this id too
             if name == command.datacenter and (placement := placement_after(command)):
                 chains[key] = placement
         if behind == ends != []:
@@ -99,3 +182,10 @@ class MqttFollower:
             self._seq[place], self._chains[place] = seq, {(chain.region, chain.chain): chain for chain in chains}
             self._unsure.discard(place)
             yield from reconcile(before.values(), chains, unsure=unsure)
+
+
+async def _until_retained_are_read(client: Client) -> None:
+    """MQTT does not mark the last retained message, so this waits for a lull."""
+    await asyncio.sleep(_LULL_SECONDS)
+    while len(client.messages):
+        await asyncio.sleep(_LULL_SECONDS)

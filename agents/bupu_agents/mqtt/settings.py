@@ -1,18 +1,12 @@
-"""Where the MQTT broker is, and a client for it."""
+"""Where the MQTT broker is, and how to prove who we are."""
 
 import os
 import ssl
 from dataclasses import dataclass, field
 
-import aiomqtt
-
 from bupu_schemas.errors import BrokerError, InputError
-from bupu_transport.settings import host_and_port, secret, tls_from_environment
-
-IN_FLIGHT = 20
-"""Messages awaiting their acknowledgement. Mosquitto allows so many by default."""
-BACKLOG = 200_000
-"""Messages that may wait for a slow agent. More are dropped."""
+from bupu_schemas.topics import DEFAULT_NAMESPACE
+from bupu_transport.settings import checked_namespace, host_and_port, secret, tls_from_environment
 
 
 @dataclass(frozen=True)
@@ -21,30 +15,16 @@ class MqttSettings:
     tls: ssl.SSLContext | None = None
     username: str | None = None
     password: str | None = field(default=None, repr=False)
+    namespace: str = DEFAULT_NAMESPACE
+    """The first level of every topic."""
 
     @classmethod
-    def from_environment(cls, address: str) -> "MqttSettings":
+    def from_environment(cls, address: str, namespace: str | None = None) -> "MqttSettings":
         host_and_port(address, "--mqtt")
         username, password = os.environ.get("BUPU_MQTT_USERNAME") or None, secret("BUPU_MQTT_PASSWORD")
         if password and not username:
             raise InputError("an MQTT password needs BUPU_MQTT_USERNAME")
-        return cls(address, tls_from_environment("BUPU_MQTT"), username, password)
+        return cls(address, tls_from_environment("BUPU_MQTT"), username, password, checked_namespace(namespace))
 
-    def client(self) -> aiomqtt.Client:
-        """It leaves no session on the broker: the retained lists make up for what is missed while it is away."""
-        return aiomqtt.Client(
-            *host_and_port(self.address, "--mqtt"),
-            username=self.username,
-            password=self.password,
-            tls_context=self.tls,
-            max_queued_incoming_messages=BACKLOG,
-            keepalive=10,
-            timeout=10,
-            max_inflight_messages=IN_FLIGHT,
-        )
-
-    def unusable(self, error: aiomqtt.MqttError) -> BrokerError:
-        cause = str(error)
-        if isinstance(error, aiomqtt.MqttCodeError) and any(word in cause.lower() for word in ("authori", "password")):
-            cause = f"it refused the password of user {self.username!r}" if self.username else "it wants a password"
+    def unusable(self, cause: str) -> BrokerError:
         return BrokerError(f"cannot use MQTT at {self.address}: {cause}")

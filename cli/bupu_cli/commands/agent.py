@@ -28,7 +28,7 @@ def run(args: Namespace) -> None:
         log = stack.enter_context(args.commands.open("ab")) if args.commands else sys.stdout.buffer
         if args.mqtt:
             follower = MqttFollower(args.region, args.datacenter, state_file.chains())
-            commands = follower.commands(MqttSettings.from_environment(args.mqtt))
+            commands = follower.commands(MqttSettings.from_environment(args.mqtt, args.namespace))
         else:
             kafka = KafkaSettings.from_environment(args.bootstrap, args.namespace)
             chosen = {"region": args.region, "datacenters": args.datacenter, "from_beginning": args.from_beginning}

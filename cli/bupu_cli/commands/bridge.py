@@ -10,7 +10,7 @@ from bupu_transport import roles
 
 def run(args: Namespace) -> None:
     configure_logging(args.log_level, args.log_format)
-    run_until_signal(_bridge(args, MqttSettings.from_environment(args.mqtt)))
+    run_until_signal(_bridge(args, MqttSettings.from_environment(args.mqtt, args.namespace)))
 
 
 async def _bridge(args: Namespace, mqtt: MqttSettings) -> None:
