@@ -5,16 +5,19 @@ import itertools
 import json
 import threading
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack
 
+import pytest
 from aiokafka import AIOKafkaProducer
 
-from bupu_cli.doctor.examination import examine
+from bupu_cli.doctor.examination import check_partitions, examine
 from bupu_cli.doctor.regions import Asked
 from bupu_schemas import topics
-from bupu_transport import roles
+from bupu_transport import KafkaSettings, roles
 from bupu_transport.cluster import Cluster
+from bupu_transport.metadata import PartitionState, TopicState
 from tests.support.administrator import ALL, Administrator
-from tests.support.deployment import embedded_broker, stop
+from tests.support.deployment import Deployment, embedded_broker, stop
 from tests.support.processes import bupu, free_port, refusal
 from tests.support.regions import TOWN_LINKS, arrive, tick, town_file
 
@@ -102,9 +105,28 @@ def test_an_agents_doctor_needs_no_numpy(own_topics):
 
 
 def test_it_works_on_the_embedded_broker(tmp_path):
-    with embedded_broker() as address:
-        bupu("drain", "a", "--scenario", town_file(tmp_path), "--bootstrap", address)
-        assert "no fault found in bupu.events" in bupu("doctor", "--role", "feed", "--bootstrap", address).stdout
+    with embedded_broker() as address, ExitStack() as stack:
+        deployment = Deployment(address, "town", tmp_path, stack)
+        deployment.controller(town_file(tmp_path)).ready()
+        deployment.send([arrive(0, "car"), tick(1)])
+        deployment.committed(0)
+        assert "can carry on from seq 1" in bupu("doctor", *deployment.flags()).stdout
+
+
+@pytest.mark.parametrize(
+    ("partition", "is_error", "text"),
+    [
+        (PartitionState(False, 3, 1), True, "has no leader"),
+        (PartitionState(True, 3, 1), True, "min.insync.replicas=2"),
+        (PartitionState(True, 3, 2), False, "out of sync in 1 of its partitions"),
+    ],
+)
+def test_replication(partition, is_error, text):
+    cluster = Cluster(KafkaSettings(), roles.FEED)
+    cluster.topics = {topics.EVENTS: TopicState({0: PartitionState(True, 3, 3), 1: partition}, None, None)}
+    cluster.topic_settings = {topics.EVENTS: {"min.insync.replicas": "2"}}
+    (finding,) = check_partitions(cluster)
+    assert finding.is_error == is_error and text in finding.text
 
 
 def test_no_broker():

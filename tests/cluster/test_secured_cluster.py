@@ -132,6 +132,14 @@ def test_doctor_names_each_missing_right(kafka, site, role, monkeypatch):
         kafka.grant(user, site.namespace, [acl])
 
 
+def test_doctor_makes_no_topic_where_the_broker_would_make_one_unasked(site):
+    administrator = Administrator(site.plain)
+    administrator.delete(topics.STATE)
+    wait_until(lambda: not administrator.describe(topics.STATE), "the topic to go")
+    assert f"topic {site.namespace}.state does not exist" in refusal("doctor", *site.plain.flags())
+    assert not administrator.describe(topics.STATE)
+
+
 def test_commands_name_the_missing_right(kafka, site, tmp_path):
     controller = "controller", "--scenario", site.scenario, "--http", "127.0.0.1:0"
     mosquitto = site.stack.enter_context(Mosquitto(tmp_path))

@@ -42,7 +42,7 @@ async def _examine_connected(cluster: Cluster, asked: Asked, report: Report) -> 
     seen = ", ".join(cluster.name(topic) for topic, state in cluster.topics.items() if state.partitions)
     report.add("topics", others, seen and f"no fault found in {seen}")
     report.add(
-        "replication", _check_partitions(cluster), seen and "each partition has a leader, and all replicas in sync"
+        "replication", check_partitions(cluster), seen and "each partition has a leader, and all replicas in sync"
     )
 
     if role is roles.FEED:
@@ -90,7 +90,7 @@ def _with_grant(cluster: Cluster, finding: Finding) -> Finding:
     return finding
 
 
-def _check_partitions(cluster: Cluster) -> Iterator[Finding]:
+def check_partitions(cluster: Cluster) -> Iterator[Finding]:
     for topic, state in cluster.topics.items():
         name, settings = cluster.name(topic), cluster.topic_settings.get(topic)
         causes = [cause for n in sorted(state.partitions) if (cause := checks.why_unwritable(name, n, state, settings))]
