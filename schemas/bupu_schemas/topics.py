@@ -18,7 +18,7 @@ SEQ_HEADER = "bupu-seq"
 """On a placements tombstone, which has no value to hold it: the seq of the release."""
 
 LOG_HEADER = "bupu-log"
-"""On commands, placements and reports: a number that rises when a region begins anew at seq 1. Missing means 0."""
+"""On commands, placements and reports: a number that rises when a region begins with no state. Missing means 0."""
 
 
 def in_namespace(name: str, namespace: str) -> str:

@@ -97,7 +97,8 @@ def carry_on(region: Region, found: Found, head: Head, stored: StoredState | Non
 def begin(region: Region, found: Found, published: Published | None = None, running: Sequence[Placement] = ()) -> Start:
     """With no stored state. If the region has `published` before, its seq runs on, and its chains are released."""
     state, now = State(region), time.time()
-    log, seq = published or (round(now * 1000), 0)
+    # A new log tells readers to drop the old one's chains, also those that the placements no longer list.
+    log, seq = max(round(now * 1000), published.log + 1 if published else 0), published.seq if published else 0
     releases = [
         Command("release", c.region, seq + number, 0, c.chain, c.vehicle, c.service, c.datacenter, c.cpu, "reset")
         for number, c in enumerate(running, 1)

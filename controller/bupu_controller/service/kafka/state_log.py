@@ -54,7 +54,7 @@ class Head(Struct):
     last_dead_letter: tuple[int, int] = field(default=(-1, -1), name="reported")
     """Offset and index of the last dead letter sent. It may lie past the cursor, and must not be sent again."""
     log: int = 0
-    """The Unix time, in ms, at which the region began at seq 1. The first release stored neither this nor the rest."""
+    """The Unix time, in ms, at which the region began with no state. The first release stored none from here on."""
     places: dict[str, TopicPlace] = {}
     """By topic."""
     earlier_input: dict[int, int] = {}
