@@ -1,7 +1,7 @@
 """Find a broker that answers. aiokafka tries one address after another, and gives a frozen one its whole deadline."""
 
 import asyncio
-from collections.abc import AsyncIterator, Iterable
+from collections.abc import AsyncIterator, Iterable, Sequence
 from contextlib import asynccontextmanager
 
 from aiokafka.errors import KafkaError
@@ -20,6 +20,11 @@ class NoBrokerError(KafkaError):  # type: ignore[misc]
         return str(self.args[0])
 
 
+def _host_and_port(address: Address) -> str:
+    host, port = address
+    return f"[{host}]:{port}" if ":" in host else f"{host}:{port}"
+
+
 class Brokers:
     def __init__(self, settings: KafkaSettings) -> None:
         self._settings = settings
@@ -34,8 +39,21 @@ class Brokers:
         """HOST:PORT."""
         if len(self._addresses) > 1:
             (await self._open()).close()
-        host, port = self._addresses[0]
-        return f"[{host}]:{port}" if ":" in host else f"{host}:{port}"
+        return _host_and_port(self._addresses[0])
+
+    async def silent(self, addresses: Sequence[Address], seconds: float) -> list[str]:
+        """HOST:PORT of those that do not answer within so long."""
+
+        async def answers(address: Address) -> bool:
+            try:
+                async with asyncio.timeout(seconds):
+                    (await BrokerConnection.open(*address, **self._settings._connection_options())).close()
+            except OUTAGE_ERRORS:
+                return False
+            return True
+
+        answered = await asyncio.gather(*map(answers, addresses))
+        return [_host_and_port(address) for address, did in zip(addresses, answered, strict=True) if not did]
 
     @asynccontextmanager
     async def connection(self) -> AsyncIterator[BrokerConnection]:

@@ -4,7 +4,7 @@ Topics are named here as in the default namespace (`topics.EVENTS`), and `name` 
 """
 
 import asyncio
-from collections.abc import AsyncIterator, Awaitable, Callable, Iterator
+from collections.abc import AsyncIterator, Awaitable, Callable, Iterator, Sequence
 from contextlib import asynccontextmanager, suppress
 from typing import Any, TypeVar
 
@@ -14,11 +14,12 @@ from aiokafka.admin import AIOKafkaAdminClient
 from bupu_schemas.errors import BrokerError
 from bupu_schemas.topics import in_namespace
 from bupu_transport import aiokafka_internals, checks, embedded
+from bupu_transport.aiokafka_internals import BrokerConnection
 from bupu_transport.brokers import Brokers, NoBrokerError
 from bupu_transport.checks import Finding
 from bupu_transport.failures import OUTAGE_ERRORS, describe
 from bupu_transport.layout import Layout
-from bupu_transport.metadata import ClusterState, TopicState
+from bupu_transport.metadata import Address, ClusterState, TopicState
 from bupu_transport.roles import READ, WRITE, Role
 from bupu_transport.settings import KafkaSettings
 from bupu_transport.tasks import finishes_soon
@@ -27,6 +28,7 @@ from bupu_transport.topic_creation import create_topics
 BATCH_BYTES = 900_000
 """Below the 1 MiB that a broker accepts by default."""
 _PROBE_SECONDS = 3
+_ROLL_CALL_SECONDS = 1
 _ATTEMPTS = 3
 """Kafka goes on naming a frozen broker as a leader for about 10 s, so a first attempt can time out."""
 _Result = TypeVar("_Result")
@@ -44,7 +46,9 @@ class Cluster:
         """Of the topics whose settings we may read."""
         self.warnings: list[str] = []
         """Of `connect`."""
-        self._brokers, self._broker_count, self._most_batch_bytes = Brokers(settings), 0, BATCH_BYTES
+        self._brokers, self._most_batch_bytes = Brokers(settings), BATCH_BYTES
+        self._listed: Sequence[Address] = ()
+        """The brokers that the cluster takes to be alive."""
 
     @classmethod
     async def connect(cls, settings: KafkaSettings, role: Role, layout: Layout | None = None) -> "Cluster":
@@ -91,10 +95,8 @@ class Cluster:
     async def refresh(self) -> None:
         """Ask about the topics and their settings."""
         async with self._brokers.connection() as broker:
-            names = {self.name(topic): topic for topic in self.role.topics}
-            self._note(await broker.metadata(list(names)))
-            found = {} if self.embedded else await broker.topic_settings(list(names))
-            self.topic_settings = {names[name]: settings for name, settings in found.items()}
+            await self._read_topics(broker)
+            await self._read_settings(broker)
 
     async def watch(self, seconds: float, answered: Callable[[bool], None] = lambda _: None) -> None:
         """Keep `topics` up to date until cancelled. `answered` gets False only when no broker at all answers."""
@@ -103,7 +105,9 @@ class Cluster:
             with suppress(*OUTAGE_ERRORS, BrokerError):
                 async with asyncio.timeout(_PROBE_SECONDS) as deadline, self._brokers.connection() as broker:
                     while True:
-                        self._note(await broker.metadata(list(map(self.name, self.role.topics))))
+                        await self._read_topics(broker)
+                        if self.topic_settings and self._lacks_replicas():  # only then min.insync.replicas matters
+                            await self._read_settings(broker)
                         answered(was_up := True)
                         deadline.reschedule(asyncio.get_running_loop().time() + seconds + _PROBE_SECONDS)
                         await asyncio.sleep(seconds)
@@ -118,7 +122,7 @@ class Cluster:
             if state.partitions and not self.embedded:
                 settings = self.topic_settings.get(topic)
                 yield from checks.check_settings(topic, self.name(topic), settings, self.settings.bootstrap)
-                yield from checks.check_replication(self.name(topic), state, self._broker_count)
+                yield from checks.check_replication(self.name(topic), state, len(self._listed))
 
     async def missing_rights(self, group: str | None = None, transactional_id: str | None = None) -> list[str]:
         """Those on this group and this transactional id, given by their real names."""
@@ -138,18 +142,33 @@ class Cluster:
                 await self.refresh()
                 causes += [finding.text for finding in self.findings() if finding.is_error]
                 causes += await self.missing_rights(group, transactional_id)
+            # A broker that has lost its quorum goes on listing the dead ones as leaders and as in sync.
+            if not causes and (silent := await self._brokers.silent(self._listed, _ROLL_CALL_SECONDS)):
+                brokers = f"{len(silent)} of {len(self._listed)} brokers ({', '.join(sorted(silent))})"
+                causes.append(f"{describe(error)}; cannot reach {brokers}")
         except NoBrokerError as cause:
             causes.append(str(cause))
         except OUTAGE_ERRORS:
             pass
         return "; ".join(causes) or describe(error)
 
+    async def _read_topics(self, broker: BrokerConnection) -> None:
+        self._note(await broker.metadata(list(map(self.name, self.role.topics))))
+
+    async def _read_settings(self, broker: BrokerConnection) -> None:
+        names = {self.name(topic): topic for topic in self.role.topics}
+        found = {} if self.embedded else await broker.topic_settings(list(names))
+        self.topic_settings = {names[name]: settings for name, settings in found.items()}
+
+    def _lacks_replicas(self) -> bool:
+        return any(part.in_sync < part.replicas for topic in self.topics.values() for part in topic.partitions.values())
+
     def _note(self, state: ClusterState) -> None:
         self.embedded, self.identity = state.id == embedded.CLUSTER_ID, state.id
         if self.embedded:  # all embedded brokers have one id
             self.identity = "embedded at {}:{}".format(*state.brokers[0])
         self.topics = {topic: state.topics[self.name(topic)] for topic in self.role.topics}
-        self._broker_count = len(state.brokers)
+        self._listed = state.brokers
         self._brokers.learn(state.brokers)
 
     async def _create_missing(self, layout: Layout) -> None:

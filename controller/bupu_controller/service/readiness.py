@@ -14,14 +14,13 @@ _DEADLINES = 2
 def why_not_ready(cluster: Cluster, status: RegionStatus, supervisor: Supervisor | None) -> str | None:
     """A region that has run stays ready through a failover, but not while the cluster shows that commits must fail."""
     name, problem = status.region.name, f": {status.problem}" if status.problem else ""
-    if supervisor is None or not (status.phase == "running" or (status.phase == "retrying" and supervisor.has_run)):
+    if supervisor is None or supervisor.destination is None or status.phase not in ("running", "retrying"):
         return f"region {name!r} is {status.phase}{problem}"
     causes = [finding.text for finding in cluster.findings() if finding.is_error]
-    if status.phase == "running" and supervisor.region_loop is not None:
-        for topic, partition in supervisor.region_loop.destination.partitions.items():
-            state, settings = cluster.topics[topic], cluster.topic_settings.get(topic)
-            if cause := checks.why_unwritable(partition.topic, partition.partition, state, settings):
-                causes.append(cause)
+    for topic, partition in supervisor.destination.partitions.items():
+        state, settings = cluster.topics[topic], cluster.topic_settings.get(topic)
+        if cause := checks.why_unwritable(partition.topic, partition.partition, state, settings):
+            causes.append(cause)
     if causes:
         return f"region {name!r} cannot commit: {causes[0]}"
     if (

@@ -7,6 +7,7 @@ from contextlib import suppress
 import structlog
 from aiokafka.errors import InvalidProducerEpoch, MessageSizeTooLargeError, ProducerFenced
 
+from bupu_controller.service.kafka.transaction import Destination
 from bupu_controller.service.region_loop import RegionLoop, RegionOptions
 from bupu_controller.service.status import RegionStatus
 from bupu_controller.service.web.metrics import Metrics
@@ -26,10 +27,16 @@ class Supervisor:
         self._log = structlog.get_logger().bind(region=status.region.name)
         self._stop = asyncio.Event()
         self.region_loop: RegionLoop | None = None
-        self.has_run = False
-        """It ran before its present failure."""
+        self._last_destination: Destination | None = None
         status.phase, status.failing_since = "restoring", None
         self._task = asyncio.create_task(self._run())
+
+    @property
+    def destination(self) -> Destination | None:
+        """Where the region writes, or wrote before its present failure. None until it has run."""
+        if self._status.phase == "running" and self.region_loop is not None:
+            return self.region_loop.destination
+        return self._last_destination
 
     async def stop(self, seconds: float) -> None:
         """Let a commit that is under way finish. One that is cut off is aborted by the next owner."""
@@ -52,7 +59,7 @@ class Supervisor:
                 status.phase, status.problem = "refused", str(error)
                 return
             except Exception as error:
-                self.has_run = self.has_run or status.phase == "running"
+                self._last_destination = self.destination
                 status.phase, status.failing_since = "retrying", status.failing_since or time.monotonic()
                 fenced = is_caused_by(error, ProducerFenced, InvalidProducerEpoch)
                 if fenced and self._cluster.embedded:  # there is no group to settle whose it is
