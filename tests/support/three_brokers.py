@@ -66,6 +66,8 @@ class ThreeBrokers:
         self.start()
 
         def in_sync():
+            for broker in self.brokers:
+                assert broker.is_running(), f"exit code {broker.process.returncode}; see {broker.folder}"
             listed, topics = self._describe(None)
             return listed == 3 and all(len(p["isr"]) == len(p["replicas"]) for t in topics for p in t["partitions"])
 
