@@ -48,6 +48,45 @@ def restart_broker(kafka, controller):
     kafka.start()
 
 
+def _more_windows(controller):
+    _windows_done(controller, controller.metric("bupu_windows_total") + 5)
+
+
+def _seconds_without(kafka, controller, disturb):
+    """From the disturbance until windows commit without the broker. Then heal the cluster."""
+    _more_windows(controller)
+    began = time.monotonic()
+    disturb()
+    time.sleep(1)  # a commit that was under way proves nothing
+    _more_windows(controller)
+    seconds = time.monotonic() - began
+    kafka.heal()
+    return round(seconds, 1)
+
+
+def kill_broker(kafka, controller, broker):
+    """Returns the seconds until windows commit again."""
+    return _seconds_without(kafka, controller, broker.kill)
+
+
+def freeze_broker(kafka, controller, broker):
+    """Returns the seconds until windows commit again."""
+    return _seconds_without(kafka, controller, broker.freeze)
+
+
+def restart_in_turn(kafka, controller):
+    for broker in kafka.brokers:
+        _seconds_without(kafka, controller, broker.stop)
+
+
+def restart_cluster(kafka, controller):
+    _windows_done(controller, 5)
+    for broker in kafka.brokers:
+        broker.kill()
+    wait_until(lambda: not controller.is_ready(), "the controller to show that it is not ready")
+    kafka.heal()
+
+
 def freeze_replace_and_thaw(deployment, scenario, flags):
     """Returns both controllers, once the thawed one knows that it has been replaced."""
     frozen = deployment.controller(scenario, *flags)
