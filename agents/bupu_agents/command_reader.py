@@ -6,6 +6,7 @@ import msgspec
 from aiokafka import AIOKafkaConsumer, TopicPartition
 from aiokafka.errors import OffsetOutOfRangeError
 
+from bupu_agents.hints import warn
 from bupu_schemas import topics
 from bupu_schemas.errors import BupuError
 from bupu_schemas.outputs import Command
@@ -54,6 +55,7 @@ class CommandReader:
         self._cluster, self._consumer, self._region = cluster, consumer, region
         self._topic_id, self._count = cluster.topics[topics.COMMANDS].id, len(offsets)
         self._regions_partition: TopicPartition | None = None
+        self._exists = True
         self._assign(offsets)
 
     async def read(self) -> list[Record]:
@@ -61,6 +63,9 @@ class CommandReader:
         topic = self._cluster.topics[topics.COMMANDS]
         if topic.partitions and topic.id != self._topic_id:
             raise GapError(f"topic {self._cluster.name(topics.COMMANDS)} has been deleted and made anew")
+        if self._exists and not topic.partitions:
+            warn([f"topic {self._cluster.name(topics.COMMANDS)} is gone, or we may no longer see it; waiting for it"])
+        self._exists = bool(topic.partitions)
         await self._follow_partitions()
         try:
             records = await poll(self._cluster, self._consumer)

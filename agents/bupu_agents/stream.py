@@ -1,17 +1,15 @@
 """The client: commands for chosen datacenters, each once and in order."""
 
 import asyncio
-import logging
 from collections import deque
 from collections.abc import Iterable
 from contextlib import AsyncExitStack
 from dataclasses import replace
 
-import structlog
 from aiokafka import TopicPartition
 
 from bupu_agents.command_reader import WATCH_SECONDS, CommandReader, GapError, read_command, recent_command
-from bupu_agents.hints import name_hints
+from bupu_agents.hints import name_hints, warn
 from bupu_agents.reconcile import placement_after
 from bupu_schemas import topics
 from bupu_schemas.outputs import Command, Placement
@@ -60,7 +58,7 @@ class CommandStream:
 
     async def __aenter__(self) -> "CommandStream":
         self._cluster = cluster = await Cluster.connect(self._kafka, roles.AGENT)
-        _warn(cluster.warnings)
+        warn(cluster.warnings)
         await cluster.patiently(self._join)
         return self
 
@@ -94,9 +92,9 @@ class CommandStream:
                 found = await whole_placements(cluster, self._region, self._datacenters, offsets)
                 self.chains, self.seq, self._log = found.chains, found.seq, found.log
                 if self._region is not None:
-                    _warn(name_hints("region", [self._region], found.seen_regions))
+                    warn(name_hints("region", [self._region], found.seen_regions))
                 if found.seq:
-                    _warn(name_hints("datacenter", self._datacenters or (), found.seen_datacenters))
+                    warn(name_hints("datacenter", self._datacenters or (), found.seen_datacenters))
             self._reader = CommandReader(cluster, consumer, self._region, offsets)
             stack.callback(asyncio.create_task(cluster.watch(WATCH_SECONDS)).cancel)
             self._stack = stack.pop_all()
@@ -145,11 +143,5 @@ async def whole_placements(
         if last is None or last.type == "release":
             return found
         name = cluster.name(topics.PLACEMENTS)
-        _warn([f"{name} has lost the chains of region {last.region!r}; waiting for its controller to write them anew"])
+        warn([f"{name} has lost the chains of region {last.region!r}; waiting for its controller to write them anew"])
         await asyncio.sleep(_PLACEMENTS_RETRY_SECONDS)
-
-
-def _warn(warnings: Iterable[str]) -> None:
-    """In a user's program structlog is not set up as a rule, and would print to standard output."""
-    for text in warnings:
-        (structlog.get_logger() if structlog.is_configured() else logging.getLogger("bupu")).warning(text)

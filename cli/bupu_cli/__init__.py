@@ -2,5 +2,5 @@
 
 1. `main`, `parser`, `flags`: from the command line to one of the `commands`.
 2. `inputs`, `output`, `api_client`, `long_running`: what commands share.
-3. `embedded_broker`, `demo_summary`: parts of the demo.
+3. `embedded_broker`, `demo_summary`: parts of the demo. `doctor` has the checks of `bupu doctor`.
 """

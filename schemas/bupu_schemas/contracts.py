@@ -6,7 +6,7 @@ import msgspec
 
 from bupu_schemas import topics
 from bupu_schemas.events import Event
-from bupu_schemas.mqtt import DatacenterChains, Occupied
+from bupu_schemas.mqtt import DatacenterChains, MqttCommand, Occupied
 from bupu_schemas.outputs import Command, DeadLetter, Placement, WindowReport
 from bupu_schemas.scenario import Scenario
 
@@ -23,6 +23,7 @@ def documents() -> dict[str, dict[str, Any]]:
     """By file name."""
     types = {name: payload for name, (_, payload, _) in _CHANNELS.items()} | {
         "scenario": Scenario,
+        "mqtt-command": MqttCommand,
         "mqtt-chains": DatacenterChains,
         "mqtt-occupied": Occupied,
     }
@@ -49,7 +50,7 @@ def _asyncapi() -> dict[str, Any]:
         "info": {
             "title": "bupu controller",
             "version": "1",
-            "description": "Read with isolation.level=read_committed.",
+            "description": "Read all partitions, with isolation.level=read_committed. A namespace replaces `bupu`.",
         },
         "defaultContentType": "application/json",
         "channels": channels,

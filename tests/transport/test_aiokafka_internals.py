@@ -5,8 +5,12 @@ import inspect
 import re
 
 import pytest
+from aiokafka.client import AIOKafkaClient
+from aiokafka.conn import AIOKafkaConnection
+from aiokafka.consumer.fetcher import PartitionRecords
 from aiokafka.consumer.group_coordinator import GroupCoordinator
 from aiokafka.producer.message_accumulator import MessageAccumulator, MessageBatch
+from aiokafka.protocol.metadata import MetadataRequest
 
 from bupu_schemas import topics
 from bupu_transport import aiokafka_internals as internals
@@ -71,3 +75,21 @@ async def test_broker_connection_raises_the_cause():
 def test_default_partition_is_that_of_javas_client():
     # Java's murmur2 of these keys is -973932308 and 479470107.
     assert [internals.default_partition(key, 1 << 31) for key in (b"21", b"abc")] == [1173551340, 479470107]
+
+
+def test_the_corrections_replace_methods_that_aiokafka_still_calls():
+    for caller, call in (
+        (PartitionRecords._unpack_records, "self._contains_abort_marker("),
+        (AIOKafkaClient._get_conn, "conn.connected()"),
+        (AIOKafkaConnection._do_sasl_handshake, "self.send(SaslAuthenticateRequest("),
+        (AIOKafkaConnection._do_sasl_handshake, "authenticator.step("),
+        (MetadataRequest.build, "self._allow_auto_topic_creation"),
+    ):
+        assert call in inspect.getsource(caller), f"{caller.__qualname__} has changed: see the corrections"
+
+
+@pytest.mark.usefixtures("real_kafka")
+def test_our_metadata_request_gives_topic_ids_and_rights(cluster):
+    events = cluster.topics[topics.EVENTS]
+    assert len(events.id) == 22 and {"Read", "Write"} <= events.rights and events.partitions[0].has_leader
+    assert cluster.topic_settings[topics.STATE]["cleanup.policy"] == "compact"

@@ -32,7 +32,7 @@ def run(args: Namespace) -> None:
         return
     status = None if args.scenario else _check_against_controller(args)
     checked = bool(args.scenario or status)
-    configure_logging("error")
+    configure_logging("warning")
     offset = asyncio.run(_send(args, action, status.cluster if status else None))
     if args.json:
         print_json({"region": args.region, "event": action, "checked": checked, "offset": offset})
