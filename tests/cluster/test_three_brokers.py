@@ -1,6 +1,7 @@
 """One or two brokers of three are frozen or dead. All settings that shape a failover are the defaults."""
 
 import asyncio
+import json
 import urllib.error
 import urllib.request
 import uuid
@@ -14,10 +15,12 @@ from bupu_agents import CommandStream
 from bupu_schemas import topics
 from bupu_transport import KafkaSettings, roles
 from bupu_transport.cluster import Cluster
+from bupu_transport.event_writer import EventWriter
 from bupu_transport.layout import Layout
 from tests.support.administrator import ALL, Administrator
 from tests.support.deployment import Deployment
 from tests.support.processes import wait_until
+from tests.support.regions import arrive, tick, town_file
 from tests.support.three_brokers import ThreeBrokers
 
 pytestmark = pytest.mark.cluster
@@ -116,6 +119,25 @@ def test_it_stays_ready_through_the_kill_of_one_broker(kafka, city, victim):
         wait_until(lambda: len(kafka.partitions(commands)[0]["isr"]) == 2, "Kafka to miss the broker")
         committed = city.committed(59)
     assert committed == city.simulated("grid", *CITY, "--until", "60")
+
+
+def test_a_feed_repeats_no_event_while_a_dead_follower_holds_up_its_partition(kafka, city):
+    records = [json.dumps([event]).encode() for event in (arrive(0, "1"), arrive(0, "2"), tick(1))]
+    controller = city.controller(town_file(city.folder), *FEW_PARTITIONS).ready()
+    leader = kafka.leader(city.name(topics.EVENTS), "city")
+
+    async def feed():
+        impatient = KafkaSettings(kafka.bootstrap, deadline=2, namespace=city.namespace)
+        async with EventWriter(await Cluster.connect(impatient, roles.CONTROLLER), "city", patience=120) as writer:
+            await writer.write(records[0], topics.PACED)
+            next(broker for broker in kafka.brokers if broker is not leader).kill()
+            for record in records[1:]:
+                await writer.write(record, topics.PACED)
+
+    asyncio.run(feed())
+    assert [record.value for record in city.records(topics.EVENTS) if record.value != b"[]"] == records
+    assert len(city.committed(0)) == 2
+    assert controller.metric("bupu_bad_events_total") == 0
 
 
 def test_it_is_not_ready_with_too_few_replicas_in_sync_though_the_feed_is_quiet(kafka, city):

@@ -74,18 +74,18 @@ class EventWriter:
         record bears a mark, and is sent again only if the log does not hold that mark.
         """
         mark, backoff, in_doubt, cluster = secrets.token_hex(8).encode(), Backoff(), False, self._cluster
-        headers = [(_MARK_HEADER, mark), *([(topics.FEED_HEADER, feed)] if feed else [])]
+        headers = [(topics.FEED_HEADER, feed)] if feed else []
         give_up = monotonic() + self._patience
         while True:
             try:
-                if in_doubt and cluster.may_read(topics.EVENTS) and await self._is_in_log(mark):
-                    return True
+                if in_doubt and cluster.may_read(topics.EVENTS):
+                    await self._wait_for_replicas(headers)
+                    if await self._is_in_log(mark):
+                        return True
                 await self._follow_topic()
-                if self._producer is None:
-                    self._producer = await self._stack.enter_async_context(cluster.producer())
-                in_doubt, (name, number) = True, self._partition
-                sending = self._producer.send_and_wait(name, record, self._key, number, headers=headers)
-                self.offset = (await cluster.with_deadline(sending)).offset
+                await self._start_producer()
+                in_doubt = True
+                self.offset = await self._send(record, [(_MARK_HEADER, mark), *headers])
                 return True
             except OUTAGE_ERRORS as error:
                 await self._drop_producer()
@@ -97,6 +97,25 @@ class EventWriter:
                     raise BrokerError(f"cannot write events to Kafka at {where}: {cause}") from None
                 _log.warning("cannot write events; trying again", cause=describe(error))
                 await backoff.wait()
+
+    async def _wait_for_replicas(self, headers: list[tuple[str, bytes]]) -> None:
+        """Readers cannot see a record that the leader holds until all replicas in sync have it, and a dead one counts
+        as in sync for some seconds. Once an empty array is acknowledged, all that came before it can be read.
+        """
+        state = self._cluster.topics[topics.EVENTS].partitions.get(self._partition.partition)
+        if state is not None and state.replicas > 1:
+            await self._start_producer()
+            await self._send(b"[]", headers)
+
+    async def _start_producer(self) -> None:
+        if self._producer is None:
+            self._producer = await self._stack.enter_async_context(self._cluster.producer())
+
+    async def _send(self, record: bytes, headers: list[tuple[str, bytes]]) -> int:
+        """Returns the record's offset."""
+        name, number = self._partition
+        sending = self._producer.send_and_wait(name, record, self._key, number, headers=headers)
+        return int((await self._cluster.with_deadline(sending)).offset)
 
     async def _follow_topic(self) -> None:
         """Like any producer, move when the topic has got more partitions or has been made anew."""
