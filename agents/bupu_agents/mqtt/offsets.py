@@ -3,8 +3,7 @@
 from collections.abc import Mapping
 
 import structlog
-from aiokafka import AIOKafkaConsumer, TopicPartition
-from aiokafka.structs import OffsetAndMetadata
+from aiokafka import AIOKafkaConsumer, OffsetAndMetadata, TopicPartition
 
 from bupu_schemas import topics
 from bupu_transport.cluster import Cluster
