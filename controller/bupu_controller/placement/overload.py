@@ -13,13 +13,15 @@ def serve_most(place: Place, problem: Problem) -> Attempt:
     limit = problem.max_augmentation
     running = np.flatnonzero(problem.pending.origin != NOWHERE)
     local = _in_two_rounds(place, problem.pending, running, problem.residual(limit), reshuffled=False)
-    everyone = problem.everyone
-    admitted = _admit(place, everyone, problem.capacity(limit))
-    reshuffle = _in_two_rounds(place, everyone, admitted, problem.capacity(limit), reshuffled=True)
-    return min(local, reshuffle, key=_losses)
+    return min(local, reshuffle_most(place, problem.everyone, problem.capacity(limit)), key=losses)
 
 
-def _losses(attempt: Attempt) -> tuple[int, int]:
+def reshuffle_most(place: Place, everyone: Chains, capacity: Ints) -> Attempt:
+    return _in_two_rounds(place, everyone, _admit(place, everyone, capacity), capacity.copy(), reshuffled=True)
+
+
+def losses(attempt: Attempt) -> tuple[int, int]:
+    """How many running chains it releases, and how many chains it leaves unserved in all."""
     unplaced = attempt.steps == NOWHERE
     return int((unplaced & (attempt.chains.origin != NOWHERE)).sum()), int(unplaced.sum())
 

@@ -1,7 +1,8 @@
 """bupu-plus: make room by moving a few chains, and value a place by how long it will last. See docs/bupu-plus.md.
 
-1. `policy`: one decision from start to end.
+1. `policy`: one decision from start to end. `draft`: one try at it.
 2. `mobility`, `size_penalty`: what a place is expected to cost a chain.
 3. `assignment`, `search`: the placement in progress, and the search that makes room in it.
 4. `fallback`: bottom-up on a subtree, when the search finds no room.
+5. `stretch`: which datacenters may go over their capacity.
 """

@@ -48,6 +48,9 @@ class Search(NamedTuple):
         size = len(assignment.residual)
         return cls(np.zeros(size, _LABEL), np.zeros(size), np.array([budget, work, 0]), move_penalty)
 
+    def forget_failures(self) -> None:
+        self.labels["hopeless"] = 0
+
 
 @lean_kernel
 def set_prices(assignment: Assignment, search: Search) -> None:
