@@ -85,6 +85,12 @@ _PLACEMENT = (
         {"{{region}} level {{level}}": _now("bupu_utilisation_ratio", "region, level", "max")},
     ),
     Panel(
+        "Short of capacity",
+        "short",
+        "Chains that do not fit without a stretch, by the highest datacenter that could serve them.",
+        {"{{datacenter}}": _now("bupu_short_chains", "datacenter") + " or on () vector(0)"},
+    ),
+    Panel(
         "Chains by level",
         "short",
         "Where the chains run.",
@@ -170,6 +176,19 @@ _HEALTH = (
         "Refused events; bupu.dead-letters has each with its reason.",
         {"{{code}}": _rate("bupu_bad_events_total", "code")},
         stacked=True,
+    ),
+    Panel(
+        "Feed repairs",
+        "ops",
+        "Events that were dropped as stale or repaired, and vehicles released as idle.",
+        {"{{repair}}": _rate("bupu_feed_repairs_total", "repair")},
+        stacked=True,
+    ),
+    Panel(
+        "Waiting operator events",
+        "short",
+        "`bupu status` lists them.",
+        {"{{region}}": _now("bupu_scheduled_events", "region")},
     ),
     Panel(
         "Restores",

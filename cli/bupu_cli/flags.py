@@ -46,8 +46,8 @@ def _speed(text: str) -> float:
     return math.inf if text == "max" else number(1e-6)(text)
 
 
-def _time(text: str) -> float:
-    from bupu_producers.files.text import parse_time
+def time(text: str) -> float:
+    from bupu_schemas.times import parse_time
 
     try:
         return parse_time(text)
@@ -73,6 +73,15 @@ def model(parser: Parser, *, without: tuple[str, ...] = (), environment: bool = 
         ("--seed", "N", int, "seeds ties, synthetic traffic, surges and hashed services"),
         ("--migration-budget", "N", int, "bupu-plus: the most optional migrations a window"),
         ("--least-stay", "SECONDS", float, "bupu-plus: how long a chain stays before an optional move"),
+        (
+            "--default-service",
+            "NAME",
+            str,
+            "for events that name none; an unknown vehicle's handover is then an arrival",
+        ),
+        ("--idle-timeout", "SECONDS", float, "release a vehicle that has been silent so long"),
+        ("--load-step", "STEP", float, "round measured loads up to a multiple of this"),
+        ("--load-hysteresis", "SHARE", float, "give CPU back only when the load has fallen by more than this share"),
         ("--surge-rate", "RATE", float, "traffic surges and lulls a second, for each vehicle"),
         ("--vehicles", "N", int, "the number of synthetic vehicles, and with it the size of a grid city"),
         ("--region", "NAME", str, "the region's name, in place of the scenario's"),
@@ -90,9 +99,9 @@ def trace(parser: Parser) -> None:
     parser.add_argument("--trace", type=Path, metavar="FILE", help="a trace, in place of the scenario's")
     parser.add_argument("--events", type=Path, metavar="FILE", help="timed operator events to mix in, such as drains")
     parser.add_argument(
-        "--from", dest="start", default=-math.inf, help="start at this trace time", type=_time, metavar="TIME"
+        "--from", dest="start", default=-math.inf, help="start at this trace time", type=time, metavar="TIME"
     )
-    parser.add_argument("--until", default=math.inf, help="stop before this trace time", type=_time, metavar="TIME")
+    parser.add_argument("--until", default=math.inf, help="stop before this trace time", type=time, metavar="TIME")
     parser.add_argument("--net", type=Path, metavar="FILE", help="the SUMO network, for its projection and offset")
     parser.add_argument(
         "--coordinates",

@@ -7,14 +7,15 @@ import signal
 import sys
 import threading
 from argparse import Namespace
-from collections.abc import Coroutine
-from contextlib import suppress
+from collections.abc import AsyncIterator, Coroutine
+from contextlib import asynccontextmanager, suppress
 from typing import Any
 
 import structlog
 
 from bupu_schemas.errors import InputError
 from bupu_transport.cluster import Cluster
+from bupu_transport.failures import OUTAGE_ERRORS
 from bupu_transport.layout import Layout
 from bupu_transport.roles import Role
 from bupu_transport.settings import KafkaSettings
@@ -51,6 +52,21 @@ async def connect(args: Namespace, role: Role, layout: Layout | None = None) -> 
     for text in cluster.warnings:
         structlog.get_logger().warning(text)
     return cluster
+
+
+@asynccontextmanager
+async def look_at(args: Namespace, role: Role) -> AsyncIterator[Cluster]:
+    """For a command that only reads. It creates no topic, and names the cause of a failure."""
+    cluster = Cluster(KafkaSettings.from_environment(args.bootstrap, args.namespace), role)
+    await cluster.patiently(cluster.refresh)
+    if causes := [finding.text for finding in cluster.findings() if finding.is_error]:
+        raise cluster.unusable("; ".join(causes))
+    try:
+        yield cluster
+    except OUTAGE_ERRORS as error:
+        if isinstance(error, OSError) and not isinstance(error, TimeoutError | ConnectionError):
+            raise
+        raise cluster.unusable(await cluster.explain(error)) from None
 
 
 def run_until_signal(work: Coroutine[Any, Any, None]) -> None:

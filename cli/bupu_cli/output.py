@@ -17,7 +17,7 @@ def print_json(value: object) -> None:
 
 def print_record(record: msgspec.Struct) -> None:
     fields = msgspec.structs.asdict(record).items()
-    print_table((name.replace("_", " "), value) for name, value in fields if value is not None)
+    print_table((name.replace("_", " "), value) for name, value in fields if value not in (None, {}))
 
 
 def printable(text: str) -> str:
@@ -38,6 +38,8 @@ def print_table(rows: Iterable[Sequence[object]], text_columns: Container[int] =
 
 
 def _cell(value: object) -> str:
+    if isinstance(value, dict):
+        return _cell(sum(value.values()))
     if isinstance(value, list):
         return " ".join(map(_cell, value))
     if isinstance(value, float):

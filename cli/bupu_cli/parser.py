@@ -100,6 +100,11 @@ def _running(commands: Any) -> None:
         action="store_true",
         help="where the stored state would be refused, release its chains and begin anew",
     )
+    controller.add_argument(
+        "--release-stranded",
+        action="store_true",
+        help="release the chains whose PoA or service the scenario no longer has, and keep the others",
+    )
     flags.model(controller, environment=True)
     flags.logging(controller)
 
@@ -112,6 +117,19 @@ def _running(commands: Any) -> None:
     flags.model(replay, environment=True)
     flags.trace(replay)
     flags.logging(replay)
+
+    record = _command(commands, "record", "write a region's feed from Kafka to a file that simulate and study take")
+    flags.bootstrap(record)
+    from_environment(record, "--region", "whose events to write", metavar="NAME")
+    record.add_argument(
+        "--out",
+        "-o",
+        type=Path,
+        metavar="FILE",
+        help="JSON Lines, gzipped if it ends in .gz (default: standard output)",
+    )
+    for flag, side in (("--since", "from"), ("--until", "before")):
+        record.add_argument(flag, type=flags.time, metavar="TIME", help=f"only what was sent {side} this real time")
 
     broker = _command(commands, "broker", "run the embedded Kafka-protocol broker, for trials only")
     broker.add_argument(
@@ -176,6 +194,7 @@ def _operating(commands: Any) -> None:
         ("drain", "empty a datacenter and keep it empty"),
         ("undrain", "let a drained datacenter take chains again"),
         ("capacity", "change a datacenter's capacity"),
+        ("withdraw", "cancel the drains, undrains and capacity changes that wait for their time"),
     ):
         command = api_command(name, text, "operator_events")
         command.add_argument("datacenter", metavar="DATACENTER", help="its name")
@@ -183,7 +202,12 @@ def _operating(commands: Any) -> None:
             command.add_argument(
                 "units", type=_units, metavar="UNITS|default", help="CPU units, or the scenario's again"
             )
-        command.add_argument("--dry-run", action="store_true", help="send nothing, and show what would follow")
+        if name == "withdraw":
+            command.add_argument("--at", type=flags.time, metavar="TIME", help="only those that wait for this time")
+            command.set_defaults(dry_run=False)
+        else:
+            command.add_argument("--at", type=flags.time, metavar="TIME", help="wait for this time on the feed's clock")
+            command.add_argument("--dry-run", action="store_true", help="send nothing, and show what would follow")
         command.add_argument("--scenario", help="take the region from this scenario, and need no controller")
         flags.bootstrap(command, with_namespace=False)
 
@@ -191,7 +215,7 @@ def _operating(commands: Any) -> None:
 def _doctor(commands: Any) -> None:
     doctor = _command(commands, "doctor", "check Kafka's rights, topics and stored state, and say what to mend")
     flags.bootstrap(doctor)
-    roles = "controller", "feed", "agent", "bridge"
+    roles = "controller", "feed", "agent", "bridge", "recorder"
     doctor.add_argument(
         "--role", choices=roles, default=roles[0], metavar="|".join(roles), help="whose needs (default controller)"
     )
@@ -286,6 +310,14 @@ def _inputs(commands: Any) -> None:
     flags.scenario(check)
     check.add_argument("--out", type=Path, metavar="DIR", help="also draw the whole tree and its cells as pictures")
     flags.json(check)
+
+    diff = _command(
+        scenarios, "diff", "say what a restart with this scenario would do to the running region", "scenario_diff"
+    )
+    flags.scenario(diff)
+    flags.bootstrap(diff)
+    flags.json(diff)
+    flags.model(diff, environment=True)
 
     info = _command(_group(commands, "trace", "traces"), "info", "count what a trace holds, and map it", "trace_info")
     info.add_argument("file", nargs="?", metavar="FILE", help="a trace, or a scenario for its own trace")

@@ -146,3 +146,58 @@ tests:
               summary: A feed or an instance is set up wrongly
               action: "`bupu status` says what is wrong and how to mend it."
       - {alertname: BupuWarning, eval_time: 8m}
+  - interval: 1m
+    input_series:
+      - {series: 'bupu_short_chains{region="r",datacenter="west",poa="a"}', values: 0x4 7x10 0x20}
+      - {series: 'bupu_warning{region="r",kind="vehicles-ignored"}', values: 0x4 1x10 0x20}
+      - {series: 'bupu_feed_repairs_total{region="r",repair="stale"}', values: 0x4 0+100x12 1200x20}
+      - {series: 'bupu_feed_repairs_total{region="r",repair="clock-ahead"}', values: 0x4 0+1x10 10x20}
+      - {series: 'bupu_feed_repairs_total{region="r",repair="idle"}', values: 0+1x4 4+50x10 504+1x20}
+      - {series: 'bupu_events_total{region="r"}', values: 0+10x36}
+      - {series: 'bupu_vehicles{region="r",service="s"}', values: 100x36}
+    alert_rule_test:
+      - {alertname: BupuPlaceShort, eval_time: 4m}
+      - alertname: BupuPlaceShort
+        eval_time: 14m
+        exp_alerts:
+          - exp_labels: {region: r, datacenter: west, severity: warning}
+            exp_annotations:
+              summary: west is short of capacity
+              action: "`bupu status` names the PoA; give this datacenter, or one below it, more with `bupu capacity`."
+      - {alertname: BupuPlaceShort, eval_time: 30m}
+      - {alertname: BupuVehiclesIgnored, eval_time: 4m}
+      - alertname: BupuVehiclesIgnored
+        eval_time: 14m
+        exp_alerts:
+          - exp_labels: {region: r, severity: critical}
+            exp_annotations:
+              summary: Vehicles whose arrival was lost get no chain
+              action: "Put `service` in the feed's handovers, or give the controller --default-service."
+      - {alertname: BupuVehiclesIgnored, eval_time: 30m}
+      - {alertname: BupuFeedMostlyStale, eval_time: 4m}
+      - alertname: BupuFeedMostlyStale
+        eval_time: 14m
+        exp_alerts:
+          - exp_labels: {region: r, severity: warning}
+            exp_annotations:
+              summary: Most events are dropped as stale
+              action: "See whether the feed repeats itself; if its clock was set back, send a `reset` event."
+      - {alertname: BupuFeedMostlyStale, eval_time: 30m}
+      - {alertname: BupuWrongClocks, eval_time: 4m}
+      - alertname: BupuWrongClocks
+        eval_time: 14m
+        exp_alerts:
+          - exp_labels: {region: r, repair: clock-ahead, severity: warning}
+            exp_annotations:
+              summary: Some events have a wrong time
+              action: "Check the clocks of the feed and its vehicles; `bupu record` shows the events."
+      - {alertname: BupuWrongClocks, eval_time: 30m}
+      - {alertname: BupuManyIdleReleases, eval_time: 4m}
+      - alertname: BupuManyIdleReleases
+        eval_time: 14m
+        exp_alerts:
+          - exp_labels: {region: r, severity: warning}
+            exp_annotations:
+              summary: Many vehicles have been released as idle
+              action: "A part of the feed may be down, or --idle-timeout shorter than the time between two reports."
+      - {alertname: BupuManyIdleReleases, eval_time: 30m}

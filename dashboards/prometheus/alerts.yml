@@ -15,6 +15,42 @@ groups:
         annotations:
           summary: Capacity has been stretched for ten minutes
           action: "Find the stretched datacenters on the live page and give them more with `bupu capacity`."
+      - alert: BupuPlaceShort
+        expr: max by (region, datacenter) (bupu_short_chains) > 0
+        for: 2m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.datacenter }} is short of capacity"
+          action: "`bupu status` names the PoA; give this datacenter, or one below it, more with `bupu capacity`."
+      - alert: BupuVehiclesIgnored
+        expr: max by (region) (bupu_warning{kind="vehicles-ignored"}) > 0
+        labels: {severity: critical}
+        annotations:
+          summary: Vehicles whose arrival was lost get no chain
+          action: "Put `service` in the feed's handovers, or give the controller --default-service."
+      - alert: BupuFeedMostlyStale
+        expr: >-
+          sum by (region) (rate(bupu_feed_repairs_total{repair="stale"}[5m]))
+          > sum by (region) (rate(bupu_events_total[5m]))
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: Most events are dropped as stale
+          action: "See whether the feed repeats itself; if its clock was set back, send a `reset` event."
+      - alert: BupuWrongClocks
+        expr: sum by (region, repair) (increase(bupu_feed_repairs_total{repair=~"clock-.*"}[5m])) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: Some events have a wrong time
+          action: "Check the clocks of the feed and its vehicles; `bupu record` shows the events."
+      - alert: BupuManyIdleReleases
+        expr: >-
+          sum by (region) (increase(bupu_feed_repairs_total{repair="idle"}[5m]))
+          > 10 + 0.1 * sum by (region) (bupu_vehicles)
+        labels: {severity: warning}
+        annotations:
+          summary: Many vehicles have been released as idle
+          action: "A part of the feed may be down, or --idle-timeout shorter than the time between two reports."
       - alert: BupuRegionNotRunning
         expr: max by (region) (bupu_region_running) == 0
         for: 30s
@@ -66,7 +102,7 @@ groups:
           summary: Kafka answers, but windows cannot commit
           action: "Read /readyz for the cause, and run `bupu doctor`."
       - alert: BupuWarning
-        expr: max by (region, kind) (bupu_warning) > 0
+        expr: max by (region, kind) (bupu_warning{kind!="vehicles-ignored"}) > 0
         for: 1m
         labels: {severity: warning}
         annotations:

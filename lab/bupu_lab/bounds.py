@@ -12,7 +12,7 @@ from bupu_controller.engine.window.problem import WindowProblem
 from bupu_controller.native.arrays import NOWHERE, Bools, Floats, Ints, with_room
 from bupu_controller.placement import Chains, Decision, Problem, bottom_up
 from bupu_lab.linear_program import cheapest_fractions, least_scale
-from bupu_lab.run_engine import closed_windows
+from bupu_lab.run_engine import OnRefusal, closed_windows
 from bupu_producers.traces.step import Step
 from bupu_schemas.outputs import Cost, WindowReport
 from bupu_schemas.region import Region
@@ -25,9 +25,11 @@ class _PlaceNobody:
         return Decision(np.zeros(0, np.int64), np.zeros(0, np.int64))
 
 
-def _fleets(state: State, steps: Iterable[Step]) -> Iterator[tuple[WindowReport, Chains]]:
+def _fleets(
+    state: State, steps: Iterable[Step], refused: OnRefusal = lambda _: None
+) -> Iterator[tuple[WindowReport, Chains]]:
     """The chains at the end of each window, as the controller's engine sees them."""
-    for window in closed_windows(Engine(state, _PlaceNobody()), steps):
+    for window in closed_windows(Engine(state, _PlaceNobody()), steps, refused):
         yield window.report, WindowProblem(state, state.unserved).chains(np.sort(state.unserved))
 
 
@@ -65,16 +67,19 @@ def _priced(state: State, report: WindowReport, chains: Chains, shares: Floats, 
         migrations=float(migrations.sum()),
         unserved=math.ceil(len(chains) - shares.sum() - 100 * _NOISE),
         unserved_vehicles=[],
+        shortages=[],
         violations=0,
         violation_seconds=0,
     )
 
 
-def lbound_windows(region: Region, steps: Iterable[Step]) -> Iterator[WindowReport]:
+def lbound_windows(
+    region: Region, steps: Iterable[Step], refused: OnRefusal = lambda _: None
+) -> Iterator[WindowReport]:
     """Each window's LP, given the last one's fractions. It bounds one window, not the trace."""
     state = State(region)
     fractions = _Carried(state)
-    for report, chains in _fleets(state, steps):
+    for report, chains in _fleets(state, steps, refused):
         there, running = fractions.recall(chains)
         moving = np.clip(1 - there, 0, 1) * running[:, None]
         cost = chains.cost * report.seconds + moving * chains.migration[:, None]

@@ -35,7 +35,7 @@ def check(region: Region) -> Checked:
     demands, poas = Demands(tree, region.services), np.arange(len(tree.poa_names), dtype=np.int32)
     capacity, fits = augmented(tree.capacity, region.control.max_augmentation), []
     for number, service in enumerate(region.services):
-        demand = np.full(len(poas), demands.number(number, 1.0), np.int32)
+        demand = np.full(len(poas), number, np.int32)
         chains = tabulate(tree, demands, poas, poas, demand, poas, (poas, poas), 1)
         usable = (chains.units > 0) & (chains.units <= capacity[chains.path])
         if not usable.any():

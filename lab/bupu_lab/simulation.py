@@ -1,17 +1,21 @@
 """One run of one policy, or of the bounds."""
 
+from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
 from bupu_controller.engine.commands import Commands
-from bupu_controller.placement.registry import LBOUND
-from bupu_lab.run_engine import policy_windows
+from bupu_controller.engine.engine import Engine
+from bupu_controller.engine.state import State
+from bupu_controller.placement.registry import LBOUND, make_policy
+from bupu_lab.run_engine import OnRefusal, closed_windows
 from bupu_lab.summary import Summary, summarise
 from bupu_producers.scenario.load import load_scenario
 from bupu_producers.traces.open import open_trace
 from bupu_producers.traces.step import Step
 from bupu_schemas.errors import InputError
+from bupu_schemas.events import BadEvent
 from bupu_schemas.outputs import WindowReport
 from bupu_schemas.region import Region
 
@@ -21,25 +25,36 @@ def run(
     trace: Callable[[], Iterable[Step]],
     on_report: Callable[[WindowReport], None] | None = None,
     on_commands: Callable[[Commands], None] | None = None,
+    on_refusal: OnRefusal | None = None,
 ) -> Summary:
     """`trace` is called once for a policy, and twice for lbound, which also works out the floor."""
 
-    def reports() -> Iterator[WindowReport]:
-        for window in policy_windows(region, trace()):
+    period, refused = region.control.period, Counter[str]()
+
+    def refuse(event: BadEvent) -> None:
+        refused[event.code] += 1
+        if on_refusal:
+            on_refusal(event)
+
+    def reports(engine: Engine) -> Iterator[WindowReport]:
+        for window in closed_windows(engine, trace(), refuse):
             if on_commands:
                 on_commands(window.commands)
             yield window.report
 
-    period = region.control.period
     if region.control.policy != LBOUND:
-        return summarise(reports(), period, on_report)
-    if on_commands:
+        engine = Engine(State(region), make_policy(region.control))
+        summary = summarise(reports(engine), period, on_report)
+        summary.repairs = dict(engine.window.all_repairs)  # also those after the last report
+    elif on_commands:
         raise InputError("lbound splits chains over datacenters and gives no commands: leave out --commands")
-    from bupu_lab.bounds import floor_windows, lbound_windows
+    else:
+        from bupu_lab.bounds import floor_windows, lbound_windows
 
-    summary = summarise(lbound_windows(region, trace()), period, on_report)
-    floor = summarise(floor_windows(region, trace()), period)
-    summary.floor, summary.floor_migrations = floor.mean_cost, round(floor.migrations)
+        summary = summarise(lbound_windows(region, trace(), refuse), period, on_report)
+        floor = summarise(floor_windows(region, trace()), period)
+        summary.floor, summary.floor_migrations = floor.mean_cost, round(floor.migrations)
+    summary.refused = dict(refused)
     return summary
 
 

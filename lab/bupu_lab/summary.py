@@ -6,6 +6,7 @@ from typing import Any
 
 from msgspec import Struct
 
+from bupu_schemas.errors import InputError
 from bupu_schemas.outputs import WindowReport
 
 
@@ -33,6 +34,10 @@ class Summary(Struct, kw_only=True, omit_defaults=True):
     """With lbound: the mean cost that no policy can beat."""
     floor_migrations: int | None = None
     """With lbound: the migrations that no placement avoids."""
+    repairs: dict[str, int] = {}
+    """Events that were dropped or repaired, and vehicles that expired, by kind."""
+    refused: dict[str, int] = {}
+    """Events that a controller would send to the dead letters, by code."""
 
 
 class RunTotals:
@@ -41,6 +46,7 @@ class RunTotals:
     def __init__(self, period: float) -> None:
         self._period = period
         self._counts: Counter[str] = Counter()
+        self._repairs: Counter[str] = Counter()
         self._first: dict[str, float] = {}
         self._later: dict[str, float] = {}
         self._augmentation, self._violation_seconds = 1.0, 0.0
@@ -61,6 +67,7 @@ class RunTotals:
             violations=report.violations,
             commands=sum(sum(by_reason.values()) for by_reason in report.commands.values()),
         )
+        self._repairs.update(report.repairs)
         self._augmentation = max(self._augmentation, report.augmentation)
         self._violation_seconds += report.violation_seconds
         sums = self._later if self._first else self._first
@@ -79,7 +86,12 @@ class RunTotals:
         sums = dict(self._later or self._first)
         seconds = sums.pop("seconds")
         figures: dict[str, Any] = {**self._counts, **{name: total / seconds for name, total in sums.items()}}
-        return Summary(**figures, max_augmentation=self._augmentation, violation_seconds=self._violation_seconds)
+        return Summary(
+            **figures,
+            repairs=dict(self._repairs),
+            max_augmentation=self._augmentation,
+            violation_seconds=self._violation_seconds,
+        )
 
 
 def summarise(
@@ -90,4 +102,6 @@ def summarise(
         totals.add(report)
         if watch:
             watch(report)
+    if totals.empty:
+        raise InputError("no window has closed, since none of the events could be accepted")
     return totals.summary()

@@ -4,7 +4,7 @@ import csv
 from collections.abc import Mapping
 from typing import TextIO
 
-from bupu_schemas.outputs import WindowReport
+from bupu_schemas.outputs import REPAIRS, WindowReport
 
 _FORMULA_STARTS = ("=", "+", "-", "@")
 
@@ -45,5 +45,7 @@ class WindowTable(CsvTable):
                     name: getattr(report, name) for name in (*copied, "critical_migrations", "bounces", "events", "seq")
                 },
                 "reshuffled": int(report.reshuffled),
+                "late_events": report.late_events,
+                **{repair.replace("-", "_"): report.repairs.get(repair, 0) for repair in REPAIRS},
             }
         )

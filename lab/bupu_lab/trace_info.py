@@ -9,7 +9,7 @@ from msgspec import Struct
 from bupu_controller.native.arrays import NOWHERE, Floats, Ints
 from bupu_controller.placement.model.tree import Tree
 from bupu_producers.traces.step import Step
-from bupu_schemas.events import Arrive, Handover, Leave
+from bupu_schemas.events import Arrive, Handover, Leave, Reset
 from bupu_schemas.region import Topology
 
 
@@ -55,12 +55,19 @@ def measure_trace(topology: Topology, steps: Iterable[Step]) -> TraceStatistics:
     first = last = gap = 0.0
     total, least, most = 0, 0, 0
     for total, step in enumerate(steps, 1):
+        if total > 1 and step.time < last:  # a reset has restarted the clock
+            first, last = first - (last - step.time), step.time
         first, gap, last = (step.time, 1.0, step.time) if total == 1 else (first, step.time - last, step.time)
         dwell += here * gap
         moves = []
         for event in step.events:
-            if isinstance(event, Arrive | Handover | Leave):
-                counts[type(event)] += 1
+            if isinstance(event, Reset):
+                at, here = {}, here * 0
+            elif event.vehicle in at if isinstance(event, Leave) else getattr(event, "poa", None) in poa_index:
+                assert isinstance(event, Arrive | Handover | Leave)
+                if isinstance(event, Arrive) and at.get(event.vehicle) == poa_index[event.poa]:
+                    continue  # a report of where it is
+                counts[Leave if isinstance(event, Leave) else Handover if event.vehicle in at else Arrive] += 1
                 moves.append(
                     (at.pop(event.vehicle, NOWHERE), NOWHERE if isinstance(event, Leave) else poa_index[event.poa])
                 )

@@ -5,7 +5,7 @@ from collections.abc import Awaitable, Callable, Iterator
 
 from bupu_producers.traces.step import Step
 from bupu_schemas import topics
-from bupu_schemas.events import Reset, Tick
+from bupu_schemas.events import BadEvent, Reset, Tick
 from bupu_transport.event_writer import EventWriter, pack
 
 _HEARTBEAT = 0.5
@@ -21,8 +21,12 @@ async def replay(
     if reset:
         await writer.write(pack([Reset()])[0], topics.PACED)
     began, first = loop.time(), upcoming[0].time if upcoming else 0
+    last = first
     while upcoming is not None:
         step, records = upcoming
+        if step.time < last:  # a reset has restarted the trace's clock
+            began, first = loop.time(), step.time
+        last = step.time
         due = began + (step.time - first) / speed
         while due - loop.time() > 2 * _HEARTBEAT:
             await asyncio.sleep(_HEARTBEAT)
@@ -38,4 +42,4 @@ async def replay(
 
 def _next_packed(steps: Iterator[Step]) -> tuple[Step, list[bytes]] | None:
     step = next(steps, None)
-    return None if step is None else (step, pack(step.events))
+    return None if step is None else (step, pack([event for event in step.events if not isinstance(event, BadEvent)]))

@@ -2,6 +2,7 @@
 
 from msgspec import Struct
 
+from bupu_schemas.events import Action
 from bupu_schemas.outputs import Command, WindowReport
 
 
@@ -21,6 +22,10 @@ class RegionState(Struct):
     """Events refused since this instance started."""
     warnings: list[str] = []
     """What a person should mend, though the region runs."""
+    repairs: dict[str, int] = {}
+    """What was dropped, repaired or expired since this instance started, by kind."""
+    scheduled: list[Action] = []
+    """Operator events that wait for their time."""
 
 
 class Status(Struct):
@@ -107,3 +112,20 @@ class Preview(Struct):
     command_count: int
     commands: list[Command]
     """The first 10,000."""
+
+
+class ScenarioDiff(Struct):
+    """What a restart with another scenario would do to a running region."""
+
+    region: str
+    changed: bool
+    """Whether anything differs that bears on where chains run."""
+    added: dict[str, list[str]]
+    removed: dict[str, list[str]]
+    """Both by `datacenters`, `poas` and `services`."""
+    refusal: str | None
+    """Why the controller would refuse it, with the way on."""
+    stranded_vehicles: list[str]
+    """Those whose chains `--release-stranded` would release."""
+    preview: Preview
+    """Those releases, and the first window after them."""

@@ -1,13 +1,23 @@
 """What a feed or an operator tells the controller. Readers ignore fields that they do not know."""
 
-from typing import Annotated, Literal
+from typing import Annotated, Literal, NamedTuple
 
 from msgspec import Meta, Struct
 
 from bupu_schemas.limits import MAX_CAPACITY, MAX_ID_LENGTH, MAX_LOAD, MAX_TIME
 
 Name = Annotated[str, Meta(min_length=1, max_length=MAX_ID_LENGTH)]
-Time = Annotated[float, Meta(ge=-MAX_TIME, le=MAX_TIME, description="Seconds on the feed's own clock.")]
+Id = Annotated[Name, Meta(extra_json_schema={"type": ["string", "integer"]})]
+"""A whole number is read as its digits."""
+Time = Annotated[
+    float,
+    Meta(
+        ge=-MAX_TIME,
+        le=MAX_TIME,
+        description="Seconds on the feed's own clock, or ISO 8601 with a zone, which is read as Unix time.",
+        extra_json_schema={"type": ["number", "string"]},
+    ),
+]
 Load = Annotated[float, Meta(ge=0, le=MAX_LOAD, description="Multiplies the service's nominal traffic.")]
 Capacity = Annotated[int, Meta(ge=0, le=MAX_CAPACITY, description="CPU units.")]
 
@@ -19,27 +29,30 @@ class Message(Struct, kw_only=True, omit_defaults=True, gc=False):
 
 
 class Arrive(Message, tag="arrive"):
-    """A vehicle appears and needs a new chain."""
+    """A vehicle is at this PoA. A new one gets a chain, and a present one keeps its own unless its service differs."""
 
     time: Time
-    vehicle: Name
-    poa: Name
-    service: Name
+    vehicle: Id
+    poa: Id
+    service: Annotated[
+        Id | None, Meta(description="If left out: the one it has, else the default, else by the shares.")
+    ] = None
 
 
 class Handover(Message, tag="handover"):
     """A vehicle is now attached to another PoA."""
 
     time: Time
-    vehicle: Name
-    poa: Name
+    vehicle: Id
+    poa: Id
+    service: Annotated[Id | None, Meta(description="Lets a vehicle whose arrival was lost get its chain.")] = None
 
 
 class Traffic(Message, tag="traffic"):
     """A vehicle's traffic changes."""
 
     time: Time
-    vehicle: Name
+    vehicle: Id
     load: Load
 
 
@@ -47,7 +60,7 @@ class Leave(Message, tag="leave"):
     """A vehicle is gone. Its id may be used again at once."""
 
     time: Time
-    vehicle: Name
+    vehicle: Id
 
 
 class Tick(Message, tag="tick"):
@@ -61,26 +74,48 @@ class Reset(Message, tag="reset"):
 
 
 class Drain(Message, tag="drain"):
-    """Empty a datacenter and keep it empty. Without a time, the event joins the open window."""
+    """Empty a datacenter and keep it empty. With a time in the future, the event waits until then."""
 
-    datacenter: Name
+    datacenter: Id
     time: Time | None = None
 
 
 class Undrain(Message, tag="undrain"):
     """Let a drained datacenter take chains again."""
 
-    datacenter: Name
+    datacenter: Id
     time: Time | None = None
 
 
 class SetCapacity(Message, tag="capacity"):
     """Give a datacenter another capacity, or with `null` the scenario's again."""
 
-    datacenter: Name
+    datacenter: Id
     capacity: Capacity | None
     time: Time | None = None
 
 
+class Withdraw(Message, tag="withdraw"):
+    """Cancel the operator's events that wait for their time on a datacenter."""
+
+    datacenter: Id
+    at: Annotated[Time | None, Meta(description="Only those that wait for this time.")] = None
+
+
+VehicleEvent = Arrive | Handover | Traffic | Leave
 Action = Drain | Undrain | SetCapacity
-Event = Arrive | Handover | Traffic | Leave | Tick | Reset | Action
+Event = VehicleEvent | Tick | Reset | Action | Withdraw
+
+_PAYLOAD_LENGTH = 10_000
+
+
+class BadEvent(NamedTuple):
+    """Stands where an event could not be read or was refused."""
+
+    code: str
+    reason: str
+    payload: str
+
+    @classmethod
+    def of(cls, code: str, reason: str, payload: bytes) -> "BadEvent":
+        return cls(code, reason[:1000], payload[:_PAYLOAD_LENGTH].decode(errors="backslashreplace")[:_PAYLOAD_LENGTH])

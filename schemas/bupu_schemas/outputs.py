@@ -2,7 +2,7 @@
 
 from typing import Annotated, Literal
 
-from msgspec import Meta, Struct
+from msgspec import Meta, Struct, field
 
 from bupu_schemas.events import Message
 
@@ -70,6 +70,28 @@ class ServiceReport(Struct):
     violation_seconds: float
 
 
+class Shortage(Struct):
+    """Chains that do not fit the capacity as it is, with no stretch."""
+
+    datacenter: Annotated[str, Meta(description="The highest one that could serve them.")]
+    poa: Annotated[str, Meta(description="Where most of their vehicles are.")]
+    chains: int
+    units: Annotated[int, Meta(description="The CPU that they need on that datacenter.")]
+
+
+REPAIRS = {
+    "stale": "dropped as older than what is known, or as a repeat",
+    "repeated-arrival": "arrivals of a present vehicle, taken as its position",
+    "missed-arrival": "handovers of an unknown vehicle, taken as its arrival",
+    "service-changed": "arrivals with another service, which got a new chain",
+    "service-assigned": "arrivals with no service, which got one by the scenario",
+    "clock-ahead": "applied at once, though their time was ahead of the feed's",
+    "clock-set": "times that the region's clock was set anew",
+    "idle": "vehicles released after the idle timeout",
+}
+"""What the engine drops, repairs or expires in a feed."""
+
+
 class WindowReport(Message):
     """What a window cost and did, and the state in which it left the region."""
 
@@ -96,6 +118,12 @@ class WindowReport(Message):
     services: dict[str, ServiceReport]
     reset: Annotated[bool, Meta(description="This window released every chain, and the clock starts anew.")] = False
     policy_fault: Annotated[str | None, Meta(description="Why the policy's answer was replaced by BUPU's.")] = None
+    repairs: Annotated[
+        dict[str, int], Meta(description="What was dropped, repaired or expired since the last report, by kind.")
+    ] = field(default_factory=dict)
+    shortages: Annotated[list[Shortage], Meta(description="The places that are most short of capacity.")] = field(
+        default_factory=list
+    )
 
     @property
     def cost_per_second(self) -> Cost:
@@ -117,6 +145,8 @@ DEAD_LETTER_CODES = (
     "repeated-arrival",
     "fleet-full",
     "time-jump",
+    "nothing-to-withdraw",
+    "schedule-full",
 )
 
 

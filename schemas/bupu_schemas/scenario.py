@@ -41,7 +41,9 @@ class Service(Section, frozen=True, kw_only=True):
     migration_cost: Annotated[Amount, Meta(description="The cost of one migration.")] = 600
     uplink: Annotated[Amount, Meta(description="Nominal traffic into the chain, in bandwidth units.")] = 1
     downlink: Annotated[Amount, Meta(description="Nominal traffic back to the PoA.")] = 1
-    burst: Annotated[Amount, Meta(description="Bandwidth units x ms; adds burst / traffic in each direction.")] = 0
+    burst: Annotated[
+        Amount, Meta(description="Bandwidth units x ms; adds burst / nominal traffic in each direction.")
+    ] = 0
     share: Annotated[
         Share | None, Meta(description="The share of a trace's vehicles. Services without one split the rest.")
     ] = None
@@ -156,6 +158,20 @@ class Control(Section, frozen=True, kw_only=True):
     )
     least_stay: Annotated[Amount, Meta(description="bupu-plus: seconds in one place before an optional move.")] = 0
     bounce_windows: Annotated[Count, Meta(description="A return within so many windows is a bounce.")] = 5
+    default_service: Annotated[
+        Name | None,
+        Meta(description="For an event that names none. With it, an unknown vehicle's handover is an arrival."),
+    ] = None
+    idle_timeout: Annotated[
+        Amount, Meta(description="Seconds of silence after which a vehicle is released; 0 is never.")
+    ] = 0
+    departure_memory: Annotated[
+        Amount, Meta(description="Seconds for which a departed vehicle's older events are still known to be stale.")
+    ] = 300
+    load_step: Annotated[Amount, Meta(description="Loads are rounded up to a multiple of this; 0 leaves them.")] = 0
+    load_hysteresis: Annotated[
+        Share, Meta(description="A chain keeps its CPU until its load has fallen by more than this share.")
+    ] = 0
 
 
 _PAPER_SERVICES = (
@@ -184,6 +200,8 @@ class Scenario(Section, frozen=True, kw_only=True):
         names = [service.name for service in self.services]
         if len(set(names)) < len(names):
             raise ValueError(f"two services are named {max(names, key=names.count)!r}")
+        if self.control.default_service not in (None, *names):
+            raise ValueError(f"the default service {self.control.default_service!r} is not among the services")
         shares = [service.share for service in self.services if service.share is not None]
         if sum(shares) > 1 + 1e-9 or (len(shares) == len(names) and sum(shares) < 1 - 1e-9):
             raise ValueError(f"the services' shares add up to {sum(shares):g}, not 1")

@@ -19,6 +19,8 @@ SEQ_HEADER = "bupu-seq"
 
 LOG_HEADER = "bupu-log"
 """On commands, placements and reports: a number that rises when a region begins with no state. Missing means 0."""
+TIMEOUT_HEADER = "bupu-timeout"
+"""On the report of a window that no event closed: a `TimeoutNote`, as JSON."""
 
 
 def in_namespace(name: str, namespace: str) -> str:

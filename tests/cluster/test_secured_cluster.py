@@ -103,6 +103,8 @@ def test_every_role_works_with_exactly_its_acls(kafka, site, tmp_path, optional_
     wait_until(lambda: '"drain"' in agent.read_text() or '"migrate"' in agent.read_text(), f"the move in {agent}")
     wait_until(lambda: mqtt_agent.read_text().count('"seq"') > 1, f"the move in {mqtt_agent}")
 
+    assert '"car"' in bupu("record", *secured.flags(), env=kafka.scram(users["recorder"])).stdout
+
     for text in (controller.log.read_text(), agent.read_text(), bridge.read_text(), replay.stderr):
         assert ("is missing" in text) != optional_too, text
         assert ("so we cannot check that it has cleanup.policy" in text) != optional_too

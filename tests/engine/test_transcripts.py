@@ -86,7 +86,7 @@ def test_windows_start_on_multiples_of_the_period(period, time, start):
 
 
 def test_a_late_event_joins_the_open_window():
-    windows = play(Arrive(5, "v", "a", "near"), Tick(6), Handover(2, "v", "c"), Tick(7))
+    windows = play(Arrive(5, "v", "a", "near"), Tick(6), Handover(5.5, "v", "c"), Tick(7))
     assert transcript(windows)[1:] == ["6 migrate v west>east 19 handover"]
     assert (windows[1].report.late_events, windows[1].report.violation_seconds) == (1, 1)
 
@@ -120,7 +120,7 @@ def test_ever_new_loads_do_not_pile_up(monkeypatch):
     engine = engine_for(town())
     loads = [Traffic(second, "v", 1 + second / 1000) for second in range(1, 101)]
     windows = windows_of(engine, [Arrive(0, "v", "a", "far"), *loads, Tick(101)])
-    assert len(engine.state.demands.keys) < 10
+    assert engine.state.demands.count < 10
     assert transcript(windows)[1:] == ["99 resize v root 18 traffic"]  # 1 / (11 - 10.99) ms is the whole target
 
 

@@ -106,3 +106,21 @@ def test_the_example_policy_is_found_through_its_entry_point(tmp_path):
     summary = json.loads(bupu("simulate", *flags, env={"PYTHONPATH": str(tmp_path)}).stdout)
     assert summary["unserved"] == 0 and summary["mean_cost"] != bupu_json("simulate", *SMALL[:-2])["mean_cost"]
     assert "unknown policy 'roomiest'" in refusal("simulate", *flags)
+
+
+def test_the_capacity_study_says_when_the_leaf_cpu_changes_nothing(tmp_path):
+    message = refusal("study", "capacity", ROOT / "examples/tree/harbour.toml", "--out", tmp_path)
+    assert "every datacenter states its own capacity" in message
+
+
+def test_a_recording_of_version_1_is_simulated_and_studied(tmp_path):
+    scenario, trace = town_file(tmp_path), ("--trace", ROOT / "tests/fixtures/recording-v1.jsonl")
+    summary = bupu_json("simulate", scenario, *trace, "--commands", log := tmp_path / "log")
+    assert [(c["window"], c["type"], c["vehicle"]) for c in map(json.loads, log.read_text().splitlines())] == [
+        (0, "deploy", "17"),
+        (1, "migrate", "17"),  # late, after the timeout
+        (1, "deploy", "v"),
+    ]
+    assert (summary["repairs"], summary["refused"]) == ({"stale": 1}, {"malformed": 1})
+    study = "study", "capacity", scenario, *trace, "--policy", "bupu", "--seeds", 1, "--out", tmp_path / "study"
+    assert bupu_json(*study)[0]["leaf_cpu"] == 17

@@ -6,7 +6,7 @@ import msgspec
 import numpy as np
 from aiokafka.producer.message_accumulator import BatchBuilder
 
-from bupu_controller.engine.window.open import Refusal
+from bupu_controller.engine.feed.dispatch import Refusal
 from bupu_controller.native.record_batches import Columns, encode_header, encode_records
 from bupu_controller.native.text_columns import TextColumn, as_bytes
 from bupu_schemas import Arrive, Handover, Leave, Tick
@@ -22,15 +22,16 @@ def test_the_name_index_follows_a_dict_through_churn():
     names, slots, taken = [*AWKWARD_NAMES, *map(str, range(3000))], {}, set()
     for second in range(60):
         events, refused, left, free = [], 0, set(), (slot for slot in range(9999) if slot not in taken)
-        for name in draw.choices(names[: draw.choice([5, 200, 3000])], k=500):
+        for number, name in enumerate(draw.choices(names[: draw.choice([5, 200, 3000])], k=500)):
+            time = second + number / 500
             if draw.random() < 0.05:
-                events.append(Arrive(second, name, "a", "far") if name in slots else Handover(second, name, "b"))
-                refused += 1
+                events.append(Handover(time, name, "b"))
+                refused += name not in slots
             elif name in slots:
-                events.append(Leave(second, name))
+                events.append(Leave(time, name))
                 left.add(slots.pop(name))
             else:
-                events.append(Arrive(second, name, "a", "far"))
+                events.append(Arrive(time, name, "a", "far"))
                 slots[name] = next(free)
                 taken.add(slots[name])
         outcomes = list(engine.feed([*events, Tick(second + 1)]))
@@ -43,12 +44,13 @@ def test_the_name_index_follows_a_dict_through_churn():
 
 
 def test_the_name_index_does_not_grow_with_the_vehicles_that_have_gone():
-    engine = engine_for(town(10**6))
+    engine = engine_for(town(10**6, departure_memory=2))
     for second in range(200):
         names = [f"{second}-{number}" for number in range(100)]
         coming, going = [Arrive(second, name, "a", "far") for name in names], [Leave(second, name) for name in names]
         windows_of(engine, [*coming, *going, Tick(second + 1)])
     assert sum(array.nbytes for array in engine.state.fleet.vehicles.arrays) < 20_000
+    assert sum(array.nbytes for array in engine.state.departures.names.arrays) < 60_000
 
 
 def test_commands_are_written_as_msgspec_writes_them():

@@ -7,9 +7,11 @@ from hypothesis import strategies as st
 
 from bupu_controller.placement import bottom_up
 from bupu_controller.placement.bupu import least_reshuffle
+from bupu_controller.placement.overload import losses, serve_most
 from bupu_controller.placement.plus.policy import BupuPlus
 from bupu_lab import simulate
 from bupu_schemas import Arrive, Handover, Leave, Tick
+from bupu_schemas.outputs import Shortage
 from tests.support.audit import audit
 from tests.support.processes import bupu_json
 from tests.support.referee import Referee
@@ -33,8 +35,8 @@ class Watched:
 @pytest.mark.parametrize("may_search", [True, False])
 def test_it_serves_everyone_whenever_bupus_reshuffle_would_with_no_more_augmentation(may_search, monkeypatch):
     if not may_search:
-        monkeypatch.setattr("bupu_controller.placement.plus.policy._WORK_PER_CHAIN", 0)
-        monkeypatch.setattr("bupu_controller.placement.plus.policy._LEAST_WORK", 0)
+        monkeypatch.setattr("bupu_controller.placement.plus.draft._WORK_PER_CHAIN", 0)
+        monkeypatch.setattr("bupu_controller.placement.plus.draft._LEAST_WORK", 0)
     stretched = reshuffled = 0
     for seed in range(120):
         region, watched = random_region(seed, size=12), Watched(BupuPlus([None, 0][seed % 2], seed % 3))
@@ -45,6 +47,43 @@ def test_it_serves_everyone_whenever_bupus_reshuffle_would_with_no_more_augmenta
                 assert report.chains - report.unserved == promise[0] and report.augmentation <= promise[1], seed
                 stretched, reshuffled = stretched + (promise[1] > 1), reshuffled + report.reshuffled
     assert stretched > 20 and reshuffled > 0, "the instances were too easy to prove anything"
+
+
+def test_in_overload_it_releases_no_more_running_chains_than_bupu_would(monkeypatch):
+    monkeypatch.setattr("bupu_controller.placement.plus.draft._WORK_PER_CHAIN", 0)  # as on a very wide tree
+    monkeypatch.setattr("bupu_controller.placement.plus.draft._LEAST_WORK", 0)
+    compared = []
+
+    class Compared:
+        def decide(self, problem):
+            decision = BupuPlus().decide(problem)
+            if least_reshuffle(bottom_up, problem) is None:
+                running = problem.everyone.slots[problem.everyone.origin != -1]
+                released = np.isin(decision.slots[decision.datacenters == -1], running).sum()
+                compared.append((released, losses(serve_most(bottom_up, problem))[0]))
+            return decision
+
+    for seed in range(60):
+        region = random_region(seed, size=12)
+        windows = windows_of(engine_for(region, Compared()), random_events(seed, region))
+        assert {window.report.policy_fault for window in windows} == {None}
+    assert all(ours <= bupus for ours, bupus in compared) and sum(bupus > 0 for _, bupus in compared) > 20
+
+
+@pytest.mark.parametrize(("parked", "unserved"), [(9, 0), (30, 21)])
+def test_a_hot_spot_stretches_only_the_datacenters_that_could_serve_it_and_is_named(parked, unserved):
+    crowd = [Arrive(0, f"parked{number}", "a", "near") for number in range(parked)]
+    others = [Arrive(0, f"other{number}", "c", "far") for number in range(12)]  # more than the root holds
+
+    def outcome(policy):
+        engine = engine_for(town(policy=policy, max_augmentation=1.6))
+        report = windows_of(engine, [*crowd, *others, Tick(1)])[0].report
+        over = np.flatnonzero(engine.state.used > engine.state.capacity)
+        assert report.unserved == unserved
+        assert report.shortages == [Shortage("west", "a", parked - 6, (parked - 6) * 19)]
+        return {engine.state.tree.names[datacenter] for datacenter in over}
+
+    assert outcome("bupu-plus") == {"a", "west"} < outcome("bupu")
 
 
 @given(seeds, st.integers(0, 2), st.sampled_from([0, 3]))

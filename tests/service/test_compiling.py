@@ -16,6 +16,7 @@ from bupu_schemas.scenario import Control
 from bupu_transport.cluster import BATCH_BYTES
 from tests.service.kafka.test_state_log import FLEET, Topics
 from tests.support.processes import ROOT
+from tests.support.real_feeds import damaged
 from tests.support.regions import TOWN_LINKS, engine_for, random_events, random_region, town, windows_of
 
 DOUBLING = """
@@ -42,6 +43,7 @@ def compiled_late(policy):
         limits = {"least_stay": 2, "migration_budget": 1} if seed % 3 == 0 else {}
         region, topics = random_region(seed, policy=policy, ties=("stable", "random")[seed % 2], **limits), Topics()
         events = [*random_events(seed, region, operator=seed % 2), Reset()]
+        events = damaged(seed, events) if seed % 5 == 0 else events
         for start in range(0, len(events), 20):
             topics.send(region, events[start : start + 20])
             topics.run(region)

@@ -75,11 +75,11 @@ def test_a_refused_region_does_not_stall_another(deployment):
     deployment.replay(changed, "--until", "2")
     deployment.committed(1, first)
     assert stop(controller.process) == 0
-    changed.write_text(changed.read_text().replace("200", "300"))
+    changed.write_text(changed.read_text().replace("200", "20"))
     controller = deployment.controller(changed, "--scenario", healthy)
     deployment.replay(healthy, "--until", "2")
     assert deployment.committed(1, second)
-    wait_until(lambda: "another topology" in controller.log.read_text(), "the refusal")
+    wait_until(lambda: "lacks what running chains need" in controller.log.read_text(), "the refusal")
     assert not controller.is_ready()
 
 
@@ -102,7 +102,7 @@ def test_bad_events_go_to_the_dead_letter_topic_once(deployment):
 
 
 @pytest.mark.usefixtures("real_kafka")
-def test_lost_input_and_another_topology_are_refused_with_the_way_out(deployment, cluster):
+def test_lost_input_and_a_scenario_that_strands_chains_are_refused_with_the_way_out(deployment, cluster):
     scenario = town_file(deployment.folder)
     controller = deployment.controller(scenario)
     deployment.send([arrive(0, "x"), tick(1)])
@@ -114,9 +114,7 @@ def test_lost_input_and_another_topology_are_refused_with_the_way_out(deployment
         assert result.returncode == 2 and "Traceback" not in result.stderr
         return result.stderr.splitlines()[-1]
 
-    assert "another topology" in last_words(
-        town_file(deployment.folder, links=TOWN_LINKS | {"d": "east"}, name="new.toml")
-    )
+    assert "are at PoA 'a'" in last_words(town_file(deployment.folder, links=TOWN_LINKS | {"a1": "a"}, name="new.toml"))
     deployment.send(tick(2))
 
     async def remove_all_events():

@@ -3,9 +3,16 @@
 import random
 import signal
 import time
+from collections import Counter
 
+import msgspec
+
+from bupu_producers.scenario.load import load_scenario
+from bupu_producers.traces.formats import TraceOptions
+from bupu_producers.traces.open import open_trace
 from bupu_schemas import topics
-from tests.support.processes import free_port, wait_until
+from tests.support.processes import bupu, free_port, wait_until
+from tests.support.real_feeds import damaged
 
 
 def _windows_done(controller, count, **labels):
@@ -117,3 +124,19 @@ def kill_one(victim, survivor):
     victim.kill()
     survivor.wait_for("bupu_region_running", 2)
     return time.monotonic() - began
+
+
+def damage_feed_and_kill(deployment, scenario, flags, kills, until=None, longest_life=0.2):
+    """Lose 2% of the events and send 5% again up to 40 s late. Returns the live and the simulated command logs."""
+    steps = open_trace(load_scenario(scenario), TraceOptions(until=until))
+    clean = [event for step in steps for event in step.events]
+    events = damaged(1, clean, lost=0.02, repeated=0.05, delayed=0, wrong_clock=0, most_delay=40)
+    end = int(max(event.time for event in events)) + 2
+    records = (events[first : first + 500] for first in range(0, len(events), 500))
+    deployment.send(*map(msgspec.json.encode, records), {"type": "tick", "time": end})
+    reached = kill_repeatedly(deployment, scenario, flags, kills, seed=1, longest_life=longest_life)
+    live, recording = deployment.committed(end - 1), deployment.folder / "feed.jsonl"
+    bupu("record", *deployment.flags(), "--out", recording)
+    repairs = sum((Counter(report["repairs"]) for report in deployment.messages(topics.WINDOWS)), Counter())
+    simulated = deployment.simulated(scenario, *flags, "--trace", recording)
+    return {"live": live, "simulated": simulated, "repairs": repairs, "last_window_at_each_kill": reached}

@@ -25,7 +25,7 @@ def meets_target(service, load, cpu, network_ms):
     if min(spare) <= 0 or sum(cpu) > service.cpu_limit:
         return False
     computing = sum(exact(vm.work) / room for vm, room in zip(service.vms, spare, strict=True))
-    rates = [exact(nominal) * exact(load) for nominal in (service.uplink, service.downlink)]
+    rates = [exact(nominal) for nominal in (service.uplink, service.downlink)]
     burst = sum(exact(service.burst) / rate for rate in rates if rate)
     return computing + burst + network_ms <= exact(service.target_delay_ms)
 

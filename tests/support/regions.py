@@ -93,28 +93,27 @@ def random_region(seed, size=9, **control):
 
 
 def random_events(seed, region, count=120, vehicles=22, operator=True):
-    draw, present, time, events = random.Random(seed), set(), 0.0, []
+    """A clean feed. Events often share a time, but none repeats a vehicle's event of the same kind and time."""
+    draw, present, time, events, seen = random.Random(seed), set(), 0.0, [], set()
     topology = region.topology
     for _ in range(count):
         time += draw.choice([0, 0, 0, 0, 0.25, 0.5, 3 * (draw.random() < 0.2)])
         vehicle, poa, luck = str(draw.randrange(vehicles)), draw.choice(topology.poa_names), draw.random()
         if operator and luck < 0.04:
             name = draw.choice(topology.names)
-            events.append(
-                draw.choice(
-                    [Drain(name, time), Undrain(name, time), SetCapacity(name, draw.choice([None, 7, 40]), time)]
-                )
-            )
-        elif vehicle not in present:
-            present.add(vehicle)
-            events.append(Arrive(time, vehicle, poa, draw.choice(region.services).name))
+            capacity = SetCapacity(name, draw.choice([None, 7, 40]), time)
+            events.append(draw.choice([Drain(name, time), Undrain(name, time), capacity]))
+            continue
+        if vehicle not in present:
+            event = Arrive(time, vehicle, poa, draw.choice(region.services).name)
         elif luck < 0.6:
-            events.append(Handover(time, vehicle, poa))
-        elif luck < 0.85:
-            events.append(Traffic(time, vehicle, draw.choice([0, 0.5, 1, 1.2, 2, 9])))
+            event = Handover(time, vehicle, poa)
         else:
-            present.remove(vehicle)
-            events.append(Leave(time, vehicle))
+            event = Traffic(time, vehicle, draw.choice([0, 0.5, 1, 1.2, 2, 9])) if luck < 0.85 else Leave(time, vehicle)
+        if (kind := (type(event), vehicle, time)) not in seen:
+            seen.add(kind)
+            present ^= {vehicle} if isinstance(event, Arrive | Leave) else set()
+            events.append(event)
     return [*events, Tick(time + region.control.period)]
 
 

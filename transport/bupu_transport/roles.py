@@ -36,7 +36,8 @@ CONTROLLER = Role(
 FEED = Role("feed", {topics.EVENTS: (WRITE,)}, checks_by_reading=(topics.EVENTS,))
 AGENT = Role("agent", {topics.COMMANDS: (READ,), topics.PLACEMENTS: (READ,)})
 BRIDGE = Role("bridge", AGENT.topics, group=BRIDGE_GROUP)
-ROLES = {role.name: role for role in (CONTROLLER, FEED, AGENT, BRIDGE)}
+RECORDER = Role("recorder", {topics.EVENTS: (READ,), topics.WINDOWS: (READ,)})
+ROLES = {role.name: role for role in (CONTROLLER, FEED, AGENT, BRIDGE, RECORDER)}
 
 
 class Acl(NamedTuple):

@@ -28,7 +28,8 @@ async def _serve(args: Namespace) -> None:
     sources = args.scenario or (os.environ.get("BUPU_SCENARIO") or "grid").split(",")
     gc.disable()  # a large tree is a million objects, none of them garbage
     controller = Controller(
-        [setup_from(args, source).region for source in sources], RegionOptions(args.grace, args.start_over)
+        [setup_from(args, source).region for source in sources],
+        RegionOptions(args.grace, args.start_over, args.release_stranded),
     )
     gc.freeze()
     gc.enable()

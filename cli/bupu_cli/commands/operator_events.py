@@ -1,4 +1,4 @@
-"""`bupu drain`, `undrain` and `capacity`. They go through Kafka, so its access control applies to them."""
+"""`bupu drain`, `undrain`, `capacity` and `withdraw`. They go through Kafka, so its access control applies to them."""
 
 import asyncio
 from argparse import Namespace
@@ -7,30 +7,31 @@ import msgspec
 
 from bupu_cli.api_client import ask
 from bupu_cli.long_running import configure_logging, connect
-from bupu_cli.output import print_json, print_table, printable
+from bupu_cli.output import print_json, printable
+from bupu_cli.previews import print_preview
 from bupu_schemas import topics
 from bupu_schemas.api import DatacenterState, Preview, Status
 from bupu_schemas.errors import BrokerError, InputError
-from bupu_schemas.events import Action
+from bupu_schemas.events import Action, Withdraw
 from bupu_transport import roles
 from bupu_transport.event_writer import EventWriter
-
-_COMMANDS_SHOWN = 20
 
 
 def run(args: Namespace) -> None:
     fields = {"type": args.command, "datacenter": args.datacenter, "capacity": getattr(args, "units", None)}
     try:
-        action: Action = msgspec.convert(fields, Action)
+        action: Action | Withdraw = msgspec.convert(fields | {"time": args.at, "at": args.at}, Action | Withdraw)
     except msgspec.ValidationError as error:
         raise InputError(str(error)) from None
     if args.scenario:
         _check_against_scenario(args)
     if args.dry_run:
         preview = ask(args, "preview", Preview, **fields)
-        (print_json if args.json else _print_preview)(preview)
+        (print_json if args.json else print_preview)(preview)
         return
     status = None if args.scenario else _check_against_controller(args)
+    if status and isinstance(action, Withdraw):
+        _check_something_waits(action, status, args.region)
     checked = bool(args.scenario or status)
     configure_logging("warning")
     offset = asyncio.run(_send(args, action, status.cluster if status else None))
@@ -39,7 +40,8 @@ def run(args: Namespace) -> None:
     else:
         caveat = "" if checked else "; no controller could check these names, so confirm with `bupu status`"
         units = f" {'default' if args.units is None else args.units}" if args.command == "capacity" else ""
-        sent = f"sent {args.command}{units} of {args.datacenter} to region {args.region} at {args.bootstrap}"
+        when = "" if args.at is None else f" for time {args.at:.15g}"
+        sent = f"sent {args.command}{units} of {args.datacenter}{when} to region {args.region} at {args.bootstrap}"
         print(printable(sent + caveat))
 
 
@@ -65,7 +67,15 @@ def _check_against_controller(args: Namespace) -> Status | None:
     return status
 
 
-async def _send(args: Namespace, action: Action, controllers_cluster: str | None) -> int:
+def _check_something_waits(withdraw: Withdraw, status: Status, region: str) -> None:
+    waiting = [action for state in status.regions if state.name == region for action in state.scheduled]
+    if not any(a.datacenter == withdraw.datacenter and withdraw.at in (None, a.time) for a in waiting):
+        raise InputError(
+            f"no such event waits for datacenter {withdraw.datacenter!r}; `bupu status` lists those that do"
+        )
+
+
+async def _send(args: Namespace, action: Action | Withdraw, controllers_cluster: str | None) -> int:
     cluster = await connect(args, roles.FEED)
     if controllers_cluster not in (None, cluster.identity):
         raise InputError(
@@ -75,23 +85,3 @@ async def _send(args: Namespace, action: Action, controllers_cluster: str | None
     async with EventWriter(cluster, args.region, cluster.settings.deadline) as writer:
         await writer.write(msgspec.json.encode(action), topics.OPERATOR)
         return writer.offset
-
-
-def _print_preview(preview: Preview) -> None:
-    print("Nothing was sent. If no other event came first, the next window would bring:\n")
-    print_table(
-        [
-            ("", "now", "then"),
-            ("migrations", None, preview.migrations),
-            ("migration cost", None, preview.migration_cost),
-            ("running cost a second", preview.cost_per_second_before, preview.cost_per_second_after),
-            ("unserved chains", preview.unserved_before, preview.unserved),
-            ("augmentation", None, preview.augmentation),
-        ]
-    )
-    if shown := preview.commands[:_COMMANDS_SHOWN]:
-        print(f"\nThe first {len(shown)} of {preview.command_count} commands (--json has more):\n")
-        rows = [(c.type, c.vehicle, c.source, c.datacenter, c.reason) for c in shown]
-        print_table([("command", "vehicle", "from", "datacenter", "reason"), *rows], text_columns=range(5))
-    if preview.unserved:
-        print("\nUnserved:", printable(", ".join(preview.unserved_vehicles[:_COMMANDS_SHOWN])))

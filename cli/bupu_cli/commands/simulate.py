@@ -4,6 +4,7 @@ import io
 from argparse import Namespace
 from contextlib import ExitStack
 
+from bupu_cli.feed_notes import FeedNotes
 from bupu_cli.inputs import setup_from, trace_options
 from bupu_cli.output import print_json, print_record, progress, replacing, showing
 from bupu_controller.engine.commands import Commands
@@ -14,6 +15,7 @@ from bupu_producers.traces.open import open_trace
 
 def run(args: Namespace) -> None:
     setup = setup_from(args)
+    notes = FeedNotes()
     with ExitStack() as stack:
         log = stack.enter_context(replacing(args.commands)) if args.commands else None
         table = None
@@ -32,5 +34,7 @@ def run(args: Namespace) -> None:
             lambda: showing(open_trace(setup, trace_options(args)), show),
             table.add if table else None,
             write if log else None,
+            notes.refused,
         )
     (print_json if args.json else print_record)(summary)
+    notes.print(summary.repairs, summary.refused)

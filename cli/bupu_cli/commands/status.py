@@ -3,9 +3,11 @@
 from argparse import Namespace
 
 from bupu_cli.api_client import ask
+from bupu_cli.feed_notes import describe_repairs
 from bupu_cli.output import print_json, print_table, printable
 from bupu_schemas.api import RegionState, Status
 from bupu_schemas.errors import InputError
+from bupu_schemas.events import SetCapacity
 
 
 def run(args: Namespace) -> None:
@@ -43,6 +45,20 @@ def _print_region(region: RegionState) -> None:
             ("capacity changes", changes or None),
         ]
     )
+    for shortage in report.shortages:
+        lack = f"{shortage.chains} chains ({shortage.units} units), most of them at PoA {shortage.poa}"
+        print(printable(f"short of capacity: {shortage.datacenter} has no room for {lack}"))
+    for action in region.scheduled:
+        units = (
+            f" to {'default' if action.capacity is None else action.capacity}"
+            if isinstance(action, SetCapacity)
+            else ""
+        )
+        print(
+            printable(f"waits for time {action.time:.15g}: {action.__struct_config__.tag} {action.datacenter}{units}")
+        )
+    for repair in describe_repairs(region.repairs):
+        print(repair)
     levels = [(str(n), level.chains, level.used, level.capacity) for n, level in enumerate(report.levels)]
     print()
     print_table([("level", "chains", "used", "capacity"), *reversed(levels)])

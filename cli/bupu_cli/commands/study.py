@@ -6,11 +6,17 @@ import sys
 from argparse import Namespace
 from pathlib import Path
 
+from bupu_cli.feed_notes import FeedNotes
 from bupu_cli.inputs import setup_from, trace_options
 from bupu_cli.output import print_json, print_table, progress
+from bupu_lab import simulation
 from bupu_lab.studies import capacity, cost, period
 from bupu_lab.studies.results import save
 from bupu_lab.studies.runner import Row, Study
+from bupu_producers.scenario.load import Setup
+from bupu_producers.traces.formats import TraceOptions, holds_events
+from bupu_producers.traces.open import open_trace
+from bupu_schemas import InputError
 
 _PAPER_POLICIES = ("lbound", "bupu", "first-fit", "cpvnf")
 
@@ -19,6 +25,12 @@ def run(args: Namespace) -> None:
     if args.max_augmentation is None:
         args.max_augmentation = 1
     setup = setup_from(args)
+    if not setup.depends_on_leaf_cpu():
+        fixed = f"{setup.source}: every datacenter states its own capacity, so the leaf CPU changes nothing"
+        if args.command == "capacity":
+            raise InputError(f"{fixed}. Leave out the capacities that the study should search for")
+        print(f"note: {fixed}", file=sys.stderr)
+    _note_feed_faults(setup, trace_options(args))
     out = args.out or Path("results") / f"{args.command}-{Path(setup.source).stem}"
     first = setup.scenario.control.seed
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
@@ -38,7 +50,17 @@ def run(args: Namespace) -> None:
     else:
         columns = [name for name in rows[0] if not name.endswith("_ci")]
         print_table([columns, *([row[name] for name in columns] for row in rows)])
+    if args.command == "capacity" and any(row["leaf_cpu"] == 1 for row in rows):
+        print("note: leaf CPU 1 is the least that is tried; stated capacities may serve on their own", file=sys.stderr)
     print(f"tables with intervals, plots and settings are in {out}", file=sys.stderr)
+
+
+def _note_feed_faults(setup: Setup, options: TraceOptions) -> None:
+    """They are the same under any policy, so one run ahead of the study finds them."""
+    if setup.scenario.trace and holds_events(setup.path(setup.scenario.trace)):
+        notes, plain = FeedNotes(), setup.overridden(policy="bupu")
+        summary = simulation.run(plain.region, lambda: open_trace(plain, options), on_refusal=notes.refused)
+        notes.print(summary.repairs, summary.refused)
 
 
 def _run(study: Study, args: Namespace) -> list[Row]:

@@ -11,8 +11,7 @@ from aiokafka import TopicPartition
 
 from bupu_cli.doctor.regions import Asked, check_partition, suggestion
 from bupu_cli.doctor.report import Report
-from bupu_controller.engine.snapshot.restore import MismatchError, check
-from bupu_controller.engine.snapshot.write import describe_scenario
+from bupu_controller.engine.snapshot.scenario_change import find_stranded
 from bupu_controller.service.kafka import recovery
 from bupu_controller.service.kafka.discovery import Found, discover, is_made_anew, running_chains
 from bupu_controller.service.kafka.state_log import StateLog
@@ -57,7 +56,7 @@ async def check_regions(cluster: Cluster, asked: Asked, known: set[str], report:
 
 async def _check_region(cluster: Cluster, name: str, scenario: Region | None) -> _Outcome:
     try:
-        found = await _read(cluster, name)
+        found = await read_settled(cluster, name)
         loaded = recovery.load(found)
     except InputError as error:
         return _Outcome([Finding(True, f"region {name!r}: {error}")])
@@ -68,9 +67,9 @@ async def _check_region(cluster: Cluster, name: str, scenario: Region | None) ->
         return _Outcome([Finding(True, f"region {name!r}: {loss}")] if loss else [])
     try:
         recovery.check_input(head, found)
-        if stored and scenario:
-            check(stored, describe_scenario(scenario, stored.scenario))
-    except MismatchError as mismatch:
+        if stored and scenario and (cause := find_stranded(stored, scenario).describe()):
+            raise recovery.MismatchError(cause)
+    except recovery.MismatchError as mismatch:
         findings.append(Finding(True, f"region {name!r} would be refused: {mismatch}. {_WAY_OUT}"))
     for topic in (topics.COMMANDS, topics.PLACEMENTS, topics.WINDOWS, topics.DEAD_LETTERS):
         if is_made_anew(head, found.places, topic):
@@ -85,7 +84,7 @@ async def _check_region(cluster: Cluster, name: str, scenario: Region | None) ->
     return _Outcome(findings, summary, tuple(stored.scenario.datacenters) if stored else ())
 
 
-async def _read(cluster: Cluster, region: str) -> Found:
+async def read_settled(cluster: Cluster, region: str) -> Found:
     found = await discover(cluster, region)
     partition = TopicPartition(cluster.name(topics.STATE), found.places[topics.STATE].partition)
     state_log = await _read_whole_commits(cluster, region, partition)

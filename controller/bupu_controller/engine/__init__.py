@@ -4,8 +4,8 @@ It does no I/O and reads no wall clock. Read in this order:
 
 1. `engine`: the loop. `feed` takes events, and `close_window` lists the steps of closing a window.
 2. `state`, `fleet`, `clock`: what is known of the region, of each chain, and of the feed's time.
-3. `event_batch`, `commands`, `reasons`: events and commands as arrays.
-4. `window`: the open window, and a module for each step of closing it.
+3. `feed`: which events count, and when a window closes.
+4. `window`: the open window, and a module for each step of closing it. That gives `commands` with their `reasons`.
 5. `snapshot`: store the state, and restore it.
 6. `queries`: answer an operator's questions, without changing the state.
 """

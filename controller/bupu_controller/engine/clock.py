@@ -5,6 +5,7 @@ from math import floor, inf
 
 from bupu_controller.placement.model.delay import exact
 
+_LEAST_LEAD = 1.0
 _LONG_SILENCE = 1000
 """More empty windows in a row than this are closed as one, so that no jump in time can keep the engine busy."""
 
@@ -14,6 +15,8 @@ class Clock:
 
     def __init__(self, period: float) -> None:
         self.period = exact(period)
+        self.lead = max(period, _LEAST_LEAD)
+        """Seconds by which one vehicle's time may be ahead of the feed's, with no question asked."""
         self.stop()
 
     def stop(self) -> None:

@@ -49,11 +49,13 @@ class Commands:
     vehicles: TextColumn
     datacenters: TextColumn
     allocations: Sequence[tuple[int, ...]]
+    """What the numbers in the table's column `allocation` stand for."""
 
     @classmethod
     def of(cls, state: State, table: Records) -> "Commands":
         """The open window's. They stay valid whatever becomes of the state."""
-        vehicles, allocations = state.fleet.vehicles.names(table["slot"]).copy(), state.demands.allocations
+        vehicles = state.fleet.vehicles.names(table["slot"]).copy()
+        allocations, table["allocation"] = state.demands.allocations(table["allocation"])
         return cls(state.region, state.clock.label, state.seq + 1, table, vehicles, state.datacenter_names, allocations)
 
     def __len__(self) -> int:
@@ -115,8 +117,8 @@ def all_placements(state: State) -> list[Placement]:
             partial(Placement, region.name, state.seq),
             map(str, rows["id"].tolist()),
             fleet.vehicles.names(slots).values(),
-            look_up([service.name for service in region.services], fleet.services[slots]),
+            look_up([service.name for service in region.services], fleet.latest["service"][slots]),
             look_up(state.tree.names, rows["host"]),
-            look_up(state.demands.allocations, rows["allocation"]),
+            look_up(*state.demands.allocations(rows["allocation"])),
         )
     )

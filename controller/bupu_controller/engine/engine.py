@@ -2,31 +2,30 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from math import inf
 
 import numpy as np
 
 from bupu_controller.engine import reasons
 from bupu_controller.engine.commands import COMMAND, Commands
-from bupu_controller.engine.event_batch import EventBatch
-from bupu_controller.engine.state import State
-from bupu_controller.engine.window.apply_events import Violations, apply_action, apply_events
+from bupu_controller.engine.feed.batch import EventBatch
+from bupu_controller.engine.feed.departures import Departures
+from bupu_controller.engine.feed.dispatch import Close, Dispatcher, Refusal, Source
+from bupu_controller.engine.feed.schedule import Schedule
+from bupu_controller.engine.state import FeedState, State
+from bupu_controller.engine.window.apply_events import Violations, apply_events
 from bupu_controller.engine.window.check_decision import InvalidDecisionError, accept_decision
 from bupu_controller.engine.window.make_commands import make_commands
-from bupu_controller.engine.window.open import OpenWindow, Refusal, refuse
+from bupu_controller.engine.window.open import OpenWindow
 from bupu_controller.engine.window.order_commands import order_commands
 from bupu_controller.engine.window.problem import WindowProblem
 from bupu_controller.engine.window.report import make_report
+from bupu_controller.engine.window.shortages import find_shortages
 from bupu_controller.native.arrays import NOWHERE, Ints, distinct
 from bupu_controller.placement.augmentation import augmented, needed_augmentation
 from bupu_controller.placement.bupu import BUPU
 from bupu_controller.placement.policy import Policy
-from bupu_schemas.decoding import BadEvent
-from bupu_schemas.events import Action, Event, Leave, Reset, Tick
+from bupu_schemas.events import BadEvent, Event
 from bupu_schemas.outputs import WindowReport
-
-_OUTLIERS_TO_SET_CLOCK = 5
-"""So many events in a row that agree with each other, and not with the clock, set it."""
 
 
 @dataclass(frozen=True)
@@ -45,91 +44,43 @@ class Engine:
     def __init__(self, state: State, policy: Policy) -> None:
         self.state = state
         self.window = OpenWindow(state)
-        self._policy = policy
+        self._policy, self._dispatcher = policy, Dispatcher(state, self.window)
 
-    def feed(self, events: Sequence[Event | BadEvent], *, silence: float = 0) -> Iterator[ClosedWindow | Refusal]:
+    def feed(
+        self, events: Sequence[Event | BadEvent], *, sent: float | None = None
+    ) -> Iterator[ClosedWindow | Refusal]:
         """Take the events in order. Each window is yielded before any later event is taken.
 
-        `silence` is how long the feed is known to have been quiet: its clock may have moved so much further.
+        `sent` is the real time at which they were sent. The feed's clock may move on by as much as real time has.
         """
-        return self.feed_part(EventBatch(self.state, events), 0, len(events), silence)
+        return self.feed_part(EventBatch(self.state, events), 0, len(events), Source(sent))
 
-    def feed_part(self, batch: EventBatch, index: int, stop: int, silence: float) -> Iterator[ClosedWindow | Refusal]:
+    def feed_part(self, batch: EventBatch, index: int, stop: int, source: Source) -> Iterator[ClosedWindow | Refusal]:
         """The same for the batch's events from `index` up to `stop`."""
-        state, window, jump = self.state, self.window, self.state.region.control.max_time_jump
-        while index < stop:
-            if (
-                state.clock_outliers is None
-                and (index := window.take(batch, index, stop, state.clock.start - jump)) == stop
-            ):
-                return
-            event = batch.events[index]
-            if isinstance(event, BadEvent):
-                yield Refusal(index, event)
-            elif isinstance(event, Reset):
-                yield from self._reset(index)
-            elif fault := window.fault(batch, index, event) or self._check_time(event, event.time, silence):
-                yield Refusal(index, fault)
-            else:
-                if event.time is not None and not state.clock.start <= event.time < state.clock.end:
-                    yield from self._move_clock(event.time, index, isinstance(event, Tick))
-                if not isinstance(event, Action):
-                    window.take(batch, index, index + 1, -inf)
-                elif state.clock.running:
-                    window.actions.append(event)
-                else:
-                    apply_action(state, event)
-            index += 1
+        return map(self._carry_out, self._dispatcher.feed(batch, index, stop, source))
 
-    def _check_time(self, event: Event, time: float | None, silence: float) -> BadEvent | None:
-        """An event far ahead is refused and one far behind is late, until so many agree that the clock is wrong."""
-        state, clock, limit = self.state, self.state.clock, self.state.region.control.max_time_jump
-        if time is None:
-            return None
-        if not clock.running or clock.start - limit <= time <= clock.end + limit + silence:
-            state.clock_outliers = None
-            return None
-        count, last = state.clock_outliers or (0, time)
-        state.clock_outliers = (count + 1 if abs(time - last) <= limit else 1), time
-        if state.clock_outliers[0] == _OUTLIERS_TO_SET_CLOCK:
-            self._set_clock(time)
-        elif time > clock.end:
-            return refuse("time-jump", f"time {time:.15g} is over {limit:g} s ahead of window {clock.label}", event)
-        return None
+    def time_out(self, until: float | None = None) -> Iterator[ClosedWindow | Refusal]:
+        """No event has come for a while: close the open window, or all up to the one that holds `until`."""
+        return map(self._carry_out, self._dispatcher.time_out(until))
 
-    def _set_clock(self, time: float) -> None:
-        state = self.state
-        state.clock.open_at(time)
-        state.clock_outliers = None
-        self.window.events["time"] = state.clock.start
-        state.fleet.rows["violating_since"][state.unserved] = state.clock.start
+    @property
+    def is_waiting(self) -> bool:
+        """Whether some event has not had its effect yet, beside those scheduled for later."""
+        return not self.window.empty or bool(self.state.feed.time_guard.held_vehicles())
 
-    def _move_clock(self, time: float, index: int, tick: bool) -> Iterator[ClosedWindow]:
-        clock = self.state.clock
-        if not clock.running:
-            self._set_clock(time)
-        while time >= clock.end:
-            if self.window.empty:
-                clock.stretch_towards(time)
-            last = time < clock.end_of_next
-            yield self.close_window(index + (tick and last))
-
-    def _reset(self, index: int) -> Iterator[ClosedWindow]:
-        if not self.state.clock.running:
-            return
-        if not self.window.empty:
-            yield self.close_window(index)
-        yield self.release_all(index + 1)
+    def _carry_out(self, step: Close | Refusal) -> ClosedWindow | Refusal:
+        if isinstance(step, Refusal):
+            return step
+        return self.release_all(step.consumed) if step.reset else self.close_window(step.consumed, ticked=step.ticked)
 
     def release_all(self, consumed: int = 0) -> ClosedWindow:
         """Close a window in which every vehicle leaves, and stop the clock. No event may be waiting."""
         state = self.state
-        vehicles = state.fleet.vehicles.names(state.fleet.present()).values()
-        leaving = EventBatch(state, [Leave(state.clock.start, vehicle) for vehicle in vehicles])
-        self.window.take(leaving, 0, len(leaving), -inf)
+        self.window.release(state.fleet.present(), reasons.DEPARTURE, state.clock.start)
         closed = self.close_window(consumed, reset=True)
         state.clock.stop()
-        state.id_at_reset, state.clock_outliers = state.last_id, None
+        state.id_at_reset, state.departures = state.last_id, Departures()
+        state.feed = FeedState(schedule=Schedule(state.feed.schedule.waiting))
         state.memory.clear()
         return closed
 
@@ -137,15 +88,23 @@ class Engine:
         """The present state, as the report of a window in which nothing happens."""
         state = self.state
         nothing = Commands.of(state, np.zeros(0, COMMAND))
-        return make_report(state, OpenWindow(state), nothing, Violations.none(state), reshuffled=False)
+        report = make_report(state, OpenWindow(state), nothing, Violations.none(state), reshuffled=False)
+        report.shortages = find_shortages(state, WindowProblem(state, state.unserved))
+        return report
 
-    def close_window(self, consumed: int = 0, *, reset: bool = False) -> ClosedWindow:
+    def close_window(self, consumed: int = 0, *, ticked: bool = False, reset: bool = False) -> ClosedWindow:
         """Close the open window now. The clock must be running."""
         state, rows = self.state, self.state.fleet.rows
         # 1. Apply the events and find the chains that need a place.
+        if not reset:
+            self.window.actions[:0] = state.feed.schedule.pop_due(state.clock.end)
+            self.window.release_idle(ticked=ticked)
         touched, pending, violations = apply_events(state, self.window)
         # 2. Ask the policy, unless nothing happened: its answer would be the last one again.
-        moved, reshuffled, fault = (pending, False, None) if self.window.empty or reset else self._decide(pending)
+        problem = WindowProblem(state, pending)
+        moved, reshuffled, fault = (
+            (pending, False, None) if self.window.empty or reset else self._decide(problem, pending)
+        )
         # 3. Turn the outcome into commands.
         changed = distinct(touched, moved)
         table = make_commands(state, changed, violations.begun)
@@ -161,16 +120,18 @@ class Engine:
         state.unserved = changed[(rows["host"][changed] == NOWHERE) & ~gone]
         report = make_report(state, self.window, commands, violations, reshuffled=reshuffled)
         report.reset, report.policy_fault = reset, fault
+        report.shortages = find_shortages(state, WindowProblem(state, pending) if fault else problem)
+        report.repairs, state.feed.repairs = state.feed.repairs, {}
         state.fleet.free(changed[gone])
-        state.drop_unused_demands()
         state.clock.advance()
+        state.forget_the_unused()
         self.window.clear()
         return ClosedWindow(commands, report, changed, consumed)
 
-    def _decide(self, pending: Ints) -> tuple[Ints, bool, str | None]:
+    def _decide(self, problem: WindowProblem, pending: Ints) -> tuple[Ints, bool, str | None]:
         """The slots that the policy moved, whether it reshuffled, and its fault if BUPU had to stand in."""
         try:
-            decision = self._policy.decide(WindowProblem(self.state, pending))
+            decision = self._policy.decide(problem)
             _check_memory(self.state)
             return accept_decision(self.state, decision), bool(decision.reshuffled), None
         except Exception as error:

@@ -4,6 +4,7 @@ import numpy as np
 
 from bupu_controller.native.arrays import NOWHERE, Ints, Records, kernel, whole_rows, with_room
 from bupu_controller.native.name_index import NameIndex
+from bupu_controller.native.text_columns import TextColumn
 
 ROW = np.dtype(
     [
@@ -32,19 +33,36 @@ for _field in ("host", "allocation", "target", "previous_host", "slack"):
 BLANK["violating_since"] = np.nan
 
 
+LATEST = np.dtype(
+    [
+        ("place_time", "f8"),  # of its newest arrival or handover
+        ("traffic_time", "f8"),  # of its newest traffic event, or else of its arrival
+        ("load", "f8"),  # as that event gave it, or NaN
+        ("place_marks", "i8"),  # which events were seen at `place_time`: see `feed.staleness`
+        ("traffic_marks", "i8"),  # the same for `traffic_time`
+        ("heard_at", "f8"),  # on the idle clock
+        ("service", "i4"),
+        ("poa", "i4"),
+        ("present", "?"),
+    ],
+    align=True,
+)
+"""The newest that is known of a vehicle."""
+
+
 class Fleet:
-    """`rows` describes the last closed window; `vehicles` and `services` already follow the events of the open one."""
+    """`rows` describes the last closed window; `vehicles` and `latest` already follow the events of the open one."""
 
     def __init__(self) -> None:
         self.rows: Records = BLANK.copy()
         self.vehicles = NameIndex()
         """Gives each vehicle its slot."""
-        self.services: Ints = np.zeros(1, np.int32)
+        self.latest: Records = np.zeros(1, LATEST)
 
     def make_room(self, arrivals: int, name_bytes: int) -> None:
         self.vehicles.make_room(arrivals, name_bytes)
         slots = len(self.vehicles.arrays.spans)
-        self.rows, self.services = with_room(self.rows, slots, BLANK), with_room(self.services, slots)
+        self.rows, self.latest = with_room(self.rows, slots, BLANK), with_room(self.latest, slots)
 
     def free(self, slots: Ints) -> None:
         whole_rows(self.rows)[slots] = whole_rows(BLANK)
@@ -53,11 +71,13 @@ class Fleet:
     def present(self) -> Ints:
         return _present(self.rows)
 
-    def restore(self, slots: Ints, vehicles: list[str], services: Ints) -> None:
-        """Fill an empty fleet's index. The caller fills the rows."""
+    def count_present(self, vehicles: set[str]) -> int:
+        return int((self.vehicles.numbers(TextColumn.of(vehicles)) != NOWHERE).sum())
+
+    def restore(self, slots: Ints, vehicles: list[str]) -> None:
+        """Fill an empty fleet's index. The caller fills `rows` and `latest`."""
         self.vehicles = NameIndex(vehicles, slots)
         self.make_room(0, 0)
-        self.services[slots] = services
 
 
 @kernel

@@ -4,18 +4,36 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from msgspec import Struct, field
 from numpy.typing import NDArray
 
 from bupu_controller.engine.clock import Clock
+from bupu_controller.engine.feed.departures import Departures
+from bupu_controller.engine.feed.idle import IdleClock
+from bupu_controller.engine.feed.schedule import Schedule
+from bupu_controller.engine.feed.time_guard import TimeGuard
 from bupu_controller.engine.fleet import Fleet
-from bupu_controller.native.arrays import Ints, distinct
+from bupu_controller.native.arrays import Ints
 from bupu_controller.native.name_index import NameIndex
 from bupu_controller.native.text_columns import TextColumn
 from bupu_controller.placement.model.demands import Demands
 from bupu_controller.placement.model.tree import Tree
 from bupu_schemas.region import Region
+from bupu_schemas.service_mix import ServiceMix
 
+UNNAMED = -2
+"""In place of a service's number, where an event names none."""
 _SPARE_DEMANDS = 10_000
+
+
+class FeedState(Struct):
+    """What is known of the feed beside its vehicles. It is stored as it is."""
+
+    time_guard: TimeGuard = field(default_factory=TimeGuard)
+    idle_clock: IdleClock = field(default_factory=IdleClock)
+    schedule: Schedule = field(default_factory=Schedule)
+    repairs: dict[str, int] = {}
+    """Since the last report."""
 
 
 class State:
@@ -29,8 +47,8 @@ class State:
         self.last_id = 0
         self.id_at_reset = 0
         """Ties are ranked by ids counted from here, so that a trace replayed after a reset is placed as before."""
-        self.clock_outliers: tuple[int, float] | None = None
-        """How many events in a row have been far from the clock, and the last one's time."""
+        self.feed = FeedState()
+        self.departures = Departures()
         self.memory: dict[str, NDArray[Any]] = {}
         self.augmentation = 1.0
         self.unserved: Ints = np.zeros(0, np.int64)
@@ -52,8 +70,12 @@ class State:
         return NameIndex(self.tree.poa_names)
 
     @cached_property
-    def service_index(self) -> NameIndex:
-        return NameIndex([service.name for service in self.region.services])
+    def service_numbers(self) -> dict[str | None, int]:
+        return {None: UNNAMED, **{service.name: number for number, service in enumerate(self.region.services)}}
+
+    @cached_property
+    def service_mix(self) -> ServiceMix:
+        return ServiceMix(self.region.services, self.region.control.seed)
 
     @cached_property
     def datacenter_names(self) -> TextColumn:
@@ -77,13 +99,11 @@ class State:
         for datacenter in (*self.drained, *self.capacity_changes):
             self.refresh_capacity(datacenter)
 
-    def drop_unused_demands(self) -> None:
-        """A feed whose loads are all different would otherwise fill memory. Only call between windows."""
-        if len(self.demands.keys) <= 2 * len(self.fleet.vehicles) + _SPARE_DEMANDS:
-            return
-        slots, demand, keys = self.fleet.present(), self.fleet.rows["demand"], self.demands.keys
-        self.demands.forget()
-        renumbered = np.zeros(len(keys), np.int32)
-        for old in distinct(demand[slots]).tolist():
-            renumbered[old] = self.demands.number(*keys[old])
-        demand[slots] = renumbered[demand[slots]]
+    def forget_the_unused(self) -> None:
+        """Old departures, and the demands of earlier loads, would fill memory. Only call between windows."""
+        self.departures.forget_before(self.clock.start - self.region.control.departure_memory, self.clock.start)
+        if self.demands.count > 2 * len(self.fleet.vehicles) + _SPARE_DEMANDS:
+            slots, rows = self.fleet.present(), self.fleet.rows
+            rows["demand"][slots], rows["allocation"][slots] = self.demands.keep_only(
+                rows["demand"][slots], rows["allocation"][slots]
+            )

@@ -13,6 +13,8 @@ Bools = NDArray[np.bool_]
 Bytes = NDArray[np.uint8]
 Records = NDArray[Any]
 """A structured array. Its dtype stands beside the code that owns it."""
+Record = Any
+"""One row of such an array."""
 
 NOWHERE = -1
 """In place of a number that there is not: of a datacenter, a step on a path, or a name."""

@@ -71,6 +71,10 @@ class NameIndex:
             cells, counts[_CELLS_USED] = _rehash(cells, _cells_for(listed + names)), listed
         self.arrays = IndexArrays(text, spans, cells, counts)
 
+    def remove(self, numbers: Ints) -> None:
+        """Their names must be listed."""
+        _remove_all(self.arrays, numbers.astype(np.int64))
+
     def free(self, numbers: Ints) -> None:
         """Their names must have been removed."""
         counts = self.arrays.counts
@@ -141,6 +145,12 @@ def _list_all(arrays: IndexArrays, numbers: Ints) -> None:
     for number in numbers:
         _, cell, digest = find_name(arrays, TextColumn(arrays.text, arrays.spans), number)
         arrays.cells[cell] = digest << 32 | number + 1
+
+
+@lean_kernel
+def _remove_all(arrays: IndexArrays, numbers: Ints) -> None:
+    for number in numbers:
+        remove_name(arrays, find_name(arrays, TextColumn(arrays.text, arrays.spans), number)[1])
 
 
 @lean_kernel

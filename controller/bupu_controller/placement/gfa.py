@@ -1,7 +1,7 @@
 """GetFeasibleAllocations, the paper's Algorithm 1."""
 
 from bisect import bisect_right
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from math import floor
 from typing import NamedTuple
 
@@ -15,7 +15,13 @@ class Allocation(NamedTuple):
     """The longest round trip that it serves, in ns."""
 
 
-def get_feasible_allocations(service: Service, load: float, round_trips: Sequence[int]) -> list[Allocation]:
+Skip = Callable[[ChainDelay, list[int], int], list[int]]
+"""Takes an allocation further along the same climb, but not so far that it would serve a given round trip."""
+
+
+def get_feasible_allocations(
+    service: Service, load: float, round_trips: Sequence[int], skip: Skip | None = None
+) -> list[Allocation]:
     """The minimal allocations (mu) for the given ascending round trips, smallest first.
 
     A datacenter's allocation is the first whose slack covers its round trip; with none it is not delay-feasible.
@@ -33,4 +39,6 @@ def get_feasible_allocations(service: Service, load: float, round_trips: Sequenc
             served = bisect_right(round_trips, slack)
         gains = [delay.of_vm(vm, units) - delay.of_vm(vm, units + 1) for vm, units in enumerate(cpu)]
         cpu[gains.index(max(gains))] += 1
+        if skip and served < len(round_trips):
+            cpu = skip(delay, cpu, round_trips[served])
     return allocations

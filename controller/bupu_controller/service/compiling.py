@@ -6,9 +6,10 @@ import msgspec
 
 from bupu_controller.engine.engine import ClosedWindow, Engine
 from bupu_controller.engine.state import State
+from bupu_controller.placement.model.fast_gfa import exact_allocations
 from bupu_controller.placement.registry import make_policy
 from bupu_controller.service.kafka.batches import command_batches
-from bupu_schemas.events import Arrive, Event, Handover, Reset, Tick
+from bupu_schemas.events import Arrive, Event, Handover, Leave, Reset, Tick, Traffic
 from bupu_schemas.region import Region, Topology
 from bupu_schemas.scenario import Control, Service
 from bupu_transport.cluster import BATCH_BYTES
@@ -27,9 +28,22 @@ def warm_up(control: Control) -> list[ClosedWindow]:
         ["root", "a", "b"], [-1, 0, 0], [1, 0, 0], [34] * 3, costs, costs, costs, ["a", "b"], [1, 2], None
     )
     services = (Service(name="near", target_delay_ms=3), Service(name="far", target_delay_ms=100))
-    control = msgspec.structs.replace(control, period=1, max_augmentation=1.1, max_time_jump=10)
+    control = msgspec.structs.replace(
+        control,
+        period=1,
+        max_augmentation=1.1,
+        max_time_jump=10,
+        default_service=None,
+        idle_timeout=2,
+        departure_memory=0,
+    )
     events: list[Event] = [Arrive(0, "1", "a", "near"), Arrive(0, "2", "b", "near"), Arrive(0, "3", "a", "far")]
-    events += [Handover(1, "1", "b"), Handover(1, "2", "a")]
+    events += [Handover(1, "1", "b"), Handover(1, "2", "a"), Traffic(1, "3", 0.5), Leave(1, "0")]
     events += [Arrive(2, str(vehicle), "a", "far") for vehicle in range(4, 12)]
     engine = Engine(State(Region("warm-up", topology, services, control)), make_policy(control))
-    return [outcome for outcome in engine.feed([*events, Tick(3), Reset()]) if isinstance(outcome, ClosedWindow)]
+    exact_allocations(services[0], 1, [0, 1])
+    return [
+        outcome
+        for outcome in engine.feed([*events, *map(Tick, range(3, 7)), Reset()])
+        if isinstance(outcome, ClosedWindow)
+    ]

@@ -9,26 +9,27 @@ from msgspec.structs import replace
 
 from bupu_controller.engine.commands import all_placements
 from bupu_controller.engine.engine import ClosedWindow, Engine
-from bupu_controller.engine.event_batch import EventBatch
-from bupu_controller.engine.snapshot.format import StoredScenario
+from bupu_controller.engine.feed.batch import EventBatch
+from bupu_controller.engine.feed.dispatch import Refusal, Source
 from bupu_controller.engine.snapshot.write import SnapshotWriter, describe_scenario
 from bupu_controller.engine.state import State
-from bupu_controller.engine.window.open import Refusal
 from bupu_controller.native.arrays import Ints
 from bupu_controller.placement.registry import make_policy
 from bupu_controller.service.kafka.event_records import events_of, in_groups
 from bupu_controller.service.kafka.state_log import Cursor, Head, StateLog
 from bupu_controller.service.kafka.transaction import TimedWindow, Transaction
 from bupu_controller.service.stopwatch import Stopwatch, TimedPolicy
+from bupu_schemas import topics
 from bupu_schemas.outputs import DeadLetter
+from bupu_schemas.recording import Timeout, TimeoutNote
 from bupu_transport.reading import Record
 
 
 class Pipeline:
-    def __init__(self, state: State, state_log: StateLog, head: Head, scenario: StoredScenario | None = None) -> None:
+    def __init__(self, state: State, state_log: StateLog, head: Head) -> None:
         self._stopwatch = Stopwatch()
         self.engine = Engine(state, TimedPolicy(make_policy(state.region.control), self._stopwatch))
-        self.snapshot_writer = SnapshotWriter(state, scenario or describe_scenario(state.region))
+        self.snapshot_writer = SnapshotWriter(state, describe_scenario(state.region))
         self.key = state.region.name.encode()
         self.head = head
         """What the next transaction stores."""
@@ -53,13 +54,22 @@ class Pipeline:
         if self._transaction.windows or self._transaction.dead_letters:
             yield self.checkpoint()
 
+    def time_out(self, until: float | None = None) -> Transaction:
+        """Close the open window without waiting for an event. The report says so, for recordings."""
+        timeout, events = Timeout(self.engine.state.region.control.period, until), self.head.places.get(topics.EVENTS)
+        note = TimeoutNote(timeout, events.topic_id if events else None, self.cursor.partition, self.cursor.offset)
+        first = len(self._transaction.windows)
+        for outcome in self._timed(self.engine.time_out(until)):
+            if isinstance(outcome, Refusal):
+                self._refuse(outcome, self.cursor.offset, 0)
+            else:
+                self._add(outcome, self.cursor, time.time())
+        self._transaction.timeouts[first] = note
+        return self._flush()
+
     def close_window(self, *, reset: bool = False) -> Transaction:
-        """Close the open window without waiting for an event."""
-        with self._stopwatch.phase("state"):
-            closed = self.engine.release_all() if reset else self.engine.close_window()
-        if self.cursor.anchor is not None:
-            self.cursor = replace(self.cursor, anchor=(self.engine.state.clock.start, self.cursor.anchor[1]))
-        self._add(closed, self.cursor, time.time())
+        """As part of the region's start."""
+        self._add(self.engine.release_all() if reset else self.engine.close_window(), self.cursor, time.time())
         return self._flush()
 
     @property
@@ -79,46 +89,38 @@ class Pipeline:
         """Go on in another partition of the events topic. No event may be waiting."""
         self.head.earlier_input[self.cursor.partition] = self.cursor.offset
         offset = max(first_offset, self.head.earlier_input.pop(partition, 0))
-        self.cursor, self.head.last_dead_letter = Cursor(partition, offset, 0, self.cursor.anchor), (-1, -1)
+        self.cursor, self.head.last_dead_letter = Cursor(partition, offset), ()
         return self.checkpoint()
 
     def _take(self, record: Record, batch: EventBatch, first: int, count: int) -> Iterator[Transaction]:
         """The record's events are so many of the batch's, from `first` on."""
-        anchor = self.cursor.anchor
-        silence = max(0, record.timestamp - anchor[1]) / 1000 if anchor else 0
         start = self.cursor.index if record.offset == self.cursor.offset else 0
-        outcomes = self.engine.feed_part(batch, first + start, first + count, silence)
+        source = Source(record.timestamp / 1000, record.partition, record.offset, first)
+        after = Cursor(record.partition, record.offset + 1)
+        for outcome in self._timed(self.engine.feed_part(batch, first + start, first + count, source)):
+            if isinstance(outcome, Refusal):
+                self._refuse(outcome, record.offset, outcome.place - first)
+            else:
+                within = Cursor(record.partition, record.offset, outcome.consumed - first)
+                self._add(outcome, after if within.index == count else within, record.timestamp / 1000)
+            if self._transaction.is_full:
+                yield self._flush()
+        self.cursor = after
+
+    def _timed(self, outcomes: Iterator[ClosedWindow | Refusal]) -> Iterator[ClosedWindow | Refusal]:
         while True:
             with self._stopwatch.phase("state"):
                 outcome = next(outcomes, None)
             if outcome is None:
-                break
-            if isinstance(outcome, Refusal):
-                self._refuse(record, outcome._replace(place=outcome.place - first))
-            else:
-                within = replace(self.cursor, offset=record.offset, index=outcome.consumed - first)
-                self._add(outcome, self._after(record) if within.index == count else within, record.timestamp / 1000)
-            if self._transaction.is_full:
-                yield self._flush()
-        self.cursor = self._after(record)
+                return
+            yield outcome
 
-    def _after(self, record: Record) -> Cursor:
-        anchor, clock = self.cursor.anchor, self.engine.state.clock
-        if not clock.running:
-            anchor = None
-        elif anchor is None or anchor[0] != clock.start:
-            anchor = clock.start, record.timestamp
-        return Cursor(record.partition, record.offset + 1, 0, anchor)
-
-    def _refuse(self, record: Record, refusal: Refusal) -> None:
-        if (record.offset, refusal.place) > self.head.last_dead_letter:
-            self.head.last_dead_letter = record.offset, refusal.place
-            code, reason, payload = refusal.event
-            region = self.engine.state.region.name
-            letter = DeadLetter(
-                region, code, reason, record.topic, record.partition, *self.head.last_dead_letter, payload
-            )
-            self._transaction.dead_letters.append(letter)
+    def _refuse(self, refusal: Refusal, offset: int, index: int) -> None:
+        """`offset` and `index` are those of the event being fed."""
+        if (position := (offset, index, refusal.origin.offset, refusal.origin.place)) > self.head.last_dead_letter:
+            self.head.last_dead_letter, (code, reason, payload) = position, refusal.event
+            region, topic = self.engine.state.region.name, topics.EVENTS
+            self._transaction.dead_letters.append(DeadLetter(region, code, reason, topic, *refusal.origin, payload))
 
     def _add(self, closed: ClosedWindow, cursor: Cursor, due: float) -> None:
         with self._stopwatch.phase("state"):
@@ -134,5 +136,7 @@ class Pipeline:
 
     def _flush(self) -> Transaction:
         transaction, self._transaction = self._transaction, Transaction()
+        transaction.repairs = dict(self.engine.window.all_repairs)
+        self.engine.window.all_repairs.clear()
         transaction.state = self._state_log.flush(self.head)
         return transaction

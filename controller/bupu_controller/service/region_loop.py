@@ -28,6 +28,7 @@ from bupu_transport.roles import TRANSACTIONAL_PREFIX
 _CHECKPOINT_SECONDS = 5
 """An idle region commits so often. That stores its input position, and proves that it can commit."""
 _FEED_SEARCH_DEPTH = 2000
+_UNIX_TIME_SECONDS = 60
 _Result = TypeVar("_Result")
 
 
@@ -35,6 +36,7 @@ _Result = TypeVar("_Result")
 class RegionOptions:
     grace: float = 2
     start_over: bool = False
+    release_stranded: bool = False
     rewrite_every: float = math.inf
     """Seconds after which the state and all placements are written anew, for a broker on which they expire."""
 
@@ -75,7 +77,7 @@ class RegionLoop:
         head = self.pipeline.head
         partitions = {topic: TopicPartition(cluster.name(topic), at.partition) for topic, at in head.places.items()}
         del partitions[topics.EVENTS]
-        self.destination = Destination(self._name, head.log, partitions, batch_bytes)
+        self.destination = Destination(self._name, head.log, partitions, batch_bytes, cluster.name(topics.EVENTS))
         for note in notes:
             self._log.warning(note)
         await self._commit(producer, opening)
@@ -91,7 +93,7 @@ class RegionLoop:
         loaded = await self.off_loop(partial(recovery.load, found))
         if loaded.head is not None:
             carry_on = partial(recovery.carry_on, region, found, loaded.head, loaded.stored, start_over=start_over)
-            return await self.off_loop(carry_on)
+            return await self.off_loop(partial(carry_on, release=self._options.release_stranded))
         running, placed = await running_chains(self._cluster, self._name)
         published = max(filter(None, (found.published, placed)), default=None)
         if (loss := recovery.describe_loss(loaded, published)) and not start_over:
@@ -125,15 +127,26 @@ class RegionLoop:
         self._note_lag(consumer, records)
         if now > self._rewrite_due:
             pipeline.rewrite_due, self._rewrite_due = True, now + self._options.rewrite_every
-        if self._timeout.is_over(None if engine.window.empty else engine.state.clock.start, now):
+        self._status.scheduled = list(engine.state.feed.schedule.waiting)
+        holding = bool(engine.state.feed.time_guard.held_vehicles())
+        if self._timeout.is_over(engine.state.clock.start if engine.is_waiting else None, now, holding=holding):
             await self._close_if_caught_up(producer, consumer, position)
+        elif (due := self._overdue_action()) is not None and position >= await self._end_offset(consumer):
+            await self._commit(producer, await self.off_loop(partial(pipeline.time_out, due)))
         elif now > self._checkpoint_due and (pipeline.has_unstored_changes or not self._cluster.embedded):
             await self._commit(producer, await self.off_loop(pipeline.checkpoint))
-            if engine.window.empty and not self._status.lag_records:
+            if not engine.is_waiting and not self._status.lag_records:
                 self._status.failing_since = self._status.problem = None
                 await self._follow_feed(producer, consumer, position)
-        if engine.window.empty:
+        if not engine.is_waiting:
             self._status.settled_offset = pipeline.cursor.offset
+
+    def _overdue_action(self) -> float | None:
+        """The time of a waiting operator's event that a quiet feed has let pass, if the feed's clock is Unix time."""
+        engine = self.pipeline.engine
+        guard, due = engine.state.feed.time_guard, engine.state.feed.schedule.next_time
+        on_unix_time = guard.moved_at is not None and abs(guard.moved_to - guard.moved_at) < _UNIX_TIME_SECONDS
+        return due if on_unix_time and not engine.is_waiting and self._timeout.has_passed(due, time.time()) else None
 
     def _check_topics(self) -> None:
         """The offsets that we hold mean nothing in a topic that was made anew."""
@@ -166,7 +179,7 @@ class RegionLoop:
         if (end := self._timeout.end_offset) is None:
             self._timeout.end_offset = end = await self._end_offset(consumer)
         if position >= end:
-            await self._commit(producer, await self.off_loop(self.pipeline.close_window))
+            await self._commit(producer, await self.off_loop(self.pipeline.time_out))
 
     def restart_window_timeout(self) -> None:
         """The broker has been away, and the feed's producers need time to come back."""
@@ -212,6 +225,9 @@ class RegionLoop:
                 committed=now,
                 **window.seconds,
             )
+        status.repairs.update(transaction.repairs)
+        self._metrics.count_beside_windows(self._name, transaction.repairs, transaction.releases)
+        status.note_ignored(transaction.dead_letters)
         if letters := transaction.dead_letters:
             self._metrics.refused(letters)
             self._status.dead_letters += len(letters)

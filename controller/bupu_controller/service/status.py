@@ -1,6 +1,7 @@
 """What is known of a region from outside its thread: only what has been committed."""
 
 import time
+from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Literal
@@ -9,16 +10,20 @@ import structlog
 
 from bupu_controller.engine.engine import ClosedWindow
 from bupu_controller.service.web.history import History
-from bupu_schemas.outputs import WindowReport
+from bupu_schemas.events import Action
+from bupu_schemas.outputs import DeadLetter, WindowReport
 from bupu_schemas.region import Region
 
 Phase = Literal["starting", "standby", "restoring", "running", "retrying", "refused"]
-WARNING_KINDS = MISPLACED_EVENTS, UNKNOWN_REGION, SETTINGS_DIFFER, SHARED_INSTANCE_NAME = (
+WARNING_KINDS = MISPLACED_EVENTS, UNKNOWN_REGION, SETTINGS_DIFFER, SHARED_INSTANCE_NAME, VEHICLES_IGNORED = (
     "misplaced-events",
     "unknown-region",
     "settings-differ",
     "shared-instance-name",
+    "vehicles-ignored",
 )
+WARNING_SECONDS = 900
+"""A warning about a feed ends when its last cause is so old."""
 
 
 @dataclass
@@ -35,6 +40,8 @@ class RegionStatus:
     history: History = field(default_factory=History)
     drained: list[str] = field(default_factory=list)
     capacity_changes: dict[str, int] = field(default_factory=dict)
+    scheduled: list[Action] = field(default_factory=list)
+    repairs: Counter[str] = field(default_factory=Counter)
     dead_letters: int = 0
     lag_records: int = 0
     lag_seconds: float = 0
@@ -43,6 +50,8 @@ class RegionStatus:
     last_commit: float = field(default_factory=time.time)
     """Unix time."""
     listeners: list[Callable[[ClosedWindow], None]] = field(default_factory=list)
+    _ignored: int = 0
+    _ignored_at: float = 0
 
     def warn(self, kind: str, text: str | None) -> None:
         """With None, the warning is over."""
@@ -52,6 +61,21 @@ class RegionStatus:
         if kind not in self.warnings:
             structlog.get_logger().error(text, region=self.region.name)
         self.warnings[kind] = text
+
+    def note_ignored(self, letters: list[DeadLetter]) -> None:
+        """Call with each commit. Handovers of a vehicle that never arrived mean that it drives with no chain."""
+        if ignored := [
+            d for d in letters if d.code == "unknown-vehicle" and d.payload.startswith('{"type":"handover"')
+        ]:
+            self._ignored, self._ignored_at = self._ignored + len(ignored), time.monotonic()
+            self.warn(
+                VEHICLES_IGNORED,
+                f"vehicles are being ignored: {self._ignored} handovers came with no arrival (the last: "
+                f"{ignored[-1].reason}). Put `service` in handovers, or name one with --default-service",
+            )
+        elif self._ignored and time.monotonic() > self._ignored_at + WARNING_SECONDS:
+            self._ignored = 0
+            self.warn(VEHICLES_IGNORED, None)
 
     def add(self, window: ClosedWindow) -> None:
         self.report = window.report

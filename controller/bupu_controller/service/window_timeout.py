@@ -18,6 +18,7 @@ class WindowTimeout:
         self._paced = False
         self._window: float | None = None
         self._since = 0.0
+        self._extended = False
         self.end_offset: int | None = None
         """Where the input ended when the timeout ran out."""
 
@@ -32,10 +33,19 @@ class WindowTimeout:
     def restart(self) -> None:
         self._window = None
 
-    def is_over(self, waiting_window: float | None, now: float) -> bool:
-        """`waiting_window` is the open window's start if any event waits in it."""
+    def has_passed(self, unix_time: float, now: float) -> bool:
+        """Whether a feed on Unix time would have closed the window of this time by now."""
+        return not self._paced and now > unix_time + self._wait
+
+    def is_over(self, waiting_window: float | None, now: float, *, holding: bool = False) -> bool:
+        """`waiting_window` is the open window's start if any event waits in it.
+
+        `holding` says that an event from further ahead waits to be confirmed. That starts the wait again, once.
+        """
         if waiting_window is None or waiting_window != self._window:
-            self._window, self._since = waiting_window, now
+            self._window, self._since, self._extended = waiting_window, now, False
+        if holding and not self._extended:
+            self._since, self._extended = now, True
         over = now - self._since > self._wait + self._paced * _REPLAY_EXTRA_SECONDS
         if not over:
             self.end_offset = None

@@ -32,8 +32,8 @@ def least_that_serves(serves: Callable[[int], bool], least_possible: int, plenty
 
 
 def least_leaf_cpu(setup: Setup, options: TraceOptions) -> Row:
-    steps = list(open_trace(setup, options))
     at_one, at_two = (setup.overridden(leaf_cpu=units).region for units in (1, 2))
+    steps = list(open_trace(setup, options))
     least = least_fractional_leaf_cpu(at_one, at_two, steps)
     control = setup.scenario.control
     if least is None or control.policy == LBOUND:

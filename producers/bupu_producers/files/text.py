@@ -12,7 +12,8 @@ from pathlib import Path
 from typing import BinaryIO, cast
 
 from bupu_schemas.errors import InputError
-from bupu_schemas.limits import MAX_ID_LENGTH, MAX_LINE_LENGTH, MAX_TIME
+from bupu_schemas.limits import MAX_ID_LENGTH, MAX_LINE_LENGTH
+from bupu_schemas.times import parse_time
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -21,7 +22,6 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _UNDECODED = re.compile("[\udc80-\udcff]")
-_CLOCK_TIME = re.compile(r"(?:(\d+):)?(\d+):([0-5]\d):([0-5]\d(?:[.,]\d*)?)")
 
 
 class TextFile:
@@ -116,19 +116,3 @@ def _encoding(head: bytes) -> str:
     if len(head) == 4 and 0 in head[:2]:
         return "utf-16-le" if head[0] else "utf-16-be"
     return "utf-8-sig"
-
-
-def parse_time(text: str) -> float:
-    """Seconds from `27000`, `27000,5`, `07:30:00` or, with days, `1:07:30:00`."""
-    text = text.strip()
-    if clock := _CLOCK_TIME.fullmatch(text):
-        days, hours, minutes, seconds = (float((part or "0").replace(",", ".")) for part in clock.groups())
-        time = round(((days * 24 + hours) * 60 + minutes) * 60 + seconds, 9)
-    else:
-        try:
-            time = float(text.replace(",", "."))
-        except ValueError:
-            raise ValueError(f"the time {text[:40]!r} is neither seconds nor HH:MM:SS") from None
-    if not abs(time) <= MAX_TIME:
-        raise ValueError(f"the time {text[:40]!r} is not within {MAX_TIME:g} seconds")
-    return time

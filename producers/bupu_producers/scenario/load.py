@@ -71,6 +71,10 @@ class Setup:
             raise InputError(f"{self.source}: {error}") from None
         return Region(scenario.name, topology, scenario.services, scenario.control)
 
+    def depends_on_leaf_cpu(self) -> bool:
+        """False if every datacenter states its own capacity."""
+        return any(datacenter.capacity is None for datacenter in self._tree()[0])
+
     def _tree(self) -> tuple[list[Datacenter], list[Poa]]:
         tree = self.scenario.topology
         if isinstance(tree, ListedTree) and tree.file:

@@ -1,3 +1,1 @@
-"""Seeded, made-up input: a city's PoAs (`grid`), vehicles on its `roads`, traffic `surges`, and the service that each
-vehicle asks for (`service_mix`).
-"""
+"""Seeded, made-up input: a city's PoAs (`grid`), vehicles on its `roads`, and traffic `surges`."""

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from bupu_producers.scenario.quadrants import Bounds
 from bupu_producers.traces.step import Step
-from bupu_schemas.events import Arrive, Event, Handover, Leave
+from bupu_schemas.events import Arrive, BadEvent, Event, Handover, Leave
 from bupu_schemas.scenario import Drivers
 
 BLOCK = 150.0
@@ -95,7 +95,7 @@ def drive(city: Drivers, roads: Roads, seed: int, service_of: Callable[[str], st
     poas, new = traffic.poas(), np.arange(city.vehicles)
     for second in range(city.seconds):
         time = float(second)
-        events: list[Event] = []
+        events: list[Event | BadEvent] = []
         if second:
             traffic.drive_one_second()
             new = np.flatnonzero(traffic.random.random(city.vehicles) < 1 / city.mean_trip)

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 
 from bupu_producers.traces.step import Step
-from bupu_schemas.events import Arrive, Leave, Traffic
+from bupu_schemas.events import Arrive, Leave, Reset, Traffic
 from bupu_schemas.scenario import Surges
 
 
@@ -18,10 +18,12 @@ def with_surges(steps: Iterable[Step], surges: Surges, seed: int) -> Iterator[St
     previous: float | None = None
     for step in steps:
         for event in step.events:
-            if isinstance(event, Arrive):
+            if isinstance(event, Reset):
+                present, place, ends, previous = [], {}, {}, None
+            elif isinstance(event, Arrive) and event.vehicle not in place:
                 place[event.vehicle] = len(present)
                 present.append(event.vehicle)
-            elif isinstance(event, Leave):
+            elif isinstance(event, Leave) and event.vehicle in place:
                 ends.pop(event.vehicle, None)
                 present[place[event.vehicle]], place[present[-1]] = present[-1], place[event.vehicle]
                 del present[-1], place[event.vehicle]

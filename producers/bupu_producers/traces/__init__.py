@@ -2,6 +2,6 @@
 
 1. `step`, `open`: a trace is a sequence of steps, and `open_trace` gives them to simulation and replay alike.
 2. `formats`: tell a file's format, and choose its reader.
-3. `events`, `paper`: readers of files that name PoAs.
+3. `events`, `paper`: readers of files that name PoAs. `feed_time` orders the steps of a real feed.
 4. `fcd`, `traci`: readers of positions, which give `frames`. `tracking` turns those into events.
 """

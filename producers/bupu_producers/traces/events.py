@@ -1,24 +1,24 @@
-"""Files that hold the events themselves, as JSON Lines or as a table with a column for each field."""
+"""Files that hold the events themselves: JSON Lines, a table with a column for each field, or a recording."""
 
-import json
 from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
-from typing import Any, get_args
+from typing import Any
 
 import msgspec
 
 from bupu_producers.files.table import Table
 from bupu_producers.files.text import TextFile
 from bupu_producers.traces.step import Step
-from bupu_schemas.events import Action, Arrive, Event, Handover, Leave, Reset, Traffic
-from bupu_schemas.limits import MAX_FLEET
+from bupu_schemas import recording
+from bupu_schemas.decoding import decode_record, event_from
+from bupu_schemas.events import Action, Arrive, BadEvent, Event, Handover
+from bupu_schemas.limits import MAX_LINE_LENGTH
 from bupu_schemas.region import Region
 
-_NAMES = ("vehicle", "poa", "service", "datacenter")
 _ALIASES = {"event": "type", "id": "vehicle", "vehicle_id": "vehicle"}
-_TYPES = [kind.__struct_config__.tag for kind in get_args(Event) if kind is not Reset]
 _EVENTS_PER_STEP = 100_000
-Fields = dict[str, Any]
+_decode_line = msgspec.json.Decoder(recording.Line).decode
+Events = Iterator[Event | BadEvent]
 
 
 def is_header(names: list[str]) -> bool:
@@ -26,95 +26,87 @@ def is_header(names: list[str]) -> bool:
     return {"type", "time"} <= fields and bool(fields & {"poa", "datacenter"})
 
 
-def fields_of_lines(path: Path) -> tuple[TextFile, Iterator[Fields]]:
+def events_of_lines(path: Path) -> tuple[TextFile, Events]:
     """A line is one event or an array of them, as a record of the events topic is."""
     file = TextFile(path)
 
-    def read() -> Iterator[Fields]:
+    def read() -> Events:
         begun = False
         for line in map(str.strip, file.lines()):
             begun = begun or line.startswith(("{", "["))
-            if not (begun and line) or line.startswith(("#", "//")):
-                continue
-            try:
-                parsed = json.loads(line)
-            except (ValueError, RecursionError) as error:
-                raise file.error(
-                    f"this line is not JSON ({getattr(error, 'msg', 'it nests too deep')}); is it cut off?"
-                ) from None
-            for item in parsed if isinstance(parsed, list) else [parsed]:
-                if not isinstance(item, dict):
-                    raise file.error("an event must be a JSON object")
-                yield {key.lower(): value for key, value in item.items()}
+            if begun and line and not line.startswith(("#", "//")):
+                yield from decode_record(line.encode(), 4 * MAX_LINE_LENGTH)
 
     return file, read()
 
 
-def fields_of_table(table: Table) -> tuple[TextFile, Iterator[Fields]]:
-    def read() -> Iterator[Fields]:
+def events_of_table(table: Table) -> tuple[TextFile, Events]:
+    def read() -> Events:
         names = [name if _ALIASES.get(name) in table.columns else _ALIASES.get(name, name) for name in table.columns]
         for row in table:
-            fields: Fields = {"capacity": None} | {name: text for name, text in zip(names, row, strict=True) if text}
-            if "time" in fields:
-                fields["time"] = table.time(fields["time"])
-            yield fields | {name: table.number(fields[name], name) for name in ("load", "capacity") if fields.get(name)}
+            fields: dict[str, Any] = {"capacity": None} | {name: t for name, t in zip(names, row, strict=True) if t}
+            fields |= {name: table.time(fields[name]) for name in ("time", "at") if name in fields}
+            fields |= {name: table.number(fields[name], name) for name in ("load", "capacity") if fields.get(name)}
+            yield event_from(fields)
 
     return table.file, read()
 
 
 class EventReader:
-    """Refuses, with its line, whatever the controller would send to the dead letters."""
+    """An event that no state of the region could accept stops the run with its line, since it is a mistake in the file.
+
+    Whether an event is late, repeated or of an unknown vehicle is the engine's business, as it is live.
+    """
 
     def __init__(self, region: Region, service_of: Callable[[str], str]) -> None:
-        self._service_of = service_of
+        self._service_of, self._names_services = service_of, region.control.default_service is not None
         self._known = {
             "poa": set(region.topology.poa_names),
             "datacenter": set(region.topology.names),
             "service": {service.name for service in region.services},
         }
-        self._present: set[str] = set()
 
-    def steps(self, file: TextFile, items: Iterable[Fields], *, actions_only: bool = False) -> Iterator[Step]:
+    def steps(
+        self, file: TextFile, events: Iterable[Event | BadEvent], *, actions_only: bool = False
+    ) -> Iterator[Step]:
+        """Each has its events' own time, or NaN if they have none."""
         step: Step | None = None
-        for fields in items:
-            time, event = self._event(file, fields)
-            if actions_only and not isinstance(event, Action):
-                raise file.error("--events takes only drain, undrain and capacity events")
+        for event in events:
             self._check(file, event)
+            time = getattr(event, "time", None)
+            if actions_only and (time is None or not isinstance(event, Action)):
+                raise file.error("--events takes only drain, undrain and capacity events, each with a time")
             if step is None or step.time != time or len(step.events) >= _EVENTS_PER_STEP:
                 if step is not None:
                     yield step
-                step = Step(time, [], file.fraction, file.line)
+                step = Step(float("nan") if time is None else time, [], file.fraction, file.line)
             step.events.append(event)
         if step is not None:
             yield step
 
-    def _event(self, file: TextFile, fields: Fields) -> tuple[float, Event]:
-        fields["type"] = str(fields.get("type") or "").strip().lower()
-        if fields["type"] == "reset" or fields.get("time") is None:
-            raise file.error("each event in a file needs a time, and none may be a reset")
-        if fields["type"] not in _TYPES:
-            raise file.error(f"the type is {fields['type']!r}, and must be one of {', '.join(_TYPES)}")
-        fields["time"] = time = file.time(str(fields["time"]))
-        fields |= {name: str(fields[name]) for name in _NAMES if type(fields.get(name)) is int}
-        try:
-            if fields["type"] == "arrive" and isinstance(vehicle := fields.get("vehicle"), str):
-                vehicle.encode()  # JSON can spell half a surrogate pair, which no message can hold
-                if "service" not in fields:
-                    fields["service"] = self._service_of(vehicle)
-            return time, msgspec.convert(fields, Event, strict=False)
-        except (msgspec.ValidationError, UnicodeError) as error:
-            raise file.error(str(error)) from None
-
-    def _check(self, file: TextFile, event: Event) -> None:
+    def _check(self, file: TextFile, event: Event | BadEvent) -> None:
+        if isinstance(event, BadEvent):
+            cut_off = event.code == "malformed"
+            raise file.error(f"this line is {event.reason}; is it cut off?" if cut_off else event.reason)
         for what, known in self._known.items():
             if (name := getattr(event, what, None)) is not None and name not in known:
                 raise file.error(f"{what.replace('poa', 'PoA')} {name!r} is not in the scenario")
-        if isinstance(event, Arrive | Handover | Traffic | Leave):
-            if isinstance(event, Arrive) == (event.vehicle in self._present):
-                raise file.error(
-                    f"vehicle {event.vehicle!r} is {'already' if isinstance(event, Arrive) else 'not'} present"
-                )
-            (self._present.discard if isinstance(event, Leave) else self._present.add)(event.vehicle)
-            if len(self._present) > MAX_FLEET:
-                raise file.error(f"more than {MAX_FLEET} vehicles are present")
+        if isinstance(event, Arrive | Handover):
+            self._names_services = self._names_services or event.service is not None
+            # The engine would choose alike. A replay's own --rt-share reaches the controller only in this way.
+            if isinstance(event, Arrive) and not self._names_services:
+                event.service = self._service_of(event.vehicle)
+
+
+def read_recording(path: Path) -> Iterator[Step]:
+    """A step for each record, with the time of its last event. Bad events stay in, to be refused as they were live."""
+    file = TextFile(path)
+    lines = filter(None, map(str.strip, file.lines()))
+    try:
+        msgspec.json.decode(next(lines), type=recording.Header)
+        for line in map(_decode_line, lines):
+            events = [] if line.timeout else decode_record(bytes(line.events) or line.base64 or b"")
+            times = (time for event in reversed(events) if (time := getattr(event, "time", None)) is not None)
+            yield Step(next(times, float("nan")), events, file.fraction, file.line, False, line.sent, line.timeout)
+    except msgspec.DecodeError as error:
+        raise file.error(f"this is not a line of a recording of version 1 ({error}); is it cut off?") from None

@@ -4,27 +4,29 @@ import heapq
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from fractions import Fraction
+from math import inf
 from pathlib import Path
 
 import numpy as np
+from msgspec import structs
 
 from bupu_producers.files.text import TextFile
 from bupu_producers.geography import bounds_of
 from bupu_producers.scenario.load import Setup
 from bupu_producers.synthetic.grid import GridLayout
 from bupu_producers.synthetic.roads import Roads, drive
-from bupu_producers.synthetic.service_mix import ServiceMix
 from bupu_producers.synthetic.surges import with_surges
 from bupu_producers.traces.formats import TraceOptions, read_script, read_trace_file, track
 from bupu_producers.traces.step import Step
 from bupu_producers.traces.traci import follow_sumo
 from bupu_schemas.errors import InputError
-from bupu_schemas.events import Arrive, Event, Handover, Leave, Tick, Traffic
+from bupu_schemas.events import Action, Arrive, Handover, Leave, Reset, Tick, Traffic, VehicleEvent, Withdraw
 from bupu_schemas.scenario import GridCity
+from bupu_schemas.service_mix import ServiceMix
 
 
 def open_trace(setup: Setup, options: TraceOptions | None = None) -> Iterator[Step]:
-    """Every step has an event, if only a tick, and the last is a tick that closes the last window."""
+    """Every step has an event, if only a tick, and the last closes the last window. A recording gets no tick."""
     scenario, options = setup.scenario, options or TraceOptions()
     steps = read_trace(setup, options)
     if scenario.surges.rate:
@@ -33,14 +35,15 @@ def open_trace(setup: Setup, options: TraceOptions | None = None) -> Iterator[St
         steps = heapq.merge(read_script(options.script, setup), steps, key=lambda step: step.time)
     last = None
     for last in _cut(steps, options):
-        yield last if last.events else last._replace(events=[Tick(last.time)])
+        yield last if last.events or last.sent is not None else last._replace(events=[Tick(last.time)])
     if last is None:
         begins = next(read_trace(setup, options), None) if options.sumo is None else None
         hint = f"; its clock starts at {begins.time:g} s" if begins else ""
         raise InputError(f"the trace has nothing between --from and --until{hint}")
     period = Fraction(str(scenario.control.period))
     end = float((Fraction(str(last.time)) // period + 1) * period)
-    yield Step(end, [Tick(end)], 1.0, closing=True)
+    # A recording ends as its feed did.
+    yield Step(end, [Tick(end)] if last.sent is None else [], 1.0, closing=True)
 
 
 def depends_on_seed(setup: Setup, options: TraceOptions) -> bool:
@@ -61,8 +64,7 @@ def read_trace(setup: Setup, options: TraceOptions) -> Iterator[Step]:
         frames = follow_sumo(*options.sumo, persons=options.persons)
         return track(frames, TextFile(Path("SUMO")), setup, replace(options, coordinates=None), service_of)
     if scenario.trace is not None:
-        path = setup.path(scenario.trace)
-        return _checked(read_trace_file(path, setup, options, service_of), path, scenario.control.max_time_jump)
+        return read_trace_file(setup.path(scenario.trace), setup, options, service_of)
     if isinstance(city := scenario.topology, GridCity):
         layout = GridLayout(city)
         return drive(city, Roads(layout.bounds, layout.names, layout.positions), scenario.control.seed, service_of)
@@ -75,45 +77,49 @@ def read_trace(setup: Setup, options: TraceOptions) -> Iterator[Step]:
     return drive(scenario.synthetic, roads, scenario.control.seed, service_of)
 
 
-def _checked(steps: Iterable[Step], path: Path, max_jump: float) -> Iterator[Step]:
-    file, before, line, vehicles = TextFile(path), None, 1, False
-    for step in steps:
-        if before is not None and step.time < before:
-            raise file.error(f"time runs backwards, from {before:.15g} to {step.time:.15g}", step.line)
-        if before is not None and step.time > before + max_jump:
-            cause = f"time jumps from {before:.15g} to {step.time:.15g}, further than control.max_time_jump allows"
-            raise file.error(cause, step.line)
-        before, line = step.time, step.line
-        vehicles = vehicles or any(isinstance(event, Arrive) for event in step.events)
-        yield step
-    if not vehicles:
-        raise file.error("the trace ends with no vehicles at all", line)
-
-
 def _cut(steps: Iterable[Step], options: TraceOptions) -> Iterator[Step]:
-    earlier: dict[str, Arrive] = {}
-    loads: dict[str, float] = {}
-    actions: list[Event] = []
+    earlier = _Earlier()
     for step in steps:
         if step.time >= options.until:
             return
         if step.time < options.start:
             for event in step.events:
-                if isinstance(event, Arrive):
-                    earlier[event.vehicle] = event
-                elif isinstance(event, Handover):
-                    earlier[event.vehicle].poa = event.poa
-                elif isinstance(event, Traffic):
-                    loads[event.vehicle] = event.load
-                elif isinstance(event, Leave):
-                    del earlier[event.vehicle]
-                    loads.pop(event.vehicle, None)
-                elif not isinstance(event, Tick):
-                    actions.append(event)
-        elif earlier or actions:
-            arrivals = [Arrive(step.time, vehicle, event.poa, event.service) for vehicle, event in earlier.items()]
-            traffic = [Traffic(step.time, vehicle, load) for vehicle, load in loads.items()]
-            yield step._replace(events=[*arrivals, *traffic, *actions, *step.events])
-            earlier, actions = {}, []
+                earlier.add(event)
+        elif earlier.places or earlier.actions:
+            yield step._replace(events=[*earlier.as_of(step.time), *step.events], timeout=None)
+            earlier = _Earlier()
         else:
             yield step
+
+
+class _Earlier:
+    """What the events before `--from` add up to. Of two events of a vehicle, the one with the later time counts."""
+
+    def __init__(self) -> None:
+        self.places: dict[str, Arrive | Handover] = {}
+        self.actions: list[Action | Withdraw] = []
+        self._loads: dict[str, Traffic] = {}
+        self._times: dict[str, float] = {}
+
+    def add(self, event: object) -> None:
+        if isinstance(event, Action | Withdraw):
+            self.actions.append(event)
+        elif isinstance(event, Reset):
+            self.places, self._loads, self._times = {}, {}, {}
+        elif isinstance(event, Traffic):
+            if event.vehicle in self.places and event.time >= self._loads.get(event.vehicle, event).time:
+                self._loads[event.vehicle] = event
+        elif isinstance(event, Arrive | Handover | Leave) and event.time >= self._times.get(event.vehicle, -inf):
+            self._times[event.vehicle] = event.time
+            if isinstance(event, Leave):
+                self.places.pop(event.vehicle, None)
+                self._loads.pop(event.vehicle, None)
+            elif isinstance(event, Handover) and event.vehicle in self.places:
+                self.places[event.vehicle].poa = event.poa
+            else:
+                event.service = event.service or self.places.get(event.vehicle, event).service
+                self.places[event.vehicle] = event
+
+    def as_of(self, time: float) -> list[VehicleEvent | Action | Withdraw]:
+        vehicles = (*self.places.values(), *self._loads.values())
+        return [*(structs.replace(event, time=time) for event in vehicles), *self.actions]

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from bupu_producers.files.text import TextFile
 from bupu_producers.traces.step import Step
-from bupu_schemas.events import Arrive, Event, Handover, Leave
+from bupu_schemas.events import Arrive, BadEvent, Event, Handover, Leave
 from bupu_schemas.limits import MAX_FLEET
 
 _COMMENT = ("//", "#")
@@ -96,7 +96,7 @@ class _Slot:
 
     def step(self, present: set[str], poas: Container[str], service_of: Callable[[str], str]) -> Step:
         file, time = self._file, self._time
-        events: list[Event] = []
+        events: list[Event | BadEvent] = []
         for line, vehicles in self._left:
             for vehicle in vehicles:
                 if vehicle not in present:

@@ -2,17 +2,26 @@
 
 from typing import NamedTuple
 
-from bupu_schemas.events import Event
+from bupu_schemas.events import BadEvent, Event
+from bupu_schemas.recording import Timeout
 
 
 class Step(NamedTuple):
-    """The events of one instant, in order. There may be none."""
+    """The events of one instant, in order. There may be none.
+
+    `time` is the feed's, and never runs back but at a reset. In a file of events, an event's own may be another.
+    """
 
     time: float
-    events: list[Event]
+    events: list[Event | BadEvent]
+    """Only a recording holds bad ones."""
     progress: float
     """How much of the trace has been read, from 0 to 1."""
     line: int = 0
     """Where the step begins in its file."""
     closing: bool = False
     """The tick that ends a run."""
+    sent: float | None = None
+    """In a recording: when these events were sent."""
+    timeout: Timeout | None = None
+    """In a recording: the controller closed its window here."""

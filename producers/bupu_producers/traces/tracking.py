@@ -10,7 +10,7 @@ from bupu_producers.nearest_poa import NearestPoa
 from bupu_producers.scenario.load import Setup
 from bupu_producers.traces.frames import Frame
 from bupu_producers.traces.step import Step
-from bupu_schemas.events import Arrive, Event, Handover, Leave
+from bupu_schemas.events import Arrive, BadEvent, Event, Handover, Leave
 
 _NEARBY = 100_000
 """Metres. Numbers that as degrees would lie this close to the area are degrees."""
@@ -48,7 +48,7 @@ class Tracker:
                 within = inside(metres, self._bounds)
                 present = (vehicle for vehicle, kept in zip(frame.positions, within.tolist(), strict=True) if kept)
                 now = dict(zip(present, self._nearest(metres[within]).tolist(), strict=True))
-            events: list[Event] = [Leave(frame.time, vehicle) for vehicle in before if vehicle not in now]
+            events: list[Event | BadEvent] = [Leave(frame.time, vehicle) for vehicle in before if vehicle not in now]
             for vehicle, poa in now.items():
                 if vehicle not in before:
                     events.append(Arrive(frame.time, vehicle, self._names[poa], service_of(vehicle)))

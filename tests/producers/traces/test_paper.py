@@ -2,10 +2,10 @@ import gzip
 
 import pytest
 
-from bupu_producers.synthetic.service_mix import ServiceMix
 from bupu_producers.traces.paper import read_antloc, read_cells, read_poa
 from bupu_schemas import Arrive, Handover, InputError, Leave
 from bupu_schemas.scenario import Service
+from bupu_schemas.service_mix import ServiceMix
 
 POA = """// a comment
 

@@ -198,7 +198,7 @@ FAULTY = {
     "code page": ("time,id,x,y\n0,v\xe9,0,0\n".encode("cp1252"), "line 2: this is not UTF-8"),
     "no header": ("0,v,0,0\n", "line 1: found no header"),
     "unknown poa": (EVENT_TABLE.replace(",e\n", ",z\n"), "line 3: PoA 'z' is not in the scenario"),
-    "unknown vehicle": ('{"type":"leave","time":0,"vehicle":7}', "line 1: vehicle '7' is not present"),
+    "only a departure": ('{"type":"leave","time":0,"vehicle":7}', "line 1: the trace ends with no vehicles"),
     "half a character": (r'{"type":"arrive","time":0,"vehicle":"\ud800","poa":"e","service":"far"}', "surrogates"),
     "no type": ('{"time":0,"vehicle":7}', "line 1: the type is '', and must be one of arrive, handover, traffic"),
     "json cut": (EVENT_LINES[:-9], "line 10: this line is not JSON"),

@@ -13,7 +13,7 @@ from bupu_controller.service.kafka import state_log as state_log_module
 from bupu_controller.service.kafka.discovery import Found, Input
 from bupu_controller.service.kafka.recovery import begin, carry_on, describe_loss, load
 from bupu_controller.service.kafka.state_log import StateLog
-from bupu_schemas import Arrive, Drain, Handover, InputError, Reset, Tick, Traffic
+from bupu_schemas import Arrive, Drain, Handover, InputError, Leave, Reset, Tick, Traffic
 from bupu_schemas.scenario import Service
 from tests.engine.test_properties import POLICIES
 from tests.support.processes import ROOT
@@ -36,6 +36,7 @@ class Topics:
 
     def __init__(self):
         self.events, self.state, self.windows, self.dead_letters, self.first = [], {}, [], [], 0
+        self.releases = []
 
     def send(self, region, events):
         value = msgspec.json.encode(events)
@@ -50,14 +51,16 @@ class Topics:
             )
         )
 
-    def run(self, region, commits=None, start_over=False):
+    def run(self, region, commits=None, start_over=False, release=False):
         """Whether it got to the end."""
         state_log = StateLog(region.name)
         for key, value in self.state.items():
             state_log.read(key, value)
         loaded = load(found := Found(state_log, Input(0, self.first, len(self.events)), {}))
         if loaded.head:
-            pipeline, opening, _ = carry_on(region, found, loaded.head, loaded.stored, start_over=start_over)
+            pipeline, opening, _ = carry_on(
+                region, found, loaded.head, loaded.stored, start_over=start_over, release=release
+            )
         elif loss := describe_loss(loaded, None):
             raise InputError(loss)
         else:
@@ -71,6 +74,7 @@ class Topics:
 
     def _commit(self, transaction):
         self.state = {key: value for key, value in (self.state | dict(transaction.state)).items() if value is not None}
+        self.releases += transaction.releases
         self.windows += [window.closed for window in transaction.windows]
         self.dead_letters += transaction.dead_letters
 
@@ -127,19 +131,32 @@ def test_restoring_needs_no_old_input_but_refuses_lost_input():
         topics.run(town())
 
 
+WITHOUT_A = {name: parent for name, parent in TOWN_LINKS.items() if name != "a"}
+
+
 @pytest.mark.parametrize(
-    ("region", "cause"),
+    ("region", "cause", "released"),
     [
-        (town(links=TOWN_LINKS | {"d": "east"}), "datacenter 'd' is new"),
-        (town(links=TOWN_LINKS | {"b": "east"}), "its links differ"),
-        (town(services=TOWN_SERVICES[:2]), "service 'far'"),
+        (town(links=WITHOUT_A), "2 vehicles are at PoA 'a'", "xy"),
+        (town(services=TOWN_SERVICES[:2]), "1 vehicles use service 'far'", "z"),
     ],
 )
-def test_another_topology_is_refused_unless_told_to_start_over(region, cause):
+def test_only_a_change_that_strands_chains_is_refused_and_those_alone_can_be_released(region, cause, released):
     topics = after_fleet()
-    topics.send(region, [Arrive(5, "x", "a", "edge"), Tick(6)])
-    with pytest.raises(InputError, match=f"{cause}.*--start-over"):
+    topics.send(region, [Arrive(2, "w", "b", "edge"), Tick(3)])
+    with pytest.raises(InputError, match=f"{cause}.*--release-stranded.*--start-over"):
         topics.run(region)
+    topics.run(region, release=True)
+    assert [(c.seq, c.type, c.vehicle, c.reason) for c in topics.releases] == [
+        (seq, "release", vehicle, "scenario") for seq, vehicle in enumerate(released, 4)
+    ]
+    assert [(c.seq, c.vehicle) for window in topics.windows for c in window.commands] == [(4 + len(released), "w")]
+    assert topics.windows[-1].report.chains == 4 - len(released) and topics.run(region)
+
+
+def test_starting_over_releases_all_chains_and_seq_runs_on():
+    topics, region = after_fleet(), town(services=TOWN_SERVICES[:2])
+    topics.send(region, [Arrive(5, "x", "a", "edge"), Tick(6)])
     topics.run(region, start_over=True)
     commands = [(c.seq, c.type, c.chain, c.datacenter) for window in topics.windows for c in window.commands]
     assert commands == [
@@ -155,6 +172,14 @@ def test_another_topology_is_refused_unless_told_to_start_over(region, cause):
     ("region", "expected"),
     [
         (town(policy="first-fit"), []),
+        (town(links=TOWN_LINKS | {"d": "east"}), []),
+        (town(links={name: parent for name, parent in TOWN_LINKS.items() if name != "b"}), []),
+        (town(services=(*TOWN_SERVICES, Service(name="new", target_delay_ms=50))), []),
+        (town(links=TOWN_LINKS | {"a": "east"}), ["1 migrate x west>east 19 scenario"]),
+        (
+            town(links={"root": None, "north": "root", "east": "root", "a": "north", "c": "east"}),
+            ["1 migrate x west>north 19 scenario"],
+        ),
         (town(links=dict(reversed(TOWN_LINKS.items())), services=TOWN_SERVICES[::-1]), []),
         (town(leaf_cpu=9, max_augmentation=2), []),
         (town(leaf_cpu=9, max_augmentation=1), ["1 release x west 19 unserved", "1 release y a 17 unserved"]),
@@ -164,7 +189,7 @@ def test_another_topology_is_refused_unless_told_to_start_over(region, cause):
         ),
     ],
 )
-def test_another_policy_capacity_or_order_carries_on_from_the_stored_placement(region, expected):
+def test_another_scenario_carries_on_and_moves_only_the_chains_that_must_move(region, expected):
     topics = after_fleet()
     for time in (2, 3):
         topics.send(region, [Tick(time)])
@@ -177,8 +202,8 @@ def test_a_newer_or_damaged_state_is_named():
     del topics.state[b"town/0"]
     with pytest.raises(InputError, match="damaged"):
         topics.run(town())
-    topics.state[b"town/head"] = b'{"version": 2}'
-    with pytest.raises(InputError, match="version 2"):
+    topics.state[b"town/head"] = b'{"version": 3}'
+    with pytest.raises(InputError, match="version 3"):
         topics.run(town())
 
 
@@ -221,3 +246,27 @@ def test_a_rewrite_needs_nothing_that_was_written_before_it():
     topics.send(town(), [Handover(1, "x", "c"), Tick(2)])
     topics.run(town())
     assert transcript(topics.windows) == ["1 migrate x west>east 19 handover"]
+
+
+VERSION_2_REGION = town(policy="bupu-plus", idle_timeout=4, load_hysteresis=0.2)
+
+
+def version_2_events():
+    """What the fixture was made from: a departure, a waiting drain and a held event are in the state."""
+    later = [Traffic(1, "x", 0.5), Leave(1, "y"), Drain("west", 4), Handover(2, "x", "b"), Handover(900, "x", "c")]
+    return [*FLEET, *later, Arrive(3, "w", "c", "edge")]
+
+
+def test_state_of_version_2_opens_whole():
+    topics = Topics()
+    stored = json.loads((ROOT / "tests/fixtures/state-v2.json").read_text())
+    topics.state = {key.encode(): bytes.fromhex(value) for key, value in stored.items()}
+    topics.send(VERSION_2_REGION, version_2_events())
+    topics.send(VERSION_2_REGION, [Arrive(0, "y", "a", "edge"), Traffic(0.5, "x", 1), Tick(4), Tick(5), Tick(6)])
+    topics.run(VERSION_2_REGION)
+    whole = Topics()
+    whole.events = topics.events
+    whole.run(VERSION_2_REGION)
+    assert transcript(topics.windows) == transcript(whole.windows[3:]) != []
+    assert topics.windows[0].report.repairs == {"stale": 2, "clock-ahead": 1}
+    assert {command.reason for window in topics.windows for command in window.commands} >= {"idle", "handover"}

@@ -1,1 +1,3 @@
-"""Read-only questions: `explain` says why a chain runs where it does, and `preview` what a drain would do."""
+"""Read-only questions: why a chain runs where it does (`explain`), and what a drain (`preview`) or another scenario
+(`diff`) would do.
+"""

@@ -8,8 +8,8 @@ from bupu_controller.engine.window.problem import WindowProblem
 from bupu_controller.native.arrays import NOWHERE
 from bupu_controller.native.text_columns import TextColumn
 from bupu_controller.placement.augmentation import augmented
-from bupu_controller.placement.gfa import get_feasible_allocations
 from bupu_controller.placement.model.delay import ChainDelay
+from bupu_controller.placement.model.fast_gfa import exact_allocations
 from bupu_controller.placement.model.tree import NS_PER_MS
 from bupu_schemas.api import DatacenterState, Explanation, LastMove, Option, Resident
 from bupu_schemas.errors import InputError
@@ -32,7 +32,10 @@ def describe_datacenter(state: State, name: str) -> DatacenterState:
     slots = np.flatnonzero(fleet.rows["host"] == number)
     residents = [
         Resident(
-            fleet.vehicles[slot], str(row["id"]), state.region.services[fleet.services[slot]].name, int(row["held"])
+            fleet.vehicles[slot],
+            str(row["id"]),
+            state.region.services[fleet.latest["service"][slot]].name,
+            int(row["held"]),
         )
         for slot, row in zip(slots.tolist(), fleet.rows[slots[:_MOST_RESIDENTS]], strict=False)
     ]
@@ -56,7 +59,7 @@ def explain(state: State, vehicle: str) -> Explanation:
     row = state.fleet.rows[slot]
     if not row["id"]:
         raise NotFoundError(f"vehicle {vehicle!r} has just arrived, and its first window is still open")
-    service, load = state.demands.keys[row["demand"]]
+    service, load = state.demands.table[["service", "load"]][row["demand"]].item()
     served, source = row["host"] != NOWHERE, None if row["previous_host"] == NOWHERE else names[row["previous_host"]]
     return Explanation(
         vehicle=vehicle,
@@ -66,16 +69,20 @@ def explain(state: State, vehicle: str) -> Explanation:
         load=load,
         poa=state.tree.poa_names[row["poa"]],
         datacenter=names[row["host"]] if served else None,
-        cpu=state.demands.allocations[row["allocation"]] if served else None,
+        cpu=_held_cpu(state, slot) if served else None,
         last_move=LastMove(float(row["placed_at"]), source, REASONS[row["reason"]]) if served or source else None,
         path=_options(state, slot),
         story=[],
     )
 
 
+def _held_cpu(state: State, slot: int) -> tuple[int, ...]:
+    return state.demands.allocations(state.fleet.rows["allocation"][[slot]])[0][0]
+
+
 def _options(state: State, slot: int) -> list[Option]:
     tree, row = state.tree, state.fleet.rows[slot]
-    number, load = state.demands.keys[row["demand"]]
+    number, load = state.demands.table[["service", "load"]][row["demand"]].item()
     service, chains = state.region.services[number], WindowProblem(state, state.unserved).chains(np.array([slot]))
     delay, path = ChainDelay(service, load), chains.path[0, : tree.path_length[row["poa"]]]
     free = augmented(state.capacity[path], state.augmentation) - state.used[path]
@@ -83,10 +90,10 @@ def _options(state: State, slot: int) -> list[Option]:
     options = []
     for step, datacenter in enumerate(path.tolist()):
         round_trip, cost = int(tree.delay[row["poa"], step]), float(chains.cost[0, step])
-        cpu = next((allocation.cpu for allocation in get_feasible_allocations(service, load, [round_trip])), None)
+        cpu = next((allocation.cpu for allocation in exact_allocations(service, load, [round_trip])), None)
         ruled_out = None
         if datacenter == row["host"]:
-            cpu, verdict = state.demands.allocations[row["allocation"]], "runs here"
+            cpu, verdict = _held_cpu(state, slot), "runs here"
         elif not delay.within_reach(round_trip):
             ruled_out, verdict = "too-far", f"too far: the network alone uses up the {service.target_delay_ms:g} ms"
         elif cpu is None:

@@ -10,8 +10,9 @@ from bupu_controller.engine.state import State
 from bupu_controller.placement.registry import make_policy
 from bupu_schemas.api import Preview
 from bupu_schemas.events import Action
+from bupu_schemas.outputs import WindowReport
 
-_MOST_COMMANDS = 10_000
+MOST_COMMANDS = 10_000
 
 
 def preview(snapshot: StateChange, like: State, action: Action) -> Preview:
@@ -20,9 +21,14 @@ def preview(snapshot: StateChange, like: State, action: Action) -> Preview:
     engine = Engine(restore(StoredState([snapshot]), like.region, like.tree), make_policy(like.region.control))
     before = engine.describe()
     engine.window.actions.append(action)
+    return next_window(engine, before)
+
+
+def next_window(engine: Engine, before: WindowReport) -> Preview:
+    """Close the engine's open window, and say what that has changed."""
     closed = engine.close_window() if engine.state.clock.running else None
     after = closed.report if closed else before
-    commands = closed.commands.messages(np.arange(min(len(closed.commands), _MOST_COMMANDS))) if closed else []
+    commands = closed.commands.messages(np.arange(min(len(closed.commands), MOST_COMMANDS))) if closed else []
     return Preview(
         migrations=after.migrations,
         migration_cost=after.cost.migration,

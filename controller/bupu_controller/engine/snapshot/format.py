@@ -1,7 +1,9 @@
-"""The stored form of the state, version 1: a snapshot, then one change for each window. See docs/guarantees.md."""
+"""The stored form of the state, version 2: a snapshot, then one change for each window. See docs/guarantees.md."""
 
 import numpy as np
 from msgspec import Struct, field
+
+from bupu_controller.engine.state import FeedState
 
 STORED_ROW = np.dtype(
     [
@@ -15,10 +17,22 @@ STORED_ROW = np.dtype(
         ("previous_host", "<i4"),
         ("placed_at", "<f8"),
         ("reason", "<i1"),
+        ("place_time", "<f8"),
+        ("traffic_time", "<f8"),
+        ("reported_load", "<f8"),
+        ("place_marks", "<i8"),
+        ("traffic_marks", "<i8"),
+        ("heard_at", "<f8"),
     ]
 )
 COPIED = ("id", "poa", "host", "previous_host", "placed_at", "reason")
 """Fields that are the same in a stored row and a live one."""
+FROM_LATEST = {name: name for name in ("place_time", "traffic_time", "place_marks", "traffic_marks", "heard_at")} | {
+    "reported_load": "load"
+}
+"""Fields that come from `Fleet.latest`, with their names there."""
+NOT_IN_VERSION_1 = {"place_time": -np.inf, "traffic_time": -np.inf, "reported_load": np.nan}
+"""What such a field is taken to be, where that is not 0."""
 
 
 class StoredScenario(Struct):
@@ -28,8 +42,6 @@ class StoredScenario(Struct):
     poas: list[str]
     services: list[str]
     policy: str
-    shape: str
-    """A digest of who is whose parent, whatever the order."""
     model: str
     """A digest of all that a placement's validity depends on."""
 
@@ -48,7 +60,6 @@ class StateChange(Struct):
     seq: int
     last_id: int
     id_at_reset: int
-    clock_outliers: tuple[int, float] | None = field(name="dissent")
     window: float | None
     """The start of the open window, unless the clock is stopped."""
     augmentation: float
@@ -61,3 +72,8 @@ class StateChange(Struct):
     memory: dict[str, StoredArray]
     scenario: StoredScenario | None = field(default=None, name="legend")
     """In a snapshot, which holds every row and replaces all before it."""
+    feed: FeedState | None = None
+    """Version 1 has neither this nor the departures."""
+    departed: list[str] = []
+    departures: bytes = b""
+    """A DEPARTURE_ROW for each of `departed`: those that are new since the last change."""

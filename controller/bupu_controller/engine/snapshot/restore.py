@@ -6,19 +6,22 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from bupu_controller.engine.snapshot.format import COPIED, STORED_ROW, StateChange, StoredScenario
-from bupu_controller.engine.state import State
+from bupu_controller.engine.feed.departures import DEPARTURE_ROW, Departures
+from bupu_controller.engine.snapshot.format import (
+    COPIED,
+    FROM_LATEST,
+    NOT_IN_VERSION_1,
+    STORED_ROW,
+    StateChange,
+    StoredScenario,
+)
+from bupu_controller.engine.state import FeedState, State
 from bupu_controller.native.arrays import NOWHERE, Ints, Records, with_room
 from bupu_controller.native.name_index import NameIndex
 from bupu_controller.native.text_columns import TextColumn
 from bupu_controller.placement.model.tree import Tree
-from bupu_schemas.errors import InputError
 from bupu_schemas.region import Region, Topology
 from bupu_schemas.scenario import Service
-
-
-class MismatchError(InputError):
-    """The stored state cannot be carried on from."""
 
 
 class StoredState:
@@ -29,6 +32,8 @@ class StoredState:
         vehicles: Records = np.zeros(0, object)
         self.allocations: list[tuple[int, ...]] = []
         self.memory: dict[str, NDArray[Any]] = {}
+        departed: list[str] = []
+        departures: list[bytes] = []
         for change in changes:
             if change.scenario is not None:
                 self.scenario: StoredScenario = change.scenario
@@ -37,12 +42,19 @@ class StoredState:
             columns["allocation"] = np.where(held == NOWHERE, NOWHERE, held + len(self.allocations))
             self.allocations += change.allocations
             rows, vehicles = (with_room(array, int(slots.max(initial=-1)) + 1) for array in (rows, vehicles))
-            for name, column in columns.items():
+            for name, column in (NOT_IN_VERSION_1 | columns).items():
                 rows[name][slots] = column
             vehicles[slots] = np.array(change.vehicles, object)
             self._remember(change)
+            if change.window is None:  # a reset drops them
+                departed, departures = [], []
+            departed += change.departed
+            departures.append(change.departures)
             self.last = change
         self.rows, self.vehicles = rows[rows["id"] > 0], vehicles[rows["id"] > 0].tolist()
+        newest = dict(zip(departed, range(len(departed)), strict=True))
+        self.departed = list(newest)
+        self.departures: Records = np.frombuffer(b"".join(departures), DEPARTURE_ROW)[list(newest.values())]
 
     def _remember(self, change: StateChange) -> None:
         before, self.memory = self.memory, {}
@@ -63,29 +75,12 @@ class StoredState:
         return Region(region.name, topology, services, region.control)
 
 
-def check(stored: StoredState, scenario: StoredScenario) -> None:
-    """Raises MismatchError unless a region with this scenario can carry on from the stored state."""
-    old = stored.scenario
-    if old.shape != scenario.shape:
-        detail = "its links differ"
-        for what, then, now in (
-            ("datacenter", old.datacenters, scenario.datacenters),
-            ("PoA", old.poas, scenario.poas),
-        ):
-            if differing := sorted(set(then) ^ set(now)):
-                detail = f"{what} {differing[0]!r} is {'gone' if differing[0] in then else 'new'}"
-                break
-        raise MismatchError(f"the stored state is for another topology ({detail})")
-    for number in np.unique(stored.rows["service"]).tolist():
-        if old.services[number] not in scenario.services:
-            raise MismatchError(f"stored chains use service {old.services[number]!r}, which the scenario lacks")
-
-
 def restore(stored: StoredState, region: Region, tree: Tree | None = None) -> State:
     state, last, scenario = State(region, tree), stored.last, stored.scenario
     tree = state.tree
     state.seq, state.last_id, state.id_at_reset = last.seq, last.last_id, last.id_at_reset
-    state.clock_outliers, state.augmentation = last.clock_outliers, last.augmentation
+    state.feed, state.augmentation = last.feed or FeedState(), last.augmentation
+    state.departures = Departures(stored.departed, stored.departures)
     if (scenario.policy, scenario.poas, scenario.datacenters) == (region.control.policy, tree.poa_names, tree.names):
         state.memory = stored.memory
     if last.window is not None:
@@ -95,6 +90,9 @@ def restore(stored: StoredState, region: Region, tree: Tree | None = None) -> St
     state.restore_operator_changes(last.drained, last.capacities)
     _restore_rows(state, stored)
     _add_up(state)
+    state.feed.schedule.waiting = [a for a in state.feed.schedule.waiting if a.datacenter in tree.index]
+    if state.clock.running:
+        state.forget_the_unused()
     return state
 
 
@@ -106,7 +104,7 @@ def _restore_rows(state: State, stored: StoredState) -> None:
     tree, demands, scenario, saved = state.tree, state.demands, stored.scenario, stored.rows
     slots = saved["slot"]
     services = _renumber(saved["service"], scenario.services, [service.name for service in state.region.services])
-    state.fleet.restore(slots, stored.vehicles, services)
+    state.fleet.restore(slots, stored.vehicles)
     rows = state.fleet.rows
     for name in COPIED:
         rows[name][slots] = saved[name]
@@ -115,17 +113,16 @@ def _restore_rows(state: State, stored: StoredState) -> None:
         rows[name][slots] = _renumber(saved[name], scenario.datacenters, tree.names)
     rows["target"] = rows["host"]
 
-    # Chains that agree in service, load and CPU agree in all that follows from those.
-    loads, load = np.unique(saved["load"], return_inverse=True)
-    allocation = np.array([*map(demands.allocation_number, stored.allocations), NOWHERE])[saved["allocation"]]
-    kind = (load * len(state.region.services) + services) * (len(demands.allocations) + 1) + allocation + 1
-    _, samples, kind = np.unique(kind, return_index=True, return_inverse=True)
-    facts = np.zeros((len(samples), 3), np.int64)
-    for number, sample in enumerate(samples.tolist()):
-        demand, held = demands.number(int(services[sample]), float(loads[load[sample]])), int(allocation[sample])
-        facts[number] = demand, demands.slack(demand, held), 0 if held == NOWHERE else sum(demands.allocations[held])
-    rows["allocation"][slots] = allocation
-    rows["demand"][slots], rows["slack"][slots], rows["held"][slots] = facts[kind].T
+    latest = state.fleet.latest
+    for name, live_name in FROM_LATEST.items():
+        latest[live_name][slots] = saved[name]
+    latest["service"][slots], latest["poa"][slots], latest["present"][slots] = services, rows["poa"][slots], True
+
+    demand = demands.add(services, saved["load"])
+    allocation = np.append(demands.add_allocations(stored.allocations), NOWHERE)[saved["allocation"]]
+    rows["demand"][slots], rows["allocation"][slots] = demand, allocation
+    rows["slack"][slots] = demands.slacks(demand, allocation)
+    rows["held"][slots] = np.where(allocation == NOWHERE, 0, demands.minimal_cpu["units"][allocation])
     rows["units"] = rows["held"]
 
 

@@ -4,8 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bupu_controller.engine.reasons import ARRIVAL, CAPACITY, DEPARTURE, DRAIN, HANDOVER, RETRY, SCENARIO, TRAFFIC
+from bupu_controller.engine.reasons import ARRIVAL, CAPACITY, DEPARTURE, DRAIN, HANDOVER, IDLE, RETRY, SCENARIO, TRAFFIC
 from bupu_controller.engine.state import State
+from bupu_controller.engine.window.loads import fill_in_demands
 from bupu_controller.engine.window.open import OpenWindow
 from bupu_controller.native.arrays import NOWHERE, Floats, Ints, Records, distinct, kernel
 from bupu_controller.placement.augmentation import augmented, needed_augmentation
@@ -36,10 +37,8 @@ def apply_events(state: State, window: OpenWindow) -> AppliedEvents:
     """Afterwards a chain that can stay has its host as its target and counts in `used`; any other has no target."""
     rows, tree, demands = state.fleet.rows, state.tree, state.demands
     violations = Violations.none(state)
-    events, nominal = (
-        window.events,
-        np.array([demands.number(service, 1.0) for service in range(len(violations.begun))]),
-    )
+    events = window.events
+    fill_in_demands(state, events)
     everyone = state.fleet.present() if window.check_all_chains else state.unserved
     rows["cause"][everyone] = SCENARIO
     rows["cause"][state.unserved] = RETRY
@@ -50,7 +49,6 @@ def apply_events(state: State, window: OpenWindow) -> AppliedEvents:
         tree.paths,
         tree.delay,
         demands.table,
-        nominal,
         state.chains_by_service,
         *violations,
     )
@@ -112,7 +110,6 @@ def _apply_vehicle_events(
     paths: Ints,
     delay: Ints,
     demands: Records,
-    nominal: Ints,
     chains_by_service: Ints,
     begun: Ints,
     seconds: Floats,
@@ -122,7 +119,7 @@ def _apply_vehicle_events(
         reason, row, time = event["reason"], rows[event["slot"]], event["time"]
         if reason == ARRIVAL:
             last_id += 1
-            row["id"], row["poa"], row["demand"] = last_id, event["poa"], nominal[event["service"]]
+            row["id"], row["poa"], row["demand"] = last_id, event["poa"], event["service"]
             row["cause"] = ARRIVAL
             chains_by_service[event["service"]] += 1
             continue
@@ -131,8 +128,8 @@ def _apply_vehicle_events(
             row["poa"] = event["poa"]
         elif reason == TRAFFIC:
             row["slack"], row["demand"] = event["slack"], event["demand"]
-        if reason == DEPARTURE:
-            row["gone"], row["cause"] = True, DEPARTURE
+        if reason in (DEPARTURE, IDLE):
+            row["gone"], row["cause"] = True, reason
             chains_by_service[service] -= 1
             meets_target = True
         elif row["host"] == NOWHERE:

@@ -68,8 +68,8 @@ def _make_commands(
             round_trip = delay[row["poa"], step]
             row["violating_since"] = np.nan
             row["bandwidth_cost"] = demand["traffic"] * bandwidth_price[row["poa"], step]
-            minimal = minimal_cpu[find_minimal_cpu(minimal_cpu, demand["first"], demand["end"], round_trip)]
-            allocation, slack = minimal["allocation"], minimal["slack"]
+            allocation = find_minimal_cpu(minimal_cpu, demand["first"], demand["end"], round_trip)
+            slack = minimal_cpu[allocation]["slack"]
             kind = DEPLOY if source == NOWHERE else RESIZE if source == target else MIGRATE
             if kind == RESIZE and row["units"] == row["held"] and round_trip <= row["slack"]:
                 allocation, slack = row["allocation"], row["slack"]

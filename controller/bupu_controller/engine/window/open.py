@@ -1,34 +1,46 @@
-"""The open window: events are checked and collected here, and take effect together when it closes."""
+"""The open window: vehicles' events are checked and collected here, and take effect together when it closes."""
 
+from collections import Counter
 from typing import NamedTuple
 
 import msgspec
 import numpy as np
 
-from bupu_controller.engine.event_batch import EVENT_ROW, NO_VEHICLE, EventBatch
-from bupu_controller.engine.reasons import ARRIVAL, DEPARTURE, HANDOVER, TRAFFIC
-from bupu_controller.engine.state import State
-from bupu_controller.native.arrays import NOWHERE, Ints, Records, lean_kernel, with_room
+from bupu_controller.engine.feed import staleness
+from bupu_controller.engine.feed.batch import EVENT_ROW, NO_VEHICLE, EventBatch
+from bupu_controller.engine.feed.departures import DepartureArrays, remember
+from bupu_controller.engine.feed.staleness import (
+    is_stale,
+    is_stale_after_departure,
+    place_mark,
+    traffic_mark,
+    trusted_time,
+)
+from bupu_controller.engine.reasons import ARRIVAL, DEPARTURE, HANDOVER, IDLE, TRAFFIC
+from bupu_controller.engine.state import UNNAMED, State
+from bupu_controller.native.arrays import NOWHERE, Ints, Record, Records, lean_kernel, with_room
 from bupu_controller.native.name_index import LISTED, IndexArrays, add_name, find_name, remove_name
 from bupu_controller.native.text_columns import TextColumn
-from bupu_schemas.decoding import BadEvent
-from bupu_schemas.events import Action, Event
+from bupu_schemas.events import Action, Arrive, BadEvent, Event, Handover, Withdraw
 from bupu_schemas.limits import MAX_FLEET
 
-_FAULTS = (
-    ("unknown-poa", "unknown PoA {event.poa!r}"),
-    ("unknown-service", "unknown service {event.service!r}"),
-    ("repeated-arrival", "vehicle {event.vehicle!r} is already present"),
-    ("fleet-full", "the region already holds {most} vehicles"),
-    ("unknown-vehicle", "vehicle {event.vehicle!r} is not present"),
-)
-_UNKNOWN_POA, _UNKNOWN_SERVICE, _REPEATED_ARRIVAL, _FLEET_FULL, _UNKNOWN_VEHICLE, _NO_FAULT = range(len(_FAULTS) + 1)
+_FINE, _STALE_EVENT, _FAULTY, _FLEET_FULL = range(4)
+_COUNTED = "stale", "repeated-arrival", "missed-arrival", "service-changed", "service-assigned", "clock-ahead"
+_STALE, _REPEATED_ARRIVAL, _MISSED_ARRIVAL, _SERVICE_CHANGED, _SERVICE_ASSIGNED, _CLOCK_AHEAD = range(len(_COUNTED))
+_ROWS, _TAKEN, _LATE = range(len(_COUNTED), len(_COUNTED) + 3)
 
 
-class Refusal(NamedTuple):
-    place: int
-    """Of the event in its batch."""
-    event: BadEvent
+class _Known(NamedTuple):
+    """What the kernels need of the state."""
+
+    vehicles: IndexArrays
+    latest: Records
+    departures: DepartureArrays
+    start: float
+    end: float
+    horizon: float
+    """A later time comes from a wrong clock."""
+    most_vehicles: int
 
 
 def refuse(code: str, reason: str, event: Event) -> BadEvent:
@@ -39,83 +51,155 @@ class OpenWindow:
     def __init__(self, state: State) -> None:
         self._state = state
         self._events: Records = np.zeros(0, EVENT_ROW)
-        self._count = 0
+        self._counts: Ints = np.zeros(_LATE + 1, np.int64)
+        self.all_repairs: Counter[str] = Counter()
+        """Through all windows, for the metrics. The state has those that the next report is to show."""
         self.clear()
 
     def clear(self) -> None:
-        if len(self._events) > 4 * self._count:
+        if len(self._events) > 8 * self._counts[_ROWS]:
             self._events = np.zeros(0, EVENT_ROW)
-        self._count = 0
+        self._counts[:] = 0
         self.actions: list[Action] = []
-        self.late = 0
         self.check_all_chains = False
         """The scenario is not the one under which the chains were placed."""
 
     @property
     def events(self) -> Records:
-        return self._events[: self._count]
+        """A change of service is a departure and an arrival here."""
+        return self._events[: self._counts[_ROWS]]
+
+    @property
+    def taken(self) -> int:
+        """Events of the feed."""
+        return int(self._counts[_TAKEN]) + len(self.actions)
+
+    @property
+    def late(self) -> int:
+        return int(self._counts[_LATE])
 
     @property
     def empty(self) -> bool:
-        return not (self._count or self.actions or self.check_all_chains)
+        due = self._state.feed.schedule.next_time < self._state.clock.end
+        return not (self._counts[_ROWS] or self.actions or self.check_all_chains or due)
 
-    def take(self, batch: EventBatch, first: int, stop: int, earliest: float) -> int:
-        """Collect vehicles' events from `first` on, while they have no fault and lie between `earliest` and the
-        window's end. Returns where that ends. A late event counts from the start of this window.
+    def count(self, repair: str, times: int = 1) -> None:
+        repairs = self._state.feed.repairs
+        repairs[repair] = repairs.get(repair, 0) + times
+        self.all_repairs[repair] += times
+
+    def take(self, batch: EventBatch, first: int, stop: int, earliest: float, end: float) -> int:
+        """Collect vehicles' events from `first` on, and drop stale ones. Returns the place of the first that is
+        neither, or that lies before `earliest` or from `end` on.
         """
-        fleet, clock = self._state.fleet, self._state.clock
-        arrivals, name_bytes = batch.arrivals(first, stop)
+        state, counts = self._state, self._counts
+        arrivals, arrival_bytes, departures, departure_bytes = batch.room(first, stop)
         if arrivals:
-            fleet.make_room(arrivals, name_bytes)
-        self._events = with_room(self._events, self._count + stop - first)
-        rows, times = self._events[self._count :], (float(earliest), clock.start, clock.end)
-        taken, late, traffic = _take_events(
-            batch.rows, batch.vehicles, first, stop, times, fleet.vehicles.arrays, fleet.services, MAX_FLEET, rows
-        )
-        if traffic:
-            self._work_out_demands(rows[:taken])
-        self._count += taken
-        self.late += late
-        return first + taken
+            state.fleet.make_room(arrivals, arrival_bytes)
+        if departures:
+            state.departures.make_room(departures, departure_bytes)
+        self._events = with_room(self._events, int(counts[_ROWS]) + stop - first + arrivals)
+        bounds = float(earliest), float(end)
+        first = _take_events(batch.rows, batch.vehicles, first, stop, bounds, self._known(), self._events, counts)
+        for number, times in enumerate(counts[:_ROWS].tolist()):
+            if times:
+                self.count(_COUNTED[number], times)
+                counts[number] = 0
+        return first
 
-    def fault(self, batch: EventBatch, index: int, event: Event) -> BadEvent | None:
-        """Why the event cannot be taken, whatever its time."""
-        if isinstance(event, Action) and event.datacenter not in self._state.tree.index:
+    def would_take(self, batch: EventBatch, index: int) -> bool:
+        return _judge(batch.rows, batch.vehicles, index, self._known())[0] == _FINE
+
+    def has_timely_event_beside(self, vehicle: str) -> bool:
+        slot = self._state.fleet.vehicles.numbers(TextColumn.of([vehicle]))[0]
+        return bool(((self.events["slot"] != slot) & ~self.events["late"]).any())
+
+    def unknown_name(self, batch: EventBatch, index: int) -> BadEvent | None:
+        """A fault that does not depend on the event's time or on the fleet."""
+        event, row = batch.events[index], batch.rows[index]
+        if isinstance(event, Action | Withdraw) and event.datacenter not in self._state.tree.index:
             return refuse("unknown-datacenter", f"unknown datacenter {event.datacenter!r}", event)
-        fault = _check(batch.rows, batch.vehicles, index, self._state.fleet.vehicles.arrays, MAX_FLEET)[0]
-        if fault == _NO_FAULT:
-            return None
-        code, reason = _FAULTS[fault]
-        return refuse(code, reason.format(event=event, most=MAX_FLEET), event)
+        if isinstance(event, Arrive | Handover) and row["poa"] == NOWHERE:
+            return refuse("unknown-poa", f"unknown PoA {event.poa!r}", event)
+        if isinstance(event, Arrive) and row["service"] == NOWHERE:
+            return refuse("unknown-service", f"unknown service {event.service!r}", event)
+        return None
 
-    def _work_out_demands(self, rows: Records) -> None:
-        fleet, demands = self._state.fleet, self._state.demands
-        places = np.flatnonzero(rows["reason"] == TRAFFIC)
-        slots = rows["slot"][places]
-        numbers = list(map(demands.number, fleet.services[slots].tolist(), rows["load"][places].tolist()))
-        rows["demand"][places] = numbers
-        rows["slack"][places] = list(map(demands.slack, numbers, fleet.rows["allocation"][slots].tolist()))
+    def refuse_vehicle_event(self, batch: EventBatch, index: int) -> BadEvent:
+        """For one at which `take` has stopped. A departure is remembered, since its arrival may yet come, late."""
+        event, state, row = batch.events[index], self._state, batch.rows[index]
+        assert not isinstance(event, BadEvent)
+        vehicle = batch.vehicles.pick(np.array([index]))
+        if _judge(batch.rows, batch.vehicles, index, self._known())[0] == _FLEET_FULL:
+            return refuse("fleet-full", f"the region already holds {MAX_FLEET} vehicles", event)
+        if isinstance(event, Handover) and row["service"] == NOWHERE:
+            return refuse("unknown-service", f"unknown service {event.service!r}", event)
+        if row["reason"] == DEPARTURE and state.clock.running:
+            state.departures.add(vehicle, np.array([row["time"]]), staleness.LEFT, state.clock.start)
+        return refuse("unknown-vehicle", f"vehicle {vehicle.values()[0]!r} is not present", event)
+
+    def release(self, slots: Ints, reason: int, time: float) -> None:
+        """These vehicles leave, though no event says so."""
+        fleet, first = self._state.fleet, int(self._counts[_ROWS])
+        self._counts[_ROWS] += len(slots)
+        self._events = with_room(self._events, first + len(slots))
+        rows = self.events[first:]
+        rows["slot"], rows["reason"], rows["time"], rows["late"] = slots, reason, time, False
+        fleet.latest["present"][slots] = False
+        fleet.vehicles.remove(slots)
+
+    def release_idle(self, *, ticked: bool) -> None:
+        """As the window closes. `ticked` says that a tick closes it."""
+        state, timeout, heard = self._state, self._state.region.control.idle_timeout, self.events["slot"]
+        latest, idle_clock = state.fleet.latest, state.feed.idle_clock
+        if counts := bool(timeout and (ticked or len(heard))):
+            idle_clock.advance(state.clock.end, state.region.control.period, timeout)
+        latest["heard_at"][heard] = idle_clock.now
+        if not counts:
+            return
+        idle = np.flatnonzero(latest["present"] & (latest["heard_at"] <= idle_clock.now - timeout * (1 - 1e-9)))
+        if len(idle):
+            times = np.maximum(latest["place_time"][idle], latest["traffic_time"][idle])
+            state.departures.add(state.fleet.vehicles.names(idle), times, staleness.ALL_MARKS, state.clock.start)
+            self.release(idle, IDLE, state.clock.end)
+            self.count("idle", len(idle))
+
+    def _known(self) -> _Known:
+        fleet, clock, departures = self._state.fleet, self._state.clock, self._state.departures.arrays
+        return _Known(
+            fleet.vehicles.arrays, fleet.latest, departures, clock.start, clock.end, clock.end + clock.lead, MAX_FLEET
+        )
 
 
 @lean_kernel
-def _check(
-    events: Records, names: TextColumn, index: int, vehicles: IndexArrays, most: int
-) -> tuple[int, int, int, int]:
-    """The event's fault, and where `find_name` finds its vehicle."""
-    event, fault = events[index], _NO_FAULT
-    slot, cell, digest = find_name(vehicles, names, index)
-    if event["reason"] in (ARRIVAL, HANDOVER) and event["poa"] == NOWHERE:
-        fault = _UNKNOWN_POA
-    elif event["reason"] == ARRIVAL:
-        if event["service"] == NOWHERE:
-            fault = _UNKNOWN_SERVICE
-        elif slot != NOWHERE:
-            fault = _REPEATED_ARRIVAL
-        elif vehicles.counts[LISTED] >= most:
-            fault = _FLEET_FULL
-    elif event["reason"] != NO_VEHICLE and slot == NOWHERE:
-        fault = _UNKNOWN_VEHICLE
-    return fault, slot, cell, digest
+def _judge(events: Records, names: TextColumn, index: int, known: _Known) -> tuple[int, int, int, int, int]:
+    """The verdict, where `find_name` finds the vehicle, and the marks of its departure at the same time."""
+    event, verdict, marks = events[index], _FINE, 0
+    reason, time = event["reason"], event["time"]
+    slot, cell, digest = find_name(known.vehicles, names, index)
+    if (reason <= HANDOVER and event["poa"] == NOWHERE) or (reason == ARRIVAL and event["service"] == NOWHERE):
+        verdict = _FAULTY
+    elif slot != NOWHERE:
+        verdict = _STALE_EVENT if is_stale(event, known.latest[slot], time < known.start, known.horizon) else _FINE
+    else:
+        number = find_name(known.departures.names, names, index)[0]
+        left = known.departures.rows[max(0, number)]
+        if number != NOWHERE and left["time"] == time:
+            marks = left["marks"]
+        if number != NOWHERE and is_stale_after_departure(
+            event, trusted_time(left["time"], time, known.horizon), marks
+        ):
+            verdict = _STALE_EVENT
+        elif reason > HANDOVER or _service_for_new_vehicle(event) == NOWHERE:
+            verdict = _FAULTY
+        elif known.vehicles.counts[LISTED] >= known.most_vehicles:
+            verdict = _FLEET_FULL
+    return verdict, slot, cell, digest, marks
+
+
+@lean_kernel
+def _service_for_new_vehicle(event: Record) -> int:
+    return int(event["fallback_service"] if event["service"] == UNNAMED else event["service"])
 
 
 @lean_kernel
@@ -124,29 +208,83 @@ def _take_events(
     names: TextColumn,
     first: int,
     stop: int,
-    times: tuple[float, float, float],
-    vehicles: IndexArrays,
-    services: Ints,
-    most: int,
+    bounds: tuple[float, float],
+    known: _Known,
     rows: Records,
-) -> tuple[int, int, bool]:
-    """How many events were collected, how many of those were late, and whether any changed a vehicle's traffic."""
-    earliest, start, end = times
-    taken, late, traffic = 0, 0, False
+    counts: Ints,
+) -> int:
     for index in range(first, stop):
-        if events[index]["reason"] == NO_VEHICLE or not earliest <= events[index]["time"] < end:
-            break
-        fault, slot, cell, digest = _check(events, names, index, vehicles, most)
-        if fault != _NO_FAULT:
-            break
-        rows[taken] = events[index]
-        row = rows[taken]
-        if row["reason"] == ARRIVAL:
-            slot = add_name(vehicles, names, index, cell, digest)
-            services[slot] = row["service"]
-        elif row["reason"] == DEPARTURE:
-            remove_name(vehicles, cell)
-        late += row["time"] < start
-        row["slot"], row["time"] = slot, max(start, row["time"])
-        taken, traffic = taken + 1, traffic or row["reason"] == TRAFFIC
-    return taken, late, traffic
+        event = events[index]
+        reason, time = event["reason"], event["time"]
+        if reason == NO_VEHICLE or time >= bounds[1]:
+            return index
+        verdict, slot, cell, digest, marks = _judge(events, names, index, known)
+        if verdict == _STALE_EVENT:
+            counts[_STALE] += 1
+            continue
+        if verdict != _FINE or time < bounds[0]:
+            return index
+        counts[_TAKEN] += 1
+        counts[_LATE] += time < known.start
+        counts[_CLOCK_AHEAD] += time >= known.end
+
+        if slot != NOWHERE and reason == ARRIVAL and UNNAMED != event["service"] != known.latest[slot]["service"]:
+            counts[_SERVICE_CHANGED] += 1
+            _leave(known, slot, cell)
+            _add_row(event, DEPARTURE, slot, known, rows, counts)
+            slot, marks = NOWHERE, staleness.REPORTED
+        if slot == NOWHERE:
+            counts[_MISSED_ARRIVAL] += reason == HANDOVER
+            counts[_SERVICE_ASSIGNED] += event["service"] == UNNAMED
+            slot, reason = add_name(known.vehicles, names, index, cell, digest), ARRIVAL
+            _begin_trip(event, known.latest[slot], marks)
+        elif reason == ARRIVAL:
+            counts[_REPEATED_ARRIVAL] += 1
+            reason = HANDOVER
+            _note_place(event, known.latest[slot], staleness.REPORTED)
+        elif reason == TRAFFIC:
+            _note_traffic(event, known.latest[slot])
+        else:
+            _note_place(event, known.latest[slot], 0)
+        if reason == DEPARTURE:
+            _leave(known, slot, cell)
+            remember(known.departures, names, index, time, known.latest[slot]["place_marks"], known.start)
+        _add_row(event, reason, slot, known, rows, counts)
+    return stop
+
+
+@lean_kernel
+def _add_row(event: Record, reason: int, slot: int, known: _Known, rows: Records, counts: Ints) -> None:
+    """An event that is late, or ahead, counts from the start of the window."""
+    row, timely = rows[counts[_ROWS]], known.start <= event["time"] < known.end
+    counts[_ROWS] += 1
+    row["reason"], row["slot"], row["poa"], row["load"] = reason, slot, event["poa"], event["load"]
+    row["service"], row["late"] = known.latest[slot]["service"], not timely
+    row["time"] = event["time"] if timely else known.start
+
+
+@lean_kernel
+def _leave(known: _Known, slot: int, cell: int) -> None:
+    known.latest[slot]["present"] = False
+    remove_name(known.vehicles, cell)
+
+
+@lean_kernel
+def _begin_trip(event: Record, latest: Record, marks: int) -> None:
+    latest["present"], latest["service"], latest["poa"] = True, _service_for_new_vehicle(event), event["poa"]
+    latest["place_time"], latest["place_marks"] = event["time"], marks | place_mark(event)
+    latest["traffic_time"], latest["traffic_marks"], latest["load"] = event["time"], 0, np.nan
+
+
+@lean_kernel
+def _note_place(event: Record, latest: Record, more_marks: int) -> None:
+    before = latest["place_marks"] if latest["place_time"] == event["time"] else 0
+    latest["place_time"], latest["place_marks"] = event["time"], before | place_mark(event) | more_marks
+    latest["poa"] = event["poa"]
+
+
+@lean_kernel
+def _note_traffic(event: Record, latest: Record) -> None:
+    before = latest["traffic_marks"] if latest["traffic_time"] == event["time"] else 0
+    latest["traffic_time"], latest["traffic_marks"] = event["time"], before | traffic_mark(event)
+    latest["load"] = event["load"]

@@ -30,7 +30,11 @@ class WindowProblem:
 
     @cached_property
     def everyone(self) -> Chains:
-        return self._servable(self.chains(self._state.fleet.present()))
+        return self._servable(self.present)
+
+    @cached_property
+    def present(self) -> Chains:
+        return self.chains(self._state.fleet.present())
 
     @cached_property
     def by_datacenter(self) -> Chains:

@@ -41,7 +41,7 @@ def make_report(
         critical_migration_cost=float(migration_costs[critical].sum()),
         bounces=int(table["bounce"].sum()),
         reshuffled=reshuffled,
-        events=len(window.events) + len(window.actions),
+        events=window.taken,
         late_events=window.late,
         levels=list(map(LevelReport, *(column.tolist() for column in by_level))),
         services=dict(

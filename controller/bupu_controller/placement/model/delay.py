@@ -25,8 +25,14 @@ class ChainDelay:
         self.busy = [exact(vm.load) * exact(load) for vm in service.vms]
         self._work = [exact(vm.work) for vm in service.vms]
         self._target = exact(service.target_delay_ms)
-        rates = [exact(nominal) * exact(load) for nominal in (service.uplink, service.downlink)]
+        # A burst grows and shrinks with the traffic. Otherwise less traffic would mean more delay.
+        rates = [exact(service.uplink), exact(service.downlink)]
         self.burst = sum((exact(service.burst) / rate for rate in rates if rate), Fraction())
+
+    @property
+    def allowed(self) -> Fraction:
+        """What is left of the target for computing and links."""
+        return self._target - self.burst
 
     def of_vm(self, vm: int, units: int) -> Fraction:
         """An M/M/1 queue (D in the paper)."""
@@ -39,8 +45,8 @@ class ChainDelay:
         """The longest round trip over links, in ns, at which this allocation meets the target."""
         if len(cpu) != len(self.busy) or any(units <= busy for units, busy in zip(cpu, self.busy, strict=True)):
             return NEVER
-        return max(NEVER, floor((self._target - self.burst - self.computing(cpu)) * NS_PER_MS))
+        return max(NEVER, floor((self.allowed - self.computing(cpu)) * NS_PER_MS))
 
     def within_reach(self, round_trip: int) -> bool:
         """Whether any amount of CPU could meet the target over this round trip, in ns."""
-        return round_trip < (self._target - self.burst) * NS_PER_MS
+        return round_trip < self.allowed * NS_PER_MS

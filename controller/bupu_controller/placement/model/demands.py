@@ -1,11 +1,13 @@
-"""GFA's answers, kept as tables. A demand is a service under one load; chains that share one share its answers."""
+"""GFA's answers, kept as tables. A demand is a service under one load, and an allocation a row of CPU for each VM."""
 
 from collections.abc import Sequence
+from functools import lru_cache
 
 import numpy as np
 
-from bupu_controller.native.arrays import NOWHERE, Records, distinct, lean_kernel, with_room
-from bupu_controller.placement.gfa import get_feasible_allocations
+from bupu_controller.native.arrays import NOWHERE, Ints, Records, distinct, lean_kernel, with_room
+from bupu_controller.placement.gfa import Allocation
+from bupu_controller.placement.model import fast_gfa
 from bupu_controller.placement.model.delay import NEVER, ChainDelay
 from bupu_controller.placement.model.tree import Tree
 from bupu_schemas.scenario import Service
@@ -14,63 +16,100 @@ _DEMAND = np.dtype(
     [("load", "f8"), ("traffic", "f8"), ("migration", "f8"), ("service", "i4"), ("first", "i4"), ("end", "i4")],
     align=True,
 )
-_MINIMAL_CPU = np.dtype([("slack", "i8"), ("units", "i4"), ("allocation", "i4")], align=True)
+_MINIMAL_CPU = np.dtype([("slack", "i8"), ("units", "i4")], align=True)
+_CACHED = 4096
 
 
 class Demands:
-    """Numbers demands and CPU vectors as they appear. No decision may depend on these numbers."""
+    """Numbers demands and allocations as they come. Equal ones may get several numbers, and no decision depends on
+    those. The first demands are the services under their nominal load.
+    """
 
     def __init__(self, tree: Tree, services: Sequence[Service]) -> None:
-        self.services = services
-        self.allocations: list[tuple[int, ...]] = []
-        self._allocation_numbers: dict[tuple[int, ...], int] = {}
-        self._round_trips: list[int] = distinct(tree.delay[tree.paths != NOWHERE]).tolist()
-        self.forget()
+        self.services, self._arrays = services, fast_gfa.ServiceArrays.of(services)
+        self._round_trips = distinct(tree.delay[tree.paths != NOWHERE])
+        self.table: Records = np.zeros(0, _DEMAND)
+        self.minimal_cpu: Records = np.zeros(0, _MINIMAL_CPU)
+        """A row for each allocation. Rows `first` to `end` are a demand's minimal ones, smallest first."""
+        self.cpu: Ints = np.zeros((0, self._arrays.work.shape[1]), np.int16)
+        """The same rows: each VM's units, padded with 0."""
+        self.count = self._rows = 0
+        self._traffic = np.array([service.uplink + service.downlink for service in services], np.float64)
+        self._migration = np.array([service.migration_cost for service in services], np.float64)
+        self._exact_allocations = lru_cache(_CACHED)(self._find_exact_allocations)
+        self._exact_slack = lru_cache(_CACHED)(self._find_exact_slack)
+        self.add(np.arange(len(services)), np.ones(len(services)))
 
-    def forget(self) -> None:
-        """Drop all demands; CPU vectors keep their numbers."""
-        self.table: Records = np.zeros(8, _DEMAND)
-        self.minimal_cpu: Records = np.zeros(8, _MINIMAL_CPU)
-        """Rows `first` to `end` are a demand's minimal allocations, smallest first."""
-        self.keys: list[tuple[int, float]] = []
-        self._numbers: dict[tuple[int, float], int] = {}
-        self._slacks: dict[tuple[int, int], int] = {}
-        self._minimal_count = 0
+    def add(self, services: Ints, loads: Records) -> Ints:
+        """The number of a demand for each service and load."""
+        values, load_numbers = np.unique(loads, return_inverse=True)
+        kinds, kind_numbers = np.unique(load_numbers * len(self.services) + services, return_inverse=True)
+        first, self.count = self.count, self.count + len(kinds)
+        self.table = with_room(self.table, self.count)
+        new, unsure, done = self.table[first : self.count], np.zeros(len(kinds), np.bool_), 0
+        new["load"], new["service"] = values[kinds // len(self.services)], kinds % len(self.services)
+        new["traffic"], new["migration"] = self._traffic[new["service"]] * new["load"], self._migration[new["service"]]
+        while done < len(new):
+            self._make_room(len(new) - done + len(self._round_trips))
+            more, self._rows = fast_gfa.allocate(
+                self._arrays, self._round_trips, new[done:], unsure[done:], self.minimal_cpu, self.cpu, self._rows
+            )
+            done += more
+        for number in np.flatnonzero(unsure).tolist():
+            found = self._exact_allocations(int(new["service"][number]), float(new["load"][number]))
+            new["first"][number], rows = self._rows, self.add_allocations([allocation.cpu for allocation in found])
+            new["end"][number], self.minimal_cpu["slack"][rows] = self._rows, [allocation.slack for allocation in found]
+        return np.asarray(first + kind_numbers)
 
-    def number(self, service: int, load: float) -> int:
-        known = self._numbers.get((service, load))
-        return self._add(service, load) if known is None else known
+    def add_allocations(self, allocations: Sequence[tuple[int, ...]]) -> Ints:
+        self._make_room(len(allocations))
+        if (wider := max(map(len, allocations), default=0) - self.cpu.shape[1]) > 0:  # stored under another scenario
+            self.cpu = np.pad(self.cpu, ((0, 0), (0, wider)))
+        rows, width = np.arange(self._rows, self._rows + len(allocations)), self.cpu.shape[1]
+        self.cpu[rows] = np.reshape([(*cpu, *[0] * (width - len(cpu))) for cpu in allocations], (-1, width))
+        self.minimal_cpu["units"][rows], self._rows = self.cpu[rows].sum(axis=1), self._rows + len(rows)
+        return rows
 
-    def allocation_number(self, cpu: tuple[int, ...]) -> int:
-        if cpu not in self._allocation_numbers:
-            self._allocation_numbers[cpu] = len(self.allocations)
-            self.allocations.append(cpu)
-        return self._allocation_numbers[cpu]
+    def allocations(self, numbers: Ints) -> tuple[list[tuple[int, ...]], Ints]:
+        """The different ones among these, and each one's place in that list."""
+        used, places = np.unique(numbers, return_inverse=True)
+        listed: dict[tuple[int, ...], int] = {}
+        merged = [listed.setdefault(cpu, len(listed)) for cpu in map(tuple, self.cpu[used].tolist())]
+        return [cpu[: len(cpu) - cpu.count(0)] for cpu in listed], np.array(merged, np.int32)[places]
 
-    def slack(self, demand: int, allocation: int) -> int:
-        """The round trip that a chain tolerates on CPU that it was given for another demand."""
-        if allocation == NOWHERE:
-            return NEVER
-        if (demand, allocation) not in self._slacks:
-            service, load = self.keys[demand]
-            cpu = self.allocations[allocation]
-            allowed = sum(cpu) <= self.services[service].cpu_limit
-            self._slacks[demand, allocation] = ChainDelay(self.services[service], load).slack(cpu) if allowed else NEVER
-        return self._slacks[demand, allocation]
+    def slacks(self, demands: Ints, allocations: Ints) -> Ints:
+        """The round trips that chains tolerate on CPU that they were given for another demand."""
+        rows = self.table.take(demands)
+        found = fast_gfa.slacks(self._arrays, self._round_trips, rows, self.cpu[allocations])
+        found[allocations == NOWHERE] = NEVER
+        if len(unsure := np.flatnonzero(found == fast_gfa.UNSURE)):
+            listed, places = self.allocations(allocations[unsure])
+            cases = rows["service"][unsure].tolist(), rows["load"][unsure].tolist(), map(listed.__getitem__, places)
+            found[unsure] = list(map(self._exact_slack, *cases))
+        return found
 
-    def _add(self, service_number: int, load: float) -> int:
-        service = self.services[service_number]
-        first = self._minimal_count
-        for cpu, slack in get_feasible_allocations(service, load, self._round_trips):
-            self.minimal_cpu = with_room(self.minimal_cpu, self._minimal_count + 1)
-            self.minimal_cpu[self._minimal_count] = slack, sum(cpu), self.allocation_number(cpu)
-            self._minimal_count += 1
-        number = self._numbers[service_number, load] = len(self.keys)
-        self.keys.append((service_number, load))
-        self.table = with_room(self.table, number + 1)
-        traffic = (service.uplink + service.downlink) * load
-        self.table[number] = load, traffic, service.migration_cost, service_number, first, self._minimal_count
-        return number
+    def keep_only(self, demands: Ints, allocations: Ints) -> tuple[Ints, Ints]:
+        """Drop all others. Returns the new numbers of these; an allocation may be NOWHERE."""
+        kept = distinct(np.arange(len(self.services)), demands)
+        table = self.table.take(kept)
+        sizes = table["end"] - table["first"]
+        listed = np.repeat(table["end"] - sizes.cumsum(), sizes) + np.arange(sizes.sum())
+        rows = distinct(listed, allocations[allocations != NOWHERE])
+        table["first"] = rows.searchsorted(table["first"])
+        table["end"] = table["first"] + sizes
+        self.table, self.minimal_cpu, self.cpu = table, self.minimal_cpu.take(rows), self.cpu[rows]
+        self.count, self._rows = len(table), len(rows)
+        self._make_room(1)
+        return kept.searchsorted(demands), np.where(allocations == NOWHERE, NOWHERE, rows.searchsorted(allocations))
+
+    def _make_room(self, rows: int) -> None:
+        self.minimal_cpu, self.cpu = (with_room(array, self._rows + rows) for array in (self.minimal_cpu, self.cpu))
+
+    def _find_exact_allocations(self, service: int, load: float) -> list[Allocation]:
+        return fast_gfa.exact_allocations(self.services[service], load, self._round_trips.tolist())
+
+    def _find_exact_slack(self, service: int, load: float, cpu: tuple[int, ...]) -> int:
+        return ChainDelay(self.services[service], load).slack(cpu)
 
 
 @lean_kernel

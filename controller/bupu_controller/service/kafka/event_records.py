@@ -2,8 +2,8 @@
 
 from collections.abc import Iterable, Iterator
 
-from bupu_schemas.decoding import BadEvent, decode_record
-from bupu_schemas.events import Event
+from bupu_schemas.decoding import decode_record
+from bupu_schemas.events import BadEvent, Event
 from bupu_transport.reading import Record
 
 _GROUP_BYTES = 100_000

@@ -6,9 +6,10 @@ from typing import NamedTuple
 
 from msgspec.structs import replace
 
-from bupu_controller.engine.snapshot.restore import MismatchError, StoredState, check, restore
-from bupu_controller.engine.snapshot.write import describe_scenario
-from bupu_controller.engine.state import State
+from bupu_controller.engine.feed.time_guard import TimeGuard
+from bupu_controller.engine.snapshot.restore import StoredState, restore
+from bupu_controller.engine.snapshot.scenario_change import find_stranded, release_stranded, with_removed_hosts
+from bupu_controller.engine.state import FeedState, State
 from bupu_controller.service.kafka.discovery import Found, Published, is_made_anew
 from bupu_controller.service.kafka.state_log import VERSION, Cursor, DamagedError, Head, StateLog
 from bupu_controller.service.kafka.transaction import Transaction
@@ -19,6 +20,10 @@ from bupu_schemas.outputs import Command, Placement
 from bupu_schemas.region import Region
 
 _WAY_OUT = "To release its chains and begin anew, add --start-over"
+
+
+class MismatchError(InputError):
+    """The region cannot carry on from its stored state."""
 
 
 class Start(NamedTuple):
@@ -71,27 +76,46 @@ def describe_loss(loaded: Loaded, published: Published | None) -> str | None:
     return f"{loaded.loss}{sent}. Restore the state topic, which must have cleanup.policy=compact. {_WAY_OUT}"
 
 
-def carry_on(region: Region, found: Found, head: Head, stored: StoredState | None, *, start_over: bool) -> Start:
-    scenario = describe_scenario(region, stored.scenario if stored else None)
+def carry_on(
+    region: Region, found: Found, head: Head, stored: StoredState | None, *, start_over: bool, release: bool = False
+) -> Start:
+    """With `release`, chains whose PoA or service is gone are released, and the others kept."""
+    head, stranded = _from_version_1(head, stored, found.state_log), find_stranded(stored, region) if stored else None
     try:
         check_input(head, found)
-        if stored is not None:
-            check(stored, scenario)
+        if stranded and not release and (cause := stranded.describe()):
+            raise MismatchError(cause)
     except MismatchError as mismatch:
         if not start_over:
             raise InputError(f"{mismatch}. {_WAY_OUT}") from None
         return _start_over(region, found, head, stored)
-    state = State(region) if stored is None else restore(stored, region)
-    pipeline = Pipeline(state, found.state_log, replace(head, places=found.places), scenario)
-    # The first release did not store whether the placements were whole.
+    releases = release_stranded(stored, stranded, region.name) if stored and stranded else []
+    state = State(region) if stored is None else restore(stored, with_removed_hosts(stored, region))
+    pipeline, notes = Pipeline(state, found.state_log, replace(head, places=found.places)), []
+    # Version 1 did not store whether the placements were whole.
     pipeline.rewrite_due = head.places.get(topics.PLACEMENTS) != found.places.get(topics.PLACEMENTS)
-    if stored is not None and stored.scenario != scenario:
+    if pipeline.rewrite_due and head.places:
+        notes.append("the placements topic has lost records: writing them anew")
+    if stored is not None and stored.scenario != pipeline.snapshot_writer.scenario:
         found.state_log.snapshot_due = True
         pipeline.engine.window.check_all_chains = state.clock.running
-    notes = (
-        ("the placements topic has lost records: writing them anew",) if pipeline.rewrite_due and head.places else ()
-    )
-    return Start(pipeline, pipeline.checkpoint(), notes)
+    if not (stranded and stranded.rows.any()):
+        return Start(pipeline, pipeline.checkpoint(), tuple(notes))
+    opening = pipeline.close_window()
+    opening.releases = releases
+    return Start(pipeline, opening, (*notes, f"released {len(releases)} chains whose PoA or service is gone"))
+
+
+def _from_version_1(head: Head, stored: StoredState | None, state_log: StateLog) -> Head:
+    """Version 1 knew no vehicle's time, so the first event of each counts as its newest."""
+    if head.version == VERSION:
+        return head
+    state_log.snapshot_due = True
+    if stored is not None and stored.last.window is not None:
+        moved_to, sent = head.cursor.anchor or (stored.last.window, None)
+        stored.last.feed = FeedState(TimeGuard(moved_to=moved_to, moved_at=sent and sent / 1000))
+    cursor = replace(head.cursor, anchor=None)
+    return replace(head, version=VERSION, cursor=cursor, last_dead_letter=head.last_dead_letter * 2)
 
 
 def begin(region: Region, found: Found, published: Published | None = None, running: Sequence[Placement] = ()) -> Start:
@@ -118,7 +142,7 @@ def _start_over(region: Region, found: Found, head: Head, stored: StoredState | 
     """One transaction releases the old chains and stores the new, empty state. `seq` and chain ids run on."""
     try:
         check_input(head, found)
-        head = replace(head, cursor=replace(head.cursor, anchor=None), places=found.places)
+        head = replace(head, places=found.places)
     except MismatchError:
         head = Head(VERSION, 0, Cursor(found.source.partition, found.source.first), log=head.log, places=found.places)
     state, windows = State(region), []
@@ -128,6 +152,7 @@ def _start_over(region: Region, found: Found, head: Head, stored: StoredState | 
             windows = Pipeline(old, StateLog(region.name), replace(head)).close_window(reset=True).windows
         state.seq, state.last_id, state.id_at_reset = old.seq, old.last_id, old.last_id
         state.restore_operator_changes(stored.last.drained, stored.last.capacities)
+        state.feed.schedule.waiting = [a for a in old.feed.schedule.waiting if a.datacenter in state.tree.index]
     found.state_log.snapshot_due = True
     pipeline = Pipeline(state, found.state_log, head)
     opening = pipeline.checkpoint()

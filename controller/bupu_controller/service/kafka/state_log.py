@@ -1,4 +1,4 @@
-"""A region's records in the state topic, version 1.
+"""A region's records in the state topic, version 2.
 
 The state log is a list of chunks, keyed `<region>/<number>`: a snapshot, then a change for each window. A new snapshot
 starts again at number 0, so compaction keeps the topic bounded. `<region>/head` says how many chunks count, and
@@ -17,7 +17,7 @@ from bupu_controller.engine.snapshot.write import SnapshotWriter
 from bupu_controller.native.arrays import Ints
 from bupu_schemas.errors import InputError
 
-VERSION = 1
+VERSION = 2
 _CHUNK_BYTES = 500_000
 _MOST_CHUNKS = 1000
 _LEAST_BYTES = 1_000_000
@@ -35,7 +35,7 @@ class Cursor(Struct, frozen=True):
     offset: int
     index: int = 0
     anchor: tuple[float, int] | None = None
-    """The open window's start, and the Kafka timestamp of the record that brought the clock there."""
+    """Version 1 only: the open window's start, and the Kafka timestamp of the record that brought the clock there."""
 
 
 class TopicPlace(Struct, frozen=True):
@@ -51,10 +51,12 @@ class Head(Struct):
     version: int
     chunks: int
     cursor: Cursor
-    last_dead_letter: tuple[int, int] = field(default=(-1, -1), name="reported")
-    """Offset and index of the last dead letter sent. It may lie past the cursor, and must not be sent again."""
+    last_dead_letter: tuple[int, ...] = field(default=(), name="reported")
+    """Offset and index of the event that led to the last dead letter, and then of the refused event itself. It may lie
+    past the cursor, and must not be sent again. Version 1 has only the first two.
+    """
     log: int = 0
-    """The Unix time, in ms, at which the region began with no state. The first release stored none from here on."""
+    """The Unix time, in ms, at which the region began with no state. Version 1 has no field from here on."""
     places: dict[str, TopicPlace] = {}
     """By topic."""
     earlier_input: dict[int, int] = {}
@@ -89,7 +91,7 @@ class StateLog:
         if (raw := self._found.get(b"head")) is None:
             return None
         try:
-            if (version := msgspec.json.decode(raw, type=_Versioned).version) != VERSION:
+            if (version := msgspec.json.decode(raw, type=_Versioned).version) not in (1, VERSION):
                 raise InputError(f"the stored state has version {version}; run the newer release that wrote it")
             return msgspec.json.decode(raw, type=Head)
         except msgspec.DecodeError as error:

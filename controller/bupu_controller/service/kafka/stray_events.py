@@ -12,7 +12,7 @@ from difflib import get_close_matches
 
 from aiokafka import TopicPartition
 
-from bupu_controller.service.status import MISPLACED_EVENTS, UNKNOWN_REGION, RegionStatus
+from bupu_controller.service.status import MISPLACED_EVENTS, UNKNOWN_REGION, WARNING_SECONDS, RegionStatus
 from bupu_controller.service.supervisor import Supervisor
 from bupu_schemas import topics
 from bupu_schemas.errors import BrokerError
@@ -21,8 +21,6 @@ from bupu_transport.failures import OUTAGE_ERRORS
 from bupu_transport.reading import Record, poll, whole_spans
 
 _ROUND_SECONDS, _RECORDS_A_ROUND, _FETCH_BYTES = 2, 100, 200_000
-_LASTING_SECONDS = 900
-"""A warning ends when its last record is so old."""
 _SIMILAR = 0.74
 
 
@@ -98,13 +96,13 @@ class StrayEvents:
             self._note(region, MISPLACED_EVENTS, record, text)
 
     def _note(self, region: str, kind: str, record: Record, text: str) -> None:
-        if (sent := record.timestamp / 1000) > time.time() - _LASTING_SECONDS:
+        if (sent := record.timestamp / 1000) > time.time() - WARNING_SECONDS:
             self._counts[region, kind] += 1
             self._last_time[region, kind] = sent
             self._statuses[region].warn(kind, f"at least {self._counts[region, kind]} records of events {text}")
 
     def _expire(self) -> None:
         for (region, kind), sent in list(self._last_time.items()):
-            if sent < time.time() - _LASTING_SECONDS:
+            if sent < time.time() - WARNING_SECONDS:
                 del self._last_time[region, kind], self._counts[region, kind]
                 self._statuses[region].warn(kind, None)

@@ -4,17 +4,18 @@ import time
 from asyncio import Future
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
-from itertools import islice
+from itertools import islice, starmap
 from typing import NamedTuple
 
 import msgspec
 from aiokafka import AIOKafkaProducer, TopicPartition
 
 from bupu_controller.engine.engine import ClosedWindow
-from bupu_controller.service.kafka.batches import TopicBatch, command_batches, encode_within, plain_batches
+from bupu_controller.service.kafka.batches import Headers, TopicBatch, command_batches, encode_within, plain_batches
 from bupu_controller.service.kafka.state_log import KeyValue
 from bupu_schemas import topics
 from bupu_schemas.outputs import Command, DeadLetter, Placement
+from bupu_schemas.recording import TimeoutNote
 from bupu_transport.cluster import Cluster
 
 _BATCHES_AT_ONCE = 4
@@ -37,12 +38,16 @@ class Transaction:
     """At most one window with commands, any quiet ones before it, and the dead letters since the last commit."""
 
     windows: list[TimedWindow] = field(default_factory=list)
+    timeouts: dict[int, TimeoutNote] = field(default_factory=dict)
+    """By the place of the window that the timeout closed."""
     releases: list[Command] = field(default_factory=list)
-    """Of chains whose state is lost, which no window can release."""
+    """Of chains that no window can release, since their state, PoA or service is gone. They come first."""
     placements: list[Placement] = field(default_factory=list)
     """To be written anew, as they stand after the windows."""
     dead_letters: list[DeadLetter] = field(default_factory=list)
     state: list[KeyValue] = field(default_factory=list)
+    repairs: dict[str, int] = field(default_factory=dict)
+    """Since the last transaction, for the metrics."""
 
     @property
     def has_output(self) -> bool:
@@ -65,6 +70,8 @@ class Destination(NamedTuple):
     partitions: dict[str, TopicPartition]
     """By topic."""
     batch_bytes: int
+    events_topic: str
+    """Its real name, for dead letters."""
 
 
 async def commit(
@@ -107,18 +114,21 @@ def _batches(producer: AIOKafkaProducer, to: Destination, transaction: Transacti
     def chain_key(chain: Command | Placement) -> bytes:
         return f"{to.region}/{chain.chain}".encode()
 
+    def report(place: int, window: TimedWindow) -> tuple[bytes, bytes, Headers]:
+        note = [(topics.TIMEOUT_HEADER, _encode(transaction.timeouts[place]))] if place in transaction.timeouts else []
+        return key, encode_within(window.closed.report, to.batch_bytes), [*log, *note]
+
+    releases, events = transaction.releases, to.events_topic
+    yield from plain_batches(producer, topics.COMMANDS, ((key, _encode(release), log) for release in releases), now)
+    tombstones = ((chain_key(r), None, [*log, (topics.SEQ_HEADER, b"%d" % r.seq)]) for r in releases)
+    yield from plain_batches(producer, topics.PLACEMENTS, tombstones, now)
     for window in transaction.windows:
         yield from command_batches(window.closed.commands, to.log, now, to.batch_bytes)
-    releases, reports = transaction.releases, (window.closed.report for window in transaction.windows)
+    letters = (msgspec.structs.replace(letter, topic=events) for letter in transaction.dead_letters)
     for topic, records in (
-        (topics.COMMANDS, ((key, _encode(release), log) for release in releases)),
-        (topics.PLACEMENTS, ((chain_key(r), None, [*log, (topics.SEQ_HEADER, b"%d" % r.seq)]) for r in releases)),
         (topics.PLACEMENTS, ((chain_key(placement), _encode(placement), log) for placement in transaction.placements)),
-        (topics.WINDOWS, ((key, encode_within(report, to.batch_bytes), log) for report in reports)),
-        (
-            topics.DEAD_LETTERS,
-            ((key, encode_within(letter, to.batch_bytes), []) for letter in transaction.dead_letters),
-        ),
+        (topics.WINDOWS, starmap(report, enumerate(transaction.windows))),
+        (topics.DEAD_LETTERS, ((key, encode_within(letter, to.batch_bytes), []) for letter in letters)),
         (topics.STATE, ((state_key, value, []) for state_key, value in transaction.state)),
     ):
         yield from plain_batches(producer, topic, records, now)

@@ -152,6 +152,8 @@ def _state_of(status: RegionStatus) -> RegionState:
         capacity_changes=status.capacity_changes,
         dead_letters=status.dead_letters,
         warnings=list(status.warnings.values()),
+        repairs=dict(status.repairs),
+        scheduled=status.scheduled,
     )
 
 

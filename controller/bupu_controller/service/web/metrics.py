@@ -1,4 +1,4 @@
-"""Prometheus metrics. Labels are regions, levels, services and short fixed lists, never vehicles."""
+"""Prometheus metrics. Labels are regions, levels, services, short fixed lists and a few places, never vehicles."""
 
 from collections.abc import Callable, Iterator, Mapping
 
@@ -9,7 +9,7 @@ from prometheus_client.registry import Collector
 from bupu_controller.engine.reasons import REASONS, REASONS_BY_TYPE, TYPES
 from bupu_controller.service.status import WARNING_KINDS, RegionStatus
 from bupu_controller.service.stopwatch import PHASES
-from bupu_schemas.outputs import DEAD_LETTER_CODES, DeadLetter, WindowReport
+from bupu_schemas.outputs import DEAD_LETTER_CODES, REPAIRS, Command, DeadLetter, WindowReport
 
 _PARTS = ("cpu", "bandwidth", "migration")
 _BUCKETS = (0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 30, 60)
@@ -27,6 +27,7 @@ COUNTERS: Table = {
     "bupu_sla_violation_seconds_total": (("service",), "Event time that chains spent in violation."),
     "bupu_events_total": ((), "Vehicle and operator events applied."),
     "bupu_late_events_total": ((), "Events that joined a later window than their own."),
+    "bupu_feed_repairs_total": (("repair",), "Events that were dropped or repaired, and vehicles that expired."),
     "bupu_bad_events_total": (("code",), "Events and records sent to the dead-letter topic."),
     "bupu_policy_faults_total": ((), "Windows in which the policy's answer was refused and BUPU stood in."),
     "bupu_restores_total": ((), "Times that this instance read the region's state from Kafka."),
@@ -48,6 +49,8 @@ GAUGES: Table = {
     "bupu_chains": (("level",), "Chains running."),
     "bupu_utilisation_ratio": (("level",), "CPU in use over capacity, drained datacenters left out."),
     "bupu_drained_datacenters": ((), "Datacenters that an operator has drained."),
+    "bupu_scheduled_events": ((), "Operator events that wait for their time."),
+    "bupu_short_chains": (("datacenter", "poa"), "Chains that do not fit without a stretch, at the places most short."),
     "bupu_lag_records": ((), "Records in the region's events partition that are not read yet."),
     "bupu_lag_seconds": ((), "Age of the oldest record not read yet."),
     "bupu_last_commit_timestamp_seconds": ((), "Unix time of the last commit, or of the start before any."),
@@ -98,6 +101,13 @@ class Metrics:
         self._histograms["bupu_solve_seconds"].labels(report.region).observe(seconds["solve"])
         self._histograms["bupu_commit_delay_seconds"].labels(report.region).observe(max(0, delay))
 
+    def count_beside_windows(self, region: str, repairs: Mapping[str, int], releases: list[Command]) -> None:
+        """A feed whose events are all stale closes no window, so repairs are not taken from the reports."""
+        for repair, times in repairs.items():
+            self._counters["bupu_feed_repairs_total"].labels(region, repair).inc(times)
+        for release in releases:
+            self._counters["bupu_commands_total"].labels(region, release.type, release.reason).inc()
+
     def refused(self, letters: list[DeadLetter]) -> None:
         for letter in letters:
             self._counters["bupu_bad_events_total"].labels(letter.region, letter.code).inc()
@@ -112,6 +122,7 @@ class Metrics:
             (): [()],
             ("part",): [(part,) for part in _PARTS],
             ("phase",): [(phase,) for phase in PHASES],
+            ("repair",): [(repair,) for repair in REPAIRS],
             ("code",): [(code,) for code in DEAD_LETTER_CODES],
             ("service",): [(service.name,) for service in status.region.services],
             ("type", "reason"): [(TYPES[kind], REASONS[why]) for kind, whys in REASONS_BY_TYPE.items() for why in whys],
@@ -137,7 +148,7 @@ class _Gauges(Collector):
         yield from families.values()
 
 
-def _readings(status: RegionStatus) -> Iterator[tuple[str, float] | tuple[str, float, str]]:
+def _readings(status: RegionStatus) -> Iterator[tuple[str, float, *tuple[str, ...]]]:
     yield "bupu_region_running", status.phase == "running"
     yield "bupu_period_seconds", status.region.control.period
     for kind in WARNING_KINDS:
@@ -146,6 +157,9 @@ def _readings(status: RegionStatus) -> Iterator[tuple[str, float] | tuple[str, f
         return
     yield "bupu_augmentation_ratio", report.augmentation
     yield "bupu_drained_datacenters", len(status.drained)
+    yield "bupu_scheduled_events", len(status.scheduled)
+    for shortage in report.shortages:
+        yield "bupu_short_chains", shortage.chains, shortage.datacenter, shortage.poa
     yield "bupu_lag_records", status.lag_records
     yield "bupu_lag_seconds", status.lag_seconds
     yield "bupu_last_commit_timestamp_seconds", status.last_commit

@@ -3,7 +3,7 @@
 import { makeCharts } from "./charts.js";
 import { byId, clockTime, element, percent, whole } from "./dom.js";
 import { CityMap, COLOURS } from "./map.js";
-import { detail, figures, migrationList } from "./panels.js";
+import { detail, figures, migrationList, notices } from "./panels.js";
 
 const POLL_MS = 400;
 const RETRY_MS = 1000;
@@ -69,7 +69,8 @@ async function refresh() {
   const { name, phase, problem, report, policy, period, lag_seconds: lag } = live.region;
   const running = phase === "running";
   setState(running ? (lag > 2 * period + 1 ? `${whole(lag)} s behind` : "live") : [phase, problem].filter(Boolean).join(": "), running);
-  showWarnings(live.region.warnings);
+  showWarnings(notices(live.region));
+  byId("repairs").textContent = Object.entries(live.region.repairs).map(([repair, count]) => `${whole(count)} ${repair}`).join(", ");
   const version = `${phase} ${live.windows} ${live.region.drained}`;
   if (name !== loadedRegion || version === drawn || pressing) return;
   [drawn, history, map.load] = [version, live.history, live.load];

@@ -57,3 +57,12 @@ function vehicle(found) {
 }
 
 export const detail = (kind, found) => (found.error ? [quiet(found.error)] : { datacenter, vehicle }[kind](found));
+
+// What an operator should know of now: warnings, the places that are short of capacity, and events that wait.
+export function notices({ warnings, report, scheduled }) {
+  return [
+    ...warnings,
+    ...(report?.shortages ?? []).map(({ datacenter, poa, chains }) => `${datacenter} is short of capacity for ${whole(chains)} chains, most of them at PoA ${poa}`),
+    ...scheduled.slice(0, 5).map(({ type, datacenter, time }) => `${type} of ${datacenter} waits for ${clockTime(time)}`),
+  ];
+}

@@ -1,4 +1,4 @@
-"""Which service a vehicle of a trace asks for."""
+"""Which service a vehicle asks for, where its trace or feed does not say."""
 
 from bisect import bisect_right
 from collections.abc import Sequence

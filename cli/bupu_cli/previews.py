@@ -1,0 +1,26 @@
+"""Show what a window would bring."""
+
+from bupu_cli.output import print_table, printable
+from bupu_schemas.api import Preview
+
+_COMMANDS_SHOWN = 20
+
+
+def print_preview(preview: Preview) -> None:
+    print("Nothing was sent. If no other event came first, the next window would bring:\n")
+    print_table(
+        [
+            ("", "now", "then"),
+            ("migrations", None, preview.migrations),
+            ("migration cost", None, preview.migration_cost),
+            ("running cost a second", preview.cost_per_second_before, preview.cost_per_second_after),
+            ("unserved chains", preview.unserved_before, preview.unserved),
+            ("augmentation", None, preview.augmentation),
+        ]
+    )
+    if shown := preview.commands[:_COMMANDS_SHOWN]:
+        print(f"\nThe first {len(shown)} of {preview.command_count} commands (--json has more):\n")
+        rows = [(c.type, c.vehicle, c.source, c.datacenter, c.reason) for c in shown]
+        print_table([("command", "vehicle", "from", "datacenter", "reason"), *rows], text_columns=range(5))
+    if preview.unserved:
+        print("\nUnserved:", printable(", ".join(preview.unserved_vehicles[:_COMMANDS_SHOWN])))

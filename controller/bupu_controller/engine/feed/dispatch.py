@@ -1,0 +1,275 @@
+"""The way of each event: into the open window, to wait, or to the dead letters. It also says when a window closes.
+
+The state is stored with each closed window, and after a crash the event that closed it comes again. So whatever that
+event has settled is noted in the state before the window closes, and taking it a second time changes nothing more.
+"""
+
+from collections.abc import Iterator
+from math import inf
+from typing import NamedTuple, cast
+
+from bupu_controller.engine.feed.batch import EventBatch
+from bupu_controller.engine.feed.schedule import MOST_WAITING
+from bupu_controller.engine.feed.time_guard import HeldEvent, Origin, TimeGuard, source_of
+from bupu_controller.engine.state import State
+from bupu_controller.engine.window.apply_events import apply_action
+from bupu_controller.engine.window.open import OpenWindow, refuse
+from bupu_schemas.events import Action, BadEvent, Reset, Tick, VehicleEvent, Withdraw
+
+_UNCONFIRMED_LEADS = 5
+"""A clock that rests on one source's word gives way to events that are so many leads behind it."""
+
+
+class Source(NamedTuple):
+    """The record that some events of a batch came in."""
+
+    sent: float | None = None
+    """The real time at which it was sent, if that is known."""
+    partition: int = 0
+    offset: int = 0
+    first: int = 0
+    """The place of its first event in the batch."""
+
+
+class Refusal(NamedTuple):
+    place: int
+    """Of the event being fed, in its batch."""
+    event: BadEvent
+    origin: Origin
+    """Of the refused event, which is an earlier one if it was held."""
+
+
+class Close(NamedTuple):
+    """The engine is to close the open window before it asks for more."""
+
+    consumed: int
+    ticked: bool = False
+    reset: bool = False
+
+
+Steps = Iterator[Close | Refusal]
+
+
+class Dispatcher:
+    def __init__(self, state: State, window: OpenWindow) -> None:
+        self._state, self._window, self._clock = state, window, state.clock
+        self._most_jump = state.region.control.max_time_jump
+
+    @property
+    def _guard(self) -> TimeGuard:
+        return self._state.feed.time_guard
+
+    @property
+    def _far_behind(self) -> float:
+        """An event before this time puts the clock in doubt."""
+        lead = _UNCONFIRMED_LEADS * self._clock.lead
+        return self._clock.start - (self._most_jump if self._guard.founder is None else min(lead, self._most_jump))
+
+    def feed(self, batch: EventBatch, index: int, stop: int, source: Source) -> Steps:
+        while index < stop:
+            if self._guard.is_settled:  # the usual case, in one compiled loop
+                index = self._window.take(batch, index, stop, self._far_behind, self._clock.end)
+            if index < stop:
+                yield from self._feed_one(batch, index, source)
+            index += 1
+
+    def time_out(self, until: float | None) -> Steps:
+        """No event has come for a while. Settle the held ones, and close the open window, or all up to `until`."""
+        guard, fleet = self._guard, self._state.fleet
+        vehicles = guard.held_vehicles()
+        nobody_else = len(vehicles) == 1 and len(fleet.vehicles) <= fleet.count_present(vehicles)
+        while len(guard.held_vehicles()) > 1:
+            self._trust(min(held.time for held in guard.held if isinstance(held.event, VehicleEvent)), None)
+            yield from self._release_held(0)
+        if nobody_else or len(vehicles) > 1:
+            yield from self._trust_all_within_reach(0)
+        yield from self._reject_held(0)
+        if until is not None:
+            yield from self._move_clock(until, 0)
+        if self._clock.running:
+            yield Close(0)
+
+    def _feed_one(self, batch: EventBatch, index: int, source: Source) -> Steps:
+        event, origin = batch.events[index], Origin(source.partition, source.offset, index - source.first)
+        if isinstance(event, BadEvent):
+            yield Refusal(index, event, origin)
+        elif isinstance(event, Reset):
+            yield from self._reset(index)
+        elif fault := self._window.unknown_name(batch, index):
+            yield Refusal(index, fault, origin)
+        elif isinstance(event, Action | Withdraw):
+            if fault := self._operator_event(event, origin):
+                yield Refusal(index, fault, origin)
+        else:
+            if not self._clock.running:
+                if isinstance(event, VehicleEvent) and not self._window.would_take(batch, index):
+                    yield from self._take(batch, index, index, origin)
+                    return
+                self._set_clock(event.time, source.sent)
+                self._guard.founder = source_of(event)
+            yield from self._timed_event(batch, index, HeldEvent(event, origin, source.sent), event)
+
+    def _timed_event(self, batch: EventBatch, index: int, entry: HeldEvent, event: VehicleEvent | Tick) -> Steps:
+        guard, clock, is_tick = self._guard, self._clock, isinstance(event, Tick)
+        yield from self._release_held(index)
+        while not self._is_plausible(event, entry.sent) and (agreed := guard.agreed_time(entry)) is not None:
+            self._trust(agreed, entry.sent)
+            yield from self._release_held(index)
+        if not self._is_plausible(event, entry.sent):
+            guard.held.append(entry)
+            if is_tick:
+                yield Refusal(index, self._time_jump(event), entry.origin)
+            return
+        if self._counts_for_time(batch, index, event):
+            self._check_clock(event, entry.sent)
+            if event.time >= clock.start and (guard.held or is_tick):
+                guard.trusted_until = max(guard.trusted_until, event.time + clock.lead)
+                yield from self._release_held(index)
+        if event.time >= clock.start and self._counts_for_time(batch, index, event):
+            if event.time >= clock.end:
+                self._note_move(event, entry.sent)
+            guard.moving_to = None if is_tick else event.time
+            yield from self._move_clock(event.time, index, tick=is_tick)
+            guard.moving_to = None
+            yield from self._reject_held(index)
+        if not is_tick:
+            yield from self._take(batch, index, index, entry.origin)
+
+    # Whose time is right.
+
+    def _counts_for_time(self, batch: EventBatch, index: int, event: VehicleEvent | Tick) -> bool:
+        """An event that is stale or refused says nothing of the time."""
+        return isinstance(event, Tick) or event.time == self._guard.moving_to or self._window.would_take(batch, index)
+
+    def _is_plausible(self, event: VehicleEvent | Tick, sent: float | None) -> bool:
+        guard, clock = self._guard, self._clock
+        if event.time < clock.end or event.time <= guard.trusted_until:
+            return True
+        if isinstance(event, Tick):
+            return event.time <= clock.end + self._most_jump + guard.silence(sent)
+        by_real_time = guard.moved_to + guard.silence(sent) + clock.lead
+        return event.time <= by_real_time or (event.time < clock.end + clock.lead and not self._moves_alone(event))
+
+    def _moves_alone(self, event: VehicleEvent | Tick) -> bool:
+        mover = self._guard.mover
+        return mover is not None and mover == source_of(event) and not self._window.has_timely_event_beside(mover)
+
+    def _note_move(self, event: VehicleEvent | Tick, sent: float | None) -> None:
+        """A vehicle that moves the clock again and again, with nobody else in step, gains no new allowance by that."""
+        guard = self._guard
+        guard.trusted_until = max(guard.trusted_until, event.time)
+        if not self._moves_alone(event):
+            guard.note_move(None if isinstance(event, Tick) else event.vehicle, event.time, sent)
+
+    def _check_clock(self, event: VehicleEvent | Tick, sent: float | None) -> None:
+        guard = self._guard
+        if event.time >= self._far_behind:
+            guard.behind = []
+            guard.founder = guard.founder if guard.founder == source_of(event) else None
+        elif guard.note_behind(event):
+            self._set_clock(event.time, sent)
+
+    def _trust(self, time: float, sent: float | None) -> None:
+        if time > self._clock.end + self._most_jump + self._guard.silence(sent):
+            self._set_clock(time, sent)
+        self._guard.trusted_until = max(self._guard.trusted_until, time + self._clock.lead)
+
+    def _set_clock(self, time: float, sent: float | None) -> None:
+        """With no windows for the time between."""
+        state, guard = self._state, self._guard
+        if self._clock.running:
+            self._window.count("clock-set")
+        self._clock.open_at(time)
+        guard.trusted_until, guard.founder, guard.behind = time, None, []
+        guard.note_move(None, time, sent)
+        state.feed.idle_clock.last_alive, state.feed.schedule.newest = None, {}
+        state.departures.restart_at(self._clock.start)
+        self._window.events["time"] = state.fleet.rows["violating_since"][state.unserved] = self._clock.start
+
+    # Held events.
+
+    def _release_held(self, index: int) -> Steps:
+        """Those whose time is trusted now, in their order."""
+        guard = self._guard
+        while (place := guard.next_to_release()) is not None:
+            held, event = guard.held[place], guard.held[place].event
+            moves = not isinstance(event, Action) and held.time >= self._clock.end
+            if moves and self._counts_for_time(EventBatch(self._state, [event]), 0, cast(VehicleEvent, event)):
+                guard.founder, guard.behind, guard.moving_to = None, [], held.time
+                guard.note_move(None, held.time, held.sent)
+                yield from self._move_clock(held.time, index)
+            if held.time == guard.moving_to:
+                guard.moving_to = None
+            yield from self._take_held(place, index)
+
+    def _trust_all_within_reach(self, index: int) -> Steps:
+        guard = self._guard
+        while near := [held.time for held in guard.held if held.time <= self._clock.end + self._most_jump]:
+            guard.trusted_until = max(guard.trusted_until, *near)
+            yield from self._release_held(index)
+
+    def _reject_held(self, index: int) -> Steps:
+        """The feed's time has not moved on, so theirs is wrong. They count as of now."""
+        while self._guard.held:
+            yield from self._take_held(0, index)
+
+    def _take_held(self, place: int, index: int) -> Steps:
+        held = self._guard.held.pop(place)
+        if isinstance(held.event, Action):
+            self._take_action(held.event)
+        elif isinstance(held.event, VehicleEvent) and held.time > self._clock.end + self._most_jump:
+            yield Refusal(index, self._time_jump(held.event), held.origin)
+        elif isinstance(held.event, VehicleEvent):
+            yield from self._take(EventBatch(self._state, [held.event]), 0, index, held.origin)
+
+    def _time_jump(self, event: VehicleEvent | Tick) -> BadEvent:
+        reason = f"time {event.time:.15g} is over {self._most_jump:g} s ahead of window {self._clock.label}"
+        return refuse("time-jump", reason, event)
+
+    # Effects.
+
+    def _take(self, batch: EventBatch, place: int, index: int, origin: Origin) -> Steps:
+        if self._window.take(batch, place, place + 1, -inf, inf) == place:
+            yield Refusal(index, self._window.refuse_vehicle_event(batch, place), origin)
+
+    def _operator_event(self, event: Action | Withdraw, origin: Origin) -> BadEvent | None:
+        schedule = self._state.feed.schedule
+        if isinstance(event, Withdraw):
+            if not schedule.withdraw(event):
+                return refuse("nothing-to-withdraw", f"no such event waits for datacenter {event.datacenter!r}", event)
+        elif event.time is not None and event.time >= self._clock.end:
+            if len(schedule.waiting) >= MOST_WAITING:
+                return refuse("schedule-full", f"{MOST_WAITING} operator events wait already", event)
+            if not schedule.add(event):
+                self._window.count("stale")
+        elif event.time is None and self._guard.held_vehicles():
+            self._guard.held.append(HeldEvent(event, origin, None))
+        else:
+            self._take_action(event)
+        return None
+
+    def _take_action(self, action: Action) -> None:
+        if not self._clock.running:
+            apply_action(self._state, action)
+        elif self._state.feed.schedule.take_now(action, self._clock.start):
+            self._window.actions.append(action)
+        else:
+            self._window.count("stale")
+
+    def _move_clock(self, time: float, index: int, *, tick: bool = False) -> Steps:
+        clock, state = self._clock, self._state
+        while time >= clock.end:
+            if self._window.empty:
+                # Idle vehicles are released in the window before a tick, which must then be an ordinary one.
+                before = float(clock.period) if state.region.control.idle_timeout else 0
+                clock.stretch_towards(min(time - before, state.feed.schedule.next_time))
+            ticked = tick and time < clock.end_of_next
+            yield Close(index + (ticked and not self._guard.held), ticked)
+
+    def _reset(self, index: int) -> Steps:
+        if self._clock.running:
+            yield from self._trust_all_within_reach(index)
+            yield from self._reject_held(index)
+            if not self._window.empty:
+                yield Close(index)
+            yield Close(index + 1, reset=True)

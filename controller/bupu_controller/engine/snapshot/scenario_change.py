@@ -1,0 +1,87 @@
+"""Carry a stored state over into a scenario whose datacenters, PoAs or services are not the same."""
+
+from collections import Counter
+from itertools import compress
+from typing import NamedTuple
+
+import numpy as np
+from msgspec.structs import replace
+
+from bupu_controller.engine.snapshot.restore import StoredState
+from bupu_controller.native.arrays import NOWHERE, Bools, Ints
+from bupu_schemas.outputs import Command
+from bupu_schemas.region import Region
+
+_NAMES_SHOWN = 5
+
+
+class Stranded(NamedTuple):
+    """Vehicles whose PoA or service is gone, so that no place can be found for their chains."""
+
+    rows: Bools
+    """Marks them among the stored rows."""
+    by_poa: Counter[str]
+    by_service: Counter[str]
+
+    def describe(self) -> str | None:
+        """With the way on. None if there are none."""
+        causes = [
+            f"{count} vehicles {what} {name!r}"
+            for what, counts in (("are at PoA", self.by_poa), ("use service", self.by_service))
+            for name, count in counts.most_common(_NAMES_SHOWN)
+        ]
+        if not causes:
+            return None
+        return (
+            f"the scenario lacks what running chains need: {', '.join(causes)}. Keep those in the scenario until the "
+            "vehicles have gone (a PoA may be attached to another datacenter), or add --release-stranded to release "
+            f"these {self.rows.sum()} chains and keep the rest"
+        )
+
+
+def find_stranded(stored: StoredState, region: Region) -> Stranded:
+    def lacking(numbers: Ints, then: list[str], now: list[str]) -> tuple[Bools, Counter[str]]:
+        marks = _are_gone(then, now)[numbers]
+        return marks, Counter(map(then.__getitem__, numbers[marks].tolist()))
+
+    at_poa, by_poa = lacking(stored.rows["poa"], stored.scenario.poas, region.topology.poa_names)
+    services = [service.name for service in region.services]
+    with_service, by_service = lacking(stored.rows["service"], stored.scenario.services, services)
+    return Stranded(at_poa | with_service, by_poa, by_service)
+
+
+def release_stranded(stored: StoredState, stranded: Stranded, region: str) -> list[Command]:
+    """Take them out of the stored state, whose seq moves on past the commands that are returned."""
+    scenario, last, releases = stored.scenario, stored.last, []
+    window = int(last.window or 0) if (last.window or 0) % 1 == 0 else last.window or 0
+    for row, vehicle in zip(stored.rows[stranded.rows], compress(stored.vehicles, stranded.rows), strict=True):
+        if row["host"] != NOWHERE:
+            last.seq += 1
+            names = vehicle, scenario.services[row["service"]], scenario.datacenters[row["host"]]
+            cpu = stored.allocations[row["allocation"]]
+            releases.append(Command("release", region, last.seq, window, str(row["id"]), *names, cpu, "scenario"))
+    stored.rows, stored.vehicles = stored.rows[~stranded.rows], list(compress(stored.vehicles, ~stranded.rows))
+    return releases
+
+
+def with_removed_hosts(stored: StoredState, region: Region) -> Region:
+    """Chains must migrate away from a datacenter that was removed. So until the next restart it stays in the tree,
+    under the root, with no capacity and on no PoA's path.
+    """
+    tree, hosts = region.topology, np.unique(stored.rows["host"])
+    hosts = hosts[hosts != NOWHERE]
+    gone = [
+        stored.scenario.datacenters[host] for host in hosts[_are_gone(stored.scenario.datacenters, tree.names)[hosts]]
+    ]
+    if not gone:
+        return region
+    columns = ("parent", "level", "capacity", "cpu_price", "link_delay_ms", "bandwidth_price")
+    longer = {column: getattr(tree, column) + [0] * len(gone) for column in columns}
+    return replace(region, topology=replace(tree, names=tree.names + gone, **longer))
+
+
+def _are_gone(then: list[str], now: list[str]) -> Bools:
+    if then == now:
+        return np.zeros(len(then), np.bool_)
+    kept = set(now)
+    return np.array([name not in kept for name in then], np.bool_)

@@ -1,0 +1,33 @@
+"""Where capacity is short: the chains that do not fit without a stretch, by the highest datacenter open to them."""
+
+import numpy as np
+
+from bupu_controller.engine.state import State
+from bupu_controller.engine.window.problem import WindowProblem
+from bupu_controller.native.arrays import NOWHERE
+from bupu_controller.placement.bottom_up import bottom_up
+from bupu_schemas.outputs import Shortage
+
+_MOST_NAMED = 5
+
+
+def find_shortages(state: State, problem: WindowProblem) -> list[Shortage]:
+    """The largest first. A chain that would miss its target on any datacenter is not short of capacity."""
+    if state.augmentation > 1:
+        chains = problem.present
+        left_out = bottom_up(chains, state.capacity.copy()) == NOWHERE
+    elif len(state.unserved):
+        chains = problem.chains(state.unserved)
+        left_out = np.ones(len(chains), np.bool_)
+    else:
+        return []
+    rows = np.flatnonzero(left_out & (chains.reach > 0))
+    top = chains.reach[rows] - 1
+    datacenters, poas, units = chains.path[rows, top], chains.poa[rows], chains.units[rows, top]
+    lacking = np.bincount(datacenters, units)
+    shortages = []
+    for datacenter in np.argsort(-lacking, kind="stable")[: min(_MOST_NAMED, np.count_nonzero(lacking))]:
+        here = poas[datacenters == datacenter]
+        poa = state.tree.poa_names[int(np.bincount(here).argmax())]
+        shortages.append(Shortage(state.tree.names[datacenter], poa, len(here), int(lacking[datacenter])))
+    return shortages
