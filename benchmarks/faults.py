@@ -107,10 +107,28 @@ def takeover(deployment: Deployment, _: ThreeBrokers, flags: list[str]) -> Resul
     }
 
 
+def damaged_feed(deployment: Deployment, _: ThreeBrokers, flags: list[str]) -> Result:
+    deployment.region = "monaco"
+    outcome = faults.damage_feed_and_kill(deployment, "monaco", flags, kills=12, longest_life=0.1)
+    if (live := outcome.pop("live")) != outcome.pop("simulated"):
+        raise SystemExit("the commands differ from those simulated on the recording")
+    return {"commands": len(live), "equal_to_simulation": True, **outcome}
+
+
 def main() -> None:
     trials: dict[str, Callable[[Deployment, ThreeBrokers, list[str]], Result]] = {
         trial.__name__: trial
-        for trial in (kills, freeze, takeover, broker, leader, coordinator, frozen_broker, rolling_restart)
+        for trial in (
+            kills,
+            freeze,
+            takeover,
+            broker,
+            leader,
+            coordinator,
+            frozen_broker,
+            rolling_restart,
+            damaged_feed,
+        )
     }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", choices=trials, action="append")
