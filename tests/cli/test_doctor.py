@@ -19,7 +19,7 @@ from bupu_transport.metadata import PartitionState, TopicState
 from tests.support.administrator import ALL, Administrator
 from tests.support.deployment import Deployment, embedded_broker, stop
 from tests.support.processes import bupu, free_port, refusal
-from tests.support.regions import TOWN_LINKS, arrive, tick, town_file
+from tests.support.regions import arrive, tick, town_file
 
 
 def faults(deployment, region=None, datacenters=(), role=roles.CONTROLLER):
@@ -71,8 +71,8 @@ def test_it_finds_wrong_names_and_each_kind_of_loss(own_topics, tmp_path):
     assert faults(own_topics, "twon") == "error: region 'twon' has no stored state; did you mean 'town'?"
     assert faults(own_topics, "town", ["east", "West"]) == "error: there is no datacenter 'West'; did you mean 'west'?"
     assert "did you mean 'town'?" in faults(own_topics, "twon", role=roles.AGENT)
-    other = town_file(tmp_path, links=TOWN_LINKS | {"d": "east"}, name="other.toml")
-    assert "another topology (datacenter 'd' is new)" in refusal("doctor", "--scenario", other, *own_topics.flags())
+    other = town_file(tmp_path, links={"root": None, "d": "root"}, name="other.toml")
+    assert "1 vehicles are at PoA 'a'" in refusal("doctor", "--scenario", other, *own_topics.flags())
 
     administrator.grow(topics.COMMANDS, partitions=16)
     assert "warning: region 'town' writes to partition 0" in faults(own_topics)

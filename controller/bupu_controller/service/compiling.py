@@ -16,7 +16,8 @@ from bupu_transport.cluster import BATCH_BYTES
 
 
 def compile_kernels(controls: Iterable[Control]) -> None:
-    for control in {control.policy: control for control in controls}.values():
+    # BUPU stands in for a policy that fails, and its bottom-up finds the shortages.
+    for control in {control.policy: control for control in (Control(), *controls)}.values():
         for window in warm_up(control):
             list(command_batches(window.commands, 0, 0, BATCH_BYTES))
 
