@@ -1,5 +1,6 @@
 """Disturb a replay. The tests run these briefly on the grid city, and `make faults` at length on the real ones."""
 
+import math
 import random
 import signal
 import time
@@ -126,7 +127,7 @@ def kill_one(victim, survivor):
     return time.monotonic() - began
 
 
-def damage_feed_and_kill(deployment, scenario, flags, kills, until=None, longest_life=0.2):
+def damage_feed_and_kill(deployment, scenario, flags, kills, until=math.inf, longest_life=0.2):
     """Lose 2% of the events and send 5% again up to 40 s late. Returns the live and the simulated command logs."""
     steps = open_trace(load_scenario(scenario), TraceOptions(until=until))
     clean = [event for step in steps for event in step.events]
