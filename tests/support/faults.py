@@ -134,6 +134,7 @@ def damage_feed_and_kill(deployment, scenario, flags, kills, until=math.inf, lon
     events = damaged(1, clean, lost=0.02, repeated=0.05, delayed=0, wrong_clock=0, most_delay=40)
     end = int(max(event.time for event in events)) + 2
     records = (events[first : first + 500] for first in range(0, len(events), 500))
+    deployment.controller(scenario, *flags).ready().kill()  # it has made the topics
     deployment.send(*map(msgspec.json.encode, records), {"type": "tick", "time": end})
     reached = kill_repeatedly(deployment, scenario, flags, kills, seed=1, longest_life=longest_life)
     live, recording = deployment.committed(end - 1), deployment.folder / "feed.jsonl"
