@@ -21,5 +21,9 @@ class FeedNotes:
 
     def print(self, repairs: Mapping[str, int], refused: Mapping[str, int]) -> None:
         notes = [f"{code}: {count:,} events refused; the first: {self._first[code]}" for code, count in refused.items()]
-        for note in (*describe_repairs(repairs), *notes):
-            print(printable(f"note: {note}"), file=sys.stderr)
+        for text in (*describe_repairs(repairs), *notes):
+            note(text)
+
+
+def note(text: str) -> None:
+    print(printable(f"note: {text}"), file=sys.stderr)

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 Parser = argparse.ArgumentParser
+_ROOT = "the root of a topology file; a mesh becomes its tree of least delay from there"
 
 
 def from_environment(parser: Parser, flag: str, text: str, default: str | None = None, **options: Any) -> None:
@@ -85,6 +86,7 @@ def model(parser: Parser, *, without: tuple[str, ...] = (), environment: bool = 
         ("--surge-rate", "RATE", float, "traffic surges and lulls a second, for each vehicle"),
         ("--vehicles", "N", int, "the number of synthetic vehicles, and with it the size of a grid city"),
         ("--region", "NAME", str, "the region's name, in place of the scenario's"),
+        ("--root", "NAME", str, _ROOT),
     ]
     for flag, metavar, kind, text in flags:
         if flag in without:
@@ -96,19 +98,16 @@ def model(parser: Parser, *, without: tuple[str, ...] = (), environment: bool = 
 
 
 def trace(parser: Parser) -> None:
-    parser.add_argument("--trace", type=Path, metavar="FILE", help="a trace, in place of the scenario's")
+    parser.add_argument(
+        "--trace", type=Path, metavar="FILE", help="a file, folder or quoted pattern, in place of the scenario's"
+    )
     parser.add_argument("--events", type=Path, metavar="FILE", help="timed operator events to mix in, such as drains")
     parser.add_argument(
         "--from", dest="start", default=-math.inf, help="start at this trace time", type=time, metavar="TIME"
     )
     parser.add_argument("--until", default=math.inf, help="stop before this trace time", type=time, metavar="TIME")
     parser.add_argument("--net", type=Path, metavar="FILE", help="the SUMO network, for its projection and offset")
-    parser.add_argument(
-        "--coordinates",
-        choices=("metres", "degrees"),
-        metavar="metres|degrees",
-        help="what positions are in (default: told from the file)",
-    )
+    positions(parser)
     parser.add_argument("--persons", action="store_true", help="give persons and riders chains too")
     parser.add_argument(
         "--step",
@@ -116,6 +115,31 @@ def trace(parser: Parser) -> None:
         metavar="SECONDS",
         help="between two records of positions (default: the shortest seen)",
     )
+
+
+def positions(parser: Parser) -> None:
+    parser.add_argument(
+        "--coordinates",
+        choices=("metres", "degrees"),
+        metavar="metres|degrees",
+        help="what positions are in (default: told from the file)",
+    )
+    parser.add_argument(
+        "--columns", metavar="ROLE=COLUMN,...", help="by name or number, as in time=t,id=track,lon=X,lat=Y; or x and y"
+    )
+    parser.add_argument(
+        "--time-format", metavar="FORM", help="s, ms, us, ns, min, h, days, or a pattern such as '%%d/%%m/%%Y %%H:%%M'"
+    )
+    parser.add_argument(
+        "--hold",
+        type=number(1e-6),
+        metavar="SECONDS",
+        help="a vehicle stays where it last reported, and leaves after this silence (default: told from the file)",
+    )
+
+
+def root(parser: Parser) -> None:
+    parser.add_argument("--root", metavar="NAME", help=_ROOT)
 
 
 def area(text: str) -> tuple[float, ...]:

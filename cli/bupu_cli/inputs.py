@@ -1,15 +1,43 @@
 """From parsed flags to a scenario and its trace."""
 
 from argparse import Namespace
+from collections.abc import Iterator
 
+from bupu_cli.feed_notes import note
 from bupu_producers.scenario.load import OVERRIDES, Setup, load_scenario
 from bupu_producers.traces.formats import TraceOptions
+from bupu_producers.traces.notes import TraceNotes
+from bupu_producers.traces.open import open_trace
+from bupu_producers.traces.step import Step
 
 
 def setup_from(args: Namespace, source: str | None = None) -> Setup:
     overrides = {name: getattr(args, name, None) for name in OVERRIDES}
-    return load_scenario(source or getattr(args, "scenario_argument", None) or args.scenario, **overrides)
+    setup = load_scenario(source or getattr(args, "scenario_argument", None) or args.scenario, **overrides)
+    for text in setup.notes:
+        note(text)
+    return setup
 
 
 def trace_options(args: Namespace, sumo: tuple[str, int] | None = None) -> TraceOptions:
     return TraceOptions(args.start, args.until, args.events, args.net, args.coordinates, args.persons, args.step, sumo)
+
+
+def noted_trace(setup: Setup, options: TraceOptions, notes: TraceNotes | None = None) -> Iterator[Step]:
+    """Say what was chosen as soon as it is known, and what was left out at the end."""
+    notes, said = notes or TraceNotes(), 0
+    try:
+        for step in open_trace(setup, options, notes):
+            while said < len(notes.choices):
+                note(notes.choices[said])
+                said += 1
+            yield step
+    except GeneratorExit:  # a replay is stopped
+        _say_left_out(notes)
+        raise
+    _say_left_out(notes)
+
+
+def _say_left_out(notes: TraceNotes) -> None:
+    for line in notes.left_out():
+        note(line)

@@ -79,6 +79,8 @@ def progress(title: str) -> Iterator[Callable[[float], None]]:
 
 
 def showing(steps: Iterable[Step], show: Callable[[float], None]) -> Iterator[Step]:
+    shown = None
     for step in steps:
-        show(step.progress)
+        if step.progress != shown:
+            show(shown := step.progress)
         yield step

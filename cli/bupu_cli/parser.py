@@ -223,6 +223,7 @@ def _doctor(commands: Any) -> None:
     doctor.add_argument("--datacenter", action="append", metavar="NAME", help="check that it exists; repeatable")
     doctor.add_argument("--scenario", help="check that the region's stored state fits this scenario")
     doctor.add_argument("--vehicles", type=int, metavar="N", help="as given to the controller, for a grid city")
+    flags.root(doctor)
     flags.json(doctor)
 
 
@@ -286,9 +287,11 @@ def _study(studies: Any, name: str, text: str, *varied: str) -> Parser:
 
 def _inputs(commands: Any) -> None:
     scenarios = _group(commands, "scenario", "scenario files")
-    build = _command(scenarios, "build", "write a scenario with a quadrant tree around some antennas", "scenario_build")
+    build = _command(
+        scenarios, "build", "write a scenario around some antennas, or around a trace alone", "scenario_build"
+    )
     build.add_argument(
-        "antennas", type=Path, metavar="ANTENNAS", help="an OpenCellID export, .antloc or CSV of positions"
+        "antennas", nargs="?", type=Path, metavar="ANTENNAS", help="an OpenCellID export, .antloc, GeoJSON or a table"
     )
     build.add_argument("--out", "-o", type=Path, metavar="FILE", help="the scenario to write (default NAME.toml)")
     build.add_argument("--force", action="store_true", help="overwrite it")
@@ -302,13 +305,19 @@ def _inputs(commands: Any) -> None:
         "--net", type=Path, metavar="FILE", help="take the coordinates and the area of this SUMO network"
     )
     build.add_argument("--height", type=number(2, int), default=5, metavar="N", help="the root's level (default 5)")
-    build.add_argument("--leaf-cpu", type=int, metavar="UNITS", help="the capacity of a leaf (default 134)")
-    build.add_argument("--trace", type=Path, metavar="FILE", help="the trace that the scenario replays")
-    check = _command(
-        scenarios, "check", "validate a scenario, an edge list or a GraphML tree, and draw it", "scenario_check"
+    build.add_argument(
+        "--leaf-cpu", type=int, metavar="UNITS", help="the capacity of a leaf (default 134, or to suit a trace alone)"
     )
+    build.add_argument("--trace", type=Path, metavar="FILE", help="the trace that the scenario replays")
+    flags.positions(build)
+    build.add_argument("--poas", type=number(1, int), metavar="N", help="how many to make up (default: by the area)")
+    build.add_argument(
+        "--layout", choices=("density", "grid"), metavar="density|grid", help="where to put them (default density)"
+    )
+    check = _command(scenarios, "check", "validate a scenario or a topology file, and draw its tree", "scenario_check")
     flags.scenario(check)
     check.add_argument("--out", type=Path, metavar="DIR", help="also draw the whole tree and its cells as pictures")
+    flags.root(check)
     flags.json(check)
 
     diff = _command(
@@ -324,6 +333,7 @@ def _inputs(commands: Any) -> None:
     from_environment(info, "--scenario", "the scenario whose PoAs the trace uses")
     info.add_argument("--out", type=Path, metavar="DIR", help="draw the cells, density and departures by level")
     flags.json(info)
+    flags.root(info)
     flags.trace(info)
 
     data = _group(commands, "data", "the paper's data files")

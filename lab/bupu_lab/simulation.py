@@ -12,6 +12,7 @@ from bupu_controller.placement.registry import LBOUND, make_policy
 from bupu_lab.run_engine import OnRefusal, closed_windows
 from bupu_lab.summary import Summary, summarise
 from bupu_producers.scenario.load import load_scenario
+from bupu_producers.traces.notes import TraceNotes
 from bupu_producers.traces.open import open_trace
 from bupu_producers.traces.step import Step
 from bupu_schemas.errors import InputError
@@ -61,4 +62,16 @@ def run(
 def simulate(scenario: str | Path, **overrides: Any) -> Summary:
     """What `bupu simulate` does. Overrides are its scenario flags: `simulate("grid", leaf_cpu=90, period=2)`."""
     setup = load_scenario(scenario, **overrides)
-    return run(setup.region, lambda: open_trace(setup))
+    passes: list[TraceNotes] = []
+
+    def trace() -> Iterator[Step]:
+        passes.append(TraceNotes())
+        return open_trace(setup, None, passes[-1])
+
+    return with_notes(run(setup.region, trace), passes[0])
+
+
+def with_notes(summary: Summary, notes: TraceNotes) -> Summary:
+    summary.hold, summary.rows_left_out = notes.hold, dict(notes.rows_left_out)
+    summary.vehicles_left_out = notes.vehicles_left_out or None
+    return summary

@@ -38,6 +38,11 @@ class Summary(Struct, kw_only=True, omit_defaults=True):
     """Events that were dropped or repaired, and vehicles that expired, by kind."""
     refused: dict[str, int] = {}
     """Events that a controller would send to the dead letters, by code."""
+    hold: float | None = None
+    """For a log whose vehicles report at their own times: the seconds of silence after which one has left."""
+    rows_left_out: dict[str, int] = {}
+    """Of a trace of positions, by cause."""
+    vehicles_left_out: int | None = None
 
 
 class RunTotals:

@@ -12,6 +12,9 @@ from bupu_producers.traces.step import Step
 from bupu_schemas.events import Arrive, Handover, Leave, Reset
 from bupu_schemas.region import Topology
 
+_MOST_WAITING = 60_000
+_WITH_POA = Arrive, Handover
+
 
 class TraceInfo(Struct):
     first_time: float
@@ -32,6 +35,10 @@ class TraceInfo(Struct):
     datacenters_by_level: list[int]
     departures_per_second_by_level: list[float]
     """Vehicles that leave the area of a datacenter of that level, for another's or for good."""
+    hold: float | None = None
+    """For a log whose vehicles report at their own times: the seconds of silence after which one has left."""
+    rows_left_out: dict[str, int] = {}
+    vehicles_left_out: int = 0
 
 
 @dataclass(frozen=True)
@@ -44,13 +51,36 @@ class TraceStatistics:
     """A second, from under each datacenter."""
 
 
+class _Moves:
+    """Adds up in bulk, since a GPS log has a step for nearly every event."""
+
+    def __init__(self, tree: Tree) -> None:
+        self._tree, self._here = tree, np.zeros(len(tree.poa_names))
+        self.dwell, self.departures = np.zeros(len(tree.poa_names)), np.zeros(len(tree.names))
+        self.waiting: list[float] = []
+        """Of each move: its time, and the PoAs before and after."""
+
+    def add_up(self) -> None:
+        time, *ends = np.reshape(self.waiting, (-1, 3)).T
+        source, target = np.array(ends, np.int64)
+        for poas, sign in ((source, -1), (target, 1)):
+            np.add.at(self._here, poas[poas != NOWHERE], sign)
+            np.add.at(self.dwell, poas[poas != NOWHERE], -sign * time[poas != NOWHERE])
+        np.add.at(self.departures, _left(self._tree, source, target), 1)
+        self.waiting = []
+
+    def clear_at(self, time: float) -> None:
+        self.add_up()
+        self.dwell += self._here * time
+        self._here[:] = 0
+
+
 def measure_trace(topology: Topology, steps: Iterable[Step]) -> TraceStatistics:
     """Each step's fleet counts until the next step, and the last for as long as the one before it."""
     tree = Tree(topology)
     poa_index = {name: number for number, name in enumerate(tree.poa_names)}
     at: dict[str, int] = {}
-    here, dwell = np.zeros((2, len(tree.poa_names)))
-    departures = np.zeros(len(tree.names))
+    moves = _Moves(tree)
     counts = dict.fromkeys((Arrive, Handover, Leave), 0)
     first = last = gap = 0.0
     total, least, most = 0, 0, 0
@@ -58,27 +88,24 @@ def measure_trace(topology: Topology, steps: Iterable[Step]) -> TraceStatistics:
         if total > 1 and step.time < last:  # a reset has restarted the clock
             first, last = first - (last - step.time), step.time
         first, gap, last = (step.time, 1.0, step.time) if total == 1 else (first, step.time - last, step.time)
-        dwell += here * gap
-        moves = []
         for event in step.events:
-            if isinstance(event, Reset):
-                at, here = {}, here * 0
-            elif event.vehicle in at if isinstance(event, Leave) else getattr(event, "poa", None) in poa_index:
-                assert isinstance(event, Arrive | Handover | Leave)
-                if isinstance(event, Arrive) and at.get(event.vehicle) == poa_index[event.poa]:
-                    continue  # a report of where it is
-                counts[Leave if isinstance(event, Leave) else Handover if event.vehicle in at else Arrive] += 1
-                moves.append(
-                    (at.pop(event.vehicle, NOWHERE), NOWHERE if isinstance(event, Leave) else poa_index[event.poa])
-                )
-                if not isinstance(event, Leave):
-                    at[event.vehicle] = moves[-1][1]
-        source, target = np.array(moves, np.int64).reshape(-1, 2).T
-        np.add.at(here, source[source != NOWHERE], -1)
-        np.add.at(here, target[target != NOWHERE], 1)
-        np.add.at(departures, _left(tree, source, target), 1)
+            if isinstance(event, _WITH_POA):
+                source, target = at.get(event.vehicle, NOWHERE), poa_index.get(event.poa)
+                if target is not None and not (source == target and isinstance(event, Arrive)):  # a mere report
+                    counts[Arrive if source == NOWHERE else Handover] += 1
+                    at[event.vehicle] = target
+                    moves.waiting += last - first, source, target
+            elif isinstance(event, Leave) and event.vehicle in at:
+                counts[Leave] += 1
+                moves.waiting += last - first, at.pop(event.vehicle), NOWHERE
+            elif isinstance(event, Reset):
+                at = {}
+                moves.clear_at(last - first)
+        if len(moves.waiting) > _MOST_WAITING:
+            moves.add_up()
         least, most = len(at) if total == 1 else min(least, len(at)), max(most, len(at))
-    dwell += here * gap
+    moves.clear_at(last - first + gap)
+    dwell, departures = moves.dwell, moves.departures
     seconds, moving = last - first + gap, last - first
     mean, on_path = float(dwell.sum()) / seconds, tree.paths != NOWHERE
     departures /= moving or 1

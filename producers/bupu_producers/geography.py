@@ -15,6 +15,8 @@ from bupu_schemas.errors import InputError
 
 Points = NDArray[np.float64]
 _LEAST_MARGIN, _MOST_MARGIN = 250, 2000
+_WIDEST_UTM = 15
+"""Degrees from the middle."""
 
 
 @dataclass(frozen=True)
@@ -26,10 +28,15 @@ class Projection:
 
     @classmethod
     def around(cls, degrees: Points) -> "Projection":
-        """The UTM zone of these points."""
+        """The UTM zone of these points, unless they spread far beyond one. Their south-west corner is the origin."""
         longitude, latitude = np.median(degrees, axis=0)
         south = " +south" if latitude < 0 else ""
-        return cls(f"+proj=utm +zone={int((longitude + 180) // 6) % 60 + 1}{south} +ellps=WGS84 +datum=WGS84 +units=m")
+        kind = f"utm +zone={int((longitude + 180) // 6) % 60 + 1}{south}"
+        if np.abs(degrees[:, 0] - longitude).max() > _WIDEST_UTM:
+            kind = f"aeqd +lon_0={longitude:.3f} +lat_0={latitude:.3f}"
+        plain = cls(f"+proj={kind} +ellps=WGS84 +datum=WGS84 +units=m")
+        x, y = np.floor(plain.to_metres(degrees).min(axis=0)).tolist()
+        return cls(plain.definition, (-x, -y))
 
     def to_metres(self, degrees: Points) -> Points:
         metres: Points = np.column_stack(self._proj(degrees[:, 0], degrees[:, 1])) + np.array(self.offset)
@@ -72,6 +79,12 @@ def read_network(path: Path) -> Network:
 
 def could_be_degrees(points: Points) -> bool:
     return bool((np.abs(points) <= (180, 90)).all())
+
+
+def look_like_degrees(points: Points) -> bool:
+    """As metres, they would all lie within a room."""
+    span = np.ptp(points, axis=0).max()
+    return could_be_degrees(points) and bool(0 < span < 1 or (0 < span < 10 and (points % 0.25).any()))
 
 
 def inside(points: Points, bounds: Bounds) -> NDArray[np.bool_]:

@@ -73,12 +73,15 @@ class ListedTree(Section, frozen=True, kw_only=True, tag_field="kind", tag="tree
     """Any tree, listed here or in a file."""
 
     datacenters: tuple[Datacenter, ...] = ()
-    file: Annotated[str | None, Meta(description="An edge list or GraphML file, in place of `datacenters`.")] = None
+    file: Annotated[str | None, Meta(description="A tree or a mesh in a file, in place of `datacenters`.")] = None
+    root: Annotated[Name | None, Meta(description="The node of that file that is the root.")] = None
     poas: Annotated[tuple[Poa, ...], Meta(description="If left out, each leaf is a PoA of the same name.")] = ()
 
     def __post_init__(self) -> None:
         if bool(self.datacenters) == bool(self.file):
             raise ValueError("a tree needs either `datacenters` or `file`")
+        if self.root is not None and not self.file:
+            raise ValueError("a root can be chosen only for a tree in a file")
 
 
 class CellTree(Section, frozen=True, kw_only=True, tag_field="kind", tag="cells"):
@@ -121,6 +124,18 @@ class Area(Section, frozen=True, kw_only=True):
     def __post_init__(self) -> None:
         if self.bounds and not (self.bounds[0] < self.bounds[2] and self.bounds[1] < self.bounds[3]):
             raise ValueError("bounds are west, south, east and north, in that order")
+
+
+class Positions(Section, frozen=True, kw_only=True):
+    """How to read a trace of positions. What is left out is told from the file."""
+
+    columns: Annotated[
+        str | None, Meta(description="By name or number, as in `time=t,id=track,lon=X,lat=Y`; `x` and `y` for metres.")
+    ] = None
+    time_format: Annotated[
+        str | None, Meta(description="A unit (s, ms, us, ns, min, h, days), or a pattern such as `%d/%m/%Y %H:%M`.")
+    ] = None
+    hold: Annotated[Positive | None, Meta(description="Seconds of silence after which a vehicle has left.")] = None
 
 
 class Levels(Section, frozen=True, kw_only=True):
@@ -186,11 +201,14 @@ class Scenario(Section, frozen=True, kw_only=True):
     version: Literal[1]
     name: Annotated[str, Meta(min_length=1, max_length=128, description="The region's name.")]
     topology: ListedTree | CellTree | GridCity
-    trace: Annotated[str | None, Meta(description="The file that is replayed when `--trace` is not given.")] = None
+    trace: Annotated[
+        str | None, Meta(description="The file, folder or pattern that is replayed when `--trace` is not given.")
+    ] = None
     synthetic: Annotated[
         Drivers | None, Meta(description="Traffic over the PoAs' area for when there is no trace.")
     ] = None
     area: Area = field(default_factory=Area)
+    positions: Positions = field(default_factory=Positions)
     levels: Levels = field(default_factory=Levels)
     services: Annotated[tuple[Service, ...], Meta(min_length=1, max_length=256)] = _PAPER_SERVICES
     surges: Surges = field(default_factory=Surges)

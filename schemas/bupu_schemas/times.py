@@ -5,7 +5,7 @@ from datetime import datetime
 
 from bupu_schemas.limits import MAX_TIME
 
-_CLOCK_TIME = re.compile(r"(?:(\d+):)?(\d+):([0-5]\d):([0-5]\d(?:[.,]\d*)?)")
+_CLOCK_TIME = re.compile(r"(?:(\d+):)?(\d+):([0-5]?\d):([0-5]?\d(?:[.,]\d*)?)")
 _DATE = re.compile(r"\d{4}-\d\d-\d\d|\d{8}T", re.IGNORECASE)
 
 

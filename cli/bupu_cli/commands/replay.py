@@ -5,7 +5,7 @@ from collections.abc import Awaitable, Callable
 
 import structlog
 
-from bupu_cli.inputs import setup_from, trace_options
+from bupu_cli.inputs import noted_trace, setup_from, trace_options
 from bupu_cli.long_running import configure_logging, connect, run_until_signal
 from bupu_cli.output import progress
 from bupu_producers.replay import replay
@@ -49,7 +49,7 @@ async def send_trace(
     if sumo and (args.loop or args.trace):
         raise InputError("--traci follows one run of SUMO, so it cannot go with --loop or --trace")
     async with EventWriter(cluster, setup.scenario.name, _OUTAGE_SECONDS) as writer:
-        await replay(writer, open_trace(setup, trace_options(args, sumo)), args.speed, sent, reset=reset)
+        await replay(writer, noted_trace(setup, trace_options(args, sumo)), args.speed, sent, reset=reset)
         while args.loop:
             await replay(writer, open_trace(setup, trace_options(args)), args.speed, sent, reset=True)
         return writer.offset

@@ -1,36 +1,94 @@
 """`bupu scenario build`."""
 
 import os
-import sys
+import shlex
 from argparse import Namespace
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 
-from bupu_cli.output import printable, replacing
+from msgspec.structs import replace
+
+from bupu_cli.feed_notes import note
+from bupu_cli.inputs import noted_trace
+from bupu_cli.output import printable, progress, replacing, showing
+from bupu_producers.files.collection import files_on_disk
 from bupu_producers.geography import read_network
 from bupu_producers.scenario.antennas import Filters, read_antennas
 from bupu_producers.scenario.build import as_toml, build_tree
+from bupu_producers.scenario.from_trace import antennas_for, is_trace
 from bupu_producers.scenario.load import Setup
+from bupu_producers.traces.formats import TraceOptions
+from bupu_producers.traces.step import Step
 from bupu_schemas.errors import InputError
-from bupu_schemas.scenario import Drivers, Scenario
+from bupu_schemas.scenario import Drivers, Levels, Positions, Scenario
 
 _HIGHEST_TREE = 16
+_DEMO_SECONDS = 600
 
 
 def run(args: Namespace) -> None:
-    out = args.out or Path(f"{args.name or args.antennas.name.partition('.')[0]}.toml")
+    if args.antennas and not args.trace and (args.columns or is_trace(args.antennas)):
+        note(f"{args.antennas} is a trace, so the PoAs are made up to suit it")
+        args.antennas, args.trace = None, args.antennas
+    if not (args.antennas or args.trace):
+        raise InputError("name a file of antennas, or a trace of positions with --trace")
+    if args.antennas and (args.poas or args.layout):
+        raise InputError("--poas and --layout make up PoAs, so they cannot go with a file of antennas")
+    out = args.out or Path(f"{args.name or _name_of(args.antennas or args.trace)}.toml")
     if out.exists() and not args.force:
         raise InputError(f"{out} exists, and may have been edited: name another with --out, or add --force")
     if args.height > _HIGHEST_TREE:
         raise InputError(f"--height is at most {_HIGHEST_TREE}")
-    antennas = read_antennas(args.antennas, Filters(args.operators or (), args.radios or (), args.area))
-    network = read_network(args.net) if args.net else None
-    tree, area = build_tree(antennas, args.area, network, args.height, lambda note: print(note, file=sys.stderr))
-    trace = os.path.relpath(args.trace.resolve(strict=True), out.resolve().parent) if args.trace else None
-    synthetic = None if trace else Drivers(vehicles=2 * len(tree.poas))
-    scenario = Scenario(version=1, name=out.stem, topology=tree, area=area, trace=trace, synthetic=synthetic)
-    setup = Setup(scenario, str(out), out.parent).overridden(region=args.name or out.stem, leaf_cpu=args.leaf_cpu)
+    setup = _build(args, out)
+    times: list[float] = []
+    if not args.antennas:
+        from bupu_lab.sizing import suitable_leaf_cpu
+
+        with progress("reading") as show:
+            steps = showing(noted_trace(setup, TraceOptions(coordinates=args.coordinates)), show)
+            leaf_cpu = suitable_leaf_cpu(setup.region, _noting_span(steps, times))
+        setup = Setup(replace(setup.scenario, levels=Levels(leaf_cpu=args.leaf_cpu or leaf_cpu)), str(out), out.parent)
     with replacing(out) as file:
         file.write(as_toml(setup.scenario).encode())
-    print(printable(f"wrote {out}: {len(tree.poas)} PoAs under {len(tree.datacenters)} datacenters"))
-    if synthetic:
-        print(f"without --trace it runs {synthetic.vehicles} synthetic vehicles", file=sys.stderr)
+    tree, leaf_cpu = setup.region.topology, setup.scenario.levels.leaf_cpu
+    print(
+        printable(f"wrote {out}: {len(tree.poa_names)} PoAs under {len(tree.names)} datacenters, leaf CPU {leaf_cpu}")
+    )
+    if synthetic := setup.scenario.synthetic:
+        note(f"without --trace it runs {synthetic.vehicles} synthetic vehicles")
+    elif times:
+        speed = max(1, min(100, round((times[1] - times[0]) / _DEMO_SECONDS)))
+        flags = f" --coordinates {args.coordinates}" * bool(args.coordinates) + f" --speed {speed}" * (speed > 1)
+        print(printable(f"to watch it: bupu demo {shlex.quote(str(out))}{flags}"))
+
+
+def _build(args: Namespace, out: Path) -> Setup:
+    area, trace = args.area, None
+    if args.trace:
+        files_on_disk(args.trace)[0].stat()
+        trace = os.path.relpath(args.trace.resolve(), out.resolve().parent)
+    if args.antennas:
+        filters = Filters(args.operators or (), args.radios or (), area)
+        antennas = read_antennas(args.antennas, filters, metres=args.coordinates == "metres")
+    else:
+        positions, grid = Positions(columns=args.columns, time_format=args.time_format), args.layout == "grid"
+        antennas, area = antennas_for(args.trace, positions, area, args.poas, grid=grid, coordinates=args.coordinates)
+    for text in antennas.notes:
+        note(text)
+    tree, place = build_tree(antennas, area, read_network(args.net) if args.net else None, args.height, note)
+    synthetic = None if trace else Drivers(vehicles=2 * len(tree.poas))
+    scenario = Scenario(version=1, name=out.stem, topology=tree, area=place, trace=trace, synthetic=synthetic)
+    flags = {name: getattr(args, name) for name in ("leaf_cpu", "columns", "time_format", "hold")}
+    return Setup(scenario, str(out), out.parent).overridden(region=args.name or out.stem, **flags)
+
+
+def _name_of(path: Path) -> str:
+    """For a pattern, its folder's."""
+    names = (part.partition(".")[0] for part in reversed(path.resolve().parts))
+    return next((name for name in names if name and not set(name) & set("*?[/")), "city")
+
+
+def _noting_span(steps: Iterable[Step], times: list[float]) -> Iterator[Step]:
+    for step in steps:
+        times[:] = times[0] if times else step.time, step.time
+        yield step

@@ -3,19 +3,21 @@
 import io
 from argparse import Namespace
 from contextlib import ExitStack
+from itertools import chain, repeat
 
 from bupu_cli.feed_notes import FeedNotes
-from bupu_cli.inputs import setup_from, trace_options
+from bupu_cli.inputs import noted_trace, setup_from, trace_options
 from bupu_cli.output import print_json, print_record, progress, replacing, showing
 from bupu_controller.engine.commands import Commands
 from bupu_lab import simulation
 from bupu_lab.tables import WindowTable
+from bupu_producers.traces.notes import TraceNotes
 from bupu_producers.traces.open import open_trace
 
 
 def run(args: Namespace) -> None:
     setup = setup_from(args)
-    notes = FeedNotes()
+    notes, read, options = FeedNotes(), TraceNotes(), trace_options(args)
     with ExitStack() as stack:
         log = stack.enter_context(replacing(args.commands)) if args.commands else None
         table = None
@@ -29,12 +31,14 @@ def run(args: Namespace) -> None:
                     log.write(commands.json(numbers).text.data)
 
         show = stack.enter_context(progress(f"simulating {setup.scenario.name}"))
+        # The bounds read the trace a second time.
+        passes = chain([noted_trace(setup, options, read)], map(open_trace, repeat(setup), repeat(options)))
         summary = simulation.run(
             setup.region,
-            lambda: showing(open_trace(setup, trace_options(args)), show),
+            lambda: showing(next(passes), show),
             table.add if table else None,
             write if log else None,
             notes.refused,
         )
-    (print_json if args.json else print_record)(summary)
+    (print_json if args.json else print_record)(simulation.with_notes(summary, read))
     notes.print(summary.repairs, summary.refused)

@@ -4,17 +4,19 @@ import os
 import shlex
 import sys
 from argparse import Namespace
+from collections import deque
 from pathlib import Path
 
 from bupu_cli.feed_notes import FeedNotes
-from bupu_cli.inputs import setup_from, trace_options
+from bupu_cli.inputs import noted_trace, setup_from, trace_options
 from bupu_cli.output import print_json, print_table, progress
 from bupu_lab import simulation
 from bupu_lab.studies import capacity, cost, period
 from bupu_lab.studies.results import save
 from bupu_lab.studies.runner import Row, Study
 from bupu_producers.scenario.load import Setup
-from bupu_producers.traces.formats import TraceOptions, holds_events
+from bupu_producers.traces.formats import TraceOptions, trace_kind
+from bupu_producers.traces.kinds import EVENT_KINDS
 from bupu_producers.traces.open import open_trace
 from bupu_schemas import InputError
 
@@ -57,10 +59,15 @@ def run(args: Namespace) -> None:
 
 def _note_feed_faults(setup: Setup, options: TraceOptions) -> None:
     """They are the same under any policy, so one run ahead of the study finds them."""
-    if setup.scenario.trace and holds_events(setup.path(setup.scenario.trace)):
+    if setup.scenario.trace is None:
+        return
+    kind = trace_kind(setup.path(setup.scenario.trace), setup.scenario.positions.columns)
+    if kind in EVENT_KINDS:
         notes, plain = FeedNotes(), setup.overridden(policy="bupu")
         summary = simulation.run(plain.region, lambda: open_trace(plain, options), on_refusal=notes.refused)
         notes.print(summary.repairs, summary.refused)
+    elif kind != "poa":
+        deque(noted_trace(setup, options), 0)
 
 
 def _run(study: Study, args: Namespace) -> list[Row]:

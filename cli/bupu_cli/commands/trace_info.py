@@ -3,11 +3,11 @@
 import sys
 from argparse import Namespace
 
-from bupu_cli.inputs import setup_from, trace_options
+from bupu_cli.inputs import noted_trace, setup_from, trace_options
 from bupu_cli.output import print_json, print_record, progress, showing
 from bupu_lab.trace_info import measure_trace
 from bupu_producers.scenario.load import PRESETS
-from bupu_producers.traces.open import open_trace
+from bupu_producers.traces.notes import TraceNotes
 from bupu_schemas.errors import InputError
 
 
@@ -23,9 +23,10 @@ def run(args: Namespace) -> None:
     if args.out and not topology.poa_positions:
         raise InputError("maps need the PoAs' x and y, which this scenario does not give: leave out --out")
     with progress("reading") as show:
-        found = measure_trace(
-            topology, (step for step in showing(open_trace(setup, trace_options(args)), show) if not step.closing)
-        )
+        steps = showing(noted_trace(setup, trace_options(args), notes := TraceNotes()), show)
+        found = measure_trace(topology, (step for step in steps if not step.closing))
+    found.info.hold, found.info.rows_left_out = notes.hold, dict(notes.rows_left_out)
+    found.info.vehicles_left_out = notes.vehicles_left_out
     (print_json if args.json else print_record)(found.info)
     if args.out and topology.poa_positions:
         from bupu_lab.plots.maps import RegionMaps

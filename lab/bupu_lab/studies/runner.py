@@ -79,7 +79,7 @@ class Study:
         files = {}
         for path in [*self.setup.files(), *self.options.files()]:
             with path.open("rb") as file:
-                files[path.name] = hashlib.file_digest(file, "sha256").hexdigest()
+                files[str(path) if path.name in files else path.name] = hashlib.file_digest(file, "sha256").hexdigest()
         versions = {name: version(name) for name in ("bupu", "numpy", "numba", "highspy")}
         return {"versions": versions, "sha256": files, "trace_options": self.options}
 

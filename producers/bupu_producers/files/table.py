@@ -4,9 +4,10 @@ import csv
 import re
 from collections.abc import Callable, Iterator
 from itertools import chain, islice
-from pathlib import Path
 
+from bupu_producers.files.packed import Source
 from bupu_producers.files.text import TextFile
+from bupu_schemas.errors import InputError
 
 LONGITUDE, LATITUDE = ("lon", "longitude", "lng", "long"), ("lat", "latitude")
 """What such columns may be called."""
@@ -16,9 +17,13 @@ _COMMENT = ("#", "//")
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}(?:([.,' \u00a0\u202f])\d{3})(?:\1\d{3})*(?:(?!\1)([.,])\d*)?")
 _FIXED_DECIMALS = re.compile(r"-?\d+\.(\d{2,})")
 
-Recognise = Callable[[list[str]], list[str] | None]
-"""Given a line's fields as column names: the table's columns if this line is its header or, where it has none, its
-first row. Else None."""
+Recognise = Callable[[list[str], list[str]], list[str] | None]
+"""Given a line's fields as column names, and as written: those names if this line is the header, other names if the
+table has none and this is its first row, and else None."""
+
+
+class NoHeaderError(InputError):
+    pass
 
 
 def column_name(text: str) -> str:
@@ -35,32 +40,43 @@ def _split(lines: Iterator[str], separator: str) -> Iterator[list[str]]:
 class Table:
     """Iterate once, for the rows. Each has a stripped field for every column."""
 
-    def __init__(self, path: Path, recognise: Recognise, expected: str) -> None:
+    def __init__(self, path: Source, recognise: Recognise, expected: str) -> None:
         self.file = TextFile(path)
-        self._lines, self._last_line, self._mark = self.file.lines(), "", ""
+        self._lines, self._last_line, self.decimal_mark = self.file.lines(), "", ""
         for line in islice(self._lines, _LINES_SEARCHED):
-            for self._separator in sorted(_SEPARATORS, key=lambda separator: separator not in line):
-                fields = next(_split(iter([line[:10_000].replace("\0", "")]), self._separator), [])
-                names = list(map(column_name, fields))
-                if any(names) and (columns := recognise(names)) and (columns == names or not line.startswith(_COMMENT)):
-                    self.columns, self._header = (
-                        columns,
-                        [field.strip() for field in fields] if columns == names else None,
-                    )
-                    self._lines = chain([line], self._lines)
+            for self.separator in sorted(_SEPARATORS, key=lambda separator: separator not in line):
+                split = next(_split(iter([line[:10_000].replace("\0", "")]), self.separator), [])
+                names, fields = list(map(column_name, split)), [field.strip() for field in split]
+                columns = recognise(names, fields) if any(names) else None
+                if columns and (columns == names or not line.startswith(_COMMENT)):
+                    self.columns, self.header = columns, fields if columns == names else None
+                    self._lines, self._first_line = chain([line], self._lines), self.file.line
                     return
-        raise self.file.error(f"found no {expected}", min(1, self.file.line))
+        raise NoHeaderError(str(self.file.error(f"found no {expected}", min(1, self.file.line))))
 
     def column(self, *names: str) -> int | None:
         """The place of the first of these that the table has."""
         return next((self.columns.index(name) for name in names if name in self.columns), None)
 
     def __iter__(self) -> Iterator[list[str]]:
+        return self.rows(self._lines)
+
+    def blocks(self, size: int) -> Iterator[tuple[int, str, bool]]:
+        """In place of iterating: the text of whole rows, the line where it begins, and whether it is the last."""
+        first, held = 0, ""
+        for line, block in self.file.blocks(size, self._first_line + (self.header is not None)):
+            if held and (held.count('"') % 2 == 0 or len(held) > 8 * size):  # a quoted field may span lines
+                yield first, held, False
+                held = ""
+            first, held = first if held else line, held + block
+        yield first, held, True
+
+    def rows(self, lines: Iterator[str]) -> Iterator[list[str]]:
         width, before = len(self.columns), ""
         try:
-            for fields in _split(self._remembering(), self._separator):
+            for fields in _split(self._remembering(lines), self.separator):
                 row = [field.strip() for field in fields]
-                if not any(row) or row == self._header or (row[0].startswith(_COMMENT) and len(row) != width):
+                if not any(row) or row == self.header or (row[0].startswith(_COMMENT) and len(row) != width):
                     continue
                 if any(row[width:]):
                     raise self.file.error(f"the row has {len(row)} fields, but there are {width} columns")
@@ -81,24 +97,24 @@ class Table:
         ):
             if grouped[2] or grouped[1] not in ".," or text.count(grouped[1]) > 1:
                 mark, plain = grouped[2] or "", text.replace(grouped[1], "").replace(",", ".")
-            elif self._separator == ",":
+            elif self.separator == ",":
                 raise self.file.error(
                     f"{what} is {text!r}, which may or may not be thousands; write it without a comma"
                 )
         value = self.file.number(plain, what)
-        if mark and mark != self._mark:
-            if self._mark:
+        if mark and mark != self.decimal_mark:
+            if self.decimal_mark:
                 raise self.file.error(
-                    f"{what} is {text!r}, but earlier numbers have {self._mark!r} as their decimal mark"
+                    f"{what} is {text!r}, but earlier numbers have {self.decimal_mark!r} as their decimal mark"
                 )
-            self._mark = mark
+            self.decimal_mark = mark
         return value
 
     def time(self, text: str) -> float:
         return self.file.time(text if ":" in text else str(self.number(text, "the time")))
 
-    def _remembering(self) -> Iterator[str]:
-        for line in self._lines:
+    def _remembering(self, lines: Iterator[str]) -> Iterator[str]:
+        for line in lines:
             self._last_line = line
             yield line
 

@@ -1,16 +1,14 @@
-"""The one place where input files are opened: gzip, byte-order marks, UTF-16 and line ends are dealt with here."""
+"""The one place where input files are opened. It deals with compression, byte-order marks, UTF-16 and line ends."""
 
 import codecs
-import gzip
 import io
 import math
 import re
-import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
-from pathlib import Path
-from typing import BinaryIO, cast
+from typing import BinaryIO
 
+from bupu_producers.files.packed import DamagedError, Opened, Source, open_unpacked
 from bupu_schemas.errors import InputError
 from bupu_schemas.limits import MAX_ID_LENGTH, MAX_LINE_LENGTH
 from bupu_schemas.times import parse_time
@@ -27,7 +25,7 @@ _UNDECODED = re.compile("[\udc80-\udcff]")
 class TextFile:
     """Reads a file as a stream, and knows where it is for messages and progress."""
 
-    def __init__(self, path: Path) -> None:
+    def __init__(self, path: Source) -> None:
         self.path = path
         self.line = 0
         self.fraction = 0.0
@@ -56,6 +54,22 @@ class TextFile:
                     text = self.decoded(text).lstrip("\ufeff")
                 yield text
         self.fraction = 1.0
+
+    def blocks(self, size: int, first_line: int) -> Iterator[tuple[int, str]]:
+        """From this line on: whole lines, about `size` characters at a time, with the number of the first."""
+        with self._open() as (stream, _, _):
+            for _ in range(first_line - 1):
+                stream.readline(MAX_LINE_LENGTH + 1)
+            while block := stream.read(size):
+                block += (rest := stream.readline(MAX_LINE_LENGTH))
+                if len(rest) == MAX_LINE_LENGTH:
+                    raise self.error(f"the line is longer than {MAX_LINE_LENGTH} characters", first_line)
+                yield first_line, block
+                first_line += block.count("\n")
+
+    def lines_of(self, block: str, first_line: int) -> Iterator[str]:
+        for self.line, text in enumerate(io.StringIO(block), first_line):
+            yield text if text.isascii() else self.decoded(text).lstrip("\ufeff")
 
     def read(self) -> str:
         return "".join(self.lines())
@@ -86,27 +100,28 @@ class TextFile:
             raise self.error(str(error)) from None
 
     @contextmanager
-    def _open(self) -> Iterator[tuple[io.TextIOWrapper, BinaryIO, int]]:
+    def opened(self) -> Iterator[Opened]:
         try:
             if self.path.exists() and not self.path.is_file():
                 raise self.error("this is not a regular file")
-            with self.path.open("rb") as raw:
-                data = unpacked(raw)
-                encoding = _encoding(data.peek(4)[:4])
-                errors = "surrogateescape" if encoding == "utf-8-sig" else "strict"
-                stream = io.TextIOWrapper(cast(BinaryIO, data), encoding, errors)
-                yield stream, raw, max(1, self.path.stat().st_size)
-        except (EOFError, zlib.error, gzip.BadGzipFile):
-            raise self.error("the gzip data is cut off or damaged here") from None
+            with open_unpacked(self.path) as opened:
+                yield opened
+        except DamagedError as packing:
+            raise self.error(f"the {packing} data is cut off or damaged here") from None
         except UnicodeError:
             raise self.error("the UTF-16 text is cut off or damaged here") from None
         except OSError as error:
             raise self.error(error.strerror or str(error), 0) from None
 
-
-def unpacked(raw: io.BufferedReader) -> io.BufferedReader | gzip.GzipFile:
-    """The file itself, or its contents if it is gzip, whatever its name."""
-    return gzip.GzipFile(fileobj=raw) if raw.peek(2)[:2] == b"\x1f\x8b" else raw
+    @contextmanager
+    def _open(self) -> Iterator[tuple[io.TextIOWrapper, BinaryIO, int]]:
+        with self.opened() as (data, raw, size, _):
+            encoding = _encoding(data.peek(4)[:4])
+            yield (
+                io.TextIOWrapper(data, encoding, "surrogateescape" if encoding == "utf-8-sig" else "strict"),
+                raw,
+                size,
+            )
 
 
 def _encoding(head: bytes) -> str:

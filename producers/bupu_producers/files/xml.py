@@ -19,11 +19,11 @@ class Tag(NamedTuple):
     line: int
 
 
-COMMENT = "#comment"
-"""The name under which a comment comes, with its `text` as an attribute."""
+COMMENT, TEXT = "#comment", "#text"
+"""The names under which a comment and a piece of text come, with their `text` as an attribute."""
 
 
-def read_tags(file: TextFile) -> Iterator[Tag]:
+def read_tags(file: TextFile, *, with_text: bool = False) -> Iterator[Tag]:
     """`file.line` follows the tags. Entity declarations are refused, since they can make a small file expand hugely."""
     parser, tags, depth, blank_lines, stretch = expat.ParserCreate(), list[Tag](), 0, None, 0
 
@@ -46,6 +46,8 @@ def read_tags(file: TextFile) -> Iterator[Tag]:
 
     parser.StartElementHandler, parser.EndElementHandler, parser.EntityDeclHandler = start, end, entity
     parser.CommentHandler = lambda text: tags.append(Tag(COMMENT, {"text": text}, line()))
+    if with_text:
+        parser.CharacterDataHandler = lambda text: tags.append(Tag(TEXT, {"text": text}, line()))
     try:
         for chunk in file.chunks():
             if blank_lines is None:

@@ -1,15 +1,17 @@
-"""Antenna positions from an OpenCellID export, an .antloc file or a plain table."""
+"""Antenna positions from an OpenCellID export, an .antloc file, GeoJSON or a plain table."""
 
 import re
-from collections.abc import Collection
-from dataclasses import dataclass
+from collections.abc import Callable, Collection, Iterable, Iterator
+from dataclasses import dataclass, field
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
 from bupu_producers.files.table import LATITUDE, LONGITUDE, Table
 from bupu_producers.files.text import TextFile
-from bupu_producers.geography import Points, could_be_degrees
+from bupu_producers.geography import Points, look_like_degrees
+from bupu_producers.scenario import geojson
 from bupu_producers.scenario.quadrants import Bounds
 from bupu_producers.traces.paper import read_antloc
 from bupu_schemas.errors import InputError
@@ -17,8 +19,12 @@ from bupu_schemas.limits import MAX_DATACENTERS
 
 _OPENCELLID = ["radio", "mcc", "net", "area", "cell", "unit", "lon", "lat"]
 _RADIOS = ("gsm", "umts", "lte", "nr", "cdma", "nbiot")
+_NAMES = ("id", "name", "poa", "site_id", "siteid", "station_id", "tower_id", "antenna_id", "stop_id", "site", "ref")
+_POINTS = ("wkt", "geometry", "geom", "the_geom")
+_NO_VALUE = ("", "nan", "null", "none", "na", "n/a", "#n/a", "-")
 _NUMBER = re.compile(r"[_+]?\d[\d.,e_+]*")
 """As a column name, in which a minus has become an underscore."""
+Point = tuple[float, float]
 
 
 @dataclass(frozen=True)
@@ -26,6 +32,7 @@ class Antennas:
     names: list[str]
     points: Points
     degrees: bool
+    notes: list[str] = field(default_factory=list)
 
 
 @dataclass(frozen=True)
@@ -37,8 +44,55 @@ class Filters:
     """In the file's own coordinates."""
 
 
-def _columns(names: list[str]) -> list[str] | None:
-    if ({*LONGITUDE} & {*names} and {*LATITUDE} & {*names}) or {"x", "y"} <= {*names}:
+class _Site(NamedTuple):
+    names: dict[str, str]
+    """By the columns that could name it."""
+    point: Point
+    line: int
+
+
+Rows = Iterable[tuple[dict[str, str], Point | None]]
+
+
+def read_antennas(path: Path, filters: Filters, *, metres: bool = False) -> Antennas:
+    """Antennas without ids are numbered, and those at one position are one PoA: a mast has a row for each cell."""
+    file = TextFile(path)
+    rows: Rows
+    if ".antloc" in path.suffixes and not (filters.operators or filters.radios):
+        rows, degrees = [({"id": name}, point) for name, point in read_antloc(path).items()], False
+    elif geojson.is_geojson(file):
+        rows, degrees = geojson.read_sites(file), True
+    else:
+        table = Table(path, _columns, "columns lon and lat, or x and y, nor OpenCellID's")
+        file, degrees = table.file, _axes(table.columns) != ("x", "y")
+        rows = _rows(table)
+    sites, notes = _sites(rows, filters, file, degrees)
+    if not sites:
+        raise TextFile(path).error(
+            "; ".join(["no antenna is left" + " by these filters" * (filters != Filters()), *notes])
+        )
+    found = _by_name(sites, file, notes.append)
+    points = np.array(list(found.values()))
+    if not (degrees or metres) and look_like_degrees(points):
+        raise TextFile(path).error(
+            "all antennas lie within a few metres, which looks like degrees: name the columns lon and lat, "
+            "or give --coordinates metres"
+        )
+    return Antennas(list(found), points, degrees, notes)
+
+
+def _axes(names: list[str]) -> tuple[str, str] | None:
+    def find(wanted: tuple[str, ...]) -> str | None:
+        ending = (name for name in names if name.rpartition("_")[2] in wanted)
+        return next((name for name in wanted if name in names), None) or next(ending, None)
+
+    if (lon := find(LONGITUDE)) and (lat := find(LATITUDE)) and (lon in LONGITUDE or not {"x", "y"} <= {*names}):
+        return lon, lat
+    return ("x", "y") if {"x", "y"} <= {*names} else next(((name, name) for name in _POINTS if name in names), None)
+
+
+def _columns(names: list[str], _: list[str]) -> list[str] | None:
+    if _axes(names):
         return names
     if len(names) >= len(_OPENCELLID) and names[0] in _RADIOS:
         return _OPENCELLID + [""] * (len(names) - len(_OPENCELLID))
@@ -47,62 +101,76 @@ def _columns(names: list[str]) -> list[str] | None:
     return None
 
 
-def read_antennas(path: Path, filters: Filters) -> Antennas:
-    """Antennas without ids are numbered, and those at one position are one PoA: a mast has a row for each cell."""
-    if ".antloc" in path.suffixes and not (filters.operators or filters.radios):
-        found, degrees = (
-            {name: point for name, point in read_antloc(path).items() if _within(point, filters.area)},
-            False,
-        )
-    else:
-        found, degrees = _read_table(
-            Table(path, _columns, "columns lon and lat, or x and y, nor OpenCellID's"), filters
-        )
-    if not found:
-        raise TextFile(path).error("no antenna is left" + (" by these filters" if filters != Filters() else ""))
-    points = np.array(list(found.values()))
-    if not degrees and could_be_degrees(points) and 0 < np.ptp(points, axis=0).max() < 1:
-        raise TextFile(path).error(
-            "all antennas lie within a metre, which looks like degrees: name the columns lon and lat"
-        )
-    return Antennas(list(found), points, degrees)
-
-
-def _within(point: tuple[float, float], area: Bounds | None) -> bool:
-    return area is None or (area[0] <= point[0] <= area[2] and area[1] <= point[1] <= area[3])
-
-
-def _read_table(table: Table, filters: Filters) -> tuple[dict[str, tuple[float, float]], bool]:
-    x, y, degrees = table.column(*LONGITUDE), table.column(*LATITUDE), True
-    if x is None or y is None:
-        x, y, degrees = table.columns.index("x"), table.columns.index("y"), False
-    name, radio = table.column("id", "name", "poa"), table.column("radio")
-    country, network = table.column("mcc"), table.column("net", "mnc")
-    if (filters.radios and radio is None) or (filters.operators and (country is None or network is None)):
-        raise table.file.error("--radio needs a column radio, and --operator the columns mcc and net")
-    radios, operators = {kind.lower() for kind in filters.radios}, set(map(_operator, filters.operators))
-    found: dict[str, tuple[float, float]] = {}
-    masts = set()
+def _rows(table: Table) -> Iterator[tuple[dict[str, str], Point | None]]:
+    x, y = axes = _axes(table.columns) or ("", "")
+    written = (table.header or table.columns)[table.columns.index(x)]
+    scale = 1000 if re.search(r"[(\[]km", written.lower()) else 1
     for row in table:
-        if radios and radio is not None and row[radio].lower() not in radios:
+        values = dict(zip(reversed(table.columns), reversed(row), strict=True))
+        texts = [values[x], values[y]]
+        if x == y:
+            texts = (
+                list(point.groups()) if (point := re.search(r"(?i)POINT[ Z]*\( *(\S+) +([^ )]+)", values[x])) else [""]
+            )
+        if any(text.lower() in _NO_VALUE for text in texts):
+            yield values, None
+        else:
+            yield values, (table.number(texts[0], axes[0]) * scale, table.number(texts[1], axes[1]) * scale)
+
+
+def _sites(rows: Rows, filters: Filters, file: TextFile, degrees: bool) -> tuple[list[_Site], list[str]]:
+    radios, operators = {kind.lower() for kind in filters.radios}, set(map(_operator, filters.operators))
+    sites: dict[object, _Site] = {}
+    unplaced = 0
+    for values, point in rows:
+        network = values.get("net", values.get("mnc"))
+        if (radios and "radio" not in values) or (operators and ("mcc" not in values or network is None)):
+            raise file.error("--radio needs a column radio, and --operator the columns mcc and net")
+        if radios and values["radio"].lower() not in radios:
             continue
-        if operators and country is not None and network is not None:
-            mcc, mnc = int(table.number(row[country], "mcc")), int(table.number(row[network], "net"))
+        if operators:
+            mcc, mnc = (
+                int(file.number(str(text).replace(",", "."), "mcc or net")) for text in (values["mcc"], network)
+            )
             if not operators & {(mcc, mnc), (mnc,)}:
                 continue
-        point = table.number(row[x], table.columns[x]), table.number(row[y], table.columns[y])
-        if degrees and not _within(point, (-180, -90, 180, 90)):
-            raise table.file.error(f"degrees were promised, but {point} looks like metres")
-        if _within(point, filters.area) and (name is not None or point not in masts):
-            masts.add(point)
-            key = str(len(found)) if name is None else table.file.name(row[name], "the id")
-            if key.lower() in ("total", "sum"):
-                raise table.file.error(f"{key!r} looks like a spreadsheet's row of sums, not an antenna; remove it")
-            if found.setdefault(key, point) != point:
-                raise table.file.error(f"antenna {key!r} is listed at two positions")
-            if len(found) > MAX_DATACENTERS // 2:
-                raise table.file.error(f"there are more than {MAX_DATACENTERS // 2} antennas; narrow them with --area")
-    return found, degrees
+        if point is None or (degrees and point == (0, 0)):
+            unplaced += 1
+        elif degrees and not _within(point, (-180, -90, 180, 90)):
+            raise file.error(f"degrees were promised, but {point} looks like metres")
+        elif _within(point, filters.area):
+            names = {column: values[column] for column in _NAMES if column in values}
+            sites.setdefault((point, *names.values()), _Site(names, point, file.line))
+            if len(sites) > MAX_DATACENTERS // 2:
+                raise file.error(f"there are more than {MAX_DATACENTERS // 2} antennas; narrow them with --area")
+    return list(sites.values()), [f"left out {unplaced} rows without a position"] * bool(unplaced)
+
+
+def _by_name(sites: list[_Site], file: TextFile, note: Callable[[str], None]) -> dict[str, Point]:
+    """By the first column that tells all positions apart."""
+    faults: list[InputError] = []
+    for column in (column for column in _NAMES if any(column in site.names for site in sites)):
+        found: dict[str, Point] = {}
+        try:
+            for names, point, file.line in sites:
+                name = file.name(names.get(column, ""), "the id")
+                if name.lower() in ("total", "sum"):
+                    raise file.error(f"{name!r} looks like a spreadsheet's row of sums, not an antenna; remove it")
+                if found.setdefault(name, point) != point:
+                    raise file.error(f"antenna {name!r} is listed at two positions; if this is a GPS log, use --trace")
+        except InputError as fault:
+            faults += [fault] * (column in _NAMES[:3])
+        else:
+            if faults:
+                note(f"the antennas are named by {column!r}, which alone tells them apart")
+            return found
+    if faults:
+        raise faults[0]
+    return {str(number): point for number, point in enumerate(dict.fromkeys(site.point for site in sites))}
+
+
+def _within(point: Point, area: Bounds | None) -> bool:
+    return area is None or (area[0] <= point[0] <= area[2] and area[1] <= point[1] <= area[3])
 
 
 def _operator(text: str) -> tuple[int, ...]:

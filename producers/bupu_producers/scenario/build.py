@@ -32,8 +32,8 @@ def build_tree(
                 "the antennas are in degrees, but the network has no projection, so it is nowhere on Earth"
             )
         if not (area or network):
-            kept = _largest_cluster(points)
-        projection = projection or _local_projection(points[kept])
+            kept = largest_cluster(points)
+        projection = projection or Projection.around(points[kept])
         points, corners = projection.to_metres(points), None if corners is None else projection.to_metres(corners)
     points, bounds = points.round(2), None if corners is None else bounds_of(corners)
     if bounds is None and network:
@@ -62,7 +62,7 @@ def build_tree(
     )
 
 
-def _largest_cluster(degrees: Points) -> NDArray[np.bool_]:
+def largest_cluster(degrees: Points) -> NDArray[np.bool_]:
     """One country code can cover places far apart: two fifths of Monaco's cells are in Kosovo."""
     squares = tuple(((degrees - degrees.min(axis=0)) // _CLUSTER_DEGREES).astype(np.intp).T)
     occupied = np.zeros([axis.max() + 1 for axis in squares], np.bool_)
@@ -70,12 +70,6 @@ def _largest_cluster(degrees: Points) -> NDArray[np.bool_]:
     cluster = ndimage.label(occupied, np.ones((3, 3)))[0][squares]
     largest: NDArray[np.bool_] = cluster == np.bincount(cluster).argmax()
     return largest
-
-
-def _local_projection(degrees: Points) -> Projection:
-    zone = Projection.around(degrees)
-    x, y = np.floor(zone.to_metres(degrees).min(axis=0)).tolist()
-    return Projection(zone.definition, (-x, -y))
 
 
 def as_toml(scenario: Scenario) -> str:

@@ -1,15 +1,17 @@
 """Load a preset or a scenario file, apply a user's overrides, and resolve it into a region."""
 
+import re
 import tomllib
 from dataclasses import dataclass
 from functools import cached_property
 from importlib.resources import files
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import msgspec
 
 from bupu_producers.datasets import locate
+from bupu_producers.files.collection import files_on_disk
 from bupu_producers.files.text import TextFile
 from bupu_producers.scenario.quadrants import leaf_name, quadrant_tree
 from bupu_producers.scenario.topology import build_topology
@@ -17,13 +19,18 @@ from bupu_producers.synthetic.grid import GridLayout
 from bupu_producers.traces.paper import read_antloc, read_cells
 from bupu_schemas.errors import InputError
 from bupu_schemas.region import Region
-from bupu_schemas.scenario import CellTree, Control, Datacenter, GridCity, ListedTree, Poa, Scenario
+from bupu_schemas.scenario import Area, CellTree, Control, Datacenter, GridCity, ListedTree, Poa, Positions, Scenario
+
+if TYPE_CHECKING:
+    from bupu_producers.scenario.graphs.tree import FileTree
 
 PRESETS = ("grid", "luxembourg", "monaco")
-_TREE_SUFFIXES = {".graphml", ".edges", ".edgelist", ".csv", ".tsv"}
+_TOML = re.compile(r"""(?m)^\s*["']?(version|name)["']?\s*=|^\s*\[topology""")
 _REALTIME = "realtime"
 _KEYS = {
     **{name: ("control", name) for name in Control.__struct_fields__},
+    **{name: ("positions", name) for name in Positions.__struct_fields__},
+    "root": ("topology", "root"),
     "leaf_cpu": ("levels", "leaf_cpu"),
     "surge_rate": ("surges", "rate"),
     "vehicles": ("topology", "vehicles"),
@@ -47,12 +54,15 @@ class Setup:
     def files(self) -> list[Path]:
         """Those that the scenario names."""
         names = [getattr(self.scenario.topology, key, None) for key in ("cells", "antennas", "file")]
-        return [self.path(name) for name in (*names, self.scenario.trace) if name]
+        traces = files_on_disk(self.path(self.scenario.trace)) if self.scenario.trace else []
+        return [*(self.path(name) for name in names if name), *traces]
 
     def overridden(self, **overrides: Any) -> "Setup":
         """Overrides are named as their flags are; None leaves a value as it is."""
         setup = self
-        for name, value in overrides.items():
+        for name, value in sorted(overrides.items(), key=lambda override: override[0] != "trace"):
+            if name == "trace" and value is not None and self.scenario.trace and self._is_another_trace(value):
+                setup = Setup(msgspec.structs.replace(setup.scenario, positions=Positions()), self.source, self.folder)
             if value is not None:
                 try:
                     setup = Setup(_override(setup.scenario, name, value), self.source, self.folder)
@@ -60,6 +70,10 @@ class Setup:
                     cause = str(error).partition(" - at ")[0]
                     raise InputError(f"--{name.replace('_', '-')} {value}: {cause}") from None
         return setup
+
+    def _is_another_trace(self, path: str | Path) -> bool:
+        """Then [positions], which describes the scenario's own, does not apply."""
+        return Path(path).resolve() != ((self.folder or Path()) / str(self.scenario.trace)).resolve()
 
     @cached_property
     def region(self) -> Region:
@@ -71,17 +85,35 @@ class Setup:
             raise InputError(f"{self.source}: {error}") from None
         return Region(scenario.name, topology, scenario.services, scenario.control)
 
+    @property
+    def area(self) -> Area:
+        """The scenario's, with the projection of a tree file that has degrees."""
+        area, projection = self.scenario.area, self._file_tree.projection if self._file_tree else None
+        if projection is None or area.projection or getattr(self.scenario.topology, "poas", None):
+            return area
+        return msgspec.structs.replace(area, projection=projection.definition, offset=projection.offset)
+
+    @property
+    def notes(self) -> list[str]:
+        """What was chosen or left out in reading the tree."""
+        return self._file_tree.notes if self._file_tree else []
+
+    @cached_property
+    def _file_tree(self) -> "FileTree | None":
+        if not isinstance(tree := self.scenario.topology, ListedTree) or not tree.file:
+            return None
+        from bupu_producers.scenario.graphs.tree import read_tree  # networkx takes long to import
+
+        return read_tree(self.path(tree.file), tree.root, self.scenario.levels.link_delay_ms)
+
     def depends_on_leaf_cpu(self) -> bool:
         """False if every datacenter states its own capacity."""
         return any(datacenter.capacity is None for datacenter in self._tree()[0])
 
     def _tree(self) -> tuple[list[Datacenter], list[Poa]]:
         tree = self.scenario.topology
-        if isinstance(tree, ListedTree) and tree.file:
-            from bupu_producers.scenario.tree_files import read_tree
-
-            datacenters, leaves = read_tree(self.path(tree.file))
-            return datacenters, list(tree.poas) or leaves
+        if isinstance(tree, ListedTree) and self._file_tree:
+            return self._file_tree.datacenters, list(tree.poas) or self._file_tree.poas
         if isinstance(tree, ListedTree):
             return list(tree.datacenters), list(tree.poas)
         if isinstance(tree, CellTree):
@@ -102,7 +134,7 @@ def load_scenario(source: str | Path, **overrides: Any) -> Setup:
     """`source` is a preset's name, a TOML file, or a tree file to which the paper's settings are applied."""
     if source in PRESETS:
         text, folder = (files("bupu_producers.scenario") / "presets" / f"{source}.toml").read_text("utf-8"), None
-    elif Path(source).exists() and _TREE_SUFFIXES & set(map(str.lower, Path(source).suffixes)):
+    elif Path(source).exists() and _holds_a_tree(Path(source)):
         scenario = Scenario(version=1, name=Path(source).stem, topology=ListedTree(file=Path(source).name))
         return Setup(scenario, str(source), Path(source).absolute().parent).overridden(**overrides)
     elif Path(source).exists():
@@ -119,6 +151,11 @@ def load_scenario(source: str | Path, **overrides: Any) -> Setup:
     return Setup(scenario, str(source), folder).overridden(**overrides)
 
 
+def _holds_a_tree(path: Path) -> bool:
+    head = next(TextFile(path).chunks(), "")
+    return ".toml" not in map(str.lower, path.suffixes) and (head.lstrip().startswith("<") or not _TOML.search(head))
+
+
 def _override(scenario: Scenario, name: str, value: Any) -> Scenario:
     changes: dict[str, Any]
     if name == "trace":
@@ -130,6 +167,8 @@ def _override(scenario: Scenario, name: str, value: Any) -> Scenario:
     else:
         tree = scenario.topology
         table, key = _KEYS[name]
+        if name == "root" and not isinstance(tree, ListedTree):
+            raise ValueError("a root can be chosen only for a tree in a file")
         if name == "vehicles" and scenario.trace is not None:
             raise ValueError("only synthetic traffic has a number of vehicles, and this scenario replays a trace")
         if name == "vehicles" and not isinstance(tree, GridCity):

@@ -1,29 +1,28 @@
-"""Tell a trace file's format from its contents, and read it."""
+"""Read a trace file with the reader for its kind."""
 
-import re
-import zlib
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import suppress
+from contextlib import ExitStack
 from dataclasses import dataclass
-from itertools import islice
 from math import inf
 from pathlib import Path
 
-from bupu_producers.files.table import Table
-from bupu_producers.files.text import TextFile, unpacked
+from bupu_producers.files.collection import is_collection
+from bupu_producers.files.text import TextFile
 from bupu_producers.geography import read_network
 from bupu_producers.scenario.load import Setup
 from bupu_producers.traces import events, fcd
 from bupu_producers.traces.feed_time import in_feed_time
 from bupu_producers.traces.frames import Frame, with_skipped_steps
+from bupu_producers.traces.kinds import EVENT_KINDS, event_table, kind_of
+from bupu_producers.traces.locator import Locator
+from bupu_producers.traces.notes import TraceNotes
 from bupu_producers.traces.paper import read_poa
 from bupu_producers.traces.step import Step
-from bupu_schemas.events import Arrive, Handover
+from bupu_producers.traces.tracking import track_frames
+from bupu_schemas.events import Arrive, Handover, Tick
 
-_HEAD_LINES = 200
-_EXPECTED = (
-    "header with time, id, x and y (positions) or with type, time, vehicle and poa (events), nor any other known format"
-)
+_LONGEST_BREAK = 366 * 86_400
+ServiceOf = Callable[[str], str]
 
 
 @dataclass(frozen=True)
@@ -45,93 +44,113 @@ class TraceOptions:
         return [path for path in (self.script, self.network) if path]
 
 
-def _format_of(path: Path) -> str:
-    file = TextFile(path)
-    with suppress(OSError, EOFError, zlib.error), path.open("rb") as raw:  # the text reader names such faults
-        magic = unpacked(raw).read(4)
-        if magic == b"PAR1":
-            return "parquet"
-        if magic == b"PK\x03\x04":
-            raise file.error("this is a workbook or a zip archive; save or unpack it as CSV")
-    for line in map(str.lstrip, islice(next(file.chunks(), "").splitlines(), _HEAD_LINES)):
-        if re.match(r'\{\s*"bupu_recording"', line):
-            return "recording"
-        if line.startswith("<") or re.match(r'\[?\s*\{\s*"|t\s*=', line, re.IGNORECASE):
-            return {"<": "xml", "t": "poa"}.get(line[0].lower(), "lines")
-        if line.count(",") + line.count(";") + line.count("\t") >= 2 and "time" in line.lower() and line[0] not in "/#":
-            break
-    return "poa" if ".poa" in path.suffixes else "table"
-
-
-def _open_table(path: Path) -> Table:
-    return Table(
-        path, lambda names: names if events.is_header(names) or fcd.Columns(names).complete else None, _EXPECTED
-    )
+def trace_kind(path: Path, columns: str | None = None) -> str:
+    return "table" if is_collection(path) else kind_of(path, has_positions=columns is not None)
 
 
 def read_trace_file(
-    path: Path, setup: Setup, options: TraceOptions, service_of: Callable[[str], str]
+    path: Path, setup: Setup, options: TraceOptions, service_of: ServiceOf, notes: TraceNotes
 ) -> Iterator[Step]:
-    kind, most_jump = _format_of(path), setup.scenario.control.max_time_jump
-    if holds_events(path):
-        reader = events.EventReader(setup.region, service_of)
-        if kind == "recording":
-            steps = events.read_recording(path)
-        else:
-            steps = reader.steps(
-                *(events.events_of_lines(path) if kind == "lines" else events.events_of_table(_open_table(path)))
-            )
-        return in_feed_time(_with_vehicles(steps, path), most_jump)
+    positions, most_jump = setup.scenario.positions, setup.scenario.control.max_time_jump
+    kind = trace_kind(path, positions.columns)
+    if kind in (*EVENT_KINDS, "poa") and positions.hold:
+        raise TextFile(path).error("--hold is for traces of positions; for events there is --idle-timeout")
+    if kind == "recording":
+        return in_feed_time(_with_vehicles(events.read_recording(path), path, notes), most_jump)
+    if kind in EVENT_KINDS:
+        steps = events.EventReader(setup.region, service_of).steps(*_events_of(path, kind))
+        return in_feed_time(_with_vehicles(steps, path, notes), most_jump)
     if kind == "poa":
         steps = read_poa(path, set(setup.region.topology.poa_names), service_of)
+    elif kind == "fcd" and not positions.hold:
+        frames = with_skipped_steps(fcd.read_xml(path, notes, persons=options.persons), options.step)
+        steps = track(frames, TextFile(path), setup, options, service_of, notes)
     else:
-        if kind == "table":
-            frames = fcd.read_table(_open_table(path), persons=options.persons)
+        steps = _across_breaks(_read_log(path, setup, options, service_of, notes), path, options, most_jump)
+    return _with_vehicles(_in_order(steps, path, most_jump, options), path, notes)
+
+
+def track(
+    frames: Iterable[Frame],
+    file: TextFile,
+    setup: Setup,
+    options: TraceOptions,
+    service_of: ServiceOf,
+    notes: TraceNotes,
+) -> Iterator[Step]:
+    return track_frames(frames, _locator(file, setup, options, notes), service_of, notes)
+
+
+def _locator(file: TextFile, setup: Setup, options: TraceOptions, notes: TraceNotes) -> Locator:
+    return Locator(setup, file, read_network(options.network) if options.network else None, options.coordinates, notes)
+
+
+def _read_log(
+    path: Path, setup: Setup, options: TraceOptions, service_of: ServiceOf, notes: TraceNotes
+) -> Iterator[Step]:
+    # Arrow takes long to import.
+    from bupu_producers.traces.gps.holding import Holder
+    from bupu_producers.traces.gps.log import PositionLog
+    from bupu_producers.traces.gps.sampling import choose_hold
+
+    settings, locator = setup.scenario.positions, _locator(TextFile(path), setup, options, notes)
+    with ExitStack() as stack:
+        log = PositionLog(path, settings, notes, stack, persons=options.persons, degrees=locator.prefers_degrees)
+        locator.metres_are_stated |= log.says_metres
+        notes.hold = settings.hold or choose_hold(log, options.step, notes, unit_is_given=bool(settings.time_format))
+        if notes.hold:
+            holder = Holder(log, locator, notes.hold, setup.scenario.control.period, notes)
+            yield from holder.steps(service_of, sorted([options.start, options.until]))
         else:
-            frames = (fcd.read_xml if kind == "xml" else fcd.read_parquet)(path, persons=options.persons)
-        steps = track(with_skipped_steps(frames, options.step), TextFile(path), setup, options, service_of)
-    return _with_vehicles(_in_order(steps, path, most_jump), path)
+            yield from track_frames(with_skipped_steps(log.frames(), options.step), locator, service_of, notes)
 
 
-def holds_events(path: Path) -> bool:
-    """Such a file may have all the faults of a real feed."""
-    kind = _format_of(path)
-    return kind in ("recording", "lines") or (kind == "table" and events.is_header(_open_table(path).columns))
+def _across_breaks(steps: Iterable[Step], path: Path, options: TraceOptions, most_jump: float) -> Iterator[Step]:
+    """Ticks lead the engine's clock through a night with no rows."""
+    before = inf
+    for step in steps:
+        if step.time - before > most_jump:
+            time, end = max(before, options.start), min(step.time, options.until)
+            if end - time > _LONGEST_BREAK:
+                cause = f"time jumps from {before:.15g} to {step.time:.15g}, by over a year"
+                raise TextFile(path).error(f"{cause}; choose a part with --from and --until", step.line)
+            while time < end:
+                yield Step(time, [Tick(time)], step.progress, step.line)
+                time += most_jump / 2
+        before = step.time
+        yield step
 
 
-def _in_order(steps: Iterable[Step], path: Path, most_jump: float) -> Iterator[Step]:
+def _in_order(steps: Iterable[Step], path: Path, most_jump: float, options: TraceOptions) -> Iterator[Step]:
     file, before = TextFile(path), None
     for step in steps:
         if before is not None and step.time < before:
             raise file.error(f"time runs backwards, from {before:.15g} to {step.time:.15g}", step.line)
-        if before is not None and step.time > before + most_jump:
+        if (
+            before is not None
+            and step.time > before + most_jump
+            and options.start <= before < step.time < options.until
+        ):
             cause = f"time jumps from {before:.15g} to {step.time:.15g}, further than control.max_time_jump allows"
             raise file.error(cause, step.line)
         before = step.time
         yield step
 
 
-def _with_vehicles(steps: Iterable[Step], path: Path) -> Iterator[Step]:
+def _with_vehicles(steps: Iterable[Step], path: Path, notes: TraceNotes) -> Iterator[Step]:
     line, vehicles = 1, False
     for step in steps:
         line, vehicles = step.line, vehicles or any(isinstance(event, Arrive | Handover) for event in step.events)
         yield step
     if not vehicles:
-        raise TextFile(path).error("the trace ends with no vehicles at all", line)
+        raise TextFile(path).error("; ".join(["the trace ends with no vehicles at all", *notes.left_out()]), line)
 
 
-def track(
-    frames: Iterator[Frame], source: TextFile, setup: Setup, options: TraceOptions, service_of: Callable[[str], str]
-) -> Iterator[Step]:
-    from bupu_producers.traces.tracking import Tracker  # SciPy takes long to import
-
-    network = read_network(options.network) if options.network else None
-    return Tracker(setup, source, network, options.coordinates).steps(frames, service_of)
+def _events_of(path: Path, kind: str) -> tuple[TextFile, events.Events]:
+    return events.events_of_lines(path) if kind == "event lines" else events.events_of_table(event_table(path))
 
 
 def read_script(path: Path, setup: Setup) -> list[Step]:
     """Operator events, in any order."""
-    lines = _format_of(path) == "lines"
-    source = events.events_of_lines(path) if lines else events.events_of_table(_open_table(path))
-    steps = events.EventReader(setup.region, str).steps(*source, actions_only=True)
+    steps = events.EventReader(setup.region, str).steps(*_events_of(path, kind_of(path)), actions_only=True)
     return sorted(steps, key=lambda step: step.time)

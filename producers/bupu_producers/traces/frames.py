@@ -5,9 +5,6 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from itertools import islice, pairwise
 
-from bupu_producers.files.text import TextFile
-from bupu_schemas.limits import MAX_FLEET
-
 _LOOK_AHEAD = 8
 PERSON = "person:"
 """Put before a person's id, since SUMO lets a person and a vehicle share one."""
@@ -23,12 +20,6 @@ class Frame:
     degrees: bool = False
     """The source says that positions are longitude and latitude."""
     positions: dict[str, tuple[float, float]] = field(default_factory=dict)
-
-    def add(self, file: TextFile, vehicle: str, x: float, y: float) -> None:
-        if self.positions.setdefault(file.name(vehicle, "the id"), (x, y)) != (x, y):
-            raise file.error(f"{vehicle!r} has two positions at time {self.time:.15g}")
-        if len(self.positions) > MAX_FLEET:
-            raise file.error(f"more than {MAX_FLEET} vehicles are present")
 
 
 def with_skipped_steps(frames: Iterable[Frame], step: float | None) -> Iterator[Frame]:

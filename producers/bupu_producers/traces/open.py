@@ -17,6 +17,7 @@ from bupu_producers.synthetic.grid import GridLayout
 from bupu_producers.synthetic.roads import Roads, drive
 from bupu_producers.synthetic.surges import with_surges
 from bupu_producers.traces.formats import TraceOptions, read_script, read_trace_file, track
+from bupu_producers.traces.notes import TraceNotes
 from bupu_producers.traces.step import Step
 from bupu_producers.traces.traci import follow_sumo
 from bupu_schemas.errors import InputError
@@ -25,10 +26,10 @@ from bupu_schemas.scenario import GridCity
 from bupu_schemas.service_mix import ServiceMix
 
 
-def open_trace(setup: Setup, options: TraceOptions | None = None) -> Iterator[Step]:
+def open_trace(setup: Setup, options: TraceOptions | None = None, notes: TraceNotes | None = None) -> Iterator[Step]:
     """Every step has an event, if only a tick, and the last closes the last window. A recording gets no tick."""
     scenario, options = setup.scenario, options or TraceOptions()
-    steps = read_trace(setup, options)
+    steps = read_trace(setup, options, notes)
     if scenario.surges.rate:
         steps = with_surges(steps, scenario.surges, scenario.control.seed)
     if options.script:
@@ -38,7 +39,7 @@ def open_trace(setup: Setup, options: TraceOptions | None = None) -> Iterator[St
         yield last if last.events or last.sent is not None else last._replace(events=[Tick(last.time)])
     if last is None:
         begins = next(read_trace(setup, options), None) if options.sumo is None else None
-        hint = f"; its clock starts at {begins.time:g} s" if begins else ""
+        hint = f"; its clock starts at {begins.time:.15g} s" if begins else ""
         raise InputError(f"the trace has nothing between --from and --until{hint}")
     period = Fraction(str(scenario.control.period))
     end = float((Fraction(str(last.time)) // period + 1) * period)
@@ -56,15 +57,15 @@ def depends_on_seed(setup: Setup, options: TraceOptions) -> bool:
     return any(isinstance(event, Arrive) and mix.hashes(event.vehicle) for event in events)
 
 
-def read_trace(setup: Setup, options: TraceOptions) -> Iterator[Step]:
+def read_trace(setup: Setup, options: TraceOptions, notes: TraceNotes | None = None) -> Iterator[Step]:
     """The trace as it is in its file."""
-    scenario = setup.scenario
+    scenario, notes = setup.scenario, notes or TraceNotes()
     service_of = ServiceMix(scenario.services, scenario.control.seed)
     if options.sumo is not None:
-        frames = follow_sumo(*options.sumo, persons=options.persons)
-        return track(frames, TextFile(Path("SUMO")), setup, replace(options, coordinates=None), service_of)
+        frames = follow_sumo(*options.sumo, notes, persons=options.persons)
+        return track(frames, TextFile(Path("SUMO")), setup, replace(options, coordinates=None), service_of, notes)
     if scenario.trace is not None:
-        return read_trace_file(setup.path(scenario.trace), setup, options, service_of)
+        return read_trace_file(setup.path(scenario.trace), setup, options, service_of, notes)
     if isinstance(city := scenario.topology, GridCity):
         layout = GridLayout(city)
         return drive(city, Roads(layout.bounds, layout.names, layout.positions), scenario.control.seed, service_of)

@@ -9,7 +9,8 @@ from bupu_schemas.recording import Timeout
 class Step(NamedTuple):
     """The events of one instant, in order. There may be none.
 
-    `time` is the feed's, and never runs back but at a reset. In a file of events, an event's own may be another.
+    `time` is the feed's, and never runs back but at a reset. In a file of events or a GPS log, an event's own may be
+    another.
     """
 
     time: float

@@ -5,12 +5,13 @@ from collections.abc import Iterator
 from contextlib import redirect_stdout, suppress
 
 from bupu_producers.traces.frames import PERSON, Frame
+from bupu_producers.traces.notes import TraceNotes
 from bupu_schemas.errors import BrokerError, InputError
 
 _CONNECTION_TRIES = 10
 
 
-def follow_sumo(host: str, port: int, *, persons: bool) -> Iterator[Frame]:
+def follow_sumo(host: str, port: int, notes: TraceNotes, *, persons: bool) -> Iterator[Frame]:
     """Frames bear the times that SUMO's own floating-car data would."""
     try:
         import traci
@@ -34,6 +35,7 @@ def follow_sumo(host: str, port: int, *, persons: bool) -> Iterator[Frame]:
                     domain.subscribe(name, [position])
                 found = domain.getAllSubscriptionResults()
                 frame.positions |= {prefix + name: found[name][position] for name in present}
+            notes.rows += len(frame.positions)
             yield frame
     except (traci.FatalTraCIError, traci.TraCIException, OSError) as error:
         raise BrokerError(f"SUMO at {host}:{port} broke off: {error}") from None

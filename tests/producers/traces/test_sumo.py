@@ -1,9 +1,14 @@
 """Real SUMO makes a network and traffic."""
 
+import math
+import random
 import re
 import subprocess
 import sys
+from collections import Counter
+from datetime import UTC, datetime
 from pathlib import Path
+from xml.etree import ElementTree
 
 import numpy as np
 import pytest
@@ -14,7 +19,7 @@ from bupu_producers.traces.formats import TraceOptions
 from bupu_producers.traces.open import open_trace
 from bupu_schemas import topics
 from tests.producers.traces.test_positions import described
-from tests.support.processes import ROOT, bupu, free_port, running
+from tests.support.processes import ROOT, bupu, bupu_json, free_port, running
 
 TOOLS, EXAMPLE = Path(sys.executable).parent, ROOT / "examples/sumo"
 ON_EARTH = Projection("+proj=utm +zone=32 +ellps=WGS84 +datum=WGS84 +units=m +no_defs", (-372000, -4843000))
@@ -79,6 +84,30 @@ def test_degrees_and_metres_meet_through_the_networks_projection(city, tmp_path)
     assert untimed(city / "city.toml", city / "geo.csv") == expected
     assert untimed(tmp_path / "own.toml", city / "geo.xml") == expected
     assert untimed(tmp_path / "own.toml", city / "fcd.csv", network=city / "net.xml") == expected
+
+
+def test_a_run_thinned_and_shuffled_with_iso_times_gives_the_counts_of_a_plain_loop(city, tmp_path):
+    draw, topology = random.Random(0), load_scenario(city / "city.toml").region.topology
+    rows = [
+        (vehicle.get("id"), float(step.get("time")) + draw.randrange(1000) / 1000, vehicle.get("x"), vehicle.get("y"))
+        for step in ElementTree.parse(city / "fcd.xml").getroot()
+        for vehicle in step.iter("vehicle")
+        if draw.random() < 0.25
+    ]
+    draw.shuffle(rows)
+    lines = (f"{name},{datetime.fromtimestamp(19e8 + time, UTC).isoformat()},{x},{y}\n" for name, time, x, y in rows)
+    (tmp_path / "log.csv").write_text("vehicle_id,timestamp,x,y\n" + "".join(lines))
+    info = bupu_json("trace", "info", tmp_path / "log.csv", "--scenario", city / "city.toml")
+
+    counts, last, end = Counter(), {}, max(time for _, time, _, _ in rows)
+    for name, time, x, y in sorted(rows):
+        poa = min(topology.poa_positions, key=lambda place: math.dist(place, (float(x), float(y))))
+        stayed = name in last and time - last[name][0] <= info["hold"]
+        counts.update(arrivals=not stayed, handovers=stayed and poa != last[name][1])
+        last[name] = time, poa
+    counts["departures"] = counts["arrivals"] - sum(time + info["hold"] > end for time, _ in last.values())
+    assert {kind: info[kind] for kind in counts} == counts and min(counts.values()) >= 5
+    assert counts["arrivals"] <= 1.1 * len(last), "the hold cuts trips into pieces"
 
 
 def test_its_output_and_a_live_run_through_traci_give_the_same_commands_through_kafka(city, deployment):

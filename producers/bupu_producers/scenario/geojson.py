@@ -1,0 +1,45 @@
+"""Sites in GeoJSON, as rows."""
+
+import json
+import re
+from collections.abc import Iterator
+from typing import Any
+
+from bupu_producers.files.table import column_name
+from bupu_producers.files.text import TextFile
+
+
+def is_geojson(file: TextFile) -> bool:
+    return next(file.chunks(), "").lstrip().startswith(("{", "["))
+
+
+def read_sites(file: TextFile) -> Iterator[tuple[dict[str, str], tuple[float, float] | None]]:
+    """Each feature's properties, and its longitude and latitude if it is a point."""
+    text = file.read()
+    try:
+        try:
+            document = json.loads(text)
+        except json.JSONDecodeError as error:
+            if error.msg != "Extra data":
+                raise
+            document = [json.loads(line) for line in text.splitlines() if line.strip()]  # a feature on each line
+        if isinstance(document, dict):
+            if not re.search(r"CRS84|4326|4258|4269|^None$", str(document.get("crs"))):
+                raise file.error(f"its crs is {document['crs']}; export it in WGS 84 (EPSG:4326)", 0)
+            document = [document] if document.get("type") == "Feature" else document["features"]
+        for feature in document:
+            properties = {"id": feature.get("id")} | (feature.get("properties") or {})
+            names = {column_name(key): str(value) for key, value in properties.items() if value is not None}
+            yield names, _point(feature["geometry"] or {}, file)
+    except (ValueError, KeyError, TypeError, AttributeError, IndexError, RecursionError) as error:
+        cause = f"it lacks {error}" if isinstance(error, KeyError) else error
+        raise file.error(f"this is not GeoJSON with a point for each site: {cause}", 0) from None
+
+
+def _point(geometry: dict[str, Any], file: TextFile) -> tuple[float, float] | None:
+    kind, coordinates = geometry.get("type"), geometry.get("coordinates")
+    if kind == "MultiPoint" and coordinates and len(coordinates) == 1:
+        kind, coordinates = "Point", coordinates[0]
+    if kind != "Point" or not coordinates or None in coordinates[:2]:
+        return None
+    return file.number(str(coordinates[0]), "lon"), file.number(str(coordinates[1]), "lat")

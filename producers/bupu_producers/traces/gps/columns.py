@@ -1,0 +1,164 @@
+"""Which columns hold the time, the vehicle and its position."""
+
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+
+from bupu_schemas.errors import InputError
+
+FILE = "file"
+"""In `--columns id=file`: each file is one vehicle."""
+_ROLES = "time", "id", "lon", "lat", "x", "y"
+_NAMES = {
+    "time": "timesteptime time timestep t timestamp datetime ts unixtime epoch epochtime unixtimestamp basedatetime "
+    "recordedat recordedattime recordtime fixtime devicetime eventtime reporttime simtime seconds timeofday createdat "
+    "lastupdated lastupdate headertimestamp feedtimestamp date",
+    "date": "date day",
+    "lon": "lon longitude lng long",
+    "lat": "lat latitude",
+    "x": "x easting",
+    "y": "y northing",
+    "point": "wkt geometry geom thegeom point location position shape",
+    "id": "vehiclevehicleid vehicleid id vehicle personid containerid vehiclevehiclelabel vehiclelabel vehid veh vid "
+    "vehicleno vehiclenumber vehicleref vehiclename taxiid taxi cabid cab busid bus carid car truckid bikeid deviceid "
+    "device userid user uid driverid driver unitid agentid nodeid mmsi imei icao24 plate licenseplate numberplate "
+    "individuallocalidentifier trackid track trajectoryid trajid trajectory objectid tripid vehicletriptripid trip "
+    "name label",
+}
+_PREFIX = "(?:entity|properties|vehicle|position|pos|gps|location|loc|geo|coordinates|coords?|point|utm|utc|local)*"
+_SUFFIX = "(?:coordinate|coord|position|pos|center|centre|utc|gmt|local|wgs84|iso)?"
+SECONDS = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9, "min": 60.0, "h": 3600.0, "days": 86400.0}
+_METRES = {"m": 1.0, "km": 1000.0, "cm": 0.01, "mm": 0.001, "ft": 0.3048, "mi": 1609.344}
+_DEGREES = {"deg": 1.0, "e7": 1e-7, "e6": 1e-6, "rad": 57.29577951308232}
+_SPELLINGS = {
+    "s": "sec secs second seconds", "ms": "msec millis millisecond milliseconds", "us": "µs μs micros microseconds",
+    "ns": "nanos nanoseconds", "min": "mins minute minutes", "h": "hr hrs hour hours", "days": "d day",
+    "m": "metre metres meter meters", "km": "kilometres kilometers", "ft": "feet", "mi": "miles",
+    "deg": "° dd degree degrees", "rad": "radians", "cm": "", "mm": "", "e7": "", "e6": "",
+    "unknown": "px pixel pixels frame frames ticks steps",
+}  # fmt: skip
+_UNITS = {spelling: unit for unit, spellings in _SPELLINGS.items() for spelling in (unit, *spellings.split())}
+_PATTERNS = {
+    role: re.compile(
+        f"(person|container)?({_PREFIX}?)({'|'.join(sorted(names.split(), key=len, reverse=True))}){_SUFFIX}"
+        f"({'|'.join(unit for unit in _UNITS if unit.isalnum())})?"
+    )
+    for role, names in _NAMES.items()
+    if role != "id"
+}
+_MEASUREMENTS = re.compile("speed|velocity|alt|ele|height|head|bearing|course|angle|accura|dop$|sat|battery|^z$")
+
+
+@dataclass
+class Columns:
+    """Places in the header. Where there are several candidates, the best comes first and the values decide."""
+
+    header: list[str]
+    times: list[tuple[int, ...]] = field(default_factory=list)
+    """A date and a time of day may have a column each."""
+    date: int | None = None
+    vehicles: list[int] = field(default_factory=list)
+    position: tuple[int, int] | None = None
+    """The same column twice if it holds points."""
+    degrees: bool | None = None
+    """None for points, which may be either."""
+    latitude_first: bool = False
+    given: dict[str, str] = field(default_factory=dict)
+
+    @property
+    def missing(self) -> list[str]:
+        needed = {"time": self.times, "id": self.vehicles or self.given.get("id") == FILE, "position": self.position}
+        return [role for role, found in needed.items() if not found]
+
+    def name(self, place: int) -> str:
+        return self.header[place] or str(place + 1)
+
+    def unit(self, place: int) -> str | None:
+        """In brackets, or at the end of the name."""
+        text = self.header[place]
+        words = re.findall(r"[^\W_]+|°", bracket[1].lower()) if (bracket := re.search(r"[(\[/](.*)", text)) else []
+        if any(word in words for word in ("hh", "yyyy", "mm")) and len(words) > 1:
+            return None
+        matches = (pattern.fullmatch(_squashed(text)) for pattern in _PATTERNS.values())
+        ending = next((match[4] or match[3] for match in matches if match), None)
+        last_word = re.split(r"[\W_]+", text.lower())[1:][-1:]
+        return next((_UNITS[word] for word in (*words, ending, *last_word) if word in _UNITS), None)
+
+    def scale(self, place: int) -> float | None:
+        """From the column's numbers to degrees or metres. None if its unit is neither."""
+        unit = self.unit(place)
+        return 1.0 if unit is None else (_DEGREES if self.degrees else _METRES).get(unit)
+
+    def could_name_vehicles(self) -> bool:
+        """Whether some column that we do not know could."""
+        used = {place for time in self.times for place in time} | {self.date, *(self.position or ())}
+        used |= {place for role in ("x", "y", "lon", "lat") for place in _candidates(self.header, role)}
+        return any(
+            place not in used and not _MEASUREMENTS.search(_squashed(name)) for place, name in enumerate(self.header)
+        )
+
+
+def parse_given(text: str | None) -> dict[str, str]:
+    """`time=t,id=track,lon=X,lat=Y`, in the order given."""
+    given = {}
+    for part in text.split(",") if text else ():
+        role, _, column = (side.strip() for side in part.partition("="))
+        if role.lower() not in _ROLES or not column:
+            raise InputError(f"--columns has {part!r}, not ROLE=COLUMN with a role among {', '.join(_ROLES)}")
+        given[role.lower()] = column
+    if {role for role in given if role not in ("time", "id")} not in (set(), {"lon", "lat"}, {"x", "y"}):
+        raise InputError("--columns needs both lon and lat, or both x and y, or none of them")
+    return given
+
+
+def find_columns(header: list[str], given: dict[str, str], *, prefer_degrees: bool) -> Columns:
+    columns = Columns(header, given=given)
+    if "time" in given:
+        whole = _place(header, given["time"])
+        parts = [_place(header, part) for part in given["time"].split("+")] if whole is None else [whole]
+        columns.times = [] if None in parts else [tuple(place for place in parts if place is not None)]
+    else:
+        columns.times = [(place,) for place in _candidates(header, "time")]
+    columns.date = next(_candidates(header, "date"), None)
+    if "id" in given:
+        columns.vehicles = [place for place in [_place(header, given["id"])] if place is not None]
+    else:
+        names = [re.sub("^(entity|properties)", "", _squashed(name)) for name in header]
+        columns.vehicles = [names.index(name) for name in _NAMES["id"].split() if name in names]
+    _find_position(columns, prefer_degrees)
+    return columns
+
+
+def _find_position(columns: Columns, prefer_degrees: bool) -> None:
+    header, given = columns.header, columns.given
+    pairs = [("lon", "lat"), ("x", "y")][:: 1 if prefer_degrees else -1]
+    for roles in [pair for pair in pairs if pair[0] in given] or pairs:
+        x, y = (_place(header, given[r]) if r in given else next(_candidates(header, r), None) for r in roles)
+        if x is not None and y is not None:
+            columns.position, columns.degrees = (x, y), roles[0] == "lon" or columns.unit(x) in _DEGREES
+            columns.latitude_first = x == y and list(given).index(roles[1]) < list(given).index(roles[0])
+            return
+    if not {"lon", "x"} & given.keys() and (point := next(_candidates(header, "point"), None)) is not None:
+        columns.position = point, point
+
+
+def _candidates(header: list[str], role: str) -> Iterator[int]:
+    names, ranked = _NAMES[role].split(), []
+    for place, name in enumerate(header):
+        if match := _PATTERNS[role].fullmatch(_squashed(name)):
+            of_whom = 2 if match[1] else 0 if match[2].startswith("vehicle") else 1
+            ranked.append((names.index(match[3]), of_whom, len(match[2]), place))
+    return (place for *_, place in sorted(ranked))
+
+
+def _place(header: list[str], wanted: str) -> int | None:
+    """By name, or by number from 1."""
+    if wanted.isdecimal():
+        return int(wanted) - 1 if 0 < int(wanted) <= len(header) else None
+    if wanted in header:
+        return header.index(wanted)
+    return next((place for place, name in enumerate(header) if name and _squashed(name) == _squashed(wanted)), None)
+
+
+def _squashed(name: str) -> str:
+    return re.sub(r"[\W_]+", "", re.sub(r"(?<=.)[(\[].*|(?<=\w) ?/ ?\w{1,2}$", "", name.lower()))

@@ -1,0 +1,42 @@
+"""The tracks of a GPX file, as rows. Waypoints and routes are plans, not fixes."""
+
+from collections.abc import Iterator
+from itertools import islice
+
+from bupu_producers.files.records import Batch, Records
+from bupu_producers.files.text import TextFile
+from bupu_producers.files.xml import TEXT, read_tags
+
+_BATCH_ROWS = 20_000
+
+
+class GpxRecords(Records):
+    """A track's id is its name, or else its number."""
+
+    def __init__(self, file: TextFile) -> None:
+        super().__init__(file)
+        self.header = ["time", "id", "lon", "lat"]
+
+    def batches(self) -> Iterator[Batch]:
+        points = self._points()
+        while some := list(islice(points, _BATCH_ROWS)):
+            yield Batch.of([row for row, _ in some], [line for _, line in some])
+
+    def _points(self) -> Iterator[tuple[list[str], int]]:
+        path: list[str] = []
+        tracks, name, point = 0, "", [""] * 4
+        for tag, attributes, line in read_tags(self.file, with_text=True):
+            if attributes is None:
+                if path.pop() == "trkpt":
+                    yield point, line
+            elif tag == TEXT and path[-2:] == ["trk", "name"]:
+                name += attributes["text"]
+            elif tag == TEXT and path[-2:] == ["trkpt", "time"]:
+                point[0] += attributes["text"]
+            elif not tag.startswith("#"):
+                path.append(tag.rpartition(":")[2])
+                if path[-1] == "trk":
+                    tracks, name = tracks + 1, ""
+                elif path[-1] == "trkpt":
+                    place = {key.lower(): value for key, value in attributes.items()}
+                    point = ["", name.strip() or f"track-{tracks}", place.get("lon", ""), place.get("lat", "")]

@@ -1,0 +1,66 @@
+"""Find a table's header among its first lines, or say which column it lacks."""
+
+import re
+from collections.abc import Callable
+
+from bupu_producers.files.packed import Source
+from bupu_producers.files.table import NoHeaderError, Table
+from bupu_producers.files.text import TextFile
+from bupu_producers.traces.gps.columns import FILE, Columns, find_columns
+from bupu_schemas.errors import InputError
+
+_EXAMPLES = {
+    "time": "time=NAME",
+    "id": f"id=NAME (id={FILE} if it is all one vehicle)",
+    "position": "lon=NAME,lat=NAME",
+}
+_VALUE = re.compile(r"[-+\u2212]?[.,]?\d|point|srid|$", re.IGNORECASE)
+Find = Callable[[list[str]], Columns]
+
+
+def open_table(source: Source, find: Find) -> Table:
+    nearest: list[Columns] = []
+
+    def recognise(names: list[str], fields: list[str]) -> list[str] | None:
+        columns = find(fields)
+        if {"time", "position"} & set(columns.missing):
+            nearest.append(columns)
+            return None
+        places = [*columns.times[0], *(columns.position or ())]
+        if not any(_VALUE.match(fields[place]) for place in places):
+            known = find_columns(fields, {}, prefer_degrees=True)
+            is_header = len(known.missing) < 3 or not all(
+                re.fullmatch(rf"[\d+]+|{FILE}", c) for c in columns.given.values()
+            )
+            return names if is_header else None
+        time = " ".join(fields[place] for place in columns.times[0])
+        is_row = all(_VALUE.match(fields[place]) for place in places[-2:]) and re.search(
+            r"\d:\d|^[-\d.,e+]+$|\dT\d", time
+        )
+        return [""] * len(fields) if is_row else None
+
+    try:
+        return Table(source, recognise, "header")
+    except NoHeaderError:
+        best = min(nearest, key=lambda columns: (len(columns.missing), -len(columns.header)), default=None)
+    if best and (len(best.missing) < 3 or best.given):
+        raise lacking(TextFile(source), best)
+    raise TextFile(source).error(
+        "found no header with time, id, x and y (positions) or with type, time, vehicle and poa (events), nor any "
+        "other known format. Name the columns, or number them as in --columns time=1,id=2,lon=3,lat=4"
+        + (f". The widest line has {_listed(best.header)}" if best else ""),
+        1,
+    )
+
+
+def lacking(file: TextFile, columns: Columns) -> InputError:
+    missing = " and no ".join(columns.missing)
+    given = f", with --columns {','.join(map('='.join, columns.given.items()))}" if columns.given else ""
+    examples = ",".join(_EXAMPLES[role] for role in columns.missing)
+    return file.error(
+        f"found no {missing} column among {_listed(columns.header)}{given}. Name it with --columns {examples}", 0
+    )
+
+
+def _listed(header: list[str]) -> str:
+    return ", ".join(name[:40] or str(number) for number, name in enumerate(header[:40], 1))

@@ -1,0 +1,170 @@
+"""From the user's files to the fixes in time order."""
+
+import re
+from collections.abc import Iterator
+from contextlib import ExitStack
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+
+from bupu_producers.files.collection import Member, is_collection, open_members
+from bupu_producers.files.records import JsonRecords, ParquetRecords, Records, TableRecords, Texts
+from bupu_producers.files.text import TextFile
+from bupu_producers.traces.frames import Frame
+from bupu_producers.traces.gps.columns import FILE, Columns, find_columns, parse_given
+from bupu_producers.traces.gps.fcd_rows import FcdRecords
+from bupu_producers.traces.gps.fixes import NOBODY, ByVehicle, Fixes, FixStore
+from bupu_producers.traces.gps.gpx import GpxRecords
+from bupu_producers.traces.gps.header import Find, lacking, open_table
+from bupu_producers.traces.gps.rows import RowReader
+from bupu_producers.traces.gps.times import TimeReader
+from bupu_producers.traces.kinds import kind_of
+from bupu_producers.traces.notes import TraceNotes
+from bupu_schemas.limits import MAX_FLEET
+from bupu_schemas.scenario import Positions
+
+_ABOUT_THE_DATA = re.compile(r"(^|/)(readme|licen[cs]e|changelog)[^/]*$", re.IGNORECASE)
+UNIX_TIMES = 1e8
+"""Later times are on a calendar, and not counted from the start of a run."""
+
+
+class PositionLog:
+    """It reads all its files at once. Their fixes stay on disk until `stack` closes."""
+
+    def __init__(
+        self, path: Path, settings: Positions, notes: TraceNotes, stack: ExitStack, *, persons: bool, degrees: bool
+    ) -> None:
+        """`degrees` says which to prefer, where a file has both degrees and metres."""
+        self.file, self._notes, self._store = TextFile(path), notes, FixStore(stack)
+        self._times, self._persons = TimeReader(settings.time_format, notes), persons
+        self._find: Find = partial(find_columns, given=parse_given(settings.columns), prefer_degrees=degrees)
+        self._has_columns = settings.columns is not None
+        self._extent, self._latest = np.zeros(2), -np.inf
+        self._impossible: list[tuple[int, TextFile, Fixes]] = []
+        self._columns: Columns | None = None
+        self._rows_with_ids, in_collection = 0, is_collection(path)
+        with open_members(path) as members:
+            for member in members:
+                self._read(member, in_collection)
+        self.vehicles = self._store.vehicles
+        self._check()
+        assert self._columns is not None
+        points_in_degrees = self._columns.degrees is None and bool((self._extent <= (180, 90)).all())
+        self.degrees: bool = bool(self._columns.degrees) or points_in_degrees
+        self.says_metres: bool = (
+            not self.degrees and self._columns.unit((self._columns.position or (0,))[0]) is not None
+        )
+        self.is_from_sumo: bool = "timestep_time" in map(str.lower, self._columns.header)
+        self.is_on_calendar: bool = self._times.has_dates or self._latest > UNIX_TIMES
+
+    def in_any_order(self) -> Iterator[Fixes]:
+        return self._store.as_added()
+
+    def by_time(self, notes: TraceNotes | None = None) -> Iterator[tuple[Fixes, float]]:
+        """With the share read. Among Unix times, one of 0 or less is from a clock that was never set."""
+        done = 0
+        for fixes in self._store.by_time():
+            done += len(fixes)
+            if self._latest > UNIX_TIMES and (unset := fixes["time"] <= 0).any():
+                (notes or TraceNotes()).leave_out("no-time", (unset & ~np.isnan(fixes["x"])).sum())
+                fixes = fixes[~unset]
+            if len(fixes):
+                yield fixes, done / self._store.count
+
+    def chunks(self) -> Iterator[tuple[Fixes, float]]:
+        """The same, with one fix for a vehicle at each instant: its last in the files. It counts what it leaves out."""
+        for fixes, progress in self.by_time(self._notes):
+            located = np.flatnonzero(~np.isnan(fixes["x"]))
+            each = ByVehicle(fixes.take(located))
+            repeated = located[each.order[:-1][(np.diff(each.vehicle) == 0) & (np.diff(each.time) == 0)]]
+            self._notes.leave_out("same-instant", len(repeated))
+            yield np.delete(fixes, repeated), progress
+
+    def frames(self) -> Iterator[Frame]:
+        """For a log of common steps. A vehicle whose row has no position stays where it was."""
+        before: dict[str, tuple[float, float]] = {}
+        for fixes, progress in self.chunks():
+            for rows in np.split(fixes, np.flatnonzero(np.diff(fixes["time"])) + 1):
+                frame = Frame(float(rows["time"][0]), int(rows["line"][0]), progress, self.degrees)
+                for vehicle, x, y in rows[["vehicle", "x", "y"]].tolist():
+                    if x == x:
+                        frame.positions[self.vehicles[vehicle]] = x, y
+                    elif vehicle != NOBODY and (name := self.vehicles[vehicle]) in before:
+                        frame.positions.setdefault(name, before[name])
+                if len(before := frame.positions) > MAX_FLEET:
+                    raise self.file.error(f"more than {MAX_FLEET} vehicles are present", frame.line)
+                yield frame
+
+    def _read(self, member: Member, in_collection: bool) -> None:
+        kind, file = kind_of(member.source, has_positions=self._has_columns), TextFile(member.source)
+        if in_collection and (
+            _ABOUT_THE_DATA.search(member.name) or (kind == "table" and not next(file.chunks(), "").strip())
+        ):
+            self._notes.chose("files that are empty, or are named README or LICENSE, are left out")
+            return
+        with ExitStack() as stack:
+            records = self._open(member, kind, stack)
+            columns = self._find(records.header)
+            if (kind == "gpx" and in_collection) or (columns.given.get("id") == FILE and not columns.vehicles):
+                columns.vehicles = []
+            elif columns.missing == ["id"] and "id" not in columns.given:
+                if not in_collection and columns.could_name_vehicles():
+                    raise lacking(file, columns)
+                self._notes.chose("no column names the vehicle, so each file is one, named after it")
+            elif columns.missing:
+                raise lacking(file, columns)
+            if self._columns and self._columns.degrees != columns.degrees:
+                raise file.error("its positions are not of the same kind, degrees or metres, as the other files'", 0)
+            self._columns = columns
+            reader = RowReader(records, columns, self._times, self._notes, member.name)
+            for vehicles, fixes in reader.read(persons=self._persons):
+                self._add(vehicles, fixes, file, bool(columns.degrees))
+
+    def _open(self, member: Member, kind: str, stack: ExitStack) -> Records:
+        if kind == "table":
+            return TableRecords(open_table(member.source, self._find))
+        if kind == "parquet":
+            return ParquetRecords(member.source, stack)
+        if kind == "position lines":
+            return JsonRecords(member.source)
+        if kind == "gpx":
+            return GpxRecords(TextFile(member.source))
+        if kind == "fcd":
+            return FcdRecords(member.source, self._notes, persons=self._persons)
+        raise TextFile(member.source).error("it holds events, and only files of positions can be read as a log")
+
+    def _add(self, vehicles: Texts, fixes: Fixes, file: TextFile, degrees: bool) -> None:
+        notes, fixes["vehicle"] = self._notes, self._store.numbers(vehicles)
+        if degrees and (impossible := (np.abs(fixes["x"]) > 180) | (np.abs(fixes["y"]) > 90)).any():
+            self._impossible.append((int(impossible.sum()), file, fixes[impossible][:1]))
+            fixes["x"][impossible] = np.nan
+        named, located, timed = fixes["vehicle"] != NOBODY, ~np.isnan(fixes["x"]), ~np.isnan(fixes["time"])
+        notes.rows += int((named | located).sum())
+        self._rows_with_ids += int(named.sum())
+        notes.leave_out("no-position", (named & ~located).sum())
+        notes.leave_out("no-id", (located & ~named).sum())
+        notes.leave_out("no-time", (named & located & ~timed).sum())
+        fixes["x"][~named] = np.nan
+        self._extent = np.maximum(self._extent, [np.abs(fixes[axis][named & located]).max(initial=0) for axis in "xy"])
+        self._latest = max(self._latest, fixes["time"][timed].max(initial=-np.inf))
+        self._store.add(fixes.compress(timed))
+
+    def _check(self) -> None:
+        notes, columns = self._notes, self._columns
+        if 2 * sum(count for count, _, _ in self._impossible) > self._rows_with_ids:
+            _, file, ((_, _, line, x, y),) = self._impossible[0]
+            cause = "has longitude and latitude swapped" if abs(x) <= 90 and abs(y) <= 180 else "looks like metres"
+            raise file.error(f"degrees were promised, but ({x:.10g}, {y:.10g}) {cause}", int(line))
+        if columns is None or notes.rows_left_out.total() == notes.rows:
+            raise self.file.error("; ".join(["the trace ends with no vehicles at all", *notes.left_out()]), 1)
+        notes.vehicles = len(self.vehicles)
+        if columns.vehicles and "id" not in columns.given and self._rows_with_ids == len(self.vehicles):
+            times = {time for fixes in self._store.as_added() for time in np.unique(fixes["time"])[:2].tolist()}
+            numbered = len(self.vehicles) > 2 and all(map(str.isdecimal, self.vehicles))
+            if len(times) > 1 and (numbered or len(self.vehicles) > 20):
+                name = columns.name(columns.vehicles[0])
+                raise self.file.error(
+                    f"{name!r} never repeats, so it seems to number the rows. Name the vehicle's column, among "
+                    f"{', '.join(columns.header)}, with --columns id=NAME (id={FILE} if each file is one vehicle)"
+                )

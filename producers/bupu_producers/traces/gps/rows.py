@@ -1,0 +1,156 @@
+"""From the rows of a table, Parquet or JSON Lines to fixes."""
+
+import re
+from collections.abc import Iterator
+
+import numpy as np
+import pyarrow
+import pyarrow.compute as pc
+from numpy.typing import NDArray
+
+from bupu_producers.files.records import Batch, Records, Texts
+from bupu_producers.traces.frames import PERSON
+from bupu_producers.traces.gps.columns import Columns
+from bupu_producers.traces.gps.fixes import FIX, Fixes
+from bupu_producers.traces.gps.persons import Persons
+from bupu_producers.traces.gps.times import TimeReader
+from bupu_producers.traces.notes import TraceNotes
+from bupu_schemas.limits import MAX_ID_LENGTH
+
+_NOTHING = pyarrow.array(["nan", "null", "none", "na", "n/a", "#n/a", "nat", "-", "\\n", "point empty", "point ()"])
+_POINT = r"(?i)^(?:SRID=\d+;)?POINT *(?:Z|M|ZM)? *\( *(?P<x>[^ ,)]+) +(?P<y>[^ ,)]+)[^,)]*\)$"
+_TIME_OF_DAY = re.compile(r"\d\d?:\d\d?(:[\d.,]+)? ?([ap]m|z|[-+][\d:]+)?", re.IGNORECASE)
+_ROUNDED_ID = r"^\d[.,]\d{1,6}E\+\d\d$"
+_PLAIN_NAMES = re.compile("(timestep_|vehicle_|person_)?(time|id|x|y|lon|lat)")
+
+
+class RowReader:
+    """`lone_vehicle` is the id of all rows, if no column gives one."""
+
+    def __init__(
+        self, records: Records, columns: Columns, times: TimeReader, notes: TraceNotes, lone_vehicle: str
+    ) -> None:
+        self._records, self._columns, self._times, self._notes = records, columns, times, notes
+        self._file, self._lone_vehicle, self._persons = records.file, lone_vehicle, Persons(columns.header, notes)
+        self._dates: set[str] = set()
+
+    def read(self, *, persons: bool) -> Iterator[tuple[Texts, Fixes]]:
+        """Each row's vehicle, which is empty if the row only marks a time, and the rest of its fix."""
+        if self._persons.are_unmarked and not persons:
+            raise self._file.error(
+                "it holds persons, and no type or lane column tells them from vehicles: add --persons to serve all"
+            )
+        try:
+            for number, batch in enumerate(self._records.batches()):
+                if number == 0:
+                    self._choose_columns(batch)
+                yield self._fixes(batch, persons)
+        except (pyarrow.ArrowInvalid, pyarrow.ArrowNotImplementedError) as error:
+            raise self._file.error(f"a column is neither text, a number nor a time: {error}") from None
+
+    def _choose_columns(self, sample: Batch) -> None:
+        columns = self._columns
+        (time, *_), date = columns.times[0], columns.date
+        if len(columns.times[0]) == 1 and _TIME_OF_DAY.fullmatch(_first(sample.texts(time))):
+            fuller = [
+                other for other in columns.times[1:] if not _TIME_OF_DAY.fullmatch(_first(sample.texts(other[0])))
+            ]
+            columns.times = [(date, time)] if date is not None and date != time else fuller or columns.times
+        if len(columns.vehicles) > 1 and not self._persons.own_columns and len(sample.texts(time).unique()) > 1:
+            columns.vehicles.sort(key=lambda place: not _repeats(sample.texts(place)))
+        assert columns.position is not None
+        names = {"time": "+".join(map(columns.name, columns.times[0]))}
+        names |= {"id": columns.name(columns.vehicles[0])} if columns.vehicles else {}
+        names |= zip(
+            ("lon", "lat") if columns.degrees else ("x", "y"), map(columns.name, columns.position), strict=True
+        )
+        if any(role not in columns.given and not _PLAIN_NAMES.fullmatch(name.lower()) for role, name in names.items()):
+            self._notes.chose(f"the columns are taken as {', '.join(map('='.join, names.items()))}")
+
+    def _fixes(self, batch: Batch, persons: bool) -> tuple[Texts, Fixes]:
+        columns, fixes = self._columns, np.zeros(len(batch.lines), FIX)
+        fixes["line"], fixes["time"] = batch.lines, self._read_times(batch)
+        vehicles = (
+            batch.texts(columns.vehicles[0]) if columns.vehicles else pyarrow.repeat(self._lone_vehicle, len(fixes))
+        )
+        (x, y), is_person = self._position_texts(batch), self._persons.marks(batch)
+        if self._persons.own_columns:
+            theirs = pc.and_(pc.equal(vehicles, ""), pc.not_equal(batch.texts(self._persons.own_columns[0]), ""))
+            both = zip(self._persons.own_columns, (vehicles, x, y), strict=True)
+            vehicles, x, y = (pc.if_else(theirs, batch.texts(place), texts) for place, texts in both)
+            is_person = pc.or_(is_person, theirs)
+        self._check_ids(vehicles, batch)
+        for axis, place, texts in zip("xy", columns.position or (), (x, y), strict=True):
+            if (scale := columns.scale(place)) is None:
+                unit = "degrees" if columns.degrees else "metres"
+                raise self._file.error(f"the unit of {columns.name(place)!r} cannot be converted to {unit}", 0)
+            fixes[axis] = self._numbers(texts, batch, columns.name(place)) * scale
+        fixes["x"][np.isnan(fixes["y"])] = np.nan
+        if pc.any(is_person).as_py():
+            named = pc.binary_join_element_wise(PERSON, vehicles, "") if persons else ""
+            vehicles = pc.if_else(is_person, named, vehicles)
+            if not persons:
+                fixes["x"][left_out := is_person.to_numpy(zero_copy_only=False)] = np.nan
+                self._notes.rows += int(left_out.sum())
+                self._notes.leave_out("person", left_out.sum())
+        return vehicles, fixes
+
+    def _read_times(self, batch: Batch) -> NDArray[np.float64]:
+        columns, places = self._columns, self._columns.times[0]
+        texts = _given(batch.texts(places[-1]))
+        if len(places) > 1:
+            parts = (pc.replace_substring_regex(batch.texts(place), r"[ T]00:00(:00)?$", "") for place in places[:-1])
+            texts = pc.if_else(pc.equal(texts, ""), "", pc.binary_join_element_wise(*parts, texts, " "))
+        times = self._times.read(self._records, texts, batch.lines, columns.unit(places[0]))
+        if columns.date not in (None, *places) and "time" not in columns.given and (times < 1e6).all():
+            assert columns.date is not None
+            self._dates |= set(batch.texts(columns.date).unique().to_pylist()) - {""}
+            if len(self._dates) > 1:
+                date, time = columns.name(columns.date), columns.name(places[0])
+                cure = f"give --columns time={date}+{time} with a --time-format, or time={time} if it runs on"
+                raise self._file.error(f"{date!r} changes, and {time!r} may begin anew each day: {cure}", 0)
+        return times
+
+    def _position_texts(self, batch: Batch) -> tuple[Texts, Texts]:
+        assert self._columns.position is not None
+        x, y = self._columns.position
+        if x != y:
+            return batch.texts(x), batch.texts(y)
+        texts = _given(batch.texts(x))
+        points = pc.extract_regex(texts, _POINT)
+        if (bad := pc.index(pc.and_(points.is_null(), pc.not_equal(texts, "")), True).as_py()) >= 0:
+            cause = f"{self._columns.name(x)} is {str(texts[bad])[:40]!r}, not a point such as POINT (10.02 50.01)"
+            raise self._file.error(cause, int(batch.lines[bad]))
+        first, second = (axis.fill_null("") for axis in points.flatten())
+        return (second, first) if self._columns.latitude_first else (first, second)
+
+    def _numbers(self, texts: Texts, batch: Batch, what: str) -> NDArray[np.float64]:
+        numbers = self._records.plain_numbers(texts)
+        if numbers is None and (numbers := self._records.plain_numbers(texts := _given(texts))) is None:
+            numbers = np.full(len(texts), np.nan)
+            for row, text in enumerate(texts.to_pylist()):
+                self._file.line = int(batch.lines[row])
+                numbers[row] = self._records.number(text, what) if text else np.nan
+        return numbers
+
+    def _check_ids(self, vehicles: Texts, batch: Batch) -> None:
+        for faulty, cause in (
+            (pc.greater(pc.utf8_length(vehicles), MAX_ID_LENGTH), f"is longer than {MAX_ID_LENGTH} characters"),
+            (pc.match_substring_regex(vehicles, _ROUNDED_ID), "has lost its last digits, as in a spreadsheet"),
+        ):
+            if (row := pc.index(faulty, True).as_py()) >= 0:
+                raise self._file.error(f"the id {cause}", int(batch.lines[row]))
+
+
+def _given(texts: Texts) -> Texts:
+    """The words for a missing value become empty."""
+    return pc.if_else(pc.is_in(pc.utf8_lower(texts), _NOTHING), "", texts)
+
+
+def _first(texts: Texts) -> str:
+    return str(next(iter(texts.filter(pc.not_equal(texts, ""))), ""))
+
+
+def _repeats(texts: Texts) -> bool:
+    given = texts.filter(pc.not_equal(texts, ""))
+    return len(given.unique()) < len(given) and 2 * len(given) > len(texts)

@@ -1,0 +1,103 @@
+"""How a log's vehicles report: all at common steps, or each at its own times."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from bupu_producers.traces.gps.fixes import NOBODY, ByVehicle
+from bupu_producers.traces.gps.log import PositionLog
+from bupu_producers.traces.notes import TraceNotes
+
+_GAP_CLASSES = np.geomspace(1e-6, 1e12, 4001)
+"""Each is about 1% wide."""
+_ROUND_NUMBERS = np.array([1, 1.5, 2, 3, 4, 5, 6, 8, 10])
+_RARE_RETURNS, _FEW_RETURNS = 0.02, 5
+_DAY = 86_400
+
+
+@dataclass(frozen=True)
+class Sampling:
+    """A gap is the time between two successive rows of one vehicle."""
+
+    step: float
+    """The shortest time between any two rows that differ in time."""
+    gaps: int
+    returns: int
+    """Gaps in which, read as common steps, the vehicle would leave and come back."""
+    shortest_return: float
+    median_gap: float
+    hold: float
+    """One that outlasts nearly all gaps, but not a break between two trips."""
+    first: float
+    last: float
+
+
+def measure_sampling(log: PositionLog) -> Sampling:
+    step, instants, rows, first, last = np.inf, 0, 0, np.nan, np.nan
+    for fixes, _ in log.by_time():
+        times = np.unique(fixes["time"])
+        between = np.diff(times, prepend=last).round(6)
+        step, instants, rows = between[between > 0].min(initial=step), instants + len(times), rows + len(fixes)
+        first, last = np.fmin(first, times[0]), times[-1]
+
+    latest_time, latest_instant = np.full((2, len(log.vehicles)), np.nan)
+    counts, sums = np.zeros((2, len(log.vehicles)))
+    classes, returns, shortest_return, done = np.zeros(len(_GAP_CLASSES) + 1), 0, np.inf, 0
+    for fixes, _ in log.by_time():
+        instant = done + np.cumsum(np.diff(fixes["time"], prepend=-np.inf) > 0.0)
+        named, done = fixes["vehicle"] != NOBODY, instant[-1]
+        each = ByVehicle(fixes.compress(named))
+        instant = instant[named][each.order].astype(np.float64)
+        gaps, skipped = each.time - each.before(each.time, latest_time), instant - each.before(instant, latest_instant)
+        vehicles, skipped, gaps = each.vehicle[gaps > 0], skipped[gaps > 0] > 1, gaps[gaps > 0]
+        steps = gaps / step
+        # Steps may be uneven, if several vehicles share them. A whole multiple of the shortest is steps left out.
+        left_out = (steps > 1.5) & ((np.abs(steps - steps.round()) < 1e-3) | (rows < 1.5 * instants))
+        returns += int((skipped | left_out).sum())
+        shortest_return = gaps[skipped | left_out].min(initial=shortest_return)
+        classes += np.bincount(np.searchsorted(_GAP_CLASSES, gaps), minlength=len(classes))
+        np.add.at(counts, vehicles, 1)
+        np.add.at(sums, vehicles, np.log(gaps))
+
+    def quantile(share: float) -> float:
+        return float(_GAP_CLASSES[np.searchsorted(classes.cumsum(), share * classes.sum())])
+
+    hold = 60.0
+    if (regular := counts >= min(3, counts.max())).any() and classes.any():
+        # Vehicles that report seldom have few rows, and would not show among the gaps of all.
+        slow = float(np.exp(np.quantile(sums[regular] / counts[regular], 0.9))) if counts.max() >= 3 else 0
+        usual = max(quantile(0.5) / 1.011, slow)
+        hold = _rounded_up(max(3 * usual, min(1.5 * quantile(0.99), 10 * usual)))
+    return Sampling(step, int(classes.sum()), returns, shortest_return, quantile(0.5), hold, first, last)
+
+
+def choose_hold(log: PositionLog, step: float | None, notes: TraceNotes, *, unit_is_given: bool) -> float | None:
+    """None for a log of common steps. `step` is what the user has said of them."""
+    found = measure_sampling(log)
+    if found.gaps and not unit_is_given and 20_000 < found.first <= found.last < 80_000 and found.median_gap < 0.01:
+        raise log.file.error("the times look like a spreadsheet's day numbers: give --time-format days, or else s")
+    if not log.is_on_calendar and found.first < 3600 and _DAY - 3600 < found.last < _DAY:
+        notes.chose("the times have no date, so they are all taken as one day's")
+    hold = max(found.hold, step or 0)
+    mostly_in_step = found.returns <= max(_FEW_RETURNS, _RARE_RETURNS * found.gaps) and 2 * found.returns < found.gaps
+    misses_reports = not log.is_from_sumo and found.shortest_return <= (hold if log.is_on_calendar else step or 0)
+    if found.returns and (misses_reports or not mostly_in_step):
+        notes.chose(
+            f"vehicles report at their own times, about every {found.median_gap / 1.005:.2g} s. Each stays where it "
+            f"last reported, and leaves after a hold of {hold:g} s of silence; --hold sets another".replace("e+0", "e")
+        )
+        return hold
+    if found.returns and not log.is_from_sumo:
+        notes.chose(
+            f"vehicles report at common steps of {found.step:g} s. {found.returns:,} times one is missing and comes "
+            "back, which counts as a departure and an arrival; with --hold it would stay"
+        )
+    return None
+
+
+def _rounded_up(seconds: float) -> float:
+    unit = 60 if seconds > 60 else 1
+    power = 10 ** np.floor(np.log10(seconds / unit))
+    return round(
+        float(unit * power * _ROUND_NUMBERS[np.searchsorted(_ROUND_NUMBERS, seconds / unit / power - 1e-6)]), 6
+    )

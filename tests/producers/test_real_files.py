@@ -1,0 +1,130 @@
+"""Small files of the kinds that people have, through the command line's own functions, each with its right result."""
+
+import json
+import shutil
+from importlib import import_module
+
+import pytest
+
+from bupu_cli.parser import parse
+from bupu_producers.scenario.load import load_scenario
+from bupu_schemas import InputError
+from tests.support.processes import ROOT
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch, capsys):
+    """In a copy of the files, with the scenarios m.toml in metres and d.toml in degrees. Gives output and notes."""
+    monkeypatch.chdir(shutil.copytree(ROOT / "tests/fixtures/files", tmp_path / "files"))
+
+    def run(line):
+        args = parse(line.split())
+        import_module(f"bupu_cli.commands.{args.module}").run(args)
+        return capsys.readouterr()
+
+    run("scenario build sites.csv --height 2 -o m.toml")
+    run("scenario build sites_deg.csv --height 2 -o d.toml")
+    return run
+
+
+# Arrivals, departures, handovers, most vehicles and the seconds from first to last; then words of the notes.
+TRACES = {
+    "01_staggered.csv m --step 60": ((2, 0, 4, 2, 23), "hold of 60 s"),
+    "01_staggered.csv m": ((2, 0, 4, 2, 23), "hold of 30 s"),
+    "01_staggered.csv m --hold 5": ((6, 4, 0, 2, 23), ""),
+    "01_missed_ping.csv m --step 60": ((2, 0, 1, 2, 20), "hold of 60 s"),
+    "01_missed_ping.csv m": ((3, 1, 0, 2, 20), "with --hold it would stay"),
+    "02_row_id.csv m": ((1, 0, 2, 1, 2), "id=trajectory_id"),
+    "02_ms.csv m": ((1, 0, 2, 1, 2), "time (ms)"),
+    "02_km.csv m": ((1, 0, 2, 1, 2), "x (km)"),
+    "10_meso.csv m": ((2, 0, 1, 2, 3), "mesoscopic"),
+    "03_outside.csv d": ((2, 1, 0, 1, 2), "7 of 9 rows lie outside the area\nnote: 2 of 3 vehicles never"),
+    "04_iso.csv d": ((1, 0, 1, 1, 10), ""),
+    "04_epoch_ms.csv d": ((1, 0, 1, 1, 10), "in ms"),
+    "04_timestamp.csv d": ((1, 0, 1, 1, 10), "time=timestamp"),
+    "04_by_vehicle.csv m": ((2, 0, 2, 2, 1), ""),
+    "04_headerless.tr m --columns time=1,id=2,x=3,y=4": ((1, 0, 1, 1, 1), ""),
+    "04_both.csv d": ((1, 0, 1, 1, 1), ""),
+    "04_same_second.csv d": ((1, 0, 1, 1, 1), "1 of 3 rows are followed by another fix"),
+    "04_no_fix.csv d": ((1, 0, 1, 1, 2), "1 of 3 rows have no position"),
+    "05_clock_short.xml m": ((1, 0, 1, 1, 1), ""),
+    "05_clock_short.xml m --hold 9": ((1, 0, 1, 1, 1), ""),
+    "06_track.gpx d": ((1, 0, 1, 1, 10), ""),
+    "06_persons.xml m --persons": ((1, 0, 1, 1, 1), ""),
+    "06_positions.jsonl m": ((1, 0, 1, 1, 1), ""),
+    "06_trace.tr.bz2 m": ((1, 0, 1, 1, 1), ""),
+}
+
+
+@pytest.mark.parametrize("case", TRACES)
+def test_a_trace(run, case):
+    (name, scenario, *flags), (expected, words) = case.split(), TRACES[case]
+    out, notes = run(f"trace info {name} --scenario {scenario}.toml --json {' '.join(flags)}")
+    info = json.loads(out)
+    counts = (info[key] for key in ("arrivals", "departures", "handovers", "most_vehicles"))
+    assert (*counts, info["last_time"] - info["first_time"]) == expected
+    assert words in notes if words else notes == ""
+
+
+# The root, the datacenters and the PoAs; then words of the notes.
+TREES = {
+    "07_ignored_columns.csv": (("cloud", 3, 2), "not used: cpu, delay_ms."),
+    "07_minus_one.csv": (("cloud", 4, 2), ""),
+    "07_root_false.graphml": (("hub", 3, 2), ""),
+    "07_leaf_root.graphml": (("s1", 4, 2), "the first node, a leaf, is taken: 's1'. 'hub' is the most central"),
+    "07_leaf_root.graphml hub": (("hub", 4, 3), ""),
+    "07_id_parent.csv": (("0", 3, 2), ""),
+    "08_ring.graphml core": (("core", 5, 2), "leaves out 1 of 5 links"),
+    "08_networkx.edgelist": (("core", 3, 2), ""),
+    "08_weighted.edgelist": (("core", 3, 2), "not used: field 3"),
+    "08_comment.edgelist": (("core", 3, 2), ""),
+    "08_source_in_name.csv": (("cloud", 3, 2), ""),
+    "08_src_dst.csv": (("core", 3, 2), ""),
+    "08_both_ways.csv": (("core", 3, 2), "2 links repeat another"),
+    "08_undirected.edgelist core": (("core", 7, 4), ""),
+    "08_tree.txt": (("core", 3, 2), ""),
+    "08_tree.gml": (("core", 3, 2), "first node"),
+}
+
+
+@pytest.mark.parametrize("case", TREES)
+def test_a_topology(run, case):
+    (name, *root), (expected, words) = case.split(), TREES[case]
+    out, notes = run(f"scenario check {name} --json {''.join(f'--root {one}' for one in root)}")
+    found, tree = json.loads(out), load_scenario(name, root=next(iter(root), None)).region.topology
+    assert (tree.names[0], sum(found["datacenters_by_level"]), found["poas"]) == expected
+    assert words in notes if words else notes == ""
+
+
+def test_a_topologys_degrees_place_a_trace(run):
+    assert json.loads(run("trace info 04_iso.csv --scenario 07_id_parent.csv --json").out)["handovers"] == 1
+
+
+@pytest.mark.parametrize(
+    ("name", "poas", "words"),
+    [
+        ("09_empty_position.csv", ["0", "1"], "left out 1 rows without a position"),
+        ("09_same_name.csv", ["501", "502"], "'site_id'"),
+        ("09_sites.geojson", ["A", "B"], ""),
+    ],
+)
+def test_sites(run, name, poas, words):
+    assert words in run(f"scenario build {name} --height 2 -o t.toml").err
+    topology = load_scenario("t.toml").region.topology
+    assert topology.poa_names == poas and topology.poa_positions[1][0] == pytest.approx(1433, abs=1)
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("scenario build 02_xy_degrees.csv -o t.toml", "looks like degrees: name the columns lon and lat"),
+        ("trace info 04_headerless.tr --scenario m.toml", "--columns time=1,id=2"),
+        ("trace info 06_persons.xml --scenario m.toml", "2 of 2 rows are of persons; add --persons"),
+        ("scenario check 08_ring.graphml", "cycle: core - h1 - h2 - core.*--root.*'h1' is the most central"),
+        ("scenario check 08_ring.graphml --root kore", "is 'core' meant"),
+        ("scenario check 08_undirected.edgelist", "two parents.*'core' is the most central"),
+    ],
+)
+def test_a_refusal_says_how_to_go_on(run, line, message):
+    with pytest.raises(InputError, match=message):
+        run(line)
