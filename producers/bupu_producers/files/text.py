@@ -5,7 +5,7 @@ import io
 import math
 import re
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import BinaryIO
 
 from bupu_producers.files.packed import DamagedError, Opened, Source, open_unpacked
@@ -19,6 +19,7 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_DECLARED = re.compile(rb"""<\?xml [^>]*encoding=["']([\w-]+)""")
 _UNDECODED = re.compile("[\udc80-\udcff]")
 
 
@@ -116,9 +117,11 @@ class TextFile:
     @contextmanager
     def _open(self) -> Iterator[tuple[io.TextIOWrapper, BinaryIO, int]]:
         with self.opened() as (data, raw, size, _):
-            encoding = _encoding(data.peek(4)[:4])
+            encoding = _encoding(data.peek(4))
             yield (
-                io.TextIOWrapper(data, encoding, "surrogateescape" if encoding == "utf-8-sig" else "strict"),
+                io.TextIOWrapper(
+                    data, encoding, "strict" if encoding.startswith(("utf-16", "utf-32")) else "surrogateescape"
+                ),
                 raw,
                 size,
             )
@@ -128,6 +131,13 @@ def _encoding(head: bytes) -> str:
     for mark, encoding in _MARKS:
         if head.startswith(mark):
             return encoding
-    if len(head) == 4 and 0 in head[:2]:
+    if len(head) >= 4 and 0 in head[:2]:
         return "utf-16-le" if head[0] else "utf-16-be"
+    if declared := _DECLARED.match(head):  # UTF-8 that says otherwise is common, so it is tried first
+        try:
+            codecs.getincrementaldecoder("utf-8")().decode(head)
+        except UnicodeError:
+            with suppress(LookupError, UnicodeError):
+                if b"<?xml ".decode(name := declared[1].decode()) == "<?xml ":
+                    return name
     return "utf-8-sig"

@@ -91,12 +91,13 @@ def _read_log(
     # Arrow takes long to import.
     from bupu_producers.traces.gps.holding import Holder
     from bupu_producers.traces.gps.log import PositionLog
-    from bupu_producers.traces.gps.sampling import choose_hold
+    from bupu_producers.traces.gps.sampling import choose_hold, note_jumps
 
     settings, locator = setup.scenario.positions, _locator(TextFile(path), setup, options, notes)
     with ExitStack() as stack:
         log = PositionLog(path, settings, notes, stack, persons=options.persons, degrees=locator.prefers_degrees)
         locator.metres_are_stated |= log.says_metres
+        note_jumps(log, notes)
         notes.hold = settings.hold or choose_hold(log, options.step, notes, unit_is_given=bool(settings.time_format))
         if notes.hold:
             holder = Holder(log, locator, notes.hold, setup.scenario.control.period, notes)

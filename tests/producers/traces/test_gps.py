@@ -260,3 +260,67 @@ def test_a_log_alone_makes_a_scenario_that_serves_it(tmp_path, layout):
         assert "1 of 1,502 rows lie outside" in bupu("demo", "log.toml", *flags, cwd=tmp_path).stderr
         live, simulated = ((tmp_path / name).read_text().splitlines() for name in ("live", "simulated"))
         assert live == simulated and sum(json.loads(line)["type"] == "deploy" for line in live) == 150
+
+
+def first_and_last(events):
+    return [float(event.split()[0]) for event in (events[0], events[-1])]
+
+
+def drive_east(header, row, count=30):
+    """One vehicle, which changes its PoA at its last fix."""
+    return "\n".join([header, *(f"a,{10.02 if n == count - 1 else 10},50,{row(n)}" for n in range(count)), ""])
+
+
+def test_a_time_of_day_in_bare_digits_is_not_taken_for_seconds(read):
+    log = drive_east("id,lon,lat,date,time", lambda n: f"20310324,{int(stamped('%H%M%S')(3600 + 7 * n))}")
+    with pytest.raises(InputError, match="--time-format %H%M%S"):
+        read(log)
+    assert first_and_last(read(log, time_format="%H%M%S")) == [3600, 3803]
+    assert first_and_last(read(log, columns="time=date+time")) == [BEGIN - 12 * 3600, BEGIN - 12 * 3600 + 203]
+
+
+def test_a_date_in_bare_digits_is_not_taken_for_seconds(read):
+    with pytest.raises(InputError, match="20310324 looks like a date"):
+        read(drive_east("id,lon,lat,date,heure", lambda n: f"20310324,08:00:{n:02}"))
+
+
+def test_frame_numbers_need_their_length(read):
+    log = drive_east("id,lon,lat,frame", str, 26)
+    with pytest.raises(InputError, match=r"--time-format 0\.04"):
+        read(log, columns="time=frame")
+    assert first_and_last(read(log, columns="time=frame", time_format="0.04")) == [0, 1]
+
+
+def test_a_null_id_is_no_vehicle(read):
+    assert read(table(fixes=[*FIXES, (5, "NULL", 10.0, 50.0)]), notes := TraceNotes()) == EVENTS
+    assert notes.rows_left_out["no-id"] == 1
+
+
+def test_one_slow_vehicle_among_fast_ones_stays_between_its_reports(read):
+    fixes = [(t, f"fast{n}", 10.0, 50.0) for n in range(20) for t in range(400)]
+    events = read(table(fixes=fixes + [(t, "slow", 10.0, 50.0) for t in range(7, 400, 60)]))
+    assert [event for event in events if "slow" in event] == [f"{BEGIN + 7}.0 arrive slow w"]
+
+
+def test_vehicles_that_share_an_id_get_a_note(read):
+    read(table(fixes=[(3 * n, "line 1", 10 + n % 2 / 50, 50.0) for n in range(60)]), notes := TraceNotes())
+    assert "faster than 360 km/h" in repr(vars(notes))
+
+
+def test_a_phone_logger_s_file_is_one_vehicle(read):
+    log = table("time,lat,lon,provider,activity,time_offset", "{t},{lat},{lon},gps,,", fixes=FIXES[::2])
+    assert read(log, name="a.csv") == EVENTS[::2]
+
+
+def test_a_stray_file_in_a_folder_is_named_with_the_cure(read, tmp_path):
+    (tmp_path / "logs").mkdir()
+    (tmp_path / "logs/a.csv").write_text(table())
+    (tmp_path / "logs/labels.txt").write_text("start,end,mode\n")
+    with pytest.raises(InputError, match=r"labels\.txt.*quoted pattern"):
+        read(None, name="logs")
+
+
+@pytest.mark.parametrize("encoding", ["cp1252", "utf-8"])
+def test_gpx_that_declares_a_code_page(read, encoding):
+    text = f'<?xml version="1.0" encoding="windows-1252"?><gpx>{GPX}</gpx>'.replace(">a<", ">ü<")
+    assert read(text.encode(encoding)) == [event.replace(" a ", " ü ") for event in EVENTS]

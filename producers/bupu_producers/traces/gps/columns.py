@@ -12,7 +12,7 @@ _ROLES = "time", "id", "lon", "lat", "x", "y"
 _NAMES = {
     "time": "timesteptime time timestep t timestamp datetime ts unixtime epoch epochtime unixtimestamp basedatetime "
     "recordedat recordedattime recordtime fixtime devicetime eventtime reporttime simtime seconds timeofday createdat "
-    "lastupdated lastupdate headertimestamp feedtimestamp date",
+    "lastupdated lastupdate headertimestamp feedtimestamp stime date",
     "date": "date day",
     "lon": "lon longitude lng long",
     "lat": "lat latitude",
@@ -20,10 +20,10 @@ _NAMES = {
     "y": "y northing",
     "point": "wkt geometry geom thegeom point location position shape",
     "id": "vehiclevehicleid vehicleid id vehicle personid containerid vehiclevehiclelabel vehiclelabel vehid veh vid "
-    "vehicleno vehiclenumber vehicleref vehiclename taxiid taxi cabid cab busid bus carid car truckid bikeid deviceid "
-    "device userid user uid driverid driver unitid agentid nodeid mmsi imei icao24 plate licenseplate numberplate "
-    "individuallocalidentifier trackid track trajectoryid trajid trajectory objectid tripid vehicletriptripid trip "
-    "name label",
+    "vehicleno vehiclenum vehiclenumber vehicleref vehiclename taxiid taxi cabid cab busid bus carid car "
+    "truckid bikeid deviceid device userid user uid driverid driver unitid agentid nodeid mmsi imei icao24 "
+    "plate licenseplate numberplate individuallocalidentifier trackid track trajectoryid trajid trajectory objectid "
+    "tripid vehicletriptripid trip name label",
 }
 _PREFIX = "(?:entity|properties|vehicle|position|pos|gps|location|loc|geo|coordinates|coords?|point|utm|utc|local)*"
 _SUFFIX = "(?:coordinate|coord|position|pos|center|centre|utc|gmt|local|wgs84|iso)?"
@@ -46,7 +46,10 @@ _PATTERNS = {
     for role, names in _NAMES.items()
     if role != "id"
 }
-_MEASUREMENTS = re.compile("speed|velocity|alt|ele|height|head|bearing|course|angle|accura|dop$|sat|battery|^z$")
+_MEASUREMENTS = re.compile(
+    "speed|velocity|alt|ele|height|head|bearing|course|angle|accura|dop$|sat|battery|^z$"
+    "|^provider$|dgps|^activity$|^annotation$|^distance$|timestamp|^timeoffset$|^profilename$"
+)
 
 
 @dataclass
@@ -76,6 +79,8 @@ class Columns:
     def unit(self, place: int) -> str | None:
         """In brackets, or at the end of the name."""
         text = self.header[place]
+        if re.fullmatch("frames?(id|no|number|index)?", _squashed(text)):
+            return "unknown"
         words = re.findall(r"[^\W_]+|°", bracket[1].lower()) if (bracket := re.search(r"[(\[/](.*)", text)) else []
         if any(word in words for word in ("hh", "yyyy", "mm")) and len(words) > 1:
             return None

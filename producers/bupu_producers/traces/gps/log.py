@@ -21,6 +21,7 @@ from bupu_producers.traces.gps.rows import RowReader
 from bupu_producers.traces.gps.times import TimeReader
 from bupu_producers.traces.kinds import kind_of
 from bupu_producers.traces.notes import TraceNotes
+from bupu_schemas.errors import InputError
 from bupu_schemas.limits import MAX_FLEET
 from bupu_schemas.scenario import Positions
 
@@ -104,7 +105,11 @@ class PositionLog:
             self._notes.chose("files that are empty, or are named README or LICENSE, are left out")
             return
         with ExitStack() as stack:
-            records = self._open(member, kind, stack)
+            try:
+                records = self._open(member, kind, stack)
+            except InputError as error:
+                cure = ". If this file is no log, choose the others with a quoted pattern such as 'logs/**/*.csv'"
+                raise InputError(f"{error}{cure * in_collection}") from None
             columns = self._find(records.header)
             if (kind == "gpx" and in_collection) or (columns.given.get("id") == FILE and not columns.vehicles):
                 columns.vehicles = []

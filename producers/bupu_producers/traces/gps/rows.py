@@ -18,6 +18,7 @@ from bupu_producers.traces.notes import TraceNotes
 from bupu_schemas.limits import MAX_ID_LENGTH
 
 _NOTHING = pyarrow.array(["nan", "null", "none", "na", "n/a", "#n/a", "nat", "-", "\\n", "point empty", "point ()"])
+_NO_ID = pyarrow.array(["NULL", "null", "NaN", "nan", "None", "<NA>", "#N/A", "\\N"])
 _POINT = r"(?i)^(?:SRID=\d+;)?POINT *(?:Z|M|ZM)? *\( *(?P<x>[^ ,)]+) +(?P<y>[^ ,)]+)[^,)]*\)$"
 _TIME_OF_DAY = re.compile(r"\d\d?:\d\d?(:[\d.,]+)? ?([ap]m|z|[-+][\d:]+)?", re.IGNORECASE)
 _ROUNDED_ID = r"^\d[.,]\d{1,6}E\+\d\d$"
@@ -33,6 +34,7 @@ class RowReader:
         self._records, self._columns, self._times, self._notes = records, columns, times, notes
         self._file, self._lone_vehicle, self._persons = records.file, lone_vehicle, Persons(columns.header, notes)
         self._dates: set[str] = set()
+        self._digits = 0
 
     def read(self, *, persons: bool) -> Iterator[tuple[Texts, Fixes]]:
         """Each row's vehicle, which is empty if the row only marks a time, and the rest of its fix."""
@@ -73,6 +75,7 @@ class RowReader:
         vehicles = (
             batch.texts(columns.vehicles[0]) if columns.vehicles else pyarrow.repeat(self._lone_vehicle, len(fixes))
         )
+        vehicles = pc.if_else(pc.is_in(vehicles, _NO_ID), "", vehicles)
         (x, y), is_person = self._position_texts(batch), self._persons.marks(batch)
         if self._persons.own_columns:
             theirs = pc.and_(pc.equal(vehicles, ""), pc.not_equal(batch.texts(self._persons.own_columns[0]), ""))
@@ -99,6 +102,9 @@ class RowReader:
         columns, places = self._columns, self._columns.times[0]
         texts = _given(batch.texts(places[-1]))
         if len(places) > 1:
+            if pc.all(pc.match_substring_regex(texts, r"^\d{0,6}$")).as_py():  # HHMM or HHMMSS, less leading zeros
+                self._digits = max(self._digits, 6 if pc.max(pc.utf8_length(texts)).as_py() > 4 else 4)
+                texts = pc.if_else(pc.equal(texts, ""), "", pc.utf8_lpad(texts, self._digits, "0"))
             parts = (pc.replace_substring_regex(batch.texts(place), r"[ T]00:00(:00)?$", "") for place in places[:-1])
             texts = pc.if_else(pc.equal(texts, ""), "", pc.binary_join_element_wise(*parts, texts, " "))
         times = self._times.read(self._records, texts, batch.lines, columns.unit(places[0]))

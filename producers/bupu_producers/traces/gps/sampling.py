@@ -1,6 +1,7 @@
 """How a log's vehicles report: all at common steps, or each at its own times."""
 
 from dataclasses import dataclass
+from itertools import islice
 
 import numpy as np
 
@@ -12,6 +13,9 @@ _GAP_CLASSES = np.geomspace(1e-6, 1e12, 4001)
 """Each is about 1% wide."""
 _ROUND_NUMBERS = np.array([1, 1.5, 2, 3, 4, 5, 6, 8, 10])
 _RARE_RETURNS, _FEW_RETURNS = 0.02, 5
+_STEADY_GAPS, _SLOWEST_GAP = 5, 310
+_FASTEST, _FEW_MOVES = 100, 50
+"""In metres a second; and too few to judge."""
 _DAY = 86_400
 
 
@@ -68,6 +72,9 @@ def measure_sampling(log: PositionLog) -> Sampling:
         slow = float(np.exp(np.quantile(sums[regular] / counts[regular], 0.9))) if counts.max() >= 3 else 0
         usual = max(quantile(0.5) / 1.011, slow)
         hold = _rounded_up(max(3 * usual, min(1.5 * quantile(0.99), 10 * usual)))
+        if log.is_on_calendar:  # even one slow vehicle must not leave between its reports
+            own = np.exp(sums[counts >= _STEADY_GAPS] / counts[counts >= _STEADY_GAPS])
+            hold = max(hold, _rounded_up(1.5 * own[own < _SLOWEST_GAP].max(initial=hold / 3)))
     return Sampling(step, int(classes.sum()), returns, shortest_return, quantile(0.5), hold, first, last)
 
 
@@ -93,6 +100,22 @@ def choose_hold(log: PositionLog, step: float | None, notes: TraceNotes, *, unit
             "back, which counts as a departure and an arrival; with --hold it would stay"
         )
     return None
+
+
+def note_jumps(log: PositionLog, notes: TraceNotes) -> None:
+    """Several vehicles under one id, such as a bus line's, look like one that jumps about."""
+    for fixes, _ in islice(log.by_time(), 1):
+        located = fixes[~np.isnan(fixes["x"])]
+        each = ByVehicle(located)
+        x, y = located["x"][each.order], located["y"][each.order]
+        east, north = (111_000 * np.cos(np.radians(y[1:])), 111_000) if log.degrees else (1, 1)
+        metres, seconds = np.hypot(np.diff(x) * east, np.diff(y) * north), np.diff(each.time)
+        too_fast = (metres > _FASTEST * np.where(seconds > 0, seconds, 1))[np.diff(each.vehicle) == 0]
+        if len(too_fast) >= _FEW_MOVES and too_fast.mean() > 0.5:
+            notes.chose(
+                f"most moves are faster than {3.6 * _FASTEST:g} km/h. If several vehicles share an id, name another "
+                "column with --columns id=NAME; if the times are not seconds, give --time-format"
+            )
 
 
 def _rounded_up(seconds: float) -> float:

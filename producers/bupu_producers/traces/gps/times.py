@@ -24,16 +24,20 @@ _DATED = re.compile(
 _HALF_DAY = re.compile(r"(\d\d?)(:.*?) *([ap])m")
 _ROUNDED = r"^\d[.,]\d{1,6}[eE]\+?(09|1\d)$"
 _UNITS_BY_SIZE = (("ns", 1e6 * MAX_TIME), ("us", 1e3 * MAX_TIME), ("ms", MAX_TIME))
+_DIGITS = "%H%M%S"
 _HINT = "give its form with --time-format, such as '%d/%m/%Y %H:%M:%S'"
 
 
 class TimeReader:
-    """One for all files of a log. `form` is a unit for numbers, or a pattern for `strptime`."""
+    """One for all files of a log. `form` is a unit for numbers, its length in seconds, or a `strptime` pattern."""
 
     def __init__(self, form: str | None, notes: TraceNotes) -> None:
         self._form, self._notes = form, notes
         self._day_first: bool | None = None
         self._kind: str | None = None
+        self._are_counts = False
+        self._tick = float(form) if form and re.fullmatch(r"\d*\.?\d+", form) else None
+        self._pattern = None if self._tick or form in SECONDS else form
 
     @property
     def has_dates(self) -> bool:
@@ -46,7 +50,10 @@ class TimeReader:
         if (rounded := pc.index(pc.match_substring_regex(texts, _ROUNDED), True).as_py()) >= 0:
             cause = f"the time {texts[rounded]} has lost its last digits, as in a spreadsheet; use the original file"
             raise file.error(cause, int(lines[rounded]))
-        times = None if self._form not in (None, *SECONDS) else self._all_at_once(records, texts, unit)
+        if self._form == _DIGITS:
+            texts = pc.if_else(pc.equal(texts, ""), "", pc.utf8_lpad(texts, 6, "0"))
+        unit = "s" if self._tick else unit
+        times = None if self._pattern else self._all_at_once(records, texts, unit)
         if times is None:
             distinct = texts.dictionary_encode()
             values, places = distinct.dictionary.to_pylist(), distinct.indices.to_numpy()
@@ -57,6 +64,8 @@ class TimeReader:
                 if values[number]:
                     times[number] = self._one(records, values[number], unit)
             times = times[places]
+        if self._tick:
+            times = (times * self._tick).round(6)
         if (too_large := np.abs(times) > MAX_TIME).any():
             first = int(too_large.argmax())
             raise file.error(f"the time {str(texts[first])!r} is not within {MAX_TIME:g} seconds", int(lines[first]))
@@ -71,6 +80,8 @@ class TimeReader:
                 with suppress(pyarrow.ArrowInvalid):
                     return self._from_timestamps(records, pc.strptime(given, form, "ns"), has_zone=False)
         if (numbers := records.plain_numbers(texts)) is not None:
+            if unit is None and not self._are_counts:
+                self._are_counts = _show_counting(records, numbers)
             return self._from_numbers(records, numbers, unit)
         if pc.min(pc.utf8_length(given)).as_py() >= len("2031-03-04 08:00"):
             for zone in ("UTC", None):
@@ -86,7 +97,7 @@ class TimeReader:
     def _from_numbers(self, records: Records, numbers: NDArray[np.float64], unit: str | None) -> NDArray[np.float64]:
         self._note_kind(records, "seconds")
         if unit is not None and unit not in SECONDS:
-            raise records.file.error("the time's unit is not known; convert it, or give one with --time-format")
+            raise records.file.error("the time's unit is not known: give its seconds, as in --time-format 0.04")
         if unit is not None:
             return numbers if unit == "s" else (numbers * SECONDS[unit]).round(3 if unit == "days" else 6)
         for name, least in _UNITS_BY_SIZE:
@@ -98,8 +109,11 @@ class TimeReader:
     def _one(self, records: Records, text: str, unit: str | None) -> float:
         file, lower = records.file, text.lower().replace("\u202f", " ").replace("\u00a0", " ")
         try:
-            if self._form not in (None, *SECONDS):
-                moment = datetime.strptime(text, str(self._form))
+            if self._pattern:
+                moment = datetime.strptime(text, self._pattern)
+                if not re.search("%[^HIMSfp]", self._pattern):  # a time of day
+                    self._note_kind(records, "seconds")
+                    return (moment - moment.replace(hour=0, minute=0, second=0, microsecond=0)).total_seconds()
             elif dated := _DATED.fullmatch(lower):
                 moment = self._dated(dated)
             elif half := _HALF_DAY.fullmatch(lower):
@@ -161,3 +175,16 @@ class TimeReader:
         if self._kind not in (None, kind):
             raise records.file.error(f"the times here are {kind}, but earlier ones are {self._kind}")
         self._kind = kind
+
+
+def _show_counting(records: Records, numbers: NDArray[np.float64]) -> bool:
+    """Dates and times of day may be written as bare digits. A count of seconds soon has 60 to 99 at its end."""
+    values = np.unique(numbers[~np.isnan(numbers)])
+    first, middle, last = values // 10_000, values // 100 % 100, values % 100
+    if ((first >= 1990) & (first < 2100) & np.isin(middle, range(1, 13)) & np.isin(last, range(1, 32))).all():
+        cure = "name the time of day too, as in --columns time=DATE+TIME, or give --time-format s"
+        raise records.file.error(f"the time {values[0]:.0f} looks like a date: {cure}")
+    is_clock = ((first >= 0) & (first < 24) & (middle < 60) & (last < 60)).all()
+    if is_clock and len(np.unique(last // 1)) >= 10 and len(np.unique(values // 100)) >= 3:
+        raise records.file.error(f"the times look like HHMMSS: give --time-format {_DIGITS}, or else s")
+    return not is_clock
