@@ -3,6 +3,7 @@
 import json
 import shutil
 from importlib import import_module
+from pathlib import Path
 
 import pytest
 
@@ -128,3 +129,41 @@ def test_sites(run, name, poas, words):
 def test_a_refusal_says_how_to_go_on(run, line, message):
     with pytest.raises(InputError, match=message):
         run(line)
+
+
+def test_a_log_with_a_stray_date_gets_a_scenario(run):
+    rows = ("a,2000-01-01T00:00:00Z,10,50", "a,2031-03-04T08:00:00Z,10,50", "b,2031-03-04T08:00:07Z,10.01,50.01")
+    Path("stray.csv").write_text("\n".join(["id,time,lon,lat", *rows, ""]))
+    run("scenario build --trace stray.csv --hold 60")
+    assert json.loads(run("trace info stray.toml --from 2031-03-04T00:00:00Z --json").out)["arrivals"] == 2
+
+
+def test_a_parent_column_needs_a_child_column(tmp_path):
+    (tmp_path / "tree.csv").write_text("site,parent,capacity\ntop,,9\na,top,5\n")
+    with pytest.raises(InputError, match="none for the child"):
+        _ = load_scenario(tmp_path / "tree.csv").region
+
+
+def test_a_tree_may_write_missing_numbers_as_r_does(tmp_path):
+    (tmp_path / "tree.csv").write_text("id,parent,lon,lat\ntop,NA,NA,NA\na,top,10,50\nb,top,10.1,50\n")
+    assert len(load_scenario(tmp_path / "tree.csv").region.topology.poa_positions) == 2
+
+
+@pytest.mark.parametrize(
+    "text", ["0,1,1\n1,0,0\n1,0,0\n", "#make.py\n# GMT Tue Mar  4 08:00:00 2031\n# \n0 2\n1 {}\n2 {}\n1 0\n2 0\n"]
+)
+def test_adjacencies_are_not_taken_for_links(tmp_path, text):
+    (tmp_path / "net.txt").write_text(text)
+    with pytest.raises(InputError, match="adjacency"):
+        _ = load_scenario(tmp_path / "net.txt").region
+
+
+def test_an_edge_list_with_commas_may_have_spaces_in_its_names(tmp_path):
+    (tmp_path / "net.txt").write_text("Old Town,North End,{'link_delay_ms': 1, 'kind': 'a'}\nOld Town,Port,{}\n")
+    assert sorted(load_scenario(tmp_path / "net.txt").region.topology.poa_names) == ["North End", "Port"]
+
+
+def test_a_gis_s_row_number_tells_sites_of_one_name_apart(run):
+    Path("gis.csv").write_text("fid,name,lon,lat\n7,mast,10,50\n8,mast,10.01,50.01\n")
+    run("scenario build gis.csv")
+    assert sorted(load_scenario(Path("gis.toml")).region.topology.poa_names) == ["7", "8"]

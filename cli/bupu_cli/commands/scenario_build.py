@@ -20,6 +20,7 @@ from bupu_producers.scenario.load import Setup
 from bupu_producers.traces.formats import TraceOptions
 from bupu_producers.traces.step import Step
 from bupu_schemas.errors import InputError
+from bupu_schemas.limits import MAX_TIME
 from bupu_schemas.scenario import Drivers, Levels, Positions, Scenario
 
 _HIGHEST_TREE = 16
@@ -44,8 +45,11 @@ def run(args: Namespace) -> None:
     if not args.antennas:
         from bupu_lab.sizing import suitable_leaf_cpu
 
+        # A long break changes no size. The commands that have --from and --until deal with it.
+        control = replace(setup.scenario.control, max_time_jump=2 * MAX_TIME)
+        unbroken = Setup(replace(setup.scenario, control=control), str(out), out.parent)
         with progress("reading") as show:
-            steps = showing(noted_trace(setup, TraceOptions(coordinates=args.coordinates)), show)
+            steps = showing(noted_trace(unbroken, TraceOptions(coordinates=args.coordinates)), show)
             leaf_cpu = suitable_leaf_cpu(setup.region, _noting_span(steps, times))
         setup = Setup(replace(setup.scenario, levels=Levels(leaf_cpu=args.leaf_cpu or leaf_cpu)), str(out), out.parent)
     with replacing(out) as file:

@@ -20,6 +20,8 @@ from bupu_schemas.limits import MAX_DATACENTERS
 _OPENCELLID = ["radio", "mcc", "net", "area", "cell", "unit", "lon", "lat"]
 _RADIOS = ("gsm", "umts", "lte", "nr", "cdma", "nbiot")
 _NAMES = ("id", "name", "poa", "site_id", "siteid", "station_id", "tower_id", "antenna_id", "stop_id", "site", "ref")
+_ROW_NUMBERS = ("osm_id", "fid", "objectid")
+"""A GIS adds them. They name antennas only where the names repeat."""
 _POINTS = ("wkt", "geometry", "geom", "the_geom")
 _NO_VALUE = ("", "nan", "null", "none", "na", "n/a", "#n/a", "-")
 _NUMBER = re.compile(r"[_+]?\d[\d.,e_+]*")
@@ -139,7 +141,7 @@ def _sites(rows: Rows, filters: Filters, file: TextFile, degrees: bool) -> tuple
         elif degrees and not _within(point, (-180, -90, 180, 90)):
             raise file.error(f"degrees were promised, but {point} looks like metres")
         elif _within(point, filters.area):
-            names = {column: values[column] for column in _NAMES if column in values}
+            names = {column: values[column] for column in (*_NAMES, *_ROW_NUMBERS) if column in values}
             sites.setdefault((point, *names.values()), _Site(names, point, file.line))
             if len(sites) > MAX_DATACENTERS // 2:
                 raise file.error(f"there are more than {MAX_DATACENTERS // 2} antennas; narrow them with --area")
@@ -149,7 +151,9 @@ def _sites(rows: Rows, filters: Filters, file: TextFile, degrees: bool) -> tuple
 def _by_name(sites: list[_Site], file: TextFile, note: Callable[[str], None]) -> dict[str, Point]:
     """By the first column that tells all positions apart."""
     faults: list[InputError] = []
-    for column in (column for column in _NAMES if any(column in site.names for site in sites)):
+    for column in (*_NAMES, *_ROW_NUMBERS):
+        if (column in _ROW_NUMBERS and not faults) or not any(column in site.names for site in sites):
+            continue
         found: dict[str, Point] = {}
         try:
             for names, point, file.line in sites:

@@ -16,19 +16,32 @@ _ENDS = [
     for pair in "source-target from-to src-dst src-dest source-destination u-v node1-node2 node_1-node_2 node_a-node_b "  # noqa: SIM905
     "from_node-to_node source_id-target_id from_id-to_id".split()
 ]
-_NO_PARENT = ("-1", "-1.0", "-", "none", "null", "nan", "na", "n/a")
+_NO_VALUE = ("-", "none", "null", "nan", "na", "n/a")
+_NO_PARENT = ("-1", "-1.0", *_NO_VALUE)
 _WITH_DICTIONARY = re.compile(r"\s*([^\s{]+)\s+([^\s{]+)\s+(\{.*\})\s*")
+_WITH_COMMAS = re.compile(r"([^{,;\t]+)[,;\t] ?([^{,;\t]+)[,;\t] ?(\{.*\})\s*")
+_AS_LINKS = "write a row for each link, as networkx's write_edgelist does"
 _NUMBER = re.compile(r"[-+]?[\d.,]+(e[-+]?\d+)?", re.IGNORECASE)
 
 
 def read_edge_list(file: TextFile) -> Graph:
-    if any(map(_WITH_DICTIONARY.fullmatch, islice(file.lines(), 200))):
+    head = list(islice(file.lines(), 200))
+    if any(map(_with_dictionary, head)):
         return _networkx_list(file)
+    if any(re.match(r"# GMT \w{3} \w{3} ", line) for line in head[:3]):
+        raise file.error(f"this is one of networkx's adjacency lists; {_AS_LINKS}", 0)
     try:
         table = Table(file.path, _header, "header")
     except NoHeaderError:
+        with suppress(NoHeaderError):
+            Table(file.path, _parents_only, "header")
+            raise file.error(
+                f"it has a parent column, but none for the child: name one {', '.join(_CHILD)}", 0
+            ) from None
         table = Table(file.path, _first_pair, "header with parent and child, nor rows of two names")
     rows, parent = [(row, table.file.line) for row in table], table.column(*_PARENT)
+    if table.header is None and _is_matrix([row for row, _ in rows]):
+        raise file.error(f"this looks like an adjacency matrix; {_AS_LINKS}, or add the header source,target", 0)
     if parent is None or table.column(*_CHILD) is None:
         first, second = next(map(table.columns.index, ends) for ends in _ENDS if {*ends} <= {*table.columns})
         graph = Graph("alike")
@@ -39,7 +52,9 @@ def read_edge_list(file: TextFile) -> Graph:
     names, listed = table.header or table.columns, {row[second] for row, _ in rows}
     for row, table.file.line in rows:
         given = {name: row[place] for place, name in enumerate(names) if place not in (first, second) and row[place]}
-        values = {name: table.number(text, name) for name, text in graph.known(given).items()}
+        values = {
+            name: table.number(text, name) for name, text in graph.known(given).items() if text.lower() not in _NO_VALUE
+        }
         up, name = row[first], table.file.name(row[second], "the second name")
         if not up or (graph.direction == "down" and (up == name or (up.lower() in _NO_PARENT and up not in listed))):
             graph.nodes[name] = values  # the root
@@ -55,9 +70,22 @@ def read_edge_list(file: TextFile) -> Graph:
     return graph
 
 
+def _with_dictionary(line: str) -> re.Match[str] | None:
+    return _WITH_COMMAS.fullmatch(line) or _WITH_DICTIONARY.fullmatch(line)
+
+
+def _is_matrix(rows: list[list[str]]) -> bool:
+    is_square = len(rows) > 2 and len(rows) == len(rows[0])
+    return is_square and all(re.fullmatch(r"0([.,]0*)?(e\+0+)?", row[place]) for place, row in enumerate(rows))
+
+
 def _header(names: list[str], _: list[str]) -> list[str] | None:
     has_parents = {*_PARENT} & {*names} and {*_CHILD} & {*names}
     return names if has_parents or any({*ends} <= {*names} for ends in _ENDS) else None
+
+
+def _parents_only(names: list[str], fields: list[str]) -> list[str] | None:
+    return names if len(names) > 1 and {*_PARENT} & {*names} and not any(" " in text for text in fields) else None
 
 
 def _first_pair(names: list[str], fields: list[str]) -> list[str] | None:
@@ -70,7 +98,7 @@ def _networkx_list(file: TextFile) -> Graph:
     graph = Graph("alike")
     for line in map(str.strip, file.lines()):
         if line and not line.startswith("#"):
-            match, values = _WITH_DICTIONARY.fullmatch(line), None
+            match, values = _with_dictionary(line), None
             with suppress(ValueError, SyntaxError, TypeError, RecursionError, MemoryError):
                 values = match and ast.literal_eval(re.sub(r"np\.\w+\(([^()]*)\)", r"\1", match[3]))
             if not match or not isinstance(values, dict):
