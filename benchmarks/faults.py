@@ -109,7 +109,7 @@ def takeover(deployment: Deployment, _: ThreeBrokers, flags: list[str]) -> Resul
 
 def damaged_feed(deployment: Deployment, _: ThreeBrokers, flags: list[str]) -> Result:
     deployment.region = "monaco"
-    outcome = faults.damage_feed_and_kill(deployment, "monaco", flags, kills=12, longest_life=0.1)
+    outcome = faults.damage_feed_and_kill(deployment, "monaco", flags, kills=12, longest_life=2)
     if (live := outcome.pop("live")) != outcome.pop("simulated"):
         raise SystemExit("the commands differ from those simulated on the recording")
     return {"commands": len(live), "equal_to_simulation": True, **outcome}

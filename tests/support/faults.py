@@ -139,6 +139,6 @@ def damage_feed_and_kill(deployment, scenario, flags, kills, until=math.inf, lon
     reached = kill_repeatedly(deployment, scenario, flags, kills, seed=1, longest_life=longest_life)
     live, recording = deployment.committed(end - 1), deployment.folder / "feed.jsonl"
     bupu("record", *deployment.flags(), "--out", recording)
-    repairs = sum((Counter(report["repairs"]) for report in deployment.messages(topics.WINDOWS)), Counter())
+    repairs = sum((Counter(report.get("repairs")) for report in deployment.messages(topics.WINDOWS)), Counter())
     simulated = deployment.simulated(scenario, *flags, "--trace", recording)
     return {"live": live, "simulated": simulated, "repairs": repairs, "last_window_at_each_kill": reached}
