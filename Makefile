@@ -2,13 +2,16 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint constraints.txt
 
-.PHONY: demo test test-cluster lint bench faults generate constraints clean
+.PHONY: demo test test-long test-cluster lint bench faults generate constraints clean
 
 demo: .venv/.product .venv/.kernels  ## e.g. make demo ARGS="luxembourg --speed 5"
 	$(BIN)/bupu demo $(ARGS)
 
 test: .venv/.dev .venv/.kernels  ## e.g. make test ARGS="-k engine"
-	$(BIN)/python -m pytest --numprocesses 2 --dist worksteal -m "not cluster" $(ARGS)
+	$(BIN)/python -m pytest --numprocesses 2 --dist worksteal -m "not cluster and not long" $(ARGS)
+
+test-long: .venv/.dev .venv/.kernels  ## detours and standbys, and other tests that take long
+	$(BIN)/python -m pytest --numprocesses 2 --dist worksteal -m long $(ARGS)
 
 test-cluster: .venv/.dev .venv/.kernels  ## what administrators and failures do to a Kafka cluster
 	$(BIN)/python -m pytest --numprocesses 3 --dist loadfile -m cluster $(ARGS)

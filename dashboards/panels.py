@@ -66,10 +66,35 @@ _PLACEMENT = (
         {"{{service}}": _rate("bupu_sla_violation_seconds_total", "service"), "unserved": _now("bupu_unserved_chains")},
     ),
     Panel(
+        "Availability",
+        "percentunit",
+        "The share of the vehicles' time in which a ready copy meets their target.",
+        {
+            "{{service}}": f"1 - {_rate('bupu_sla_violation_seconds_total', 'service')}"
+            f" / clamp_min({_rate('bupu_vehicle_seconds_total', 'service')}, 1e-9)"
+        },
+    ),
+    Panel(
+        "CPU beside the main chains",
+        "short",
+        "Standbys count against capacity. Old copies do not, so datacenters need that much headroom.",
+        {
+            "standbys": _now("bupu_standby_cpu_units"),
+            "old copies, level {{level}}": _now("bupu_overlap_cpu_units", "level"),
+        },
+        stacked=True,
+    ),
+    Panel(
+        "Detours and standbys",
+        "short",
+        "Main chains off their vehicles' paths, and standbys.",
+        {"detours": _now("bupu_detours"), "standbys": _now("bupu_standbys")},
+    ),
+    Panel(
         "Migrations by reason",
         "ops",
         f"Migrations {_RATES}",
-        {"{{reason}}": _rate(_MIGRATIONS, "reason")},
+        {"{{reason}}": _rate(_MIGRATIONS, "reason"), "a standby takes over": _rate("bupu_takeovers_total")},
         stacked=True,
     ),
     Panel(

@@ -127,7 +127,7 @@ class CommandStream:
             self.chains[key] = placement
         else:
             self.chains.pop(key, None)
-        return here or (chosen is not None and command.source in chosen)
+        return here or (chosen is not None and not chosen.isdisjoint((command.source, command.successor_datacenter)))
 
 
 async def whole_placements(

@@ -11,7 +11,7 @@ from rich.progress_bar import ProgressBar
 from rich.table import Table
 from rich.text import Text
 
-from bupu_cli.output import printable
+from bupu_cli.output import as_percent, printable
 from bupu_controller.service.status import RegionStatus
 from bupu_lab.summary import RunTotals
 
@@ -50,6 +50,11 @@ class DemoSummary:
             ("migrations", f"{summary.migrations:,}"),
             ("reshuffles", f"{summary.reshuffles:,}"),
             ("violation seconds", f"{summary.violation_seconds:,.0f}"),
+            *(
+                (f"availability, {printable(name)}", str(as_percent(share)))
+                for name, share in summary.availability.items()
+            ),
+            *([("standby starts", f"{summary.standby_starts:,}")] if summary.standby_starts else []),
             ("commands read by the agent", f"{self.received:,}"),
         ]
 

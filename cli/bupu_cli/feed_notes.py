@@ -7,6 +7,8 @@ from bupu_cli.output import printable
 from bupu_schemas.events import BadEvent
 from bupu_schemas.outputs import REPAIRS
 
+BOUNDS_ARE_FOR_PATHS = "lbound and the floor keep chains on their paths, so they do not bound a run with detours"
+
 
 def describe_repairs(repairs: Mapping[str, int]) -> Iterator[str]:
     return (f"{repair}: {count:,} {REPAIRS.get(repair, '')}" for repair, count in repairs.items())

@@ -47,6 +47,12 @@ def _speed(text: str) -> float:
     return math.inf if text == "max" else number(1e-6)(text)
 
 
+def _switch(text: str) -> bool:
+    if text.lower() not in ("true", "false", "1", "0"):
+        raise argparse.ArgumentTypeError(f"{text!r} is neither true nor false")
+    return text.lower() in ("true", "1")
+
+
 def time(text: str) -> float:
     from bupu_schemas.times import parse_time
 
@@ -83,6 +89,12 @@ def model(parser: Parser, *, without: tuple[str, ...] = (), environment: bool = 
         ("--idle-timeout", "SECONDS", float, "release a vehicle that has been silent so long"),
         ("--load-step", "STEP", float, "round measured loads up to a multiple of this"),
         ("--load-hysteresis", "SHARE", float, "give CPU back only when the load has fallen by more than this share"),
+        ("--profile", "available", str, "short for bupu-plus, --routing any, --start-seconds 2, --violation-cost 5000"),
+        ("--routing", "path|any", str, "with `any`, a chain may run off its path, wherever its target is met"),
+        ("--start-seconds", "SECONDS", float, "how long a deployed or migrated copy takes to be ready"),
+        ("--violation-cost", "COST", float, "what a second of violation is worth; bupu-plus keeps standbys that pay"),
+        ("--standby-budget", "N", int, "bupu-plus: the most standby starts a window"),
+        ("--warm-start", "true|false", _switch, "whether what the policy has learnt survives a reset"),
         ("--surge-rate", "RATE", float, "traffic surges and lulls a second, for each vehicle"),
         ("--vehicles", "N", int, "the number of synthetic vehicles, and with it the size of a grid city"),
         ("--region", "NAME", str, "the region's name, in place of the scenario's"),

@@ -1,5 +1,6 @@
 """Results go to standard output or to files; progress goes to standard error, and only on a terminal."""
 
+import math
 import sys
 from collections.abc import Callable, Container, Iterable, Iterator, Sequence
 from contextlib import contextmanager
@@ -16,8 +17,18 @@ def print_json(value: object) -> None:
 
 
 def print_record(record: msgspec.Struct) -> None:
-    fields = msgspec.structs.asdict(record).items()
-    print_table((name.replace("_", " "), value) for name, value in fields if value not in (None, {}))
+    rows: list[tuple[str, object]] = []
+    for name, value in msgspec.structs.asdict(record).items():
+        if name == "availability":
+            rows += [(f"availability, {service}", as_percent(share)) for service, share in value.items()]
+        elif value not in (None, {}):
+            rows.append((name.replace("_", " "), value))
+    print_table(rows)
+
+
+def as_percent(share: float | None) -> str | None:
+    """Rounded down, so that only a perfect share shows as 100%."""
+    return None if share is None else f"{math.floor(share * 1e4 + 1e-6) / 100:.2f}%"
 
 
 def printable(text: str) -> str:

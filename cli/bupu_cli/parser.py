@@ -141,6 +141,9 @@ def _running(commands: Any) -> None:
 
     compiling = _command(commands, "compile", "compile the kernels now, so that no first start has to")
     flags.several(compiling, "--policy", "policies", str, "the policies (default bupu,bupu-plus)")
+    compiling.add_argument(
+        "--profile", choices=["available"], metavar="available", help="also for start times, detours and standbys"
+    )
 
 
 def _agents(commands: Any) -> None:
@@ -240,7 +243,7 @@ def _lab(commands: Any) -> None:
     flags.model(simulate)
     flags.trace(simulate)
 
-    studies = _group(commands, "study", "the paper's experiments")
+    studies = _group(commands, "study", "the paper's experiments, and one on availability")
     policies = "the policies (default lbound,bupu,first-fit,cpvnf)"
     capacity = _study(
         studies,
@@ -264,6 +267,14 @@ def _lab(commands: Any) -> None:
         "--period",
     )
     flags.several(period, "--period", "periods", number(0), "the values of T (default 1 to 10)")
+    varied = "--policy", "--routing", "--start-seconds", "--violation-cost", "--profile"
+    availability = _study(
+        studies, "availability", "compare cost and availability by start time and violation cost", *varied
+    )
+    flags.several(availability, "--start-seconds", "starts", number(0), "the start times (default 0.5,2,10)")
+    flags.several(
+        availability, "--violation-cost", "costs", number(0), "the violation costs (default 0,1000,5000,20000)"
+    )
 
 
 def _study(studies: Any, name: str, text: str, *varied: str) -> Parser:

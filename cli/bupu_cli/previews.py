@@ -8,6 +8,10 @@ _COMMANDS_SHOWN = 20
 
 def print_preview(preview: Preview) -> None:
     print("Nothing was sent. If no other event came first, the next window would bring:\n")
+    counts = (
+        ("detours", preview.detours_before, preview.detours),
+        ("standbys", preview.standbys_before, preview.standbys),
+    )
     print_table(
         [
             ("", "now", "then"),
@@ -16,11 +20,17 @@ def print_preview(preview: Preview) -> None:
             ("running cost a second", preview.cost_per_second_before, preview.cost_per_second_after),
             ("unserved chains", preview.unserved_before, preview.unserved),
             ("augmentation", None, preview.augmentation),
+            *(row for row in counts if any(row[1:])),
         ]
     )
     if shown := preview.commands[:_COMMANDS_SHOWN]:
         print(f"\nThe first {len(shown)} of {preview.command_count} commands (--json has more):\n")
-        rows = [(c.type, c.vehicle, c.source, c.datacenter, c.reason) for c in shown]
+        rows = [
+            ("take over", c.vehicle, c.datacenter, c.successor_datacenter, c.reason)
+            if c.successor
+            else (c.type + " standby" * bool(c.standby_for), c.vehicle, c.source, c.datacenter, c.reason)
+            for c in shown
+        ]
         print_table([("command", "vehicle", "from", "datacenter", "reason"), *rows], text_columns=range(5))
     if preview.unserved:
         print("\nUnserved:", printable(", ".join(preview.unserved_vehicles[:_COMMANDS_SHOWN])))

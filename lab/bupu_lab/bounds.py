@@ -68,6 +68,8 @@ def _priced(state: State, report: WindowReport, chains: Chains, shares: Floats, 
         unserved=math.ceil(len(chains) - shares.sum() - 100 * _NOISE),
         unserved_vehicles=[],
         shortages=[],
+        services={name: replace(one, vehicle_seconds=0) for name, one in report.services.items()},
+        violation_cost=0,
         violations=0,
         violation_seconds=0,
     )

@@ -1,6 +1,6 @@
 """The figures of a whole run."""
 
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable
 from typing import Any
 
@@ -30,6 +30,16 @@ class Summary(Struct, kw_only=True, omit_defaults=True):
     violations: int
     violation_seconds: float
     commands: int
+    availability: dict[str, float] = {}
+    """By service: the share of its vehicles' time in which they were served."""
+    mean_violation_cost: float | None = None
+    """It is no part of `mean_cost`. This and the next are None where they do not apply."""
+    standby_starts: int | None = None
+    mean_standbys: float | None = None
+    mean_detours: float | None = None
+    mean_overlap_cpu: float | None = None
+    """What old copies hold until the new ones are ready."""
+    max_overlap_cpu: int | None = None
     floor: float | None = None
     """With lbound: the mean cost that no policy can beat."""
     floor_migrations: int | None = None
@@ -45,6 +55,16 @@ class Summary(Struct, kw_only=True, omit_defaults=True):
     vehicles_left_out: int | None = None
 
 
+_IF_ANY = (
+    "mean_violation_cost",
+    "standby_starts",
+    "mean_standbys",
+    "mean_detours",
+    "mean_overlap_cpu",
+    "max_overlap_cpu",
+)
+
+
 class RunTotals:
     """Adds up window reports in constant memory."""
 
@@ -55,6 +75,9 @@ class RunTotals:
         self._first: dict[str, float] = {}
         self._later: dict[str, float] = {}
         self._augmentation, self._violation_seconds = 1.0, 0.0
+        self._standby_starts = self._max_overlap = 0
+        self._violated: defaultdict[str, float] = defaultdict(float)
+        self._counted: defaultdict[str, float] = defaultdict(float)
 
     @property
     def empty(self) -> bool:
@@ -75,6 +98,11 @@ class RunTotals:
         self._repairs.update(report.repairs)
         self._augmentation = max(self._augmentation, report.augmentation)
         self._violation_seconds += report.violation_seconds
+        self._standby_starts += report.commands.get("deploy", {}).get("standby", 0)
+        self._max_overlap = max(self._max_overlap, report.overlap_cpu)
+        for name, service in report.services.items():
+            self._violated[name] += service.violation_seconds
+            self._counted[name] += service.vehicle_seconds
         sums = self._later if self._first else self._first
         for name, value in (
             ("seconds", report.seconds),
@@ -83,6 +111,10 @@ class RunTotals:
             ("mean_bandwidth_cost", cost.bandwidth),
             ("mean_migration_cost", cost.migration),
             ("mean_critical_migration_cost", report.critical_migration_cost),
+            ("mean_violation_cost", report.violation_cost),
+            ("mean_standbys", report.standbys * report.seconds),
+            ("mean_detours", report.detours * report.seconds),
+            ("mean_overlap_cpu", report.overlap_cpu * report.seconds),
         ):
             sums[name] = sums.get(name, 0) + value
 
@@ -91,8 +123,10 @@ class RunTotals:
         sums = dict(self._later or self._first)
         seconds = sums.pop("seconds")
         figures: dict[str, Any] = {**self._counts, **{name: total / seconds for name, total in sums.items()}}
+        figures |= {"standby_starts": self._standby_starts, "max_overlap_cpu": self._max_overlap}
         return Summary(
-            **figures,
+            **figures | {name: figures[name] or None for name in _IF_ANY},
+            availability={name: 1 - self._violated[name] / time for name, time in self._counted.items() if time > 0},
             repairs=dict(self._repairs),
             max_augmentation=self._augmentation,
             violation_seconds=self._violation_seconds,

@@ -47,5 +47,10 @@ class WindowTable(CsvTable):
                 "reshuffled": int(report.reshuffled),
                 "late_events": report.late_events,
                 **{repair.replace("-", "_"): report.repairs.get(repair, 0) for repair in REPAIRS},
+                **{
+                    name: getattr(report, name)
+                    for name in ("violation_cost", "detours", "standbys", "standby_cpu", "overlap_cpu")
+                },
+                **{f"availability_{name}": service.availability for name, service in report.services.items()},
             }
         )

@@ -42,6 +42,7 @@ class Resident(Struct):
     chain: str
     service: str
     units: int
+    standby: bool = False
 
 
 class DatacenterState(Struct):
@@ -59,7 +60,7 @@ class DatacenterState(Struct):
 
 
 class Option(Struct):
-    """A datacenter on a vehicle's path."""
+    """A datacenter on a vehicle's path, or the one off it where its chain runs."""
 
     datacenter: str
     level: int
@@ -81,6 +82,18 @@ class LastMove(Struct):
     reason: str
 
 
+class Standby(Struct):
+    chain: str
+    datacenter: str
+    cpu: tuple[int, ...]
+    for_poa: str
+    """Where the vehicle was expected when the standby was started."""
+    chance: float
+    """That the vehicle soon comes to where it needs this standby."""
+    ready_at: float | None
+    """None once it is ready."""
+
+
 class Explanation(Struct):
     vehicle: str
     chain: str
@@ -95,6 +108,14 @@ class Explanation(Struct):
     path: list[Option]
     story: list[Command]
     """Its commands among the region's most recent, oldest first."""
+    route: list[str] = []
+    """The datacenters from its PoA's own to its chain's."""
+    detour: bool = False
+    ready_at: float | None = None
+    """While the chain's copy is starting."""
+    old_copy: str | None = None
+    """The datacenter of the copy that serves until then, if any."""
+    standbys: list[Standby] = []
 
 
 class Preview(Struct):
@@ -112,6 +133,10 @@ class Preview(Struct):
     command_count: int
     commands: list[Command]
     """The first 10,000."""
+    detours_before: int = 0
+    detours: int = 0
+    standbys_before: int = 0
+    standbys: int = 0
 
 
 class ScenarioDiff(Struct):

@@ -9,7 +9,7 @@ from bupu_schemas.events import Message
 CommandType = Literal["deploy", "migrate", "resize", "release"]
 WindowStart = Annotated[int | float, Meta(description="The start of the window, in seconds on the feed's clock.")]
 Seq = Annotated[int, Meta(description="Rises by one with each command of a region, through restarts and resets.")]
-ChainId = Annotated[str, Meta(description="New for each arrival, and never used again in its region.")]
+ChainId = Annotated[str, Meta(description="New for each arrival or standby, and never used again in its region.")]
 Cpu = Annotated[tuple[int, ...], Meta(description="CPU units for each VM of the chain.")]
 
 
@@ -27,6 +27,9 @@ class Command(Message):
     cpu: Cpu
     reason: Annotated[str, Meta(description="Why. Later releases may add reasons.")]
     source: Annotated[str | None, Meta(description="Where a migrating chain stood.")] = None
+    standby_for: Annotated[str | None, Meta(description="For a standby: its vehicle's main chain.")] = None
+    successor: Annotated[str | None, Meta(description="In a release: the standby that takes over.")] = None
+    successor_datacenter: Annotated[str | None, Meta(description="Where that standby runs.")] = None
 
 
 class Placement(Message):
@@ -57,8 +60,9 @@ class LevelReport(Struct):
     """The datacenters of one level, added up."""
 
     chains: int
-    used: int
+    used: Annotated[int, Meta(description="By main chains and standbys.")]
     capacity: int
+    overlap: Annotated[int, Meta(description="CPU that old copies hold beside that, until the new are ready.")] = 0
 
 
 class ServiceReport(Struct):
@@ -68,6 +72,14 @@ class ServiceReport(Struct):
     unserved: int
     violations: int
     violation_seconds: float
+    vehicle_seconds: Annotated[
+        float, Meta(description="The vehicles' time in the window, from when their first copy was due.")
+    ] = 0
+
+    @property
+    def availability(self) -> float | None:
+        """The share of that time in which they were served."""
+        return 1 - self.violation_seconds / self.vehicle_seconds if self.vehicle_seconds > 0 else None
 
 
 class Shortage(Struct):
@@ -124,6 +136,11 @@ class WindowReport(Message):
     shortages: Annotated[list[Shortage], Meta(description="The places that are most short of capacity.")] = field(
         default_factory=list
     )
+    violation_cost: Annotated[float, Meta(description="What the violations were worth. It is no part of `cost`.")] = 0
+    detours: Annotated[int, Meta(description="Main chains that run off their vehicles' paths.")] = 0
+    standbys: int = 0
+    standby_cpu: int = 0
+    overlap_cpu: Annotated[int, Meta(description="CPU that old copies hold until the new ones are ready.")] = 0
 
     @property
     def cost_per_second(self) -> Cost:

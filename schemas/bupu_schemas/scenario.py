@@ -47,6 +47,12 @@ class Service(Section, frozen=True, kw_only=True):
     share: Annotated[
         Share | None, Meta(description="The share of a trace's vehicles. Services without one split the rest.")
     ] = None
+    start_seconds: Annotated[
+        float, Meta(ge=0, le=86_400, description="From a window's close until a deployed or migrated copy is ready.")
+    ] = 0
+    violation_cost: Annotated[
+        Amount, Meta(description="What a second of violation is worth. Above 0, bupu-plus keeps standbys that pay.")
+    ] = 0
 
 
 class Datacenter(Section, frozen=True, kw_only=True):
@@ -187,6 +193,11 @@ class Control(Section, frozen=True, kw_only=True):
     load_hysteresis: Annotated[
         Share, Meta(description="A chain keeps its CPU until its load has fallen by more than this share.")
     ] = 0
+    routing: Annotated[
+        Literal["path", "any"], Meta(description="With `any`, a chain may run wherever its target is met.")
+    ] = "path"
+    standby_budget: Annotated[Count | None, Meta(description="bupu-plus: the most standby starts a window.")] = None
+    warm_start: Annotated[bool, Meta(description="What the policy has learnt survives a `reset`.")] = False
 
 
 _PAPER_SERVICES = (

@@ -17,7 +17,7 @@ from bupu_transport.cluster import BATCH_BYTES
 from tests.service.kafka.test_state_log import FLEET, Topics
 from tests.support.processes import ROOT
 from tests.support.real_feeds import damaged
-from tests.support.regions import TOWN_LINKS, engine_for, random_events, random_region, town, windows_of
+from tests.support.regions import TOWN_LINKS, engine_for, random_events, random_region, town, windows_of, with_starts
 
 DOUBLING = """
 from bupu_controller.native.arrays import kernel
@@ -36,12 +36,15 @@ def signatures():
     return {(kernel.__name__, signature) for kernel in kernels for signature in kernel.signatures}
 
 
-def compiled_late(policy):
-    compile_kernels([Control(policy=policy)])
+def compiled_late(policy, routing):
+    compile_kernels(
+        [Control(policy=policy, routing=routing or "path")], with_starts(town(), 0).services if routing else ()
+    )
     ready = signatures()
     for seed in range(25):
         limits = {"least_stay": 2, "migration_budget": 1} if seed % 3 == 0 else {}
         region, topics = random_region(seed, policy=policy, ties=("stable", "random")[seed % 2], **limits), Topics()
+        region = with_starts(region, seed, routing=routing) if routing else region
         events = [*random_events(seed, region, operator=seed % 2), Reset()]
         events = damaged(seed, events) if seed % 5 == 0 else events
         for start in range(0, len(events), 20):
@@ -61,9 +64,16 @@ def compiled_late(policy):
     return sorted(map(str, signatures() - ready)) if ready else ["nothing was compiled at all"]
 
 
-@pytest.mark.parametrize("policy", ["bupu", "bupu-plus", "first-fit", "cpvnf"])
-def test_every_kernel_is_compiled_before_the_controller_is_ready(policy):
-    program = f"from {__name__} import compiled_late; print(compiled_late({policy!r}))"
+@pytest.mark.parametrize(
+    ("policy", "routing"),
+    [
+        *((policy, None) for policy in ("bupu", "bupu-plus", "first-fit", "cpvnf")),
+        pytest.param("bupu-plus", "any", marks=pytest.mark.long),
+        pytest.param("bupu-plus", "path", marks=pytest.mark.long),
+    ],
+)
+def test_every_kernel_is_compiled_before_the_controller_is_ready(policy, routing):
+    program = f"from {__name__} import compiled_late; print(compiled_late({policy!r}, {routing!r}))"
     result = subprocess.run([sys.executable, "-c", program], cwd=ROOT, capture_output=True, text=True)
     assert result.stdout == "[]\n", result.stderr
 

@@ -2,6 +2,8 @@
 
 import random
 
+from msgspec.structs import replace
+
 from bupu_controller.engine.engine import ClosedWindow, Engine
 from bupu_controller.engine.state import State
 from bupu_controller.placement.registry import make_policy
@@ -90,6 +92,20 @@ def random_region(seed, size=9, **control):
     services = tuple(random_service(draw, f"s{number}") for number in range(draw.randint(1, 3)))
     defaults = {"period": draw.choice([0.5, 1, 2]), "max_augmentation": draw.choice([1, 1.3, 2]), "seed": seed % 1000}
     return Region("random", build_topology(datacenters, poas, Levels()), services, Control(**(defaults | control)))
+
+
+def with_starts(region, seed, **control):
+    """Its services get start times and violation costs; the first one both."""
+    draw = random.Random(seed)
+    services = tuple(
+        replace(
+            service,
+            start_seconds=draw.choice([0.25, 1, 2.5, *[0] * number]),
+            violation_cost=draw.choice([500, 50_000, *[0] * number]),
+        )
+        for number, service in enumerate(region.services)
+    )
+    return replace(region, services=services, control=replace(region.control, **control))
 
 
 def random_events(seed, region, count=120, vehicles=22, operator=True):

@@ -120,7 +120,7 @@ class _Bridge:
             self._lists.apply(command, log)
             # Added to the text, so that fields of a newer controller pass through.
             payload = b'%s,"log":%d}' % (record.value.rstrip()[:-1], log) if log else record.value
-            for name in filter(None, (command.source, command.datacenter)):
+            for name in filter(None, (command.source, command.datacenter, command.successor_datacenter)):
                 messages.append(
                     Publication(mqtt.commands_topic(command.region, name, self._settings.namespace), payload)
                 )

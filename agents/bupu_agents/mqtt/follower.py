@@ -158,6 +158,10 @@ class MqttFollower:
         ends = [
             name for name in (command.source, command.datacenter) if name and name in (self._datacenters or (name,))
         ]
+        other = command.successor_datacenter
+        if other and not ends and self._known_up_to((command.region, other)) < command.seq:
+            self._seq[command.region, other] = command.seq
+            yield command  # a standby here has taken over
         behind = [name for name in ends if self._known_up_to((command.region, name)) < command.seq]
         key = command.region, command.chain
         for name in behind:

@@ -26,6 +26,17 @@ def run(args: Namespace) -> None:
             else f"lost {move.source}"
         )
         lines.append(f"It {what} at {move.time:.15g} s; the reason was {move.reason}.")
+    if found.detour:
+        lines.append(f"That is off its path, and still meets its target. The route is {' > '.join(found.route)}.")
+    if found.ready_at is not None:
+        old = f" Its old copy on {found.old_copy} runs until then." if found.old_copy else ""
+        lines.append(f"It will be ready at {found.ready_at:.15g} s.{old}")
+    for standby in found.standbys:
+        state = "ready" if standby.ready_at is None else f"ready at {standby.ready_at:.15g} s"
+        lines.append(
+            f"Standby {standby.chain} on {standby.datacenter} is {state}. It was started for PoA {standby.for_poa}, "
+            f"and the chance that it is needed soon is {standby.chance:.1%}."
+        )
     print(*map(printable, lines), "", sep="\n")
     rows = [
         (

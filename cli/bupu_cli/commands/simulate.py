@@ -5,7 +5,7 @@ from argparse import Namespace
 from contextlib import ExitStack
 from itertools import chain, repeat
 
-from bupu_cli.feed_notes import FeedNotes
+from bupu_cli.feed_notes import BOUNDS_ARE_FOR_PATHS, FeedNotes, note
 from bupu_cli.inputs import noted_trace, setup_from, trace_options
 from bupu_cli.output import print_json, print_record, progress, replacing, showing
 from bupu_controller.engine.commands import Commands
@@ -18,6 +18,8 @@ from bupu_producers.traces.open import open_trace
 def run(args: Namespace) -> None:
     setup = setup_from(args)
     notes, read, options = FeedNotes(), TraceNotes(), trace_options(args)
+    if (setup.scenario.control.policy, setup.scenario.control.routing) == ("lbound", "any"):
+        note(BOUNDS_ARE_FOR_PATHS)
     with ExitStack() as stack:
         log = stack.enter_context(replacing(args.commands)) if args.commands else None
         table = None

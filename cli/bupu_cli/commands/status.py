@@ -4,10 +4,12 @@ from argparse import Namespace
 
 from bupu_cli.api_client import ask
 from bupu_cli.feed_notes import describe_repairs
-from bupu_cli.output import print_json, print_table, printable
+from bupu_cli.output import as_percent, print_json, print_table, printable
 from bupu_schemas.api import RegionState, Status
 from bupu_schemas.errors import InputError
 from bupu_schemas.events import SetCapacity
+
+_IF_ANY = "detours", "standbys", "standby_cpu", "overlap_cpu"
 
 
 def run(args: Namespace) -> None:
@@ -38,6 +40,8 @@ def _print_region(region: RegionState) -> None:
             ("unserved", report.unserved),
             ("cost a second", report.cost_per_second.total),
             ("augmentation", report.augmentation),
+            *((f"availability, {name}", as_percent(one.availability)) for name, one in report.services.items()),
+            *((name.replace("_", " "), count) for name in _IF_ANY if (count := getattr(report, name))),
             ("last seq", report.seq),
             ("records behind", region.lag_records),
             ("dead letters", region.dead_letters),

@@ -7,11 +7,11 @@ from argparse import Namespace
 from collections import deque
 from pathlib import Path
 
-from bupu_cli.feed_notes import FeedNotes
+from bupu_cli.feed_notes import BOUNDS_ARE_FOR_PATHS, FeedNotes, note
 from bupu_cli.inputs import noted_trace, setup_from, trace_options
-from bupu_cli.output import print_json, print_table, progress
+from bupu_cli.output import as_percent, print_json, print_table, progress
 from bupu_lab import simulation
-from bupu_lab.studies import capacity, cost, period
+from bupu_lab.studies import availability, capacity, cost, period
 from bupu_lab.studies.results import save
 from bupu_lab.studies.runner import Row, Study
 from bupu_producers.scenario.load import Setup
@@ -27,7 +27,7 @@ def run(args: Namespace) -> None:
     if args.max_augmentation is None:
         args.max_augmentation = 1
     setup = setup_from(args)
-    if not setup.depends_on_leaf_cpu():
+    if args.command != "availability" and not setup.depends_on_leaf_cpu():
         fixed = f"{setup.source}: every datacenter states its own capacity, so the leaf CPU changes nothing"
         if args.command == "capacity":
             raise InputError(f"{fixed}. Leave out the capacities that the study should search for")
@@ -46,12 +46,13 @@ def run(args: Namespace) -> None:
         study = Study(setup, trace_options(args), out, range(first, first + args.seeds), args.jobs or cores, report)
         rows = _run(study, args)
     save(study, args.command, rows, shlex.join(["bupu", *sys.argv[1:]]))
-    {"capacity": capacity.plot, "cost": cost.plot, "period": period.plot}[args.command](study, rows)
+    {"availability": availability, "capacity": capacity, "cost": cost, "period": period}[args.command].plot(study, rows)
     if args.json:
         print_json(rows)
     else:
         columns = [name for name in rows[0] if not name.endswith("_ci")]
-        print_table([columns, *([row[name] for name in columns] for row in rows)])
+        cells = ([as_percent(row[n]) if n.startswith("availability") else row[n] for n in columns] for row in rows)
+        print_table([columns, *cells])
     if args.command == "capacity" and any(row["leaf_cpu"] == 1 for row in rows):
         print("note: leaf CPU 1 is the least that is tried; stated capacities may serve on their own", file=sys.stderr)
     print(f"tables with intervals, plots and settings are in {out}", file=sys.stderr)
@@ -73,7 +74,11 @@ def _note_feed_faults(setup: Setup, options: TraceOptions) -> None:
 def _run(study: Study, args: Namespace) -> list[Row]:
     if args.command == "period":
         return period.run(study, list(dict.fromkeys(args.periods or range(1, 11))), args.leaf_cpu)
+    if args.command == "availability":
+        return availability.run(study, args.starts or (0.5, 2, 10), args.costs or (0, 1000, 5000, 20_000))
     policies = args.policies or _PAPER_POLICIES
+    if study.setup.scenario.control.routing == "any":
+        note(BOUNDS_ARE_FOR_PATHS)
     if args.command == "cost":
         return cost.run(study, policies, args.capacities or ())
     has_realtime = any(service.name == "realtime" for service in study.setup.scenario.services)

@@ -10,7 +10,7 @@ import numpy as np
 
 from bupu_controller.engine.reasons import MIGRATE, REASONS, RELEASE, TYPES
 from bupu_controller.engine.state import State
-from bupu_controller.native.arrays import NOWHERE, Ints, Records, distinct
+from bupu_controller.native.arrays import NOWHERE, Bools, Ints, Records, distinct
 from bupu_controller.native.text_columns import TextColumn, join
 from bupu_schemas.outputs import Command, Placement
 from bupu_schemas.region import Region
@@ -18,6 +18,8 @@ from bupu_schemas.region import Region
 COMMAND = np.dtype(
     [
         ("id", "i8"),
+        ("standby_for", "i8"),  # 0 unless the chain is a standby
+        ("successor", "i8"),  # 0 unless a standby takes over from the released chain. That one runs on `target`
         ("slot", "i4"),
         ("service", "i4"),
         ("source", "i4"),
@@ -91,7 +93,19 @@ class Commands:
             (',"reason":', TextColumn.of(REASONS).pick(table["reason"])),
             (',"source":', self.datacenters.pick(table["source"]).only(table["type"] == MIGRATE)),
         )
-        return join(parts, "}")
+        return join((*parts, *self._standby_parts(table)), "}")
+
+    def _standby_parts(self, table: Records) -> Iterator[tuple[str, TextColumn]]:
+        for name in ("standby_for", "successor"):
+            if table[name].any():
+                yield f',"{name}":', TextColumn.of(map(str, table[name].tolist())).only(table[name] > 0)
+        if table["successor"].any():
+            yield ',"successor_datacenter":', self.datacenters.pick(table["target"]).only(table["successor"] > 0)
+
+    @property
+    def moves(self) -> Bools:
+        """Marks the migrations. A standby's takeover counts as one."""
+        return np.asarray((self.table["type"] == MIGRATE) | (self.table["successor"] > 0))
 
     def seqs(self, numbers: Ints) -> TextColumn:
         return TextColumn.of((numbers + self.first_seq).tolist())
@@ -99,7 +113,7 @@ class Commands:
     def counts(self) -> dict[str, dict[str, int]]:
         """By type, then by reason."""
         counts: dict[str, dict[str, int]] = {}
-        flat = np.bincount(self.table["type"] * len(REASONS) + self.table["reason"]).tolist()
+        flat = np.bincount(self.table["type"].astype(np.int64) * len(REASONS) + self.table["reason"]).tolist()
         for number, count in enumerate(flat):
             if count:
                 kind, reason = divmod(number, len(REASONS))
@@ -111,11 +125,13 @@ def all_placements(state: State) -> list[Placement]:
     """What the commands so far add up to."""
     fleet, region = state.fleet, state.region
     slots = np.flatnonzero(fleet.rows["host"] != NOWHERE)
-    rows = fleet.rows.take(slots)
+    with_standby, standbys = state.copies.standbys()
+    rows = {name: np.concatenate([fleet.rows[name][slots], standbys[name]]) for name in ("chain", "host", "allocation")}
+    slots = np.concatenate([slots, with_standby])
     return list(
         map(
             partial(Placement, region.name, state.seq),
-            map(str, rows["id"].tolist()),
+            map(str, rows["chain"].tolist()),
             fleet.vehicles.names(slots).values(),
             look_up([service.name for service in region.services], fleet.latest["service"][slots]),
             look_up(state.tree.names, rows["host"]),

@@ -23,9 +23,12 @@ from bupu_controller.engine.window.shortages import find_shortages
 from bupu_controller.native.arrays import NOWHERE, Ints, distinct
 from bupu_controller.placement.augmentation import augmented, needed_augmentation
 from bupu_controller.placement.bupu import BUPU
-from bupu_controller.placement.policy import Policy
+from bupu_controller.placement.policy import STANDBY, Decision, Policy, RoutedDecision
 from bupu_schemas.events import BadEvent, Event
 from bupu_schemas.outputs import WindowReport
+
+_NO_STANDBYS = np.zeros(0, STANDBY)
+_NO_DECISION = Decision(np.zeros(0, np.int64), np.zeros(0, np.int64))
 
 
 @dataclass(frozen=True)
@@ -68,6 +71,13 @@ class Engine:
         """Whether some event has not had its effect yet, beside those scheduled for later."""
         return not self.window.empty or bool(self.state.feed.time_guard.held_vehicles())
 
+    @property
+    def _follows_time(self) -> bool:
+        """Standbys come and go with time alone."""
+        region = self.state.region
+        plans = region.control.policy == "bupu-plus" and any(service.violation_cost for service in region.services)
+        return plans and bool(self.state.chains_by_level.any())
+
     def _carry_out(self, step: Close | Refusal) -> ClosedWindow | Refusal:
         if isinstance(step, Refusal):
             return step
@@ -81,7 +91,8 @@ class Engine:
         state.clock.stop()
         state.id_at_reset, state.departures = state.last_id, Departures()
         state.feed = FeedState(schedule=Schedule(state.feed.schedule.waiting))
-        state.memory.clear()
+        if not state.region.control.warm_start:
+            state.memory.clear()
         return closed
 
     def describe(self) -> WindowReport:
@@ -100,25 +111,29 @@ class Engine:
             self.window.actions[:0] = state.feed.schedule.pop_due(state.clock.end)
             self.window.release_idle(ticked=ticked)
         touched, pending, violations = apply_events(state, self.window)
-        # 2. Ask the policy, unless nothing happened: its answer would be the last one again.
-        problem = WindowProblem(state, pending)
-        moved, reshuffled, fault = (
-            (pending, False, None) if self.window.empty or reset else self._decide(problem, pending)
-        )
+        # 2. Ask the policy, unless its answer would be the last one again.
+        problem, decides = WindowProblem(state, pending), not reset and (not self.window.empty or self._follows_time)
+        moved, decision, fault = self._decide(problem, pending) if decides else (pending, _NO_DECISION, None)
         # 3. Turn the outcome into commands.
         changed = distinct(touched, moved)
-        table = make_commands(state, changed, violations.begun)
+        standbys = decision.standbys if isinstance(decision, RoutedDecision) else None
+        table = make_commands(state, changed, violations.begun, _NO_STANDBYS if standbys is None else standbys)
+        if state.copies.in_use:
+            changed = distinct(changed, state.copies.watched, table["slot"])
+            state.copies.clear(changed[rows["gone"][changed]])
+            state.copies.watch(changed, state.clock.end)
         if reset:
             table["reason"] = reasons.RESET
-        if not self.window.empty:
+        if not self.window.empty or len(table):
             before, state.augmentation = state.augmentation, needed_augmentation(state.used, state.capacity)
-            table = order_commands(table, augmented(state.capacity, max(before, state.augmentation)) - state.used)
+            limit = augmented(state.capacity, max(before, state.augmentation))
+            table = order_commands(table, limit - state.used_with_standbys())
         commands = Commands.of(state, table)
         state.seq += len(commands)
         # 4. Report, and open the next window.
         gone = rows["gone"][changed]
         state.unserved = changed[(rows["host"][changed] == NOWHERE) & ~gone]
-        report = make_report(state, self.window, commands, violations, reshuffled=reshuffled)
+        report = make_report(state, self.window, commands, violations, reshuffled=bool(decision.reshuffled))
         report.reset, report.policy_fault = reset, fault
         report.shortages = find_shortages(state, WindowProblem(state, pending) if fault else problem)
         report.repairs, state.feed.repairs = state.feed.repairs, {}
@@ -128,17 +143,17 @@ class Engine:
         self.window.clear()
         return ClosedWindow(commands, report, changed, consumed)
 
-    def _decide(self, problem: WindowProblem, pending: Ints) -> tuple[Ints, bool, str | None]:
-        """The slots that the policy moved, whether it reshuffled, and its fault if BUPU had to stand in."""
+    def _decide(self, problem: WindowProblem, pending: Ints) -> tuple[Ints, Decision, str | None]:
+        """The slots that the policy moved, its decision, and its fault if BUPU had to stand in."""
         try:
             decision = self._policy.decide(problem)
             _check_memory(self.state)
-            return accept_decision(self.state, decision), bool(decision.reshuffled), None
+            return accept_decision(self.state, decision), decision, None
         except Exception as error:
             fault = str(error) if isinstance(error, InvalidDecisionError) else f"{type(error).__name__}: {error}"
         self.state.memory.clear()
         decision = BUPU.decide(WindowProblem(self.state, pending))
-        return accept_decision(self.state, decision), decision.reshuffled, fault[:1000]
+        return accept_decision(self.state, decision), decision, fault[:1000]
 
 
 def _check_memory(state: State) -> None:

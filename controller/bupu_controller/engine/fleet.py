@@ -8,7 +8,8 @@ from bupu_controller.native.text_columns import TextColumn
 
 ROW = np.dtype(
     [
-        ("id", "i8"),  # 0 in a free slot
+        ("id", "i8"),  # of the vehicle's first chain in this trip; 0 in a free slot
+        ("chain", "i8"),  # the main chain's id, which is another after a standby has taken over
         ("slack", "i8"),  # the round trip, in ns, that the CPU it holds tolerates under its present demand
         ("placed_at", "f8"),
         ("violating_since", "f8"),  # NaN while it meets its SLA
@@ -24,6 +25,7 @@ ROW = np.dtype(
         ("reason", "i1"),  # why it was last deployed or migrated
         ("cause", "i1"),  # while a window closes: why it may need a command
         ("gone", "?"),
+        ("detour", "?"),  # its host is off its path
     ],
     align=True,
 )

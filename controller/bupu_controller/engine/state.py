@@ -8,6 +8,7 @@ from msgspec import Struct, field
 from numpy.typing import NDArray
 
 from bupu_controller.engine.clock import Clock
+from bupu_controller.engine.copies.table import Copies
 from bupu_controller.engine.feed.departures import Departures
 from bupu_controller.engine.feed.idle import IdleClock
 from bupu_controller.engine.feed.schedule import Schedule
@@ -17,6 +18,8 @@ from bupu_controller.native.arrays import Ints
 from bupu_controller.native.name_index import NameIndex
 from bupu_controller.native.text_columns import TextColumn
 from bupu_controller.placement.model.demands import Demands
+from bupu_controller.placement.model.routes import Routes
+from bupu_controller.placement.model.subtrees import Subtrees
 from bupu_controller.placement.model.tree import Tree
 from bupu_schemas.region import Region
 from bupu_schemas.service_mix import ServiceMix
@@ -40,8 +43,10 @@ class State:
     def __init__(self, region: Region, tree: Tree | None = None) -> None:
         self.region = region
         self.tree = tree or Tree(region.topology)
-        self.demands = Demands(self.tree, region.services)
+        self.routes = Routes.of(self.tree, detours=region.control.routing == "any")
+        self.demands = Demands(self.tree, region.services, self.routes.round_trips())
         self.fleet = Fleet()
+        self.copies = Copies(in_use=any(service.start_seconds or service.violation_cost for service in region.services))
         self.clock = Clock(region.control.period)
         self.seq = 0
         self.last_id = 0
@@ -58,7 +63,8 @@ class State:
         # Derived from the above, and kept up to date window by window.
         self.capacity = self.tree.capacity.copy()
         self.used: Ints = np.zeros(len(self.capacity), np.int64)
-        self.bandwidth_cost = 0.0
+        """By the main chains alone."""
+        self.bandwidth_cost, self.detours = 0.0, 0
         self.chains_by_level: Ints = np.zeros(self.tree.levels, np.int64)
         self.used_by_level: Ints = np.zeros(self.tree.levels, np.int64)
         self.capacity_by_level: Ints = np.bincount(self.tree.level, self.capacity).astype(np.int64)
@@ -80,6 +86,21 @@ class State:
     @cached_property
     def datacenter_names(self) -> TextColumn:
         return TextColumn.of(self.tree.names)
+
+    @cached_property
+    def subtrees(self) -> Subtrees:
+        return Subtrees.of(self.tree, self.routes, self.demands)
+
+    @property
+    def bounce_after(self) -> float:
+        """A return in the open window to a datacenter that was left after this time is a bounce."""
+        return self.clock.end - (self.region.control.bounce_windows + 0.5) * self.region.control.period
+
+    def used_with_standbys(self) -> Ints:
+        used = self.used
+        if len(standbys := self.copies.standbys()[1]):
+            np.add.at(used := used.copy(), standbys["host"], standbys["units"].astype(np.int64))
+        return used
 
     def refresh_capacity(self, datacenter: int) -> None:
         nominal = self.capacity_changes.get(datacenter, self.tree.capacity[datacenter])
@@ -103,7 +124,8 @@ class State:
         """Old departures, and the demands of earlier loads, would fill memory. Only call between windows."""
         self.departures.forget_before(self.clock.start - self.region.control.departure_memory, self.clock.start)
         if self.demands.count > 2 * len(self.fleet.vehicles) + _SPARE_DEMANDS:
-            slots, rows = self.fleet.present(), self.fleet.rows
-            rows["demand"][slots], rows["allocation"][slots] = self.demands.keep_only(
-                rows["demand"][slots], rows["allocation"][slots]
-            )
+            slots, rows, copies = self.fleet.present(), self.fleet.rows, self.copies
+            held = np.concatenate([rows["allocation"][slots], copies.table["allocation"][copies.watched].ravel()])
+            rows["demand"][slots], held = self.demands.keep_only(rows["demand"][slots], held)
+            rows["allocation"][slots] = held[: len(slots)]
+            copies.table["allocation"][copies.watched] = held[len(slots) :].reshape(-1, copies.table.shape[1])

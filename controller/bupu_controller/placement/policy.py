@@ -1,12 +1,22 @@
 """What a policy is given and what it answers."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol
 
+import numpy as np
 from numpy.typing import NDArray
 
-from bupu_controller.native.arrays import Bools, Floats, Ints
+from bupu_controller.native.arrays import Bools, Floats, Ints, Records
 from bupu_controller.placement.model.chains import Chains
+from bupu_controller.placement.model.routes import Routes
+from bupu_controller.placement.model.subtrees import Sizing
+from bupu_schemas.scenario import Service
+
+MOST_STANDBYS = 3
+"""For one vehicle."""
+STANDBY = np.dtype([("slot", "i8"), ("datacenter", "i4"), ("poa", "i4"), ("chance", "f4")], align=True)
+"""A standby for a chain's vehicle, sized to serve it from `poa`, with the chance that it is needed soon."""
 
 
 class Problem(Protocol):
@@ -54,13 +64,31 @@ class Problem(Protocol):
         """A new array of the capacity that is left beside the chains that are not pending."""
 
     def standing(self, slots: Ints) -> Ints:
-        """The datacenter on which each of these chains can stay, or -1 for a pending one."""
+        """The datacenter on which each of these chains can stay, or -1 for a pending one.
+
+        With `--routing any`, it may be off the chain's path.
+        """
 
     def placed_at(self, slots: Ints) -> Floats:
         """When each of these chains was last deployed or migrated."""
 
     def ids(self, slots: Ints) -> Ints:
         """A number for each of these chains that, unlike its slot, is never used again."""
+
+
+class RoutedProblem(Problem, Protocol):
+    """What bupu-plus needs for detours and standbys. It is not public."""
+
+    @property
+    def routes(self) -> Routes: ...
+
+    @property
+    def services(self) -> Sequence[Service]: ...
+
+    def sizing(self, slots: Ints) -> Sizing: ...
+
+    def standbys(self) -> Records:
+        """Those that run, each as a STANDBY. Their CPU counts as free in `residual`."""
 
 
 @dataclass(frozen=True)
@@ -79,6 +107,14 @@ class Decision:
     @classmethod
     def of(cls, chains: Chains, steps: Ints, *, reshuffled: bool = False) -> "Decision":
         return cls(chains.slots, chains.datacenters(steps), reshuffled)
+
+
+@dataclass(frozen=True)
+class RoutedDecision(Decision):
+    """It is not public. After any other decision, no standby is left."""
+
+    standbys: Records | None = None
+    """All that are to run, in order of worth."""
 
 
 class Policy(Protocol):

@@ -15,7 +15,7 @@ LBOUND = "lbound"
 
 _BUILT_IN: dict[str, Callable[[Control], Policy]] = {
     "bupu": lambda _: BUPU,
-    "bupu-plus": lambda control: BupuPlus(control.migration_budget, control.least_stay),
+    "bupu-plus": lambda control: BupuPlus(control.migration_budget, control.least_stay, control.standby_budget),
     "first-fit": lambda _: Reshuffling(first_fit),
     "cpvnf": lambda _: Reshuffling(cpvnf),
 }

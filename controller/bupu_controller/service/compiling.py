@@ -1,10 +1,12 @@
 """Compile, or load from the cache, every kernel that a live controller uses, so that no window waits for that."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 import msgspec
 
 from bupu_controller.engine.engine import ClosedWindow, Engine
+from bupu_controller.engine.snapshot.restore import StoredState, restore
+from bupu_controller.engine.snapshot.write import SnapshotWriter, describe_scenario
 from bupu_controller.engine.state import State
 from bupu_controller.placement.model.fast_gfa import exact_allocations
 from bupu_controller.placement.registry import make_policy
@@ -15,20 +17,27 @@ from bupu_schemas.scenario import Control, Service
 from bupu_transport.cluster import BATCH_BYTES
 
 
-def compile_kernels(controls: Iterable[Control]) -> None:
+def compile_kernels(controls: Iterable[Control], services: Sequence[Service] = ()) -> None:
+    """The kernels for start times, detours and standbys take long, and are left out unless they are asked for."""
+    start, cost = (
+        max((getattr(one, key) for one in services), default=0) for key in ("start_seconds", "violation_cost")
+    )
     # BUPU stands in for a policy that fails, and its bottom-up finds the shortages.
-    for control in {control.policy: control for control in (Control(), *controls)}.values():
-        for window in warm_up(control):
+    for control in {(control.policy, control.routing): control for control in (Control(), *controls)}.values():
+        for window in warm_up(control, min(start, 1), cost):
             list(command_batches(window.commands, 0, 0, BATCH_BYTES))
 
 
-def warm_up(control: Control) -> list[ClosedWindow]:
+def warm_up(control: Control, start_seconds: float = 0, violation_cost: float = 0) -> list[ClosedWindow]:
     """Two leaves and a root with room for two chains each: deployments, a swap of places, then overload."""
     costs = [1.0, 1.0, 1.0]
     topology = Topology(
         ["root", "a", "b"], [-1, 0, 0], [1, 0, 0], [34] * 3, costs, costs, costs, ["a", "b"], [1, 2], None
     )
-    services = (Service(name="near", target_delay_ms=3), Service(name="far", target_delay_ms=100))
+    services = tuple(
+        Service(name=name, target_delay_ms=delay, start_seconds=start_seconds, violation_cost=violation_cost)
+        for name, delay in (("near", 3), ("far", 100))
+    )
     control = msgspec.structs.replace(
         control,
         period=1,
@@ -41,7 +50,8 @@ def warm_up(control: Control) -> list[ClosedWindow]:
     events: list[Event] = [Arrive(0, "1", "a", "near"), Arrive(0, "2", "b", "near"), Arrive(0, "3", "a", "far")]
     events += [Handover(1, "1", "b"), Handover(1, "2", "a"), Traffic(1, "3", 0.5), Leave(1, "0")]
     events += [Arrive(2, str(vehicle), "a", "far") for vehicle in range(4, 12)]
-    engine = Engine(State(Region("warm-up", topology, services, control)), make_policy(control))
+    engine = Engine(State(region := Region("warm-up", topology, services, control)), make_policy(control))
+    restore(StoredState([SnapshotWriter(engine.state, describe_scenario(region)).snapshot()]), region)
     exact_allocations(services[0], 1, [0, 1])
     return [
         outcome

@@ -62,7 +62,8 @@ class Controller:
         """Until cancelled, or until every region has been refused."""
         self.cluster, regions = cluster, [status.region for status in self.statuses.values()]
         await cluster.patiently(lambda: self._check_rights(cluster))
-        await asyncio.to_thread(compile_kernels, [region.control for region in regions])
+        services = [service for region in regions for service in region.services]
+        await asyncio.to_thread(compile_kernels, [region.control for region in regions], services)
         self._warn_of_shared_partitions(cluster)
         jobs = [cluster.watch(_WATCH_SECONDS, self._set_broker_up)]
         if cluster.embedded:

@@ -45,7 +45,11 @@ def least_leaf_cpu(setup: Setup, options: TraceOptions) -> Row:
         )
 
     plenty = sum(len(step.events) for step in steps) * max(service.cpu_limit for service in setup.scenario.services)
-    return {"leaf_cpu": least_that_serves(serves, max(1, int((least - 1) / control.max_augmentation) + 1), plenty)}
+    least = max(1, int((least - 1) / control.max_augmentation) + 1)
+    if control.routing == "any":  # the LP knows no detours, so a policy may need less than it does
+        while least > 1 and serves(least - 1):
+            least = max(1, least * 3 // 4)
+    return {"leaf_cpu": least_that_serves(serves, least, plenty)}
 
 
 def run(study: Study, policies: Sequence[str], shares: Sequence[float | None]) -> list[Row]:

@@ -36,7 +36,9 @@ _KEYS = {
     "vehicles": ("topology", "vehicles"),
 }
 """Override: the table and key that it sets."""
-OVERRIDES = (*_KEYS, "rt_share", "trace", "region")
+_FOR_ALL_SERVICES = "start_seconds", "violation_cost"
+PROFILES = {"available": {"policy": "bupu-plus", "routing": "any", "start_seconds": 2, "violation_cost": 5000}}
+OVERRIDES = (*_KEYS, *_FOR_ALL_SERVICES, "rt_share", "trace", "region", "profile")
 
 
 @dataclass(frozen=True)
@@ -60,6 +62,10 @@ class Setup:
     def overridden(self, **overrides: Any) -> "Setup":
         """Overrides are named as their flags are; None leaves a value as it is."""
         setup = self
+        if (profile := overrides.pop("profile", None)) is not None:
+            if profile not in PROFILES:
+                raise InputError(f"--profile {profile}: there is only {', '.join(PROFILES)}")
+            setup = self.overridden(**PROFILES[profile])
         for name, value in sorted(overrides.items(), key=lambda override: override[0] != "trace"):
             if name == "trace" and value is not None and self.scenario.trace and self._is_another_trace(value):
                 setup = Setup(msgspec.structs.replace(setup.scenario, positions=Positions()), self.source, self.folder)
@@ -162,6 +168,8 @@ def _override(scenario: Scenario, name: str, value: Any) -> Scenario:
         changes = {"trace": str(Path(value).absolute())}
     elif name == "region":
         changes = {"name": value}
+    elif name in _FOR_ALL_SERVICES:
+        changes = {"services": [msgspec.to_builtins(service) | {name: value} for service in scenario.services]}
     elif name == "rt_share":
         changes = {"services": _with_realtime_share(scenario, value)}
     else:

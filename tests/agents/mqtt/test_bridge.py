@@ -5,11 +5,13 @@ import json
 import re
 from contextlib import ExitStack, nullcontext
 
+import msgspec
 import pytest
 from aiokafka import AIOKafkaConsumer, TopicPartition
 
 from bupu_schemas import topics
 from tests.agents.test_agents import CITY, MINE, carried_out, wait_until_in_line
+from tests.engine.test_availability import shuttle
 from tests.support.administrator import ALL, OUTPUTS, Administrator
 from tests.support.deployment import Deployment, embedded_broker, stop
 from tests.support.first_release import first_release
@@ -57,6 +59,23 @@ def start_town(deployment, *events, leaf_cpu=40):
     controller = deployment.controller(town_file(deployment.folder, leaf_cpu)).ready()
     window(deployment, 0, *events)
     return controller
+
+
+@pytest.mark.long
+def test_agents_at_both_ends_see_a_takeover(own_topics, mosquitto, tmp_path):
+    own_topics.controller(town_file(own_topics.folder), "--profile", "available").ready()
+    start_bridge(own_topics, mosquitto.address)
+    files = {name: tmp_path / name for name in ("west", "east")}
+    for name, path in files.items():
+        said(
+            own_topics.start("agent", "--mqtt", mosquitto.address, "--datacenter", name, "--commands", path)[1],
+            "following",
+        )
+    own_topics.send(msgspec.json.encode(shuttle(59)))
+    takeover = [line for line in own_topics.committed(58) if b"successor" in line][-1]
+    for name, path in files.items():
+        wait_until(lambda path=path: takeover in path.read_bytes(), f"the takeover at {name}")
+        assert path.read_bytes().count(takeover) == 1
 
 
 def test_a_first_bridge_replays_nothing_and_a_restarted_one_forwards_what_it_missed(own_topics, mosquitto):

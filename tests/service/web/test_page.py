@@ -3,9 +3,11 @@
 import socket
 from concurrent.futures import ThreadPoolExecutor
 
+import msgspec
 import pytest
 from playwright.sync_api import expect, sync_playwright
 
+from tests.engine.test_availability import shuttle
 from tests.support.processes import program, wait_until
 from tests.support.regions import arrive, tick, town_file
 
@@ -51,6 +53,22 @@ def test_a_live_replay(deployment, width):
         assert page.evaluate("document.documentElement.scrollWidth") <= width
 
     assert browse(controller.url, visit, viewport={"width": width, "height": 850}) == []
+
+
+@pytest.mark.long
+def test_a_vehicles_standby_and_the_availability_show(deployment):
+    controller = deployment.controller(town_file(deployment.folder), "--profile", "available").ready()
+    deployment.send(msgspec.json.encode(shuttle(59)))
+
+    def visit(page, _):
+        expect(page.locator("#figures")).to_contain_text("Availability, near100.0%")
+        expect(page.locator("#figures")).to_contain_text("Standbys1")
+        page.fill("#query", "v")
+        page.press("#query", "Enter")
+        expect(page.locator("#detail-body")).to_contain_text("Standby on west for PoA a")
+        expect(page.locator("#detail-body")).to_contain_text("takeover west → east")
+
+    assert browse(controller.url, visit) == []
 
 
 def test_names_stay_text_with_no_coordinates_and_the_page_reconnects(deployment):

@@ -1,17 +1,20 @@
 """Answer an operator's questions about the state that the last closed window left."""
 
+from itertools import chain, islice, pairwise
+
 import numpy as np
 
+from bupu_controller.engine.copies.table import OLD
 from bupu_controller.engine.reasons import REASONS
 from bupu_controller.engine.state import State
 from bupu_controller.engine.window.problem import WindowProblem
-from bupu_controller.native.arrays import NOWHERE
+from bupu_controller.native.arrays import NOWHERE, Records
 from bupu_controller.native.text_columns import TextColumn
 from bupu_controller.placement.augmentation import augmented
 from bupu_controller.placement.model.delay import ChainDelay
 from bupu_controller.placement.model.fast_gfa import exact_allocations
 from bupu_controller.placement.model.tree import NS_PER_MS
-from bupu_schemas.api import DatacenterState, Explanation, LastMove, Option, Resident
+from bupu_schemas.api import DatacenterState, Explanation, LastMove, Option, Resident, Standby
 from bupu_schemas.errors import InputError
 
 _MOST_RESIDENTS = 1000
@@ -29,41 +32,55 @@ def datacenter_number(state: State, name: str) -> int:
 
 def describe_datacenter(state: State, name: str) -> DatacenterState:
     number, tree, fleet = datacenter_number(state, name), state.tree, state.fleet
-    slots = np.flatnonzero(fleet.rows["host"] == number)
+    slots, (owners, standbys) = np.flatnonzero(fleet.rows["host"] == number), state.copies.standbys()
+    here = standbys["host"] == number
+    chains = chain(
+        (
+            (slot, row["chain"], row["held"], False)
+            for slot, row in zip(slots, fleet.rows[slots[:_MOST_RESIDENTS]], strict=False)
+        ),
+        ((slot, copy["chain"], copy["units"], True) for slot, copy in zip(owners[here], standbys[here], strict=True)),
+    )
     residents = [
         Resident(
-            fleet.vehicles[slot],
-            str(row["id"]),
+            fleet.vehicles[int(slot)],
+            str(name),
             state.region.services[fleet.latest["service"][slot]].name,
-            int(row["held"]),
+            int(units),
+            standby,
         )
-        for slot, row in zip(slots.tolist(), fleet.rows[slots[:_MOST_RESIDENTS]], strict=False)
+        for slot, name, units, standby in islice(chains, _MOST_RESIDENTS)
     ]
     return DatacenterState(
         name=name,
         level=int(tree.level[number]),
         parent=tree.names[tree.parent[number]] if number else None,
         capacity=int(state.capacity[number]),
-        used=int(state.used[number]),
+        used=int(state.used[number] + standbys["units"][here].sum()),
         drained=number in state.drained,
         cpu_price=float(tree.cpu_price[number]),
-        chain_count=len(slots),
+        chain_count=len(slots) + int(here.sum()),
         chains=residents,
     )
 
 
-def explain(state: State, vehicle: str) -> Explanation:
-    slot, names = int(state.fleet.vehicles.numbers(TextColumn.of([vehicle]))[0]), state.tree.names
+def slot_of(state: State, vehicle: str) -> int:
+    slot = int(state.fleet.vehicles.numbers(TextColumn.of([vehicle]))[0])
     if slot == NOWHERE:
         raise NotFoundError(f"vehicle {vehicle!r} is not present in region {state.region.name!r}")
-    row = state.fleet.rows[slot]
-    if not row["id"]:
+    if not state.fleet.rows[slot]["id"]:
         raise NotFoundError(f"vehicle {vehicle!r} has just arrived, and its first window is still open")
+    return slot
+
+
+def explain(state: State, vehicle: str) -> Explanation:
+    slot, names = slot_of(state, vehicle), state.tree.names
+    row = state.fleet.rows[slot]
     service, load = state.demands.table[["service", "load"]][row["demand"]].item()
     served, source = row["host"] != NOWHERE, None if row["previous_host"] == NOWHERE else names[row["previous_host"]]
-    return Explanation(
+    explanation = Explanation(
         vehicle=vehicle,
-        chain=str(row["id"]),
+        chain=str(row["chain"]),
         service=state.region.services[service].name,
         target_delay_ms=state.region.services[service].target_delay_ms,
         load=load,
@@ -73,7 +90,37 @@ def explain(state: State, vehicle: str) -> Explanation:
         last_move=LastMove(float(row["placed_at"]), source, REASONS[row["reason"]]) if served or source else None,
         path=_options(state, slot),
         story=[],
+        route=[names[datacenter] for datacenter in _route(state, row["poa"], row["host"])] if served else [],
+        detour=bool(row["detour"]),
     )
+    if slot in state.copies.watched:
+        _add_copies(explanation, state, state.copies.table[slot])
+    return explanation
+
+
+def _route(state: State, poa: int, host: int) -> list[int]:
+    path: list[int] = state.tree.paths[poa].tolist()
+    down = [int(host)]
+    while down[-1] not in path:
+        down.append(int(state.tree.parent[down[-1]]))
+    return path[: path.index(down[-1])] + down[::-1]
+
+
+def _add_copies(explanation: Explanation, state: State, copies: Records) -> None:
+    tree, old = state.tree, copies[OLD]
+
+    def ready_at(copy: Records) -> float | None:
+        return float(copy["ready_at"]) if copy["ready_at"] > state.clock.start else None
+
+    explanation.ready_at, explanation.old_copy = (
+        ready_at(old),
+        None if old["host"] == NOWHERE else tree.names[old["host"]],
+    )
+    for copy in copies[OLD + 1 :][copies["host"][OLD + 1 :] != NOWHERE]:
+        (cpu,), _ = state.demands.allocations(np.array([copy["allocation"]]))
+        poa = "" if copy["for_poa"] == NOWHERE else tree.poa_names[copy["for_poa"]]
+        standby = Standby(str(copy["chain"]), tree.names[copy["host"]], cpu, poa, float(copy["chance"]), ready_at(copy))
+        explanation.standbys.append(standby)
 
 
 def _held_cpu(state: State, slot: int) -> tuple[int, ...]:
@@ -85,15 +132,23 @@ def _options(state: State, slot: int) -> list[Option]:
     number, load = state.demands.table[["service", "load"]][row["demand"]].item()
     service, chains = state.region.services[number], WindowProblem(state, state.unserved).chains(np.array([slot]))
     delay, path = ChainDelay(service, load), chains.path[0, : tree.path_length[row["poa"]]]
+    round_trips, costs = tree.delay[row["poa"], : len(path)].tolist(), chains.cost[0, : len(path)].tolist()
+    if row["detour"]:
+        path, route = np.append(path, row["host"]), _route(state, row["poa"], row["host"])
+        round_trips.append(2 * sum(int(tree.link_delay[max(link)]) for link in pairwise(route)))
+        costs.append(float(row["held"] * tree.cpu_price[row["host"]] + row["bandwidth_cost"]))
     free = augmented(state.capacity[path], state.augmentation) - state.used[path]
-    cost_now = dict(zip(path.tolist(), chains.cost[0].tolist(), strict=False)).get(int(row["host"]))
+    cost_now = dict(zip(path.tolist(), costs, strict=True)).get(int(row["host"]))
     options = []
     for step, datacenter in enumerate(path.tolist()):
-        round_trip, cost = int(tree.delay[row["poa"], step]), float(chains.cost[0, step])
+        round_trip, cost = round_trips[step], costs[step]
         cpu = next((allocation.cpu for allocation in exact_allocations(service, load, [round_trip])), None)
         ruled_out = None
         if datacenter == row["host"]:
-            cpu, verdict = _held_cpu(state, slot), "runs here"
+            cpu, verdict = (
+                _held_cpu(state, slot),
+                "runs here" + ", on a detour that still meets the target" * bool(row["detour"]),
+            )
         elif not delay.within_reach(round_trip):
             ruled_out, verdict = "too-far", f"too far: the network alone uses up the {service.target_delay_ms:g} ms"
         elif cpu is None:

@@ -41,4 +41,8 @@ def next_window(engine: Engine, before: WindowReport) -> Preview:
         unserved_vehicles=after.unserved_vehicles,
         command_count=after.seq - before.seq,
         commands=commands,
+        detours_before=before.detours,
+        detours=after.detours,
+        standbys_before=before.standbys,
+        standbys=after.standbys,
     )

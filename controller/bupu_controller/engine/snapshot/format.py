@@ -23,9 +23,10 @@ STORED_ROW = np.dtype(
         ("place_marks", "<i8"),
         ("traffic_marks", "<i8"),
         ("heard_at", "<f8"),
+        ("chain", "<i8"),  # 0 or missing: the same as id
     ]
 )
-COPIED = ("id", "poa", "host", "previous_host", "placed_at", "reason")
+COPIED = ("id", "chain", "poa", "host", "previous_host", "placed_at", "reason")
 """Fields that are the same in a stored row and a live one."""
 FROM_LATEST = {name: name for name in ("place_time", "traffic_time", "place_marks", "traffic_marks", "heard_at")} | {
     "reported_load": "load"
@@ -54,6 +55,15 @@ class StoredArray(Struct):
     """One bit for each element; `values` holds those that are set. None: it holds all."""
 
 
+class StoredCopies(Struct):
+    slots: list[int]
+    rows: bytes
+    """A COPIES_ROW for each slot."""
+    copies: bytes
+    """For each slot, the same number of COPY."""
+    allocations: list[tuple[int, ...]]
+
+
 class StateChange(Struct):
     """What a window has changed. A `name` below is the key in the stored format, and must stay."""
 
@@ -77,3 +87,5 @@ class StateChange(Struct):
     departed: list[str] = []
     departures: bytes = b""
     """A DEPARTURE_ROW for each of `departed`: those that are new since the last change."""
+    copies: StoredCopies | None = None
+    """Of the vehicles that have any. It replaces that of the change before."""

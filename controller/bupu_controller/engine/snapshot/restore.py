@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from bupu_controller.engine.copies.table import COPIES_ROW, COPY
 from bupu_controller.engine.feed.departures import DEPARTURE_ROW, Departures
 from bupu_controller.engine.snapshot.format import (
     COPIED,
@@ -13,13 +14,16 @@ from bupu_controller.engine.snapshot.format import (
     NOT_IN_VERSION_1,
     STORED_ROW,
     StateChange,
+    StoredCopies,
     StoredScenario,
 )
 from bupu_controller.engine.state import FeedState, State
-from bupu_controller.native.arrays import NOWHERE, Ints, Records, with_room
+from bupu_controller.native.arrays import NOWHERE, Ints, Records, kernel, with_room
 from bupu_controller.native.name_index import NameIndex
 from bupu_controller.native.text_columns import TextColumn
+from bupu_controller.placement.model.routes import Routes, is_detour, route_price
 from bupu_controller.placement.model.tree import Tree
+from bupu_controller.placement.policy import MOST_STANDBYS
 from bupu_schemas.region import Region, Topology
 from bupu_schemas.scenario import Service
 
@@ -52,6 +56,15 @@ class StoredState:
             departures.append(change.departures)
             self.last = change
         self.rows, self.vehicles = rows[rows["id"] > 0], vehicles[rows["id"] > 0].tolist()
+        self.rows["chain"] = np.where(self.rows["chain"] > 0, self.rows["chain"], self.rows["id"])
+        kept = self.last.copies or StoredCopies([], b"", b"", [])
+        self.watched: Ints = np.array(kept.slots, np.int64)
+        self.copies_rows: Records = np.frombuffer(kept.rows, COPIES_ROW)
+        self.copies: Records = np.frombuffer(kept.copies, COPY).reshape(-1, 1 + MOST_STANDBYS).copy()
+        self.copies["allocation"] = np.where(
+            self.copies["host"] == NOWHERE, NOWHERE, self.copies["allocation"] + len(self.allocations)
+        )
+        self.allocations += kept.allocations
         newest = dict(zip(departed, range(len(departed)), strict=True))
         self.departed = list(newest)
         self.departures: Records = np.frombuffer(b"".join(departures), DEPARTURE_ROW)[list(newest.values())]
@@ -119,11 +132,26 @@ def _restore_rows(state: State, stored: StoredState) -> None:
     latest["service"][slots], latest["poa"][slots], latest["present"][slots] = services, rows["poa"][slots], True
 
     demand = demands.add(services, saved["load"])
-    allocation = np.append(demands.add_allocations(stored.allocations), NOWHERE)[saved["allocation"]]
+    allocations = np.append(demands.add_allocations(stored.allocations), NOWHERE)
+    allocation = allocations[saved["allocation"]]
     rows["demand"][slots], rows["allocation"][slots] = demand, allocation
     rows["slack"][slots] = demands.slacks(demand, allocation)
     rows["held"][slots] = np.where(allocation == NOWHERE, 0, demands.minimal_cpu["units"][allocation])
     rows["units"] = rows["held"]
+    _restore_copies(state, stored, allocations)
+
+
+def _restore_copies(state: State, stored: StoredState, allocations: Ints) -> None:
+    """Even if the scenario no longer asks for any: standbys must be released."""
+    copies, slots, table, tree = state.copies, stored.watched, stored.copies.copy(), state.tree
+    copies.in_use |= len(slots) > 0
+    copies.make_room(len(state.fleet.rows))
+    table["host"] = _renumber(table["host"], stored.scenario.datacenters, tree.names)
+    table["for_poa"] = _renumber(table["for_poa"], stored.scenario.poas, tree.poa_names)
+    table["allocation"] = allocations[table["allocation"]]
+    demands = np.repeat(state.fleet.rows["demand"][slots], table.shape[1])
+    table["slack"] = state.demands.slacks(demands, table["allocation"].ravel()).reshape(table.shape)
+    copies.table[slots], copies.rows[slots], copies.watched = table, stored.copies_rows, slots
 
 
 def _add_up(state: State) -> None:
@@ -131,12 +159,19 @@ def _add_up(state: State) -> None:
     present = state.fleet.present()
     state.unserved, served = present[rows["host"][present] == NOWHERE], present[rows["host"][present] != NOWHERE]
     rows["violating_since"][state.unserved] = state.clock.start
-    host, poa = rows["host"][served], rows["poa"][served]
-    step = (tree.paths[poa] == host[:, None]).argmax(axis=1)
-    rows["bandwidth_cost"][served] = table["traffic"][rows["demand"][served]] * tree.bandwidth_price[poa, step]
-    state.bandwidth_cost = float(rows["bandwidth_cost"].sum())
+    host = rows["host"][served]
+    _note_routes(served, rows, table, state.routes)
+    state.bandwidth_cost, state.detours = float(rows["bandwidth_cost"].sum()), int(rows["detour"].sum())
     np.add.at(state.used, host, rows["held"][served].astype(np.int64))
-    np.add.at(state.used_by_level, tree.level, state.used)
+    np.add.at(state.used_by_level, tree.level, used := state.used_with_standbys())
     np.add.at(state.chains_by_level, tree.level[host], 1)
     np.add.at(state.chains_by_service, table["service"][rows["demand"][present]], 1)
-    state.cpu_cost = float((state.used * tree.cpu_price).sum())
+    state.cpu_cost = float((used * tree.cpu_price).sum())
+
+
+@kernel
+def _note_routes(slots: Ints, rows: Records, demands: Records, routes: Routes) -> None:
+    for slot in slots:
+        row = rows[slot]
+        row["bandwidth_cost"] = demands[row["demand"]]["traffic"] * route_price(routes, row["poa"], row["host"])
+        row["detour"] = is_detour(routes, row["poa"], row["host"])

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from msgspec.structs import replace
 
+from bupu_controller.engine.copies.table import OLD
 from bupu_controller.engine.snapshot.restore import StoredState
 from bupu_controller.native.arrays import NOWHERE, Bools, Ints
 from bupu_schemas.outputs import Command
@@ -54,12 +55,25 @@ def release_stranded(stored: StoredState, stranded: Stranded, region: str) -> li
     """Take them out of the stored state, whose seq moves on past the commands that are returned."""
     scenario, last, releases = stored.scenario, stored.last, []
     window = int(last.window or 0) if (last.window or 0) % 1 == 0 else last.window or 0
+    standbys = dict(zip(stored.watched.tolist(), stored.copies[:, OLD + 1 :], strict=True))
     for row, vehicle in zip(stored.rows[stranded.rows], compress(stored.vehicles, stranded.rows), strict=True):
-        if row["host"] != NOWHERE:
-            last.seq += 1
-            names = vehicle, scenario.services[row["service"]], scenario.datacenters[row["host"]]
-            cpu = stored.allocations[row["allocation"]]
-            releases.append(Command("release", region, last.seq, window, str(row["id"]), *names, cpu, "scenario"))
+        for chain in (row, *standbys.get(row["slot"], ())):
+            if chain["host"] != NOWHERE:
+                last.seq += 1
+                names = (
+                    str(chain["chain"]),
+                    vehicle,
+                    scenario.services[row["service"]],
+                    scenario.datacenters[chain["host"]],
+                )
+                cpu = stored.allocations[chain["allocation"]]
+                releases.append(Command("release", region, last.seq, window, *names, cpu, "scenario"))
+    stays = ~np.isin(stored.watched, stored.rows["slot"][stranded.rows])
+    stored.watched, stored.copies, stored.copies_rows = (
+        stored.watched[stays],
+        stored.copies[stays],
+        stored.copies_rows[stays],
+    )
     stored.rows, stored.vehicles = stored.rows[~stranded.rows], list(compress(stored.vehicles, ~stranded.rows))
     return releases
 
@@ -68,7 +82,7 @@ def with_removed_hosts(stored: StoredState, region: Region) -> Region:
     """Chains must migrate away from a datacenter that was removed. So until the next restart it stays in the tree,
     under the root, with no capacity and on no PoA's path.
     """
-    tree, hosts = region.topology, np.unique(stored.rows["host"])
+    tree, hosts = region.topology, np.union1d(stored.rows["host"], stored.copies["host"])
     hosts = hosts[hosts != NOWHERE]
     gone = [
         stored.scenario.datacenters[host] for host in hosts[_are_gone(stored.scenario.datacenters, tree.names)[hosts]]

@@ -14,6 +14,7 @@ from bupu_controller.engine.snapshot.format import (
     STORED_ROW,
     StateChange,
     StoredArray,
+    StoredCopies,
     StoredScenario,
 )
 from bupu_controller.engine.state import State
@@ -23,7 +24,9 @@ from bupu_schemas.region import Region
 
 def describe_scenario(region: Region) -> StoredScenario:
     topology, control = region.topology, region.control
-    model = digest((msgspec.structs.replace(topology, poa_positions=None), region.services, control.max_augmentation))
+    detours = [control.routing] * (control.routing != "path")
+    tree = msgspec.structs.replace(topology, poa_positions=None)
+    model = digest((tree, region.services, control.max_augmentation, *detours))
     services = [service.name for service in region.services]
     return StoredScenario(topology.names, topology.poa_names, services, control.policy, model)
 
@@ -76,7 +79,16 @@ class SnapshotWriter:
             feed=deepcopy(state.feed),
             departed=departed,
             departures=departures.tobytes(),
+            copies=self._copies(),
         )
+
+    def _copies(self) -> StoredCopies | None:
+        if not len(slots := (copies := self._state.copies).watched):
+            return None
+        table = copies.table[slots]
+        runs = table["host"] != NOWHERE
+        allocations, table["allocation"][runs] = self._state.demands.allocations(table["allocation"][runs])
+        return StoredCopies(slots.tolist(), copies.rows[slots].tobytes(), table.tobytes(), allocations)
 
     def _memory_change(self) -> dict[str, StoredArray]:
         before, self._recorded_memory = self._recorded_memory, {k: v.copy() for k, v in self._state.memory.items()}

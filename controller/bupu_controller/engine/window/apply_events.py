@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bupu_controller.engine.copies.violations import count_violations
 from bupu_controller.engine.reasons import ARRIVAL, CAPACITY, DEPARTURE, DRAIN, HANDOVER, IDLE, RETRY, SCENARIO, TRAFFIC
 from bupu_controller.engine.state import State
 from bupu_controller.engine.window.loads import fill_in_demands
@@ -11,7 +12,7 @@ from bupu_controller.engine.window.open import OpenWindow
 from bupu_controller.native.arrays import NOWHERE, Floats, Ints, Records, distinct, kernel
 from bupu_controller.placement.augmentation import augmented, needed_augmentation
 from bupu_controller.placement.model.demands import find_minimal_cpu
-from bupu_controller.placement.model.tree import step_of
+from bupu_controller.placement.model.routes import Routes, round_trip
 from bupu_schemas.events import Action, Drain, Undrain
 
 
@@ -20,10 +21,13 @@ class Violations(NamedTuple):
 
     begun: Ints
     seconds: Floats
+    vehicle_seconds: Floats
+    """The time in which a violation could count."""
 
     @classmethod
     def none(cls, state: State) -> "Violations":
-        return cls(np.zeros(len(state.region.services), np.int64), np.zeros(len(state.region.services)))
+        services = len(state.region.services)
+        return cls(np.zeros(services, np.int64), np.zeros(services), np.zeros(services))
 
 
 class AppliedEvents(NamedTuple):
@@ -35,10 +39,21 @@ class AppliedEvents(NamedTuple):
 
 def apply_events(state: State, window: OpenWindow) -> AppliedEvents:
     """Afterwards a chain that can stay has its host as its target and counts in `used`; any other has no target."""
-    rows, tree, demands = state.fleet.rows, state.tree, state.demands
+    rows, demands = state.fleet.rows, state.demands
     violations = Violations.none(state)
     events = window.events
     fill_in_demands(state, events)
+    violations.vehicle_seconds[:] = state.chains_by_service * state.clock.seconds
+    # With copies, a violation ends when one is ready. The kernels below then only find the critical chains.
+    instant = violations
+    if state.copies.in_use:
+        state.copies.make_room(len(rows))
+        instant, uncounted = (
+            Violations.none(state)._replace(vehicle_seconds=violations.vehicle_seconds),
+            np.zeros(len(violations.begun)),
+        )
+        count_violations(state, events, violations.begun, violations.seconds, uncounted)
+        violations.vehicle_seconds[:] -= uncounted
     everyone = state.fleet.present() if window.check_all_chains else state.unserved
     rows["cause"][everyone] = SCENARIO
     rows["cause"][state.unserved] = RETRY
@@ -46,23 +61,22 @@ def apply_events(state: State, window: OpenWindow) -> AppliedEvents:
         events,
         rows,
         state.last_id,
-        tree.paths,
-        tree.delay,
+        state.routes,
         demands.table,
         state.chains_by_service,
-        *violations,
+        state.clock.end,
+        *instant,
     )
     touched = distinct(events["slot"], everyone)
     _free_critical_and_surplus_cpu(
         touched,
         rows,
-        tree.paths,
-        tree.delay,
+        state.routes,
         demands.table,
         demands.minimal_cpu,
         state.used,
         state.clock.end,
-        violations.seconds,
+        instant.seconds,
     )
     for action in window.actions:
         apply_action(state, action)
@@ -107,20 +121,22 @@ def _apply_vehicle_events(
     events: Records,
     rows: Records,
     last_id: int,
-    paths: Ints,
-    delay: Ints,
+    routes: Routes,
     demands: Records,
     chains_by_service: Ints,
+    end: float,
     begun: Ints,
     seconds: Floats,
+    vehicle_seconds: Floats,
 ) -> int:
     """Returns the last chain id. A handover or a new load makes a chain critical here, when `meets_target` fails."""
+    last_before = last_id
     for event in events:
         reason, row, time = event["reason"], rows[event["slot"]], event["time"]
         if reason == ARRIVAL:
             last_id += 1
             row["id"], row["poa"], row["demand"] = last_id, event["poa"], event["service"]
-            row["cause"] = ARRIVAL
+            row["chain"], row["cause"] = last_id, ARRIVAL
             chains_by_service[event["service"]] += 1
             continue
         service, violating = demands[row["demand"]]["service"], not np.isnan(row["violating_since"])
@@ -129,14 +145,14 @@ def _apply_vehicle_events(
         elif reason == TRAFFIC:
             row["slack"], row["demand"] = event["slack"], event["demand"]
         if reason in (DEPARTURE, IDLE):
+            vehicle_seconds[service] -= (end - time) * (row["id"] <= last_before)
             row["gone"], row["cause"] = True, reason
             chains_by_service[service] -= 1
             meets_target = True
         elif row["host"] == NOWHERE:
             continue
         else:
-            step = step_of(paths, row["poa"], row["host"])
-            meets_target = step != NOWHERE and delay[row["poa"], step] <= row["slack"]
+            meets_target = round_trip(routes, row["poa"], row["host"]) <= row["slack"]
             # Keep the event that made the chain critical. A handover changes the CPU only if it changes the delay.
             if (meets_target and (reason == TRAFFIC or row["cause"] != TRAFFIC)) or (
                 not meets_target and not violating
@@ -155,8 +171,7 @@ def _apply_vehicle_events(
 def _free_critical_and_surplus_cpu(
     slots: Ints,
     rows: Records,
-    paths: Ints,
-    delay: Ints,
+    routes: Routes,
     demands: Records,
     minimal_cpu: Records,
     used: Ints,
@@ -172,11 +187,10 @@ def _free_critical_and_surplus_cpu(
         if row["host"] == NOWHERE:
             continue
         used[row["host"]] -= row["units"]
-        step = step_of(paths, row["poa"], row["host"])
-        if row["gone"] or step == NOWHERE or delay[row["poa"], step] > row["slack"]:
+        delay = round_trip(routes, row["poa"], row["host"])
+        if row["gone"] or delay > row["slack"]:
             row["target"], row["units"] = NOWHERE, 0
         else:
-            row["units"] = minimal_cpu[
-                find_minimal_cpu(minimal_cpu, demand["first"], demand["end"], delay[row["poa"], step])
-            ]["units"]
+            minimal = find_minimal_cpu(minimal_cpu, demand["first"], demand["end"], delay)
+            row["units"] = row["held"] if minimal == NOWHERE else min(row["held"], minimal_cpu[minimal]["units"])
             used[row["host"]] += row["units"]

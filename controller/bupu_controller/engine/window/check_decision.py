@@ -7,7 +7,7 @@ from bupu_controller.engine.state import State
 from bupu_controller.native.arrays import NOWHERE, Bools, Ints, Records, kernel
 from bupu_controller.placement.augmentation import augmented
 from bupu_controller.placement.model.demands import find_minimal_cpu
-from bupu_controller.placement.model.tree import step_of
+from bupu_controller.placement.model.routes import Routes, round_trip
 from bupu_controller.placement.policy import Decision
 
 
@@ -26,7 +26,7 @@ def accept_decision(state: State, decision: Decision) -> Ints:
         why[np.asarray(decision.optional, np.bool_)[changes]] = OPTIMISE
 
     used = state.used.copy()
-    units = _move(slots, datacenters, rows, tree.paths, tree.delay, demands.table, demands.minimal_cpu, used)
+    units = _move(slots, datacenters, rows, state.routes, demands.table, demands.minimal_cpu, used)
     if (units < 0).any():
         first = int(units.argmin())
         vehicle, datacenter = state.fleet.vehicles[slots[first]], tree.names[datacenters[first]]
@@ -74,8 +74,7 @@ def _move(
     slots: Ints,
     datacenters: Ints,
     rows: Records,
-    paths: Ints,
-    delay: Ints,
+    routes: Routes,
     demands: Records,
     minimal_cpu: Records,
     used: Ints,
@@ -87,9 +86,8 @@ def _move(
         if row["target"] != NOWHERE:
             used[row["target"]] -= row["units"]
         if datacenter != NOWHERE:
-            demand, step, minimal = demands[row["demand"]], step_of(paths, row["poa"], datacenter), NOWHERE
-            if step != NOWHERE:
-                minimal = find_minimal_cpu(minimal_cpu, demand["first"], demand["end"], delay[row["poa"], step])
+            demand, delay = demands[row["demand"]], round_trip(routes, row["poa"], datacenter)
+            minimal = find_minimal_cpu(minimal_cpu, demand["first"], demand["end"], delay)
             units[move] = -1 if minimal == NOWHERE else minimal_cpu[minimal]["units"]
             used[datacenter] += units[move]
     return units

@@ -3,36 +3,32 @@
 import numpy as np
 
 from bupu_controller.engine.commands import COMMAND
+from bupu_controller.engine.copies.standbys import update_standbys
+from bupu_controller.engine.copies.starts import begin_starts
 from bupu_controller.engine.reasons import DEPLOY, MIGRATE, RELEASE, RESIZE, UNSERVED
 from bupu_controller.engine.state import State
 from bupu_controller.native.arrays import NOWHERE, Floats, Ints, Records, kernel
 from bupu_controller.placement.model.demands import find_minimal_cpu
-from bupu_controller.placement.model.tree import step_of
+from bupu_controller.placement.model.routes import Routes, is_detour, round_trip, route_price
 
 
-def make_commands(state: State, slots: Ints, violations_begun: Ints) -> Records:
-    """The commands for these chains, in no useful order yet."""
-    tree, demands, control = state.tree, state.demands, state.region.control
-    end = state.clock.end
-    bounce_after = end - (control.bounce_windows + 0.5) * control.period
+def make_commands(state: State, slots: Ints, violations_begun: Ints, standbys: Records) -> Records:
+    """The commands for these chains, and for all standbys, in no useful order yet."""
+    tree, demands, copies, rows = state.tree, state.demands, state.copies, state.fleet.rows
     commands = np.zeros(len(slots), COMMAND)
-    rows = state.fleet.rows
-    before = rows["bandwidth_cost"][slots].sum()
+    cost_before, detours_before = rows["bandwidth_cost"][slots].sum(), rows["detour"][slots].sum()
+    if copies.in_use:
+        gone_for = np.where(rows["gone"][copies.watched], rows["cause"][copies.watched], NOWHERE)
+        takeovers, violations_begun = begin_starts(state, slots), np.zeros_like(violations_begun)
+    times = state.clock.end, state.bounce_after
     count = _make_commands(
-        slots,
-        rows,
-        commands,
-        tree.paths,
-        tree.delay,
-        tree.bandwidth_price,
-        demands.table,
-        demands.minimal_cpu,
-        end,
-        bounce_after,
-        violations_begun,
+        slots, rows, commands, state.routes, demands.table, demands.minimal_cpu, *times, violations_begun
     )
     commands = commands[:count]
-    state.bandwidth_cost += float(rows["bandwidth_cost"][slots].sum() - before)
+    if copies.in_use:
+        commands = np.concatenate([takeovers, commands, update_standbys(state, standbys, gone_for)])
+    state.bandwidth_cost += float(rows["bandwidth_cost"][slots].sum() - cost_before)
+    state.detours += int(rows["detour"][slots].sum() - detours_before)
     state.cpu_cost += _update_totals(commands, tree.level, tree.cpu_price, state.chains_by_level, state.used_by_level)
     if not state.chains_by_level.any():
         state.cpu_cost = state.bandwidth_cost = 0.0  # whatever rounding has left
@@ -44,9 +40,7 @@ def _make_commands(
     slots: Ints,
     rows: Records,
     commands: Records,
-    paths: Ints,
-    delay: Ints,
-    bandwidth_price: Floats,
+    routes: Routes,
     demands: Records,
     minimal_cpu: Records,
     end: float,
@@ -59,19 +53,18 @@ def _make_commands(
         demand, source, target = demands[row["demand"]], row["host"], row["target"]
         allocation, slack, reason = NOWHERE, NOWHERE, row["cause"]
         if target == NOWHERE:
-            kind, row["bandwidth_cost"] = RELEASE, 0.0
+            kind, row["bandwidth_cost"], row["detour"] = RELEASE, 0.0, False
             if not row["gone"]:
                 violations_begun[demand["service"]] += np.isnan(row["violating_since"])
                 row["violating_since"], reason = end, UNSERVED
         else:
-            step = step_of(paths, row["poa"], target)
-            round_trip = delay[row["poa"], step]
+            delay, row["detour"] = round_trip(routes, row["poa"], target), is_detour(routes, row["poa"], target)
             row["violating_since"] = np.nan
-            row["bandwidth_cost"] = demand["traffic"] * bandwidth_price[row["poa"], step]
-            allocation = find_minimal_cpu(minimal_cpu, demand["first"], demand["end"], round_trip)
+            row["bandwidth_cost"] = demand["traffic"] * route_price(routes, row["poa"], target)
+            allocation = find_minimal_cpu(minimal_cpu, demand["first"], demand["end"], delay)
             slack = minimal_cpu[allocation]["slack"]
             kind = DEPLOY if source == NOWHERE else RESIZE if source == target else MIGRATE
-            if kind == RESIZE and row["units"] == row["held"] and round_trip <= row["slack"]:
+            if kind == RESIZE and row["units"] == row["held"] and delay <= row["slack"]:
                 allocation, slack = row["allocation"], row["slack"]
         row["cause"] = 0
         if source == target and allocation == row["allocation"]:
@@ -79,7 +72,7 @@ def _make_commands(
 
         command = commands[count]
         count += 1
-        command["slot"], command["id"], command["service"] = slot, row["id"], demand["service"]
+        command["slot"], command["id"], command["service"] = slot, row["chain"], demand["service"]
         command["type"], command["reason"], command["source"], command["target"] = kind, reason, source, target
         command["freed"], command["taken"] = row["held"], row["units"]
         command["allocation"] = row["allocation"] if kind == RELEASE else allocation
@@ -103,7 +96,7 @@ def _update_totals(
             (command["target"], command["taken"], 1),
         ):
             if datacenter != NOWHERE:
-                chains_by_level[level[datacenter]] += sign
+                chains_by_level[level[datacenter]] += sign * (command["standby_for"] == 0)
                 used_by_level[level[datacenter]] += sign * units
                 cost += sign * units * cpu_price[datacenter]
     return cost

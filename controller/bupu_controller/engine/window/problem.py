@@ -1,5 +1,6 @@
 """The engine's state as a policy may see it."""
 
+from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
 
@@ -7,13 +8,17 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bupu_controller.engine.state import State
-from bupu_controller.native.arrays import Floats, Ints, Records, kernel
+from bupu_controller.native.arrays import NOWHERE, Bools, Floats, Ints, Records, kernel
 from bupu_controller.placement.augmentation import augmented
 from bupu_controller.placement.model.chains import Chains, tabulate
+from bupu_controller.placement.model.routes import Routes
+from bupu_controller.placement.model.subtrees import Sizing
+from bupu_controller.placement.policy import STANDBY
+from bupu_schemas.scenario import Service
 
 
 class WindowProblem:
-    """Implements `Problem`. It hands out nothing through which a policy could harm the state by accident."""
+    """Implements `RoutedProblem`. It hands out nothing through which a policy could harm the state by accident."""
 
     def __init__(self, state: State, pending: Ints) -> None:
         self._state = state
@@ -38,14 +43,14 @@ class WindowProblem:
 
     @cached_property
     def by_datacenter(self) -> Chains:
-        slots = self._state.fleet.present()
-        return self._servable(self._tabulate(_grouped(slots, self.standing(slots), len(self._state.used))))
+        return self._servable(self._grouped)
 
     def capacity(self, augmentation: float) -> Ints:
-        return augmented(self._state.capacity, augmentation)
+        capacity = augmented(self._state.capacity, augmentation)
+        return np.maximum(capacity - self._held_by_others, 0) if self._state.routes.detours else capacity
 
     def residual(self, augmentation: float) -> Ints:
-        residual = self.capacity(augmentation)
+        residual = augmented(self._state.capacity, augmentation)
         residual -= self._state.used
         return residual
 
@@ -57,6 +62,25 @@ class WindowProblem:
 
     def ids(self, slots: Ints) -> Ints:
         return self._column("id", slots)
+
+    @property
+    def routes(self) -> Routes:
+        return self._state.routes
+
+    @property
+    def services(self) -> Sequence[Service]:
+        return self._state.region.services
+
+    def sizing(self, slots: Ints) -> Sizing:
+        state = self._state
+        needs, held = state.demands.table.take(self._column("demand", slots)), self._column("units", slots)
+        return Sizing(state.routes, state.subtrees, state.tree.cpu_price, state.demands.minimal_cpu, needs, held)
+
+    def standbys(self) -> Records:
+        slots, copies = self._state.copies.standbys()
+        return np.rec.fromarrays([slots, copies["host"], copies["for_poa"], copies["chance"]], STANDBY).view(
+            STANDBY, np.ndarray
+        )
 
     def chains(self, slots: Ints) -> Chains:
         """These chains in tie order, whether or not any datacenter could serve them."""
@@ -75,8 +99,24 @@ class WindowProblem:
 
     def _servable(self, chains: Chains) -> Chains:
         # A chain that fits nowhere must not send the whole fleet into a reshuffle each window.
-        servable = chains.fit_somewhere(self.capacity(self.max_augmentation))
+        servable = self._are_servable(chains)
         return chains if servable.all() else chains.take(servable)
+
+    def _are_servable(self, chains: Chains) -> Bools:
+        return chains.fit_somewhere(augmented(self._state.capacity, self.max_augmentation))
+
+    @cached_property
+    def _held_by_others(self) -> Ints:
+        """By the chains on a detour that would fit nowhere on their own path. No policy sees them, and they stay."""
+        slots = self._grouped.slots[~self._are_servable(self._grouped)]
+        slots, held = slots[self.standing(slots) != NOWHERE], np.zeros(len(self._state.used), np.int64)
+        np.add.at(held, self.standing(slots), self._column("units", slots).astype(np.int64))
+        return held
+
+    @cached_property
+    def _grouped(self) -> Chains:
+        slots = self._state.fleet.present()
+        return self._tabulate(_by_datacenter(slots, self.standing(slots), len(self._state.used)))
 
     def _column(self, name: str, slots: Ints) -> NDArray[Any]:
         return self._state.fleet.rows[name][slots]
@@ -94,7 +134,7 @@ def _gather(rows: Records, slots: Ints) -> tuple[Ints, Ints, Ints, Ints]:
 
 
 @kernel
-def _grouped(slots: Ints, datacenters: Ints, count: int) -> Ints:
+def _by_datacenter(slots: Ints, datacenters: Ints, count: int) -> Ints:
     """A counting sort, from the last datacenter to the first and then NOWHERE."""
     starts = np.zeros(count + 2, np.int32)
     for datacenter in datacenters:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from bupu_controller.engine.commands import Commands
-from bupu_controller.engine.reasons import MIGRATE, RESHUFFLE
+from bupu_controller.engine.reasons import RESHUFFLE
 from bupu_controller.engine.state import State
 from bupu_controller.engine.window.apply_events import Violations
 from bupu_controller.engine.window.open import OpenWindow
@@ -17,12 +17,13 @@ def make_report(
     state: State, window: OpenWindow, commands: Commands, violations: Violations, *, reshuffled: bool
 ) -> WindowReport:
     services, seconds, table = state.region.services, state.clock.seconds, commands.table
-    migrates = table["type"] == MIGRATE
+    migrates, standbys, old = commands.moves, state.copies.standbys()[1], state.copies.old_copies()
     critical = table["reason"][migrates] < RESHUFFLE
     migration_costs = np.array([service.migration_cost for service in services], np.float64)[table["service"][migrates]]
     unserved_services = state.demands.table["service"][state.fleet.rows["demand"][state.unserved]]
     by_service = state.chains_by_service, np.bincount(unserved_services, minlength=len(services)), *violations
-    by_level = state.chains_by_level, state.used_by_level, state.capacity_by_level
+    overlap = np.bincount(state.tree.level[old["host"]], old["units"], state.tree.levels).astype(np.int64)
+    by_level = state.chains_by_level, state.used_by_level, state.capacity_by_level, overlap
     return WindowReport(
         region=state.region.name,
         window=state.clock.label,
@@ -41,6 +42,11 @@ def make_report(
         critical_migration_cost=float(migration_costs[critical].sum()),
         bounces=int(table["bounce"].sum()),
         reshuffled=reshuffled,
+        violation_cost=float(violations.seconds @ [service.violation_cost for service in services]),
+        detours=state.detours,
+        standbys=len(standbys),
+        standby_cpu=int(standbys["units"].sum()),
+        overlap_cpu=int(overlap.sum()),
         events=window.taken,
         late_events=window.late,
         levels=list(map(LevelReport, *(column.tolist() for column in by_level))),

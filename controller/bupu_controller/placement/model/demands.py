@@ -25,9 +25,10 @@ class Demands:
     those. The first demands are the services under their nominal load.
     """
 
-    def __init__(self, tree: Tree, services: Sequence[Service]) -> None:
+    def __init__(self, tree: Tree, services: Sequence[Service], round_trips: Ints | None = None) -> None:
+        """`round_trips` are those to size chains for; by default, the ones on the tree's paths."""
         self.services, self._arrays = services, fast_gfa.ServiceArrays.of(services)
-        self._round_trips = distinct(tree.delay[tree.paths != NOWHERE])
+        self._round_trips = distinct(tree.delay[tree.paths != NOWHERE]) if round_trips is None else round_trips
         self.table: Records = np.zeros(0, _DEMAND)
         self.minimal_cpu: Records = np.zeros(0, _MINIMAL_CPU)
         """A row for each allocation. Rows `first` to `end` are a demand's minimal ones, smallest first."""

@@ -28,14 +28,15 @@ class Tree:
         """Round trip from a PoA to each step of its path, in ns."""
         self.bandwidth_price: Floats = np.zeros(shape)
         """Of one bandwidth unit over all links from a PoA to each step."""
-        link_delay = np.rint(np.array(topology.link_delay_ms, np.float64) * NS_PER_MS).astype(np.int64)
-        link_price = np.array(topology.bandwidth_price, np.float64)
+        self.link_delay: Ints = np.rint(np.array(topology.link_delay_ms, np.float64) * NS_PER_MS).astype(np.int64)
+        """One way, from each datacenter to its parent."""
+        self.link_price: Floats = np.array(topology.bandwidth_price, np.float64)
         self.paths[:, 0] = topology.poa_datacenter
         for step in range(1, self.levels):
             below = self.paths[:, step - 1]
             self.paths[:, step] = np.where(below == NOWHERE, NOWHERE, self.parent[below])
-            self.delay[:, step] = self.delay[:, step - 1] + 2 * link_delay[below]
-            self.bandwidth_price[:, step] = self.bandwidth_price[:, step - 1] + link_price[below]
+            self.delay[:, step] = self.delay[:, step - 1] + 2 * self.link_delay[below]
+            self.bandwidth_price[:, step] = self.bandwidth_price[:, step - 1] + self.link_price[below]
         self.paths.flags.writeable = False
         self.path_length: Ints = (self.paths != NOWHERE).sum(axis=1, dtype=np.int32)
 

@@ -5,4 +5,5 @@
 3. `assignment`, `search`: the placement in progress, and the search that makes room in it.
 4. `fallback`: bottom-up on a subtree, when the search finds no room.
 5. `stretch`: which datacenters may go over their capacity.
+6. `routed`: detours and standbys.
 """

@@ -1,9 +1,12 @@
 """One try at a decision, within a given capacity for each datacenter."""
 
+from typing import NamedTuple
+
 import numpy as np
 
-from bupu_controller.native.arrays import NOWHERE, Floats, Ints
+from bupu_controller.native.arrays import NOWHERE, Bools, Floats, Ints
 from bupu_controller.placement.attempt import Attempt
+from bupu_controller.placement.model.chains import Chains
 from bupu_controller.placement.plus.assignment import Assignment, rearrange
 from bupu_controller.placement.plus.fallback import reshuffle_subtrees
 from bupu_controller.placement.plus.search import NO_LIMIT, Search, improve, place_all, set_prices, undo_moves
@@ -13,24 +16,43 @@ _WORK_PER_CHAIN, _LEAST_WORK = 40, 1_000_000
 """Residents that the searches of one attempt may look at."""
 
 
+class Limits(NamedTuple):
+    """On optional moves."""
+
+    budget: int | None
+    may_move: Bools
+    are_set: bool
+
+
 class Draft:
+    """`options` are the problem's chains, in which a home off the path may follow the steps of the path. `kept_free` is
+    room that, like a stretch, is only for the chains that find no other.
+    """
+
     def __init__(
-        self, problem: Problem, home: Ints, value: Floats, budget: int | None, least_stay: float, capacity: Ints
+        self,
+        problem: Problem,
+        options: Chains,
+        home: Ints,
+        value: Floats,
+        limits: Limits,
+        capacity: Ints,
+        kept_free: Ints | int = 0,
     ) -> None:
-        self._chains = chains = problem.by_datacenter
-        may_move = np.ones(len(chains), np.bool_)
-        if least_stay:
-            may_move = abs(problem.time - problem.placed_at(chains.slots)) >= least_stay - 1e-9
-        self._stretch = capacity - problem.capacity(1)
-        self._assignment = Assignment.of(chains, value, home, may_move, capacity.copy())
-        limited = budget is not None or least_stay > 0
+        self._chains, self._options = problem.by_datacenter, options
+        self._stretch = capacity - problem.capacity(1) + kept_free
+        self._assignment = Assignment.of(options, value, home, limits.may_move, capacity.copy())
         self._search = Search.on(
             self._assignment,
-            NO_LIMIT if budget is None else budget,
-            max(_LEAST_WORK, _WORK_PER_CHAIN * len(chains)),
-            float(value[chains.units > 0].max(initial=0)) if limited else 0.0,
+            NO_LIMIT if limits.budget is None else limits.budget,
+            max(_LEAST_WORK, _WORK_PER_CHAIN * len(options)),
+            float(value[options.units > 0].max(initial=0)) if limits.are_set else 0.0,
         )
-        self._reshuffled = False
+        self.reshuffled, self.optional = False, self._assignment.optional
+
+    @property
+    def hosts(self) -> Ints:
+        return self._options.datacenters(self._assignment.step)
 
     @property
     def losses(self) -> tuple[int, int]:
@@ -55,7 +77,7 @@ class Draft:
         if len(failed := waiting[assignment.step[waiting] == NOWHERE]):
             anew = reshuffle_subtrees(assignment, chains, failed)
             undo_moves(assignment, search, anew)
-            self._reshuffled |= len(anew) > 0
+            self.reshuffled |= len(anew) > 0
         return not (assignment.step[waiting] == NOWHERE).any()
 
     def adopt(self, other: Attempt) -> None:
@@ -66,16 +88,21 @@ class Draft:
         rows = row_of_slot[other.chains.slots]
         rearrange(assignment, rows, other.steps)
         undo_moves(assignment, self._search, rows[assignment.step[rows] != NOWHERE])
-        self._reshuffled = other.reshuffled
+        self.reshuffled = other.reshuffled
 
-    def finish(self) -> Decision:
+    def improve(self) -> "Draft":
         """Make the optional moves, which get no stretch."""
-        assignment, chains = self._assignment, self._chains
         self._withhold_stretch()
-        improve(assignment, self._search)
+        improve(self._assignment, self._search)
+        return self
+
+    def decision(self) -> Decision:
+        assignment = self._assignment
         changed = np.flatnonzero((assignment.step != assignment.home) | (assignment.home == NOWHERE))
-        datacenters = chains.take(changed).datacenters(assignment.step[changed])
-        return Decision(chains.slots[changed], datacenters, self._reshuffled, assignment.optional[changed])
+        chains = self._options.take(changed)
+        return Decision(
+            chains.slots, chains.datacenters(assignment.step[changed]), self.reshuffled, self.optional[changed]
+        )
 
     def _withhold_stretch(self) -> Ints:
         unused = np.minimum(self._stretch, self._assignment.residual)

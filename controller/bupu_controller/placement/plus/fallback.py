@@ -17,7 +17,9 @@ def reshuffle_subtrees(assignment: Assignment, chains: Chains, failed: Ints) -> 
     for root_depth in range(int(depth[failed].max(initial=-1)), -1, -1):
         top = depth - root_depth
         root = np.where(top >= 0, chains.datacenters(np.maximum(top, 0)), NOWHERE)
-        inside = (assignment.step != NOWHERE) & (assignment.step <= top)
+        # A chain on a detour takes part only when the whole tree does.
+        on_path = (assignment.step <= top) & (assignment.step < chains.reach)
+        inside = (assignment.step != NOWHERE) & (on_path | (root_depth == 0))
         inside[failed] = top[failed] >= 0
         members = np.flatnonzero(inside & np.isin(root, root[failed]))
         members = members[np.argsort(chains.rank[members])]
@@ -38,8 +40,8 @@ def reshuffle_subtrees(assignment: Assignment, chains: Chains, failed: Ints) -> 
 def _bottom_up_within(assignment: Assignment, chains: Chains, members: Ints, top: Ints, root: Ints) -> Ints:
     """Each subtree is changed only if all its members fit."""
     part, residual, steps = chains.take(members), assignment.residual.copy(), assignment.step[members]
-    standing = np.flatnonzero(steps != NOWHERE)
-    np.add.at(residual, part.path[standing, steps[standing]], part.units[standing, steps[standing]].astype(np.int64))
+    standing = members[steps != NOWHERE], steps[steps != NOWHERE]
+    np.add.at(residual, assignment.path[standing], assignment.units[standing].astype(np.int64))
     reach = np.minimum(part.reach, top + 1).astype(np.int32)
     steps = bottom_up(replace(part, reach=reach, top_depth=part.top_depth + part.reach - reach), residual)
     solved = ~np.isin(root, root[steps == NOWHERE])

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
+from typing import cast
 
 import numpy as np
 
@@ -10,36 +11,101 @@ from bupu_controller.native.arrays import NOWHERE, Floats, Ints
 from bupu_controller.placement.bottom_up import bottom_up
 from bupu_controller.placement.bupu import least_reshuffle
 from bupu_controller.placement.overload import losses, reshuffle_most, serve_most
-from bupu_controller.placement.plus.draft import Draft
+from bupu_controller.placement.plus.draft import Draft, Limits
 from bupu_controller.placement.plus.mobility import MARGIN, forecast
+from bupu_controller.placement.plus.routed.board import Board
+from bupu_controller.placement.plus.routed.detours import make_optional_moves, place_pending
+from bupu_controller.placement.plus.routed.options import options_on, take_placement
+from bupu_controller.placement.plus.routed.reserve import note_idle_room, recall_reserve, update_reserve
+from bupu_controller.placement.plus.routed.standbys import plan_standbys
+from bupu_controller.placement.plus.search import NO_LIMIT
 from bupu_controller.placement.plus.size_penalty import add_size_penalty
 from bupu_controller.placement.plus.stretch import datacenters_to_stretch
-from bupu_controller.placement.policy import Decision, Problem
+from bupu_controller.placement.policy import Decision, Problem, RoutedDecision, RoutedProblem
 
 
 @dataclass(frozen=True)
 class BupuPlus:
     migration_budget: int | None = None
     least_stay: float = 0
+    standby_budget: int | None = None
 
     def decide(self, problem: Problem) -> Decision:
-        chains = problem.by_datacenter
-        home = chains.steps(problem.standing(chains.slots))
-        attempt = partial(Draft, problem, home, _values(problem, home), self.migration_budget, self.least_stay)
-        if problem.augmentation == 1 and (draft := attempt(problem.capacity(1))).place():
-            return draft.finish()
-        least = least_reshuffle(bottom_up, problem)
-        if least is None:
-            return _in_overload(problem, attempt).finish()
-        base, stretched = problem.capacity(1), problem.capacity(least[0])
-        short = datacenters_to_stretch(problem.everyone, base, stretched, all_must_fit=True)
-        if 1 < problem.augmentation < least[0]:
-            draft = attempt(np.where(short, problem.capacity(problem.augmentation), base))
-            if draft.place():
-                return draft.finish()
-        draft = attempt(np.where(short, stretched, base))
-        draft.place()  # at worst, this ends in the very bottom-up run that has just succeeded
-        return draft.finish()
+        routed, chains = cast(RoutedProblem, problem), problem.by_datacenter
+        standing = problem.standing(chains.slots)
+        horizon, departures = forecast(problem, chains, int((standing == NOWHERE).sum()))
+        may_move = np.ones(len(chains), np.bool_)
+        if self.least_stay:
+            may_move = abs(problem.time - problem.placed_at(chains.slots)) >= self.least_stay - 1e-9
+        limits = Limits(self.migration_budget, may_move, self.migration_budget is not None or self.least_stay > 0)
+        plans_standbys = any(service.violation_cost for service in routed.services)
+        if not (routed.routes.detours or plans_standbys):
+            home = chains.steps(standing)
+            draft = partial(Draft, problem, chains, home, _values(problem, home, horizon, departures), limits)
+            return _with_guarantee(problem, draft, draft).improve().decision()
+
+        board = Board.of(routed, chains, horizon, departures)
+        board.chains["may_move"] = may_move
+        recall_reserve(problem, board)
+        reshuffled = _place_main_chains(routed, board, limits)
+        standbys = plan_standbys(routed, chains, board, _or_no_limit(self.standby_budget)) if plans_standbys else None
+        hosts = board.chains["host"]
+        changed = np.flatnonzero((hosts != standing) | (standing == NOWHERE))
+        return RoutedDecision(
+            chains.slots[changed], hosts[changed], reshuffled, board.chains["optional"][changed], standbys
+        )
+
+
+def _place_main_chains(problem: RoutedProblem, board: Board, limits: Limits) -> bool:
+    """Returns whether it reshuffled. With detours, the search has only to finish what the greedy rule could not."""
+    chains, rows, detours = problem.by_datacenter, board.chains, problem.routes.detours
+    if detours:
+        pending = np.flatnonzero(rows["standing"] == NOWHERE)
+        pending = pending[np.lexsort((chains.rank[pending], -chains.top_depth[pending]))]
+        # The reserve follows the bound chains at once, so that not even the first window fills it.
+        complete = place_pending(board, pending[~rows["tolerant"][pending]])
+        update_reserve(problem, board, chains)
+        if place_pending(board, pending[rows["tolerant"][pending]]) and complete and problem.augmentation == 1:
+            note_idle_room(problem, board, chains)
+            make_optional_moves(board, _or_no_limit(limits.budget))
+            return False
+    else:
+        update_reserve(problem, board, chains)
+
+    def drafts_from(hosts: Ints) -> Callable[[Ints], Draft]:
+        options, home, values = options_on(board, chains, hosts)
+        return partial(Draft, problem, options, home, values, limits, kept_free=board.datacenters["standby"].copy())
+
+    draft = _with_guarantee(
+        problem, drafts_from(rows["host"].copy()), lambda capacity: drafts_from(rows["standing"])(capacity)
+    )
+    if not detours:
+        draft.improve()
+    take_placement(board, draft.hosts, draft.optional)
+    return draft.reshuffled
+
+
+def _with_guarantee(
+    problem: Problem, attempt: Callable[[Ints], Draft], from_standing: Callable[[Ints], Draft]
+) -> Draft:
+    if problem.augmentation == 1 and (draft := attempt(problem.capacity(1))).place():
+        return draft
+    least = least_reshuffle(bottom_up, problem)
+    if least is None:
+        return _in_overload(problem, from_standing)
+    base, stretched = problem.capacity(1), problem.capacity(least[0])
+    short = datacenters_to_stretch(problem.everyone, base, stretched, all_must_fit=True)
+    if 1 < problem.augmentation < least[0]:
+        draft = attempt(np.where(short, problem.capacity(problem.augmentation), base))
+        if draft.place():
+            return draft
+    draft = attempt(np.where(short, stretched, base))
+    draft.place()  # at worst, this ends in the very bottom-up run that has just succeeded
+    return draft
+
+
+def _or_no_limit(budget: int | None) -> int:
+    return NO_LIMIT if budget is None else budget
 
 
 def _in_overload(problem: Problem, attempt: Callable[[Ints], Draft]) -> Draft:
@@ -61,10 +127,9 @@ def _in_overload(problem: Problem, attempt: Callable[[Ints], Draft]) -> Draft:
     return draft
 
 
-def _values(problem: Problem, home: Ints) -> Floats:
+def _values(problem: Problem, home: Ints, horizon: float, migrations: Floats) -> Floats:
     """What each step is expected to cost each chain over the horizon."""
     chains = problem.by_datacenter
-    horizon, migrations = forecast(problem, chains, int((home == NOWHERE).sum()))
     staying = np.flatnonzero(home != NOWHERE)
     migrations[staying, home[staying]] -= MARGIN - 1
     migrations *= chains.migration[:, None]

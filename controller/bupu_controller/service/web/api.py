@@ -12,7 +12,7 @@ from typing import Any, TypeVar
 import msgspec
 from aiohttp import web
 
-from bupu_controller.engine.queries.explain import NotFoundError, describe_datacenter, explain
+from bupu_controller.engine.queries.explain import NotFoundError, describe_datacenter, explain, slot_of
 from bupu_controller.engine.queries.preview import preview
 from bupu_controller.engine.snapshot.format import StateChange
 from bupu_controller.engine.snapshot.write import SnapshotWriter
@@ -20,7 +20,7 @@ from bupu_controller.engine.state import State
 from bupu_controller.service.controller import Controller
 from bupu_controller.service.region_loop import RegionLoop
 from bupu_controller.service.status import RegionStatus
-from bupu_schemas.api import RegionState, Status
+from bupu_schemas.api import Explanation, RegionState, Status
 from bupu_schemas.errors import BrokerError, InputError
 from bupu_schemas.events import Action
 
@@ -71,8 +71,13 @@ class Api:
 
     async def vehicle(self, request: web.Request) -> object:
         status, vehicle = self._region(request), _parameter(request, "id")
-        explanation = await self._ask(status, lambda state: explain(state, vehicle))
-        explanation.story = status.history.story(int(explanation.chain))
+
+        def look_up(state: State) -> tuple[Explanation, int, int]:
+            slot = slot_of(state, vehicle)
+            return explain(state, vehicle), slot, int(state.fleet.rows["id"][slot])
+
+        explanation, slot, first_chain = await self._ask(status, look_up)
+        explanation.story = status.history.story(slot, first_chain)
         return explanation
 
     async def preview(self, request: web.Request) -> object:
@@ -134,7 +139,9 @@ class Api:
 
 
 def _load_of(state: State) -> msgspec.Raw:
-    return msgspec.Raw(msgspec.json.encode({"used": state.used.tolist(), "capacity": state.capacity.tolist()}))
+    return msgspec.Raw(
+        msgspec.json.encode({"used": state.used_with_standbys().tolist(), "capacity": state.capacity.tolist()})
+    )
 
 
 def _state_of(status: RegionStatus) -> RegionState:

@@ -8,7 +8,6 @@ from msgspec.structs import astuple
 
 from bupu_controller.engine.commands import Commands
 from bupu_controller.engine.engine import ClosedWindow
-from bupu_controller.engine.reasons import MIGRATE
 from bupu_schemas.outputs import Command
 
 _WINDOWS, _COMMANDS = 300, 250_000
@@ -53,9 +52,13 @@ class History:
         """An even sample of those in the last window that had commands."""
         if not self._commands:
             return []
-        moves = np.flatnonzero(self._commands[-1].table["type"] == MIGRATE)
+        moves = np.flatnonzero(self._commands[-1].moves)
         return self._commands[-1].messages(moves[:: 1 + len(moves) // (most + 1)])
 
-    def story(self, chain: int) -> list[Command]:
-        found = ((commands, np.flatnonzero(commands.table["id"] == chain)) for commands in self._commands)
+    def story(self, slot: int, first_chain: int) -> list[Command]:
+        """Of one trip, with its standbys."""
+        found = (
+            (commands, np.flatnonzero((commands.table["slot"] == slot) & (commands.table["id"] >= first_chain)))
+            for commands in self._commands
+        )
         return [command for commands, places in found if len(places) for command in commands.messages(places)]

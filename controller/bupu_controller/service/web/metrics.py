@@ -25,6 +25,9 @@ COUNTERS: Table = {
     "bupu_bounces_total": ((), "Migrations back to a datacenter left only a few windows before."),
     "bupu_sla_violations_total": (("service",), "SLA violations begun."),
     "bupu_sla_violation_seconds_total": (("service",), "Event time that chains spent in violation."),
+    "bupu_vehicle_seconds_total": (("service",), "Vehicles' event time. Availability is the share not in violation."),
+    "bupu_violation_cost_total": ((), "What the violations were worth. It is no part of the cost."),
+    "bupu_takeovers_total": ((), "Migrations in which a standby took over. Their command is a release."),
     "bupu_events_total": ((), "Vehicle and operator events applied."),
     "bupu_late_events_total": ((), "Events that joined a later window than their own."),
     "bupu_feed_repairs_total": (("repair",), "Events that were dropped or repaired, and vehicles that expired."),
@@ -46,8 +49,12 @@ GAUGES: Table = {
     "bupu_augmentation_ratio": ((), "The factor R by which capacity is stretched."),
     "bupu_vehicles": (("service",), "Vehicles present, served or not."),
     "bupu_unserved_chains": (("service",), "Chains that run nowhere."),
-    "bupu_chains": (("level",), "Chains running."),
+    "bupu_chains": (("level",), "Main chains running."),
     "bupu_utilisation_ratio": (("level",), "CPU in use over capacity, drained datacenters left out."),
+    "bupu_detours": ((), "Main chains that run off their vehicles' paths."),
+    "bupu_standbys": ((), "Standbys running."),
+    "bupu_standby_cpu_units": ((), "CPU that the standbys hold."),
+    "bupu_overlap_cpu_units": (("level",), "CPU that old copies hold until the new ones are ready."),
     "bupu_drained_datacenters": ((), "Datacenters that an operator has drained."),
     "bupu_scheduled_events": ((), "Operator events that wait for their time."),
     "bupu_short_chains": (("datacenter", "poa"), "Chains that do not fit without a stretch, at the places most short."),
@@ -85,6 +92,8 @@ class Metrics:
         count("bupu_event_time_seconds_total", report.seconds)
         count("bupu_reshuffles_total", report.reshuffled)
         count("bupu_bounces_total", report.bounces)
+        count("bupu_violation_cost_total", report.violation_cost)
+        count("bupu_takeovers_total", report.migrations - sum(report.commands.get("migrate", {}).values()))
         count("bupu_events_total", report.events)
         count("bupu_late_events_total", report.late_events)
         count("bupu_policy_faults_total", report.policy_fault is not None)
@@ -96,6 +105,7 @@ class Metrics:
         for name, service in report.services.items():
             count("bupu_sla_violations_total", service.violations, name)
             count("bupu_sla_violation_seconds_total", service.violation_seconds, name)
+            count("bupu_vehicle_seconds_total", service.vehicle_seconds, name)
         for phase, spent in seconds.items():
             self._histograms["bupu_window_phase_seconds"].labels(report.region, phase).observe(spent)
         self._histograms["bupu_solve_seconds"].labels(report.region).observe(seconds["solve"])
@@ -156,6 +166,9 @@ def _readings(status: RegionStatus) -> Iterator[tuple[str, float, *tuple[str, ..
     if (report := status.report) is None:
         return
     yield "bupu_augmentation_ratio", report.augmentation
+    yield "bupu_detours", report.detours
+    yield "bupu_standbys", report.standbys
+    yield "bupu_standby_cpu_units", report.standby_cpu
     yield "bupu_drained_datacenters", len(status.drained)
     yield "bupu_scheduled_events", len(status.scheduled)
     for shortage in report.shortages:
@@ -170,4 +183,5 @@ def _readings(status: RegionStatus) -> Iterator[tuple[str, float, *tuple[str, ..
         yield "bupu_unserved_chains", service.unserved, name
     for number, level in enumerate(report.levels):
         yield "bupu_chains", level.chains, str(number)
+        yield "bupu_overlap_cpu_units", level.overlap, str(number)
         yield "bupu_utilisation_ratio", level.used / max(1, level.capacity), str(number)

@@ -1,6 +1,7 @@
 // The city: cells on one canvas, redrawn once a window, and migrations in flight on another.
 
 import { layOut } from "./geometry.js";
+import { ends } from "./panels.js";
 
 const RAMP = [[240, 246, 243], [190, 226, 214], [110, 188, 192], [52, 136, 178], [27, 72, 124]];
 export const COLOURS = { ramp: RAMP.map((stop) => `rgb(${stop})`), over: "#c8385a", drained: "#8b9099" };
@@ -96,8 +97,8 @@ export class CityMap {
   fly(migrations) {
     if (still.matches || document.hidden) return;
     const idle = !this.#flights.length;
-    const ends = (command) => [command.source, command.datacenter].map((name) => this.layout.centres[this.numbers.get(name)]);
-    const flights = migrations.map((command) => ({ ends: ends(command), start: performance.now() + ((command.seq * 0.618) % 1) * 900 }));
+    const centres = (command) => ends(command).map((name) => this.layout.centres[this.numbers.get(name)]);
+    const flights = migrations.map((command) => ({ ends: centres(command), start: performance.now() + ((command.seq * 0.618) % 1) * 900 }));
     this.#flights = [...this.#flights, ...flights].slice(-MOST_FLIGHTS);
     if (idle) requestAnimationFrame((now) => this.#animate(now));
   }

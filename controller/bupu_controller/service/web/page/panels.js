@@ -5,7 +5,14 @@ import { brief, clockTime, element, link, percent, table, whole } from "./dom.js
 const MOST_ROWS = 200;
 const paragraph = (...parts) => element("p", {}, ...parts);
 const quiet = (text) => element("p", { className: "quiet" }, text);
-const route = (command) => [...(command.source ? [link("datacenter", command.source), " → "] : []), link("datacenter", command.datacenter)];
+const linked = (datacenters) => datacenters.flatMap((name, place) => [...(place ? [" → "] : []), link("datacenter", name)]);
+export const ends = (command) => [command.source, command.datacenter, command.successor_datacenter].filter((name) => name !== undefined);
+const route = (command) => linked(ends(command));
+const deed = (command) => (command.successor ? "takeover" : command.type + (command.standby_for ? " standby" : ""));
+const availability = ({ violation_seconds: violated, vehicle_seconds: all }) => (all ? `${(100 * (1 - violated / all)).toFixed(1)}%` : "–");
+const MOST_SERVICES = 4;
+
+const inUse = new Set(); // a figure stays once it has shown, so that the others do not jump
 
 export function figures(report) {
   const shown = [
@@ -15,6 +22,8 @@ export function figures(report) {
     ["Violations", () => whole(report.violations)],
     ["Augmentation", () => report.augmentation.toFixed(3), report?.augmentation > 1],
     ["Unserved", () => whole(report.unserved), report?.unserved > 0],
+    ...Object.entries(report?.services ?? {}).slice(0, MOST_SERVICES).map(([name, service]) => [`Availability, ${name}`, () => availability(service)]),
+    ...[["Detours", "detours"], ["Standbys", "standbys"], ["Overlap CPU", "overlap_cpu"]].filter(([, key]) => inUse.has(key) || (report?.[key] && inUse.add(key))).map(([label, key]) => [label, () => whole(report[key] ?? 0)]),
   ];
   return shown.map(([label, value, alarming]) => element("div", { className: "card" }, element("span", {}, label), element("b", { className: alarming ? "bad" : "" }, report ? value() : "–")));
 }
@@ -25,7 +34,7 @@ export function migrationList(migrations) {
 }
 
 function datacenter(found) {
-  const rows = found.chains.slice(0, MOST_ROWS).map((chain) => [link("vehicle", chain.vehicle), chain.service, chain.units]);
+  const rows = found.chains.slice(0, MOST_ROWS).map((chain) => [link("vehicle", chain.vehicle), chain.service + (chain.standby ? ", standby" : ""), chain.units]);
   return [
     paragraph(`Level ${found.level}`, ...(found.parent ? [", under ", link("datacenter", found.parent)] : []), `. A CPU unit costs ${found.cpu_price} a second.`),
     paragraph(found.drained ? "Drained." : `${whole(found.used)} of ${whole(found.capacity)} units in use (${percent(found.used, found.capacity)}).`),
@@ -44,11 +53,14 @@ function vehicle(found) {
     option.cpu ? brief(option.cost_per_second) : "–",
   ]));
   options.tBodies[0].rows[path.findIndex((option) => option.datacenter === found.datacenter)]?.classList.add("here");
-  const story = found.story.slice(-MOST_ROWS).toReversed().map((command) => [clockTime(command.window), [`${command.type} `, ...route(command)], command.reason]);
+  const story = found.story.slice(-MOST_ROWS).toReversed().map((command) => [clockTime(command.window), [`${deed(command)} `, ...route(command)], command.reason]);
   const move = found.last_move;
   return [
     paragraph(`Service ${found.service}, target ${found.target_delay_ms} ms, load ${found.load}, at PoA ${found.poa}.`),
     paragraph(...(found.datacenter ? ["Runs on ", link("datacenter", found.datacenter)] : [element("b", { className: "bad" }, "Unserved")]), move ? ` since ${clockTime(move.time)} (${move.reason}).` : "."),
+    ...(found.detour ? [paragraph("On a detour: ", ...linked(found.route))] : []),
+    ...(found.ready_at ? [paragraph(`Ready at ${clockTime(found.ready_at)}`, ...(found.old_copy ? ["; its old copy is on ", link("datacenter", found.old_copy)] : []), ".")] : []),
+    ...found.standbys.map((standby) => paragraph("Standby on ", link("datacenter", standby.datacenter), ` for PoA ${standby.for_poa}, ${percent(standby.chance, 1)} likely to be needed soon${standby.ready_at ? `; ready at ${clockTime(standby.ready_at)}` : ""}.`)),
     element("h3", {}, "Its path"),
     options,
     element("h3", {}, "Its story"),

@@ -1,0 +1,71 @@
+"""Each vehicle's further copies. The table stays empty while starts take no time and there are no standbys."""
+
+import numpy as np
+
+from bupu_controller.native.arrays import NOWHERE, Ints, Records, distinct, with_room
+from bupu_controller.placement.policy import MOST_STANDBYS
+
+OLD = 0
+"""The place of the main chain's last ready copy, which serves until the new one is ready. Standbys follow."""
+COPY = np.dtype(
+    [
+        ("chain", "<i8"),
+        ("ready_at", "<f8"),  # for the old copy: when the new one is
+        ("slack", "<i8"),
+        ("chance", "<f4"),  # that the standby is needed soon, as the policy saw it
+        ("host", "<i4"),  # NOWHERE if there is no such copy
+        ("allocation", "<i4"),
+        ("units", "<i4"),
+        ("for_poa", "<i4"),  # from where the standby was sized to serve
+    ]
+)
+COPIES_ROW = np.dtype(
+    [
+        ("counted_from", "<f8"),  # when its first copy was to be ready, or it was first left unserved
+        ("counted_to", "<f8"),  # within a window
+        ("in_violation", "?"),
+    ]
+)
+_NO_COPY: Records = np.zeros(1, COPY)
+_NO_COPY["host"], _NO_COPY["allocation"], _NO_COPY["ready_at"] = NOWHERE, NOWHERE, -np.inf
+_SETTLED: Records = np.array([(-np.inf, -np.inf, False)], COPIES_ROW)
+
+
+class Copies:
+    def __init__(self, *, in_use: bool) -> None:
+        self.in_use = in_use
+        self.table: Records = np.zeros((0, 1 + MOST_STANDBYS), COPY)
+        self.rows: Records = np.zeros(0, COPIES_ROW)
+        self.watched: Ints = np.zeros(0, np.int64)
+        """The slots for which time matters: those with a copy that is starting, a standby or a violation."""
+
+    def make_room(self, slots: int) -> None:
+        if self.in_use:
+            self.table, self.rows = with_room(self.table, slots, _NO_COPY), with_room(self.rows, slots, _SETTLED)
+
+    def clear(self, slots: Ints) -> None:
+        self.table[slots], self.rows[slots] = _NO_COPY, _SETTLED
+
+    def watch(self, slots: Ints, time: float) -> None:
+        """Of these, which include all that were watched, go on with those that are not settled at this time."""
+        slots = distinct(slots)
+        old, rows = self.table[:, OLD], self.rows
+        old[slots[old["ready_at"][slots] <= time]] = _NO_COPY
+        rows["counted_from"][slots[rows["counted_from"][slots] <= time]] = rows["counted_to"][slots] = -np.inf
+        is_starting = np.maximum(old["ready_at"][slots], rows["counted_from"][slots]) > time
+        has_copies = (self.table["host"][slots] != NOWHERE).any(axis=1)
+        self.watched = slots[is_starting | has_copies | rows["in_violation"][slots]]
+
+    def take_as_ready(self) -> None:
+        """The clock has been set, so their times mean nothing."""
+        self.table["ready_at"][self.watched] = self.rows["counted_from"][self.watched] = -np.inf
+
+    def standbys(self) -> tuple[Ints, Records]:
+        """All of them, with their vehicles' slots."""
+        copies = self.table[self.watched, OLD + 1 :]
+        runs = copies["host"] != NOWHERE
+        return np.repeat(self.watched, runs.sum(axis=1)), copies[runs]
+
+    def old_copies(self) -> Records:
+        copies = self.table[self.watched, OLD]
+        return np.asarray(copies[copies["host"] != NOWHERE])

@@ -1,0 +1,48 @@
+"""What it takes to size and price a chain on any datacenter, and to find a cheap one without looking at all."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from bupu_controller.native.arrays import NOWHERE, Floats, Ints, Records
+from bupu_controller.placement.model.demands import Demands
+from bupu_controller.placement.model.routes import Routes
+from bupu_controller.placement.model.tree import Tree
+
+
+class Subtrees(NamedTuple):
+    below: Ints
+    """For each datacenter in turn, those below it: the cheapest for a typical chain that comes from above first."""
+    first: Ints
+    """Where each datacenter's part of `below` begins, and the last one's end."""
+    farthest: Ints
+    """The longest round trip to each datacenter from a PoA below it."""
+
+    @classmethod
+    def of(cls, tree: Tree, routes: Routes, demands: Demands) -> "Subtrees":
+        nominal = demands.table[: len(demands.services)]
+        units = demands.minimal_cpu["units"][nominal["first"][nominal["first"] < nominal["end"]]]
+        cost = tree.cpu_price * (units.mean() if len(units) else 1) + routes.price_to_root * nominal["traffic"].mean()
+        below = np.argsort(cost, kind="stable") if routes.detours else np.zeros(0, np.int64)
+        rank, above, pairs = np.arange(len(below)), tree.parent[below], [np.zeros(0, np.int64)]
+        while len(rank := rank[above != NOWHERE]):
+            above = above[above != NOWHERE]
+            pairs.append(above.astype(np.int64) * len(cost) + rank)
+            above = tree.parent[above]
+        owners, ranks = np.divmod(np.sort(np.concatenate(pairs)), len(cost))
+        farthest, on_path = np.zeros(len(cost), np.int64), tree.paths != NOWHERE
+        np.maximum.at(farthest, tree.paths[on_path], tree.delay[on_path])
+        return cls(below[ranks].astype(np.int32), np.searchsorted(owners, np.arange(len(cost) + 1)), farthest)
+
+
+class Sizing(NamedTuple):
+    """For some chains."""
+
+    routes: Routes
+    subtrees: Subtrees
+    cpu_price: Floats
+    minimal_cpu: Records
+    needs: Records
+    """Each chain's demand."""
+    held: Ints
+    """Its units where it can stay."""

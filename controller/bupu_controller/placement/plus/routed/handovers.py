@@ -1,0 +1,210 @@
+"""Learn online, from the past alone, where vehicles hand over next and how soon.
+
+A passage is a way through a PoA: from where vehicles came, to where they went, and how long they stayed. A vehicle's
+next handovers are foreseen by following the passages that fit its past, with little weight on those that do not.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from bupu_controller.native.arrays import NOWHERE, Floats, Ints, Records, kernel, lean_kernel, with_room
+from bupu_controller.placement.model.chains import Chains
+from bupu_controller.placement.policy import Problem
+
+_STAYS = 16
+"""Classes of the seconds at a PoA: two for each doubling."""
+_EDGES = 2 ** (np.arange(_STAYS + 1) / 2) - 1
+_MOST_PASSAGES = 64
+"""For one PoA. A new one then replaces the least used."""
+_MEMORY, _FLEET_MEMORY = 200, 50_000
+"""Observations of one passage, and of all, after which older ones count half."""
+_OTHER_WAY, _OTHER_START = 0.003, 0.15
+"""The weight of a passage that comes from another PoA, and of one that only came to that PoA from another."""
+_SMOOTHING, _PRIOR = 0.7, 0.005
+"""A passage seen n times also gets so many times the root of n of the fleet's stays. So many stays never end."""
+_WAY_BACK = 0.1
+"""What a passage counts as in the opposite direction."""
+_LEAST_CHANCE = 0.001
+_CAME, _BEFORE, _TO, _LINK = range(4)
+MOST_FORESEEN = 64
+FORESEEN = np.dtype(
+    [("chance", "f8"), ("seconds", "f8"), ("poa", "i4"), ("came", "i4"), ("before", "i4"), ("parent", "i4")], align=True
+)
+"""A handover to `poa` in so many seconds, after the one in row `parent`."""
+
+
+class Passages(NamedTuple):
+    """The policy's memory. These names and types are part of the stored state."""
+
+    trip: Ints
+    trip_poas: Ints
+    """By slot: the PoA, the one before, and the one before that."""
+    trip_since: Floats
+    passage_first: Ints
+    """By PoA, a linked list. Passages are numbered from 1."""
+    passage_ends: Ints
+    passage_stays: Floats
+    fleet_stays: Floats
+    """By class: the stays that ended in it, and the seconds spent in it."""
+    passage_totals: Floats
+    """The passages in use, and the last time."""
+
+
+def learn(problem: Problem, chains: Chains) -> Passages:
+    memory, slots = problem.memory, int(chains.slots.max(initial=0)) + 1
+    used = int(memory.get("passage_totals", [0])[0])
+    known = chains.slots[chains.slots < len(memory.get("trip", ()))]
+    moved = (
+        np.count_nonzero(memory["trip_poas"][3 * known] != chains.poa[chains.slots < len(memory["trip"])])
+        if len(known)
+        else 0
+    )
+    passages = used + 2 * int(moved) + 1
+    sizes = (slots, 1, "i8"), (slots, 3, "i4"), (slots, 1, "f8"), (len(problem.paths), 1, "i4"), (passages, 4, "i4")
+    arrays: list[NDArray[Any]] = []
+    for name, (rows, width, dtype) in zip(
+        Passages._fields, (*sizes, (passages, _STAYS, "f4"), (2, _STAYS, "f8"), (2, 1, "f8")), strict=True
+    ):
+        table = with_room(memory.get(name, np.zeros(0, dtype)).reshape(-1, width), rows)
+        memory[name] = table.reshape(-1)
+        arrays.append(table if width > 1 else memory[name])
+    tables, order = Passages(*arrays), np.argsort(chains.slots)
+    _learn(tables, chains.slots[order], problem.ids(chains.slots[order]), chains.poa[order], problem.time)
+    return tables
+
+
+@lean_kernel
+def _stay_class(seconds: float) -> int:
+    return min(_STAYS - 1, int(2 * math.log2(1 + max(0.0, seconds))))
+
+
+@kernel
+def _learn(tables: Passages, slots: Ints, ids: Ints, poas: Ints, now: float) -> None:
+    elapsed, tables.passage_totals[1] = max(0.0, now - tables.passage_totals[1]), now
+    for chain, slot in enumerate(slots):
+        past, stay = tables.trip_poas[slot], now - tables.trip_since[slot]
+        if tables.trip[slot] != ids[chain] or stay < 0:
+            tables.trip[slot], tables.trip_since[slot] = ids[chain], now
+            past[0], past[1], past[2] = poas[chain], NOWHERE, NOWHERE
+            continue
+        # Stays are seen at the windows' ends. One that ends in a window counts as ending in the middle of it.
+        for kind in range(_stay_class(stay - elapsed), _stay_class(stay) + 1):
+            end = stay if kind == _STAYS - 1 else min(stay, _EDGES[kind + 1])
+            tables.fleet_stays[1, kind] += max(0.0, end - max(stay - elapsed, _EDGES[kind]))
+        if past[0] != poas[chain]:
+            kind, stays = (
+                _stay_class(stay - elapsed / 2),
+                tables.passage_stays[_passage(tables, past[0], past[1], past[2], poas[chain])],
+            )
+            tables.fleet_stays[0, kind] += 1
+            stays[kind] += 1
+            if stays.sum() > _MEMORY:
+                stays /= 2
+            # Most roads carry traffic both ways, which is worth knowing until that has been seen.
+            back = _passage(tables, past[0], poas[chain], NOWHERE, past[1]) if past[1] != NOWHERE else 0
+            if back and tables.passage_stays[back].sum() < 1:
+                tables.passage_stays[back, kind] += _WAY_BACK
+            past[0], past[1], past[2], tables.trip_since[slot] = poas[chain], past[0], past[1], now
+    if tables.fleet_stays[0].sum() > _FLEET_MEMORY:
+        tables.fleet_stays[:] /= 2
+
+
+@kernel
+def _passage(tables: Passages, poa: int, came: int, before: int, to: int) -> int:
+    ends, number, count, least = tables.passage_ends, tables.passage_first[poa], 0, 0
+    while number:
+        if ends[number, _CAME] == came and ends[number, _BEFORE] == before and ends[number, _TO] == to:
+            return int(number)
+        if not least or tables.passage_stays[number].sum() <= tables.passage_stays[least].sum():
+            least = number
+        number, count = ends[number, _LINK], count + 1
+    if count < _MOST_PASSAGES:
+        tables.passage_totals[0] += 1
+        least = int(tables.passage_totals[0])
+        ends[least, _LINK], tables.passage_first[poa] = tables.passage_first[poa], least
+    ends[least, _CAME], ends[least, _BEFORE], ends[least, _TO], tables.passage_stays[least] = came, before, to, 0
+    return least
+
+
+def fleet_shares(tables: Passages) -> Floats:
+    """Of all stays, the share that ends in each class. Vehicles that still stand count too."""
+    rate = tables.fleet_stays[0] / (tables.fleet_stays[1] + 1)
+    lasting = np.exp(-np.r_[0, np.cumsum(rate * np.diff(_EDGES))])
+    return np.append(-np.diff(lasting)[:-1], lasting[-2])
+
+
+@lean_kernel
+def foresee(
+    tables: Passages, shares: Floats, slot: int, now: float, within: float, found: Records, scratch: Floats
+) -> int:
+    """Fill `found` with the handovers that may come within so many seconds, and return their number. Row 0 is the
+    present PoA. `scratch` has three rows of `_STAYS`.
+    """
+    past, first = tables.trip_poas[slot], found[0]
+    first["chance"], first["seconds"], first["parent"] = 1.0, 0.0, NOWHERE
+    first["poa"], first["came"], first["before"] = past[0], past[1], past[2]
+    count, done = 1, 0
+    while done < count:
+        count = _follow(
+            tables, shares, found, done, count, now - tables.trip_since[slot] if done == 0 else 0.0, within, scratch
+        )
+        done += 1
+    return count
+
+
+@lean_kernel
+def _follow(
+    tables: Passages, shares: Floats, found: Records, at: int, count: int, age: float, within: float, scratch: Floats
+) -> int:
+    here, ends, begun = found[at], tables.passage_ends, count
+    left = within - here["seconds"]
+    # Of each class: the share that is still to come, the share that comes in time, and the seconds until it does.
+    fleet_later = fleet_soon = fleet_wait = 0.0
+    for kind in range(_STAYS):
+        low, high = _EDGES[kind], _EDGES[kind + 1]
+        start, end = max(low, age), min(high, age + left)
+        scratch[0, kind] = 1.0 if kind == _STAYS - 1 else max(0.0, high - start) / (high - low)
+        scratch[1, kind] = max(0.0, end - start) / (high - low)
+        scratch[2, kind] = scratch[1, kind] * ((start + end) / 2 - age)
+        fleet_later += shares[kind] * scratch[0, kind]
+        fleet_soon += shares[kind] * scratch[1, kind]
+        fleet_wait += shares[kind] * scratch[2, kind]
+    total, number = _PRIOR * fleet_later, tables.passage_first[here["poa"]]
+    while number:
+        seen = later = soon = wait = 0.0
+        for kind in range(_STAYS):
+            stays = tables.passage_stays[number, kind]
+            if stays:
+                seen, later = seen + stays, later + stays * scratch[0, kind]
+                soon, wait = soon + stays * scratch[1, kind], wait + stays * scratch[2, kind]
+        weight = 1.0 if ends[number, _BEFORE] == here["before"] else _OTHER_START
+        weight = weight if ends[number, _CAME] == here["came"] else _OTHER_WAY
+        smooth = _SMOOTHING * math.sqrt(seen)
+        weight *= seen / (seen + smooth)
+        total += weight * (later + smooth * fleet_later)
+        row = begun
+        while row < count and found[row]["poa"] != ends[number, _TO]:
+            row += 1
+        if row == count < len(found):
+            new, count = found[row], count + 1
+            new["chance"], new["seconds"], new["poa"] = 0.0, 0.0, ends[number, _TO]
+            new["came"], new["before"], new["parent"] = here["poa"], here["came"], at
+        if row < count:
+            found[row]["chance"] += weight * (soon + smooth * fleet_soon)
+            found[row]["seconds"] += weight * (wait + smooth * fleet_wait)
+        number = ends[number, _LINK]
+    kept = begun
+    for row in range(begun, count):
+        chance = here["chance"] * found[row]["chance"] / total if total > 0 else 0.0
+        if chance >= _LEAST_CHANCE:
+            seconds = here["seconds"] + found[row]["seconds"] / found[row]["chance"]
+            found[kept] = found[row]
+            found[kept]["chance"], found[kept]["seconds"], kept = chance, seconds, kept + 1
+    return kept
+
+
+def scratch_space() -> tuple[Records, Floats]:
+    return np.zeros(MOST_FORESEEN, FORESEEN), np.zeros((3, _STAYS))

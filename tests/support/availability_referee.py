@@ -1,0 +1,182 @@
+"""Follow events and commands with start times, detours and standbys, and check each report. It is slow and plain."""
+
+from collections import Counter
+from dataclasses import dataclass
+from itertools import pairwise
+
+import pytest
+
+from bupu_schemas import Arrive, Drain, Handover, Leave, SetCapacity, Traffic, Undrain
+from tests.support import plain
+from tests.support.referee import least_units
+
+
+@dataclass
+class Copy:
+    datacenter: str
+    cpu: tuple
+    ready_at: float
+
+
+@dataclass
+class Vehicle:
+    poa: str
+    service: object
+    load: float = 1
+    main: str | None = None
+    old: Copy | None = None
+    counted_from: float = float("inf")
+
+
+class AvailabilityReferee:
+    def __init__(self, region):
+        self.region, self.topology = region, region.topology
+        self.vehicles, self.chains, self.owners, self.ever = {}, {}, {}, set()
+        self.drained, self.capacities, self.seen = set(), {}, Counter()
+
+    def follow(self, events, windows):
+        """Returns how often it has seen detours, standbys and takeovers."""
+        events = list(events)
+        for window in windows:
+            report = window.report
+            self.now, end, self.violated, self.counted = (
+                report.window,
+                report.window + report.seconds,
+                Counter(),
+                Counter(),
+            )
+            while events and events[0].time < end:
+                self._pass_time(events[0].time)
+                self._event(events.pop(0))
+            self._pass_time(end)
+            commands = list(window.commands)
+            assert len({command.chain for command in commands}) == len(commands), "two commands for a chain"
+            moved = [command for command in commands if self._command(command)]
+            self._check(report, moved)
+        return self.seen
+
+    def _links(self, poa, datacenter):
+        """The datacenters whose link to their parent lies on the route, and whether any leads down."""
+        up, down = plain.path(self.topology, poa), [self.topology.names.index(datacenter)]
+        while down[-1] not in up:
+            down.append(self.topology.parent[down[-1]])
+        return up[: up.index(down[-1])] + down[:-1], len(down) > 1
+
+    def _network(self, vehicle, datacenter):
+        links, is_detour = self._links(vehicle.poa, datacenter)
+        if is_detour and self.region.control.routing == "path":
+            return float("inf")
+        return sum(2 * plain.exact(self.topology.link_delay_ms[link]) for link in links)
+
+    def _serves(self, vehicle, copy):
+        return plain.meets_target(vehicle.service, vehicle.load, copy.cpu, self._network(vehicle, copy.datacenter))
+
+    def _copies(self, vehicle):
+        return [self.chains[chain] for chain in self.chains if self.owners[chain] is vehicle]
+
+    def _pass_time(self, time):
+        for vehicle in self.vehicles.values() if time > self.now else ():
+            copies = self._copies(vehicle)
+            marks = {self.now, time, vehicle.counted_from, *(copy.ready_at for copy in copies)}
+            for begin, end in pairwise(sorted(mark for mark in marks if self.now <= mark <= time)):
+                ready = [copy for copy in copies if copy.ready_at <= begin]
+                if vehicle.old and self.chains[vehicle.main].ready_at > begin:
+                    ready.append(vehicle.old)
+                if begin >= vehicle.counted_from:
+                    self.counted[vehicle.service.name] += end - begin
+                    self.violated[vehicle.service.name] += (end - begin) * (
+                        not any(self._serves(vehicle, c) for c in ready)
+                    )
+        self.now = time
+
+    def _event(self, event):
+        match event:
+            case Arrive():
+                service = next(service for service in self.region.services if service.name == event.service)
+                self.vehicles[event.vehicle] = Vehicle(event.poa, service)
+            case Handover():
+                self.vehicles[event.vehicle].poa = event.poa
+            case Traffic():
+                self.vehicles[event.vehicle].load = event.load
+            case Leave():
+                del self.vehicles[event.vehicle]
+            case Drain():
+                self.drained.add(event.datacenter)
+            case Undrain():
+                self.drained.discard(event.datacenter)
+            case SetCapacity():
+                self.capacities[event.datacenter] = event.capacity
+
+    def _command(self, command):
+        """Whether it counts as a migration."""
+        name, vehicle = command.chain, self.owners.get(command.chain) or self.vehicles[command.vehicle]
+        new = Copy(command.datacenter, command.cpu, self.now + vehicle.service.start_seconds)
+        if command.type == "deploy":
+            assert name not in self.chains
+            self.chains[name], self.owners[name] = new, vehicle
+            if command.reason == "standby":
+                assert name not in self.ever and command.standby_for == vehicle.main
+                self.seen["standbys"] += 1
+            else:
+                assert vehicle.main is None
+                vehicle.main, vehicle.counted_from = name, min(vehicle.counted_from, new.ready_at)
+            self.ever.add(name)
+            return False
+        chain = self.chains[name]
+        assert chain.datacenter == (command.source or command.datacenter)
+        if command.type == "resize":
+            assert chain.cpu != command.cpu
+            chain.cpu = command.cpu
+        elif command.type == "migrate":
+            assert name == vehicle.main
+            vehicle.old, self.chains[name] = chain if chain.ready_at <= self.now else vehicle.old, new
+        else:
+            del self.chains[name]
+            if name == vehicle.main:
+                vehicle.main, vehicle.old = command.successor, None
+            if command.successor:
+                assert self.owners[command.successor] is vehicle
+                assert self.chains[command.successor].datacenter == command.successor_datacenter
+                self.seen["takeovers"] += 1
+        return command.type == "migrate" or command.successor is not None
+
+    def _check(self, report, moved):
+        tree, present = self.topology, self.vehicles.values()
+        assert all(any(self.owners[chain] is vehicle for vehicle in present) for chain in self.chains)
+        mains, used, with_standby = {vehicle.main for vehicle in present}, Counter(), set()
+        for name, chain in self.chains.items():
+            used[chain.datacenter] += sum(chain.cpu)
+            with_standby |= {chain.datacenter} if name not in mains else set()
+        for datacenter, units in used.items():
+            capacity = self.capacities.get(datacenter)
+            capacity = tree.capacity[tree.names.index(datacenter)] if capacity is None else capacity
+            stretch = 1 if datacenter in with_standby else report.augmentation
+            assert units <= stretch * capacity * (datacenter not in self.drained) + 1e-9
+        bandwidth = detours = overlap = 0
+        for vehicle in present:
+            if vehicle.main is None:
+                assert not self._copies(vehicle)
+                vehicle.counted_from = min(vehicle.counted_from, self.now)
+                continue
+            main, service = self.chains[vehicle.main], vehicle.service
+            assert self._serves(vehicle, main)
+            assert sum(main.cpu) == least_units(service, vehicle.load, self._network(vehicle, main.datacenter))
+            links, is_detour = self._links(vehicle.poa, main.datacenter)
+            bandwidth += (
+                (service.uplink + service.downlink) * vehicle.load * sum(tree.bandwidth_price[n] for n in links)
+            )
+            detours += is_detour
+            overlap += sum(vehicle.old.cpu) if vehicle.old and main.ready_at > self.now else 0
+        self.seen["detours"] += detours
+        cpu = sum(units * tree.cpu_price[tree.names.index(datacenter)] for datacenter, units in used.items())
+        migration = sum(self.owners[command.chain].service.migration_cost for command in moved)
+        expected = cpu * report.seconds, bandwidth * report.seconds, migration
+        assert (report.cost.cpu, report.cost.bandwidth, report.cost.migration) == pytest.approx(expected, abs=1e-6)
+        assert set(report.unserved_vehicles) == {name for name, one in self.vehicles.items() if one.main is None}
+        assert (report.migrations, report.detours, report.overlap_cpu) == (len(moved), detours, overlap)
+        assert report.standbys == len(self.chains.keys() - mains)
+        assert sum(level.used for level in report.levels) == used.total()
+        assert sum(level.chains for level in report.levels) == len(mains - {None})
+        for name, service in report.services.items():
+            expected = self.violated[name], self.counted[name]
+            assert (service.violation_seconds, service.vehicle_seconds) == pytest.approx(expected, abs=1e-6)
