@@ -11,7 +11,7 @@ from msgspec.structs import replace
 from bupu_controller.engine.commands import all_placements
 from bupu_controller.engine.queries.explain import describe_datacenter, explain
 from bupu_controller.placement.plus.policy import BupuPlus
-from bupu_schemas import Arrive, Drain, Handover, Reset, Tick
+from bupu_schemas import Arrive, Drain, Handover, Leave, Reset, Tick
 from tests.placement.test_plus import Watched
 from tests.service.kafka.test_state_log import Topics
 from tests.support.availability_referee import AvailabilityReferee
@@ -29,6 +29,7 @@ from tests.support.regions import (
 )
 
 pytestmark = pytest.mark.long  # their kernels take a minute to compile
+NO_WEST = {"root": None, "north": "root", "east": "root", "a": "north", "b": "north", "c": "east"}
 
 
 def slow_town(start=2, cost=0, **control):
@@ -165,9 +166,7 @@ def stored_shuttle():
         (with_standbys(), ["60 release v east 19 handover"]),
         (town(), ["59 release v west 19 standby", "60 migrate v east>west 19 handover"]),
         (
-            with_standbys(
-                links={"root": None, "north": "root", "east": "root", "a": "north", "c": "east"}, standby_budget=0
-            ),
+            with_standbys(links=NO_WEST, standby_budget=0),
             ["59 release v west 19 standby", "60 migrate v east>north 19 handover"],
         ),
     ],
@@ -177,6 +176,30 @@ def test_stored_standbys_take_over_or_are_released_as_the_new_scenario_asks(regi
     topics.send(region, [Tick(60), Handover(60, "v", "a"), Tick(61)])
     topics.run(region)
     assert transcript(topics.windows)[: len(expected)] == expected
+
+
+def test_after_a_datacenter_is_removed_a_restart_still_changes_nothing():
+    region, whole, broken = with_standbys(links=NO_WEST), stored_shuttle(), stored_shuttle()
+    for topics in (whole, broken):
+        topics.send(region, [event for event in shuttle(120) if event.time >= 60])
+    whole.run(region)
+    while not broken.run(region, commits=3):
+        pass
+    assert transcript(broken.windows) == transcript(whole.windows) and "standby" in transcript(whole.windows)[-1]
+
+
+@pytest.mark.parametrize("links", [TOWN_LINKS | {"east": "west"}, {"c": None}])
+def test_a_restart_in_a_tree_of_another_height_carries_on(links):
+    topics, region = stored_shuttle(), with_standbys(links=links)
+    topics.send(region, [Tick(61)])
+    topics.run(region)
+    assert [(w.report.policy_fault, w.report.chains, w.report.unserved) for w in topics.windows] == [(None, 1, 0)] * 2
+
+
+def test_a_parked_vehicle_gets_no_standby_for_having_stood_long():
+    events = [Arrive(0, "parked", "a", "near"), *shuttle(59), Leave(59, "v"), Tick(300)]
+    windows = windows_of(engine_for(with_standbys(leaf_cpu=80)), events)
+    assert [line for line in transcript(windows[70:]) if "deploy" in line] == []
 
 
 def test_a_stranded_vehicles_standby_is_released_with_it():

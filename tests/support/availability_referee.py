@@ -132,6 +132,9 @@ class AvailabilityReferee:
             vehicle.old, self.chains[name] = chain if chain.ready_at <= self.now else vehicle.old, new
         else:
             del self.chains[name]
+            if command.successor and self.chains[command.successor].ready_at > self.now:
+                serving = chain if chain.ready_at <= self.now else vehicle.old
+                assert not (serving and self._serves(vehicle, serving)), "a working copy is stopped too early"
             if name == vehicle.main:
                 vehicle.main, vehicle.old = command.successor, None
             if command.successor:

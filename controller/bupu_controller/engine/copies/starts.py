@@ -4,9 +4,11 @@ import numpy as np
 
 from bupu_controller.engine.commands import COMMAND
 from bupu_controller.engine.copies.table import OLD
+from bupu_controller.engine.copies.violations import meets_target
 from bupu_controller.engine.reasons import HANDOVER, RELEASE
 from bupu_controller.engine.state import State
 from bupu_controller.native.arrays import NOWHERE, Floats, Ints, Record, Records, kernel, lean_kernel
+from bupu_controller.placement.model.routes import Routes
 
 
 def begin_starts(state: State, slots: Ints) -> Records:
@@ -17,7 +19,9 @@ def begin_starts(state: State, slots: Ints) -> Records:
     )
     times = state.clock.end, state.bounce_after
     rows, services = state.fleet.rows, state.fleet.latest["service"][slots]
-    return commands[: _begin_starts(slots, services, rows, copies.table, copies.rows, ready_at, times, commands)]
+    return commands[
+        : _begin_starts(slots, services, rows, copies.table, copies.rows, ready_at, times, state.routes, commands)
+    ]
 
 
 @kernel
@@ -29,6 +33,7 @@ def _begin_starts(
     copies_rows: Records,
     ready_at: Floats,
     times: tuple[float, float],
+    routes: Routes,
     commands: Records,
 ) -> int:
     count, (end, bounce_after) = 0, times
@@ -43,9 +48,10 @@ def _begin_starts(
             if old["ready_at"] <= end:  # otherwise the copy that is not ready yet is dropped
                 old["host"], old["allocation"], old["units"] = row["host"], row["allocation"], row["held"]
                 old["slack"] = row["slack"]
-            old["ready_at"] = ready
+            old["ready_at"], is_served = ready, meets_target(old, row["poa"], routes)
             for standby in table[slot, OLD + 1 :]:
-                if standby["host"] == row["target"]:
+                # A takeover stops the old copy at once. If that still serves, the standby must be ready.
+                if standby["host"] == row["target"] and (standby["ready_at"] <= end or not is_served):
                     command = commands[count]
                     command["slot"], command["service"], count = slot, services[number], count + 1
                     command["bounce"] = row["target"] == row["previous_host"] and row["placed_at"] > bounce_after

@@ -92,12 +92,12 @@ def _count_until(
     first, last, row["counted_to"] = max(since, row["counted_from"]), time, time
     if first >= last:
         return
-    if _meets_target(main, main["poa"], routes):
+    if meets_target(main, main["poa"], routes):
         last = min(last, copies[OLD]["ready_at"])
-    if _meets_target(copies[OLD], main["poa"], routes):
+    if meets_target(copies[OLD], main["poa"], routes):
         first = max(first, copies[OLD]["ready_at"])
     for standby in copies[OLD + 1 :]:
-        if _meets_target(standby, main["poa"], routes):
+        if meets_target(standby, main["poa"], routes):
             last = min(last, standby["ready_at"])
     if first < last:
         seconds[service] += last - first
@@ -106,5 +106,5 @@ def _count_until(
 
 
 @lean_kernel
-def _meets_target(copy: Record, poa: int, routes: Routes) -> bool:
+def meets_target(copy: Record, poa: int, routes: Routes) -> bool:
     return bool(copy["host"] != NOWHERE and round_trip(routes, poa, copy["host"]) <= copy["slack"])

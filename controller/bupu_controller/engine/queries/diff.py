@@ -16,7 +16,8 @@ def diff(stored: StoredState, region: Region) -> ScenarioDiff:
     names = {part: (getattr(then, part), getattr(now, part)) for part in ("datacenters", "poas", "services")}
     releases = release_stranded(stored, stranded, region.name)
     engine = Engine(restore(stored, with_removed_hosts(stored, region)), make_policy(region.control))
-    engine.window.check_all_chains = then != now
+    engine.window.check_all_chains = changed = not then.is_same_as(describe_scenario(engine.state.region))
+    names = names if changed else dict.fromkeys(names, ([], []))
     preview = next_window(engine, engine.describe())
     preview.commands, preview.command_count = (
         [*releases, *preview.commands][:MOST_COMMANDS],
@@ -24,7 +25,7 @@ def diff(stored: StoredState, region: Region) -> ScenarioDiff:
     )
     return ScenarioDiff(
         region=region.name,
-        changed=then != now,
+        changed=changed,
         added={part: sorted(set(after) - set(before)) for part, (before, after) in names.items()},
         removed={part: sorted(set(before) - set(after)) for part, (before, after) in names.items()},
         refusal=stranded.describe(),

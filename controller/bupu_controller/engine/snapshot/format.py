@@ -45,6 +45,16 @@ class StoredScenario(Struct):
     policy: str
     model: str
     """A digest of all that a placement's validity depends on."""
+    shape: str | None = None
+    """A digest of the links, and of where the PoAs are attached. Version 1 has none."""
+
+    def is_same_as(self, other: "StoredScenario") -> bool:
+        return (self.policy, self.model) == (other.policy, other.model)
+
+    def has_same_memory_as(self, other: "StoredScenario") -> bool:
+        """Whether what a policy has learnt under one still holds under the other."""
+        same_names = (self.policy, self.datacenters, self.poas) == (other.policy, other.datacenters, other.poas)
+        return same_names and (self.model == other.model or self.shape == other.shape)
 
 
 class StoredArray(Struct):

@@ -17,6 +17,7 @@ from bupu_controller.engine.snapshot.format import (
     StoredCopies,
     StoredScenario,
 )
+from bupu_controller.engine.snapshot.write import describe_scenario
 from bupu_controller.engine.state import FeedState, State
 from bupu_controller.native.arrays import NOWHERE, Ints, Records, kernel, with_room
 from bupu_controller.native.name_index import NameIndex
@@ -94,7 +95,7 @@ def restore(stored: StoredState, region: Region, tree: Tree | None = None) -> St
     state.seq, state.last_id, state.id_at_reset = last.seq, last.last_id, last.id_at_reset
     state.feed, state.augmentation = last.feed or FeedState(), last.augmentation
     state.departures = Departures(stored.departed, stored.departures)
-    if (scenario.policy, scenario.poas, scenario.datacenters) == (region.control.policy, tree.poa_names, tree.names):
+    if stored.memory and scenario.has_same_memory_as(describe_scenario(region)):
         state.memory = stored.memory
     if last.window is not None:
         state.clock.open_at(last.window)

@@ -9,6 +9,7 @@ from msgspec.structs import replace
 
 from bupu_controller.engine.copies.table import OLD
 from bupu_controller.engine.snapshot.restore import StoredState
+from bupu_controller.engine.snapshot.write import describe_scenario
 from bupu_controller.native.arrays import NOWHERE, Bools, Ints
 from bupu_schemas.outputs import Command
 from bupu_schemas.region import Region
@@ -79,16 +80,24 @@ def release_stranded(stored: StoredState, stranded: Stranded, region: str) -> li
 
 
 def with_removed_hosts(stored: StoredState, region: Region) -> Region:
-    """Chains must migrate away from a datacenter that was removed. So until the next restart it stays in the tree,
-    under the root, with no capacity and on no PoA's path.
+    """Chains must migrate away from a datacenter that was removed. So until the scenario changes again it stays in the
+    tree, under the root, with no capacity and on no PoA's path.
     """
+    kept = _with_empty_datacenters(region, stored.scenario.datacenters[len(region.topology.names) :])
+    if kept is not region and describe_scenario(kept).model == stored.scenario.model:
+        return kept
     tree, hosts = region.topology, np.union1d(stored.rows["host"], stored.copies["host"])
     hosts = hosts[hosts != NOWHERE]
     gone = [
         stored.scenario.datacenters[host] for host in hosts[_are_gone(stored.scenario.datacenters, tree.names)[hosts]]
     ]
+    return _with_empty_datacenters(region, gone)
+
+
+def _with_empty_datacenters(region: Region, gone: list[str]) -> Region:
     if not gone:
         return region
+    tree = region.topology
     columns = ("parent", "level", "capacity", "cpu_price", "link_delay_ms", "bandwidth_price")
     longer = {column: getattr(tree, column) + [0] * len(gone) for column in columns}
     return replace(region, topology=replace(tree, names=tree.names + gone, **longer))

@@ -27,8 +27,9 @@ def describe_scenario(region: Region) -> StoredScenario:
     detours = [control.routing] * (control.routing != "path")
     tree = msgspec.structs.replace(topology, poa_positions=None)
     model = digest((tree, region.services, control.max_augmentation, *detours))
+    shape = digest((topology.parent, topology.poa_datacenter))
     services = [service.name for service in region.services]
-    return StoredScenario(topology.names, topology.poa_names, services, control.policy, model)
+    return StoredScenario(topology.names, topology.poa_names, services, control.policy, model, shape)
 
 
 def digest(value: object) -> str:

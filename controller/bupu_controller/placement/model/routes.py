@@ -28,8 +28,8 @@ class Routes(NamedTuple):
     def of(cls, tree: Tree, *, detours: bool) -> "Routes":
         size = len(tree.names)
         depth, delay, price = np.zeros(size, np.int32), np.zeros(size, np.int64), np.zeros(size)
-        for level in range(tree.levels - 2, -1, -1):
-            own = np.flatnonzero(tree.level == level)
+        for level in range(tree.levels - 1, -1, -1):
+            own = np.flatnonzero((tree.level == level) & (tree.parent != NOWHERE))
             above = tree.parent[own]
             depth[own], delay[own] = depth[above] + 1, delay[above] + 2 * tree.link_delay[own]
             price[own] = price[above] + tree.link_price[own]

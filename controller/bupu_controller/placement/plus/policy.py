@@ -48,7 +48,8 @@ class BupuPlus:
         board.chains["may_move"] = may_move
         recall_reserve(problem, board)
         reshuffled = _place_main_chains(routed, board, limits)
-        standbys = plan_standbys(routed, chains, board, _or_no_limit(self.standby_budget)) if plans_standbys else None
+        budgets = _or_no_limit(self.standby_budget), _or_no_limit(limits.budget) - int(board.chains["optional"].sum())
+        standbys = plan_standbys(routed, chains, board, *budgets) if plans_standbys else None
         hosts = board.chains["host"]
         changed = np.flatnonzero((hosts != standing) | (standing == NOWHERE))
         return RoutedDecision(

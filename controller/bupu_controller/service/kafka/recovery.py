@@ -96,7 +96,7 @@ def carry_on(
     pipeline.rewrite_due = head.places.get(topics.PLACEMENTS) != found.places.get(topics.PLACEMENTS)
     if pipeline.rewrite_due and head.places:
         notes.append("the placements topic has lost records: writing them anew")
-    if stored is not None and stored.scenario != pipeline.snapshot_writer.scenario:
+    if stored is not None and not stored.scenario.is_same_as(pipeline.snapshot_writer.scenario):
         found.state_log.snapshot_due = True
         pipeline.engine.window.check_all_chains = state.clock.running
     if not (stranded and stranded.rows.any()):

@@ -166,7 +166,7 @@ def make_optional_moves(board: Board, budget: int) -> None:
     for chain in promising[np.argsort(-gains[promising], kind="mergesort")]:
         gain, datacenter, units = _best_move(board, chain)
         lacking = units - room_for(board, chain, datacenter, FREE)
-        if gain > 0 and budget > (_MOST_EVICTED if lacking > 0 else 0) and _may_evict(board, datacenter, lacking):
+        if gain > 0 and budget > 0 and may_evict(board, datacenter, lacking, budget - 1):
             budget -= evict(board, datacenter, lacking, True)
             if units <= room_for(board, chain, datacenter, FREE):
                 lift(board, chain)
@@ -175,9 +175,11 @@ def make_optional_moves(board: Board, budget: int) -> None:
 
 
 @lean_kernel
-def _may_evict(board: Board, datacenter: int, lacking: int) -> bool:
+def may_evict(board: Board, datacenter: int, lacking: int, budget: int) -> bool:
+    """Within the limits on optional moves."""
     resident = board.datacenters[datacenter]["first"]
-    while lacking > 0 and resident != NOWHERE and board.chains[resident]["may_move"]:
+    while lacking > 0 and budget > 0 and resident != NOWHERE and board.chains[resident]["may_move"]:
+        budget -= 1
         lacking, resident = lacking - board.chains[resident]["units"], board.chains[resident]["following"]
     return lacking <= 0
 

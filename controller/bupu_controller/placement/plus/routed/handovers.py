@@ -15,7 +15,7 @@ from bupu_controller.placement.model.chains import Chains
 from bupu_controller.placement.policy import Problem
 
 _STAYS = 16
-"""Classes of the seconds at a PoA: two for each doubling."""
+"""Classes of the seconds at a PoA: two for each doubling. The last has no end, and holds the parked vehicles."""
 _EDGES = 2 ** (np.arange(_STAYS + 1) / 2) - 1
 _MOST_PASSAGES = 64
 """For one PoA. A new one then replaces the least used."""
@@ -167,7 +167,7 @@ def _follow(
         low, high = _EDGES[kind], _EDGES[kind + 1]
         start, end = max(low, age), min(high, age + left)
         scratch[0, kind] = 1.0 if kind == _STAYS - 1 else max(0.0, high - start) / (high - low)
-        scratch[1, kind] = max(0.0, end - start) / (high - low)
+        scratch[1, kind] = 0.0 if kind == _STAYS - 1 else max(0.0, end - start) / (high - low)
         scratch[2, kind] = scratch[1, kind] * ((start + end) / 2 - age)
         fleet_later += shares[kind] * scratch[0, kind]
         fleet_soon += shares[kind] * scratch[1, kind]

@@ -6,7 +6,7 @@ from bupu_controller.native.arrays import NOWHERE, Floats, Ints, Records, kernel
 from bupu_controller.placement.model.chains import Chains
 from bupu_controller.placement.model.routes import round_trip
 from bupu_controller.placement.plus.routed.board import Board, add_standby, allocation, drop_standby, standby_place
-from bupu_controller.placement.plus.routed.detours import FREE, evict, eviction_cost, room_for
+from bupu_controller.placement.plus.routed.detours import FREE, evict, eviction_cost, may_evict, room_for
 from bupu_controller.placement.plus.routed.handovers import Passages, fleet_shares, foresee, learn, scratch_space
 from bupu_controller.placement.policy import MOST_STANDBYS, STANDBY, RoutedProblem
 
@@ -28,11 +28,11 @@ WISH = np.dtype(
 )
 
 
-def plan_standbys(problem: RoutedProblem, chains: Chains, board: Board, budget: int) -> Records:
-    """All the standbys to have, as the engine takes them. It may move tolerant chains on the board to make room."""
+def plan_standbys(problem: RoutedProblem, chains: Chains, board: Board, budget: int, moves: int) -> Records:
+    """All the standbys to have, as the engine takes them. To make room, it may make so many optional `moves`."""
     wishes = wished_standbys(problem, chains, board)
     wishes = wishes[np.lexsort((chains.rank[wishes["chain"]], -wishes["gain"], ~wishes["runs"]))]
-    wishes = wishes[_grant(board, wishes, budget)]
+    wishes = wishes[_grant(board, wishes, budget, moves)]
     standbys = np.zeros(len(wishes), STANDBY)
     standbys["slot"] = chains.slots[wishes["chain"]]
     for name in ("datacenter", "poa", "chance"):
@@ -175,7 +175,7 @@ def _note(
 
 
 @kernel
-def _grant(board: Board, wishes: Records, budget: int) -> Ints:
+def _grant(board: Board, wishes: Records, budget: int, moves: int) -> Ints:
     """Those that get room, in order."""
     granted = np.zeros(len(wishes), np.bool_)
     board.standbys[:, 0] = NOWHERE
@@ -186,8 +186,12 @@ def _grant(board: Board, wishes: Records, budget: int) -> Ints:
         if (not wish["runs"] and budget <= 0) or board.chains[chain]["host"] == datacenter:
             continue
         lacking = units - room_for(board, chain, datacenter, FREE)
-        if lacking > 0 and eviction_cost(board, datacenter, lacking) < np.inf:
-            evict(board, datacenter, lacking, False)
+        if (
+            lacking > 0
+            and may_evict(board, datacenter, lacking, moves)
+            and eviction_cost(board, datacenter, lacking) < np.inf
+        ):
+            moves -= evict(board, datacenter, lacking, True)
         if units <= room_for(board, chain, datacenter, FREE) and standby_place(board, chain, NOWHERE) != NOWHERE:
             add_standby(board, chain, datacenter, units)
             granted[number], budget = True, budget - (not wish["runs"])
