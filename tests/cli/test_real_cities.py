@@ -8,6 +8,8 @@ from bupu_lab import simulate
 from tests.support.audit import audit
 from tests.support.processes import bupu, bupu_json
 
+pytestmark = pytest.mark.long
+
 pytestmark = pytest.mark.usefixtures("real_data")
 FIRST_RELEASE = {
     "luxembourg": "9917e69a0d9a09cc45884bfe8b9d3003f46cddeddb089602ebc300ff3786cfbf",

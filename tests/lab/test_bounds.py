@@ -49,6 +49,7 @@ def test_no_policy_beats_the_floor(seed):
     assert any(report.unserved for report in reports) or floor <= sum(report.cost.total for report in reports) + 1e-4
 
 
+@pytest.mark.long
 def test_lbound_and_the_floor_in_monaco(real_data):
     summary = simulate("monaco", policy="lbound", leaf_cpu=2100)
     assert summary.mean_cost == pytest.approx(819_411, rel=0.03)

@@ -12,6 +12,8 @@ from tests.support.deployment import Deployment, stop
 from tests.support.processes import bupu, wait_until
 from tests.support.regions import TOWN_LINKS, arrive, tick, town_file
 
+pytestmark = pytest.mark.long
+
 CITY = "--vehicles", "300", "--surge-rate", "0.01"
 
 

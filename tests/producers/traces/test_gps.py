@@ -107,6 +107,11 @@ def test_a_usual_time(read, time):
     assert read(table("time;id;lon;lat", "{t};{id};{lon};{lat}", time)) == EVENTS
 
 
+def test_columns_for_the_hemispheres(read, tmp_path):
+    (tmp_path / "tree.csv").write_text("id,parent,lon,lat\nroot,,,\nw,root,-10,-50\ne,root,-10.02,-50\n")
+    assert read(table("time,id,lat,N/S,lon,E/W", "{t},{id},{lat},S,{lon},W")) == EVENTS
+
+
 def test_parquet_with_timestamps(read):
     times, *others = map(list, zip(*FIXES, strict=True))
     column = pyarrow.array([(BEGIN + time) * 1000 for time in times], pyarrow.timestamp("ms", "Europe/Rome"))
@@ -197,6 +202,7 @@ def test_rows_that_cannot_be_used_are_counted_and_do_not_end_a_trip(read):
     assert (notes.rows, notes.vehicles_left_out) == (13, 1)
 
 
+@pytest.mark.long
 def test_a_night_without_a_row_releases_all_and_refuses_nothing(read, tmp_path):
     read(table(fixes=[*FIXES, *((time + 50_000, *rest) for time, *rest in FIXES)]))
     summary = simulate(tmp_path / "tree.csv", trace=tmp_path / "trace", hold=60)

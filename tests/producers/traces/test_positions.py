@@ -215,13 +215,14 @@ def test_a_faulty_file_is_named_with_its_line(setup_for, tmp_path, fault, monkey
     assert "cut" not in fault or seen == EVENTS[: len(seen)], "something was inferred from the partial step"
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("form", ["xml", "csv"])
 def test_peak_memory_is_flat_when_a_file_grows_tenfold(tmp_path, form):
     def peak(seconds):
         with (tmp_path / "trace").open("w") as file:
             file.write("<fcd-export>" if form == "xml" else "time,id,x,y\n")
             for second in range(seconds):
-                rows = [(f"v{second // 10}.{n}", (n + 7 * second) % 400 - 200) for n in range(500)]
+                rows = [(f"v{second // 20}.{n}", (n + 7 * second) % 400 - 200) for n in range(500)]
                 if form == "xml":
                     file.write(
                         f'<timestep time="{second}">'
@@ -237,4 +238,4 @@ def test_peak_memory_is_flat_when_a_file_grows_tenfold(tmp_path, form):
         return int(subprocess.check_output([sys.executable, "-c", measure, *command]).split()[-1])
 
     (tmp_path / "s.toml").write_text(SCENARIO)
-    assert peak(1000) < 1.15 * peak(100)
+    assert peak(2000) < 1.15 * peak(200)

@@ -21,6 +21,7 @@ _NOTHING = pyarrow.array(["nan", "null", "none", "na", "n/a", "#n/a", "nat", "-"
 _NO_ID = pyarrow.array(["NULL", "null", "NaN", "nan", "None", "<NA>", "#N/A", "\\N"])
 _POINT = r"(?i)^(?:SRID=\d+;)?POINT *(?:Z|M|ZM)? *\( *(?P<x>[^ ,)]+) +(?P<y>[^ ,)]+)[^,)]*\)$"
 _TIME_OF_DAY = re.compile(r"\d\d?:\d\d?(:[\d.,]+)? ?([ap]m|z|[-+][\d:]+)?", re.IGNORECASE)
+_HEMISPHERE = re.compile(r"n[/_]?s|e[/_]?w|(lat|lon)\w*?[_ ]?(dir|direction|hem|hemisphere|ref)", re.IGNORECASE)
 _ROUNDED_ID = r"^\d[.,]\d{1,6}E\+\d\d$"
 _PLAIN_NAMES = re.compile("(timestep_|vehicle_|person_)?(time|id|x|y|lon|lat)")
 
@@ -88,6 +89,9 @@ class RowReader:
                 unit = "degrees" if columns.degrees else "metres"
                 raise self._file.error(f"the unit of {columns.name(place)!r} cannot be converted to {unit}", 0)
             fixes[axis] = self._numbers(texts, batch, columns.name(place)) * scale
+            for side in (place for place, name in enumerate(columns.header) if _HEMISPHERE.fullmatch(name)):
+                is_negative = pc.equal(pc.utf8_upper(batch.texts(side)), "W" if axis == "x" else "S")
+                np.copysign(fixes[axis], -1, out=fixes[axis], where=is_negative.to_numpy(zero_copy_only=False))
         fixes["x"][np.isnan(fixes["y"])] = np.nan
         if pc.any(is_person).as_py():
             named = pc.binary_join_element_wise(PERSON, vehicles, "") if persons else ""
