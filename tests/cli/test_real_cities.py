@@ -8,9 +8,7 @@ from bupu_lab import simulate
 from tests.support.audit import audit
 from tests.support.processes import bupu, bupu_json
 
-pytestmark = pytest.mark.long
-
-pytestmark = pytest.mark.usefixtures("real_data")
+pytestmark = [pytest.mark.usefixtures("real_data"), pytest.mark.long]
 FIRST_RELEASE = {
     "luxembourg": "9917e69a0d9a09cc45884bfe8b9d3003f46cddeddb089602ebc300ff3786cfbf",
     "monaco": "6f3ca9c0110c4b528f71e19dd6b4836103bef101489166c0468bb1e2ffeb7939",

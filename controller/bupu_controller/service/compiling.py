@@ -23,9 +23,12 @@ def compile_kernels(controls: Iterable[Control], services: Sequence[Service] = (
         max((getattr(one, key) for one in services), default=0) for key in ("start_seconds", "violation_cost")
     )
     # BUPU stands in for a policy that fails, and its bottom-up finds the shortages.
-    for control in {(control.policy, control.routing): control for control in (Control(), *controls)}.values():
-        for window in warm_up(control, min(start, 1), cost):
-            list(command_batches(window.commands, 0, 0, BATCH_BYTES))
+    given = [Control(), *controls]
+    on_paths = (msgspec.structs.replace(control, routing="path") for control in given)
+    for control in {(control.policy, control.routing): control for control in (*on_paths, *given)}.values():
+        for settings in {(0, 0), (min(start, 1), cost)}:  # regions may differ
+            for window in warm_up(control, *settings):
+                list(command_batches(window.commands, 0, 0, BATCH_BYTES))
 
 
 def warm_up(control: Control, start_seconds: float = 0, violation_cost: float = 0) -> list[ClosedWindow]:

@@ -41,7 +41,7 @@ def plan_standbys(problem: RoutedProblem, chains: Chains, board: Board, budget: 
 
 
 def wished_standbys(problem: RoutedProblem, chains: Chains, board: Board) -> Records:
-    costs, starts = np.array([(s.violation_cost, s.start_seconds) for s in problem.services], float).T
+    costs, starts = np.array([(s.violation_cost, s.start_seconds) for s in problem.services], float).T.copy()
     passages, services = learn(problem, chains), board.sizing.needs["service"]
     outage, wishes = starts + chains.period, np.zeros(len(chains) * MOST_STANDBYS, WISH)
     at_risk = np.flatnonzero(costs[services] > 0)
