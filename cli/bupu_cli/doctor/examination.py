@@ -45,9 +45,11 @@ async def _examine_connected(cluster: Cluster, asked: Asked, report: Report) -> 
         "replication", check_partitions(cluster), seen and "each partition has a leader, and all replicas in sync"
     )
 
-    if role is roles.FEED:
+    if role in (roles.FEED, roles.RECORDER):
         if asked.region or asked.datacenters:
-            report.add("regions", [Finding(False, "a feed cannot see which names exist; use --role controller")])
+            report.add(
+                "regions", [Finding(False, f"a {role.name} cannot see which names exist; use --role controller")]
+            )
     elif not readable:
         report.add(
             "regions", [Finding(False, "not checked, since a topic cannot be read; mend that and run this again")]
