@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bupu_controller.native.arrays import NOWHERE, Floats, Ints, distinct, lean_kernel
-from bupu_controller.placement.model.tree import Tree
+from bupu_controller.placement.model.tree import Tree, step_of
 
 TOO_FAR = 1 << 62
 """The round trip to a datacenter off the path, where detours are not allowed."""
@@ -67,16 +67,23 @@ def fork_step(routes: Routes, poa: int, datacenter: int) -> int:
 
 @lean_kernel
 def round_trip(routes: Routes, poa: int, datacenter: int) -> int:
-    step = fork_step(routes, poa, datacenter)
-    fork = routes.paths[poa, step]
-    if fork != datacenter and not routes.detours:
+    """A datacenter on the path needs only the PoA's rows, which on a large tree saves several cache misses."""
+    step = step_of(routes.paths, poa, datacenter)
+    if step != NOWHERE:
+        return int(routes.delay[poa, step])
+    if not routes.detours:
         return TOO_FAR
-    return int(routes.delay[poa, step] + routes.delay_to_root[datacenter] - routes.delay_to_root[fork])
+    step = fork_step(routes, poa, datacenter)
+    down = routes.delay_to_root[datacenter] - routes.delay_to_root[routes.paths[poa, step]]
+    return int(routes.delay[poa, step] + down)
 
 
 @lean_kernel
 def route_price(routes: Routes, poa: int, datacenter: int) -> float:
     """Of one bandwidth unit."""
+    step = step_of(routes.paths, poa, datacenter)
+    if step != NOWHERE:
+        return float(routes.bandwidth_price[poa, step])
     step = fork_step(routes, poa, datacenter)
     down = routes.price_to_root[datacenter] - routes.price_to_root[routes.paths[poa, step]]
     return float(routes.bandwidth_price[poa, step] + down)
@@ -84,4 +91,4 @@ def route_price(routes: Routes, poa: int, datacenter: int) -> float:
 
 @lean_kernel
 def is_detour(routes: Routes, poa: int, datacenter: int) -> bool:
-    return bool(routes.paths[poa, fork_step(routes, poa, datacenter)] != datacenter)
+    return step_of(routes.paths, poa, datacenter) == NOWHERE
