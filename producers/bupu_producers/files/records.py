@@ -28,7 +28,9 @@ class Batch(NamedTuple):
     lines: NDArray[np.int64]
 
     @classmethod
-    def of(cls, rows: list[list[str]], lines: list[int]) -> "Batch":
+    def of(cls, numbered: Iterable[tuple[list[str], int]]) -> "Batch":
+        """From rows, each with its line."""
+        rows, lines = zip(*numbered, strict=True)
         return cls([pyarrow.array(column, "string") for column in zip(*rows, strict=True)], np.array(lines))
 
     def texts(self, place: int) -> Texts:
@@ -111,7 +113,7 @@ class TableRecords(Records):
 
     def _row_by_row(self, block: str, line: int) -> Batch | None:
         found = [(row, self.file.line) for row in self._table.rows(self.file.lines_of(block, line))]
-        return Batch.of([row for row, _ in found], [number for _, number in found]) if found else None
+        return Batch.of(found) if found else None
 
 
 class ParquetRecords(Records):
@@ -163,7 +165,7 @@ class JsonRecords(Records):
     def batches(self) -> Iterator[Batch]:
         found = (([fields.get(key, "") for key in self.header], self.file.line) for fields in json_objects(self.file))
         while some := list(islice(found, _BATCH_ROWS)):
-            yield Batch.of([row for row, _ in some], [line for _, line in some])
+            yield Batch.of(some)
 
 
 def json_objects(file: TextFile) -> Iterator[dict[str, str]]:

@@ -12,13 +12,12 @@ from bupu_controller.placement.model.routes import Routes, round_trip
 from bupu_controller.placement.policy import MOST_STANDBYS
 
 
-def update_standbys(state: State, wanted: Records, gone_for: Ints) -> Records:
+def update_standbys(state: State, wanted: Records, gone_for: Ints, ready_at: Floats) -> Records:
     """After the main chains' commands. `wanted` is in order of worth; `gone_for` is by watched slot: the reason for
     which its vehicle has gone, or NOWHERE.
     """
-    copies, demands, services = state.copies, state.demands, state.region.services
+    copies, demands = state.copies, state.demands
     commands = np.zeros(len(wanted) + MOST_STANDBYS * len(copies.watched), COMMAND)
-    ready_at = (state.clock.end + np.array([service.start_seconds for service in services], float)).round(9)
     count, state.last_id = _update(
         wanted,
         copies.watched,

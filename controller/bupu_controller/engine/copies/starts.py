@@ -11,12 +11,9 @@ from bupu_controller.native.arrays import NOWHERE, Floats, Ints, Record, Records
 from bupu_controller.placement.model.routes import Routes
 
 
-def begin_starts(state: State, slots: Ints) -> Records:
+def begin_starts(state: State, slots: Ints, ready_at: Floats) -> Records:
     """Before the other commands are made. Returns the releases of the main chains that standbys take over from."""
     commands, copies = np.zeros(len(slots), COMMAND), state.copies
-    ready_at = (state.clock.end + np.array([service.start_seconds for service in state.region.services], float)).round(
-        9
-    )
     times = state.clock.end, state.bounce_after
     rows, services = state.fleet.rows, state.fleet.latest["service"][slots]
     return commands[

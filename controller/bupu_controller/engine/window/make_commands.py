@@ -19,14 +19,16 @@ def make_commands(state: State, slots: Ints, violations_begun: Ints, standbys: R
     cost_before, detours_before = rows["bandwidth_cost"][slots].sum(), rows["detour"][slots].sum()
     if copies.in_use:
         gone_for = np.where(rows["gone"][copies.watched], rows["cause"][copies.watched], NOWHERE)
-        takeovers, violations_begun = begin_starts(state, slots), np.zeros_like(violations_begun)
+        starts = np.array([service.start_seconds for service in state.region.services], float)
+        ready_at = (state.clock.end + starts).round(9)
+        takeovers, violations_begun = begin_starts(state, slots, ready_at), np.zeros_like(violations_begun)
     times = state.clock.end, state.bounce_after
     count = _make_commands(
         slots, rows, commands, state.routes, demands.table, demands.minimal_cpu, *times, violations_begun
     )
     commands = commands[:count]
     if copies.in_use:
-        commands = np.concatenate([takeovers, commands, update_standbys(state, standbys, gone_for)])
+        commands = np.concatenate([takeovers, commands, update_standbys(state, standbys, gone_for, ready_at)])
     state.bandwidth_cost += float(rows["bandwidth_cost"][slots].sum() - cost_before)
     state.detours += int(rows["detour"][slots].sum() - detours_before)
     state.cpu_cost += _update_totals(commands, tree.level, tree.cpu_price, state.chains_by_level, state.used_by_level)

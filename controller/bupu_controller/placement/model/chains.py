@@ -68,6 +68,13 @@ class Chains:
         return _fit_somewhere(self.path, self.units, self.reach, capacity)
 
 
+def rows_of(chains: Chains, slots: Ints) -> Ints:
+    """NOWHERE for a slot that is not among the chains."""
+    rows = np.full(max(chains.slots.max(initial=0), slots.max(initial=0)) + 1, NOWHERE)
+    rows[chains.slots] = np.arange(len(chains))
+    return np.asarray(rows[slots])
+
+
 def tabulate(
     tree: Tree,
     demands: Demands,

@@ -6,7 +6,7 @@ import numpy as np
 
 from bupu_controller.native.arrays import NOWHERE, Bools, Floats, Ints
 from bupu_controller.placement.attempt import Attempt
-from bupu_controller.placement.model.chains import Chains
+from bupu_controller.placement.model.chains import Chains, rows_of
 from bupu_controller.placement.plus.assignment import Assignment, rearrange
 from bupu_controller.placement.plus.fallback import reshuffle_subtrees
 from bupu_controller.placement.plus.search import NO_LIMIT, Search, improve, place_all, set_prices, undo_moves
@@ -82,10 +82,7 @@ class Draft:
 
     def adopt(self, other: Attempt) -> None:
         """Take over another rule's placement, and bring home the chains that it need not have moved."""
-        assignment, chains = self._assignment, self._chains
-        row_of_slot = np.empty(chains.slots.max() + 1, np.int64)
-        row_of_slot[chains.slots] = np.arange(len(chains))
-        rows = row_of_slot[other.chains.slots]
+        assignment, rows = self._assignment, rows_of(self._chains, other.chains.slots)
         rearrange(assignment, rows, other.steps)
         undo_moves(assignment, self._search, rows[assignment.step[rows] != NOWHERE])
         self.reshuffled = other.reshuffled

@@ -20,4 +20,4 @@ class FcdRecords(Records):
         for frame in read_xml(self.file.path, self._notes, persons=self._persons):
             rows = [[str(frame.time), name, str(x), str(y)] for name, (x, y) in frame.positions.items()]
             self._notes.rows -= len(rows)  # the log counts them again
-            yield Batch.of(rows or [[str(frame.time), "", "", ""]], [frame.line] * max(1, len(rows)))
+            yield Batch.of((row, frame.line) for row in rows or [[str(frame.time), "", "", ""]])

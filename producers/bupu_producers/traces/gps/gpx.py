@@ -20,7 +20,7 @@ class GpxRecords(Records):
     def batches(self) -> Iterator[Batch]:
         points = self._points()
         while some := list(islice(points, _BATCH_ROWS)):
-            yield Batch.of([row for row, _ in some], [line for _, line in some])
+            yield Batch.of(some)
 
     def _points(self) -> Iterator[tuple[list[str], int]]:
         path: list[str] = []

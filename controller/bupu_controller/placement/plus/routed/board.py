@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bupu_controller.native.arrays import NOWHERE, Floats, Ints, Records, kernel, lean_kernel
-from bupu_controller.placement.model.chains import Chains
+from bupu_controller.placement.model.chains import Chains, rows_of
 from bupu_controller.placement.model.demands import find_minimal_cpu
 from bupu_controller.placement.model.routes import fork_step, round_trip, route_price
 from bupu_controller.placement.model.subtrees import Sizing
@@ -83,13 +83,6 @@ class Board(NamedTuple):
         running = problem.standbys()
         _fill(board, rows_of(chains, running["slot"]), running)
         return board
-
-
-def rows_of(chains: Chains, slots: Ints) -> Ints:
-    """NOWHERE for a slot that is not among the chains."""
-    rows = np.full(max(chains.slots.max(initial=0), slots.max(initial=0)) + 1, NOWHERE)
-    rows[chains.slots] = np.arange(len(chains))
-    return np.asarray(rows[slots])
 
 
 @kernel
