@@ -1,13 +1,19 @@
-FROM python:3.11.13-slim-bookworm
-
+# The default target is all of bupu. `--target agent` is the agent and the bridge alone, with no numerical library.
+FROM python:3.11.13-slim-bookworm AS base
+RUN useradd --create-home --uid 10001 bupu && install -d -o bupu /data
 COPY . /src
-RUN pip install --no-cache-dir --constraint /src/constraints.txt /src \
-    && rm -r /src \
-    && useradd --create-home --uid 10001 bupu \
-    && install -d -o bupu /data
+ENTRYPOINT ["bupu"]
 
+FROM base AS agent
+RUN pip install --no-cache-dir --constraint /src/constraints.txt --requirement /src/deploy/agent-requirements.txt \
+    && pip install --no-cache-dir --no-deps /src \
+    && rm -r /src
+USER 10001
+CMD ["agent"]
+
+FROM base AS full
+RUN pip install --no-cache-dir --constraint /src/constraints.txt "/src[kubernetes]" && rm -r /src
 USER 10001
 ENV BUPU_DATA=/data NUMBA_CACHE_DIR=/home/bupu/kernels
 # Compile now, so that a container is ready at once. On another kind of CPU they are compiled again at its start.
 RUN bupu compile
-ENTRYPOINT ["bupu"]

@@ -2,19 +2,23 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint constraints.txt
 
-.PHONY: demo test test-long test-cluster lint bench faults generate constraints clean
+.PHONY: demo test test-long test-cluster test-kubernetes lint bench faults generate constraints clean
 
 demo: .venv/.product .venv/.kernels  ## e.g. make demo ARGS="luxembourg --speed 5"
 	$(BIN)/bupu demo $(ARGS)
 
 test: .venv/.dev .venv/.kernels  ## e.g. make test ARGS="-k engine"
-	$(BIN)/python -m pytest --numprocesses 2 --dist worksteal -m "not cluster and not long" $(ARGS)
+	$(BIN)/python -m pytest --numprocesses 2 --dist worksteal -m "not cluster and not long and not kubernetes" $(ARGS)
 
 test-long: .venv/.dev .venv/.kernels  ## crashes, the real cities, detours and standbys
 	$(BIN)/python -m pytest --numprocesses 2 --dist worksteal -m long $(ARGS)
 
 test-cluster: .venv/.dev .venv/.kernels  ## what administrators and failures do to a Kafka cluster
 	$(BIN)/python -m pytest --numprocesses 3 --dist loadfile -m cluster $(ARGS)
+
+test-kubernetes: .venv/.dev .venv/.kernels  ## needs Go; the first run builds an API server, in ten CPU-minutes
+	$(BIN)/python -m tests.support.kubernetes
+	$(BIN)/python -m pytest --numprocesses 2 --dist loadfile -m kubernetes $(ARGS)
 
 lint: .venv/.dev
 	$(BIN)/ruff check .

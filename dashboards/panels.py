@@ -1,4 +1,4 @@
-"""The two Grafana dashboards. `make generate` writes them to dashboards/grafana/dashboards/."""
+"""The Grafana dashboards. `make generate` writes them to dashboards/grafana/dashboards/."""
 
 from typing import Any, NamedTuple
 
@@ -26,8 +26,8 @@ def _rate(metric: str, by: str = "") -> str:
     return f"sum by ({by}) (rate({selector}[$__rate_interval]))"
 
 
-def _p99(histogram: str, by: str) -> str:
-    return f"histogram_quantile(0.99, {_rate(f'{histogram}_bucket', f'le, {by}')})"
+def _quantile(histogram: str, by: str, share: float = 0.99) -> str:
+    return f"histogram_quantile({share}, {_rate(f'{histogram}_bucket', f'le, {by}')})"
 
 
 _MIGRATIONS = 'bupu_commands_total{type="migrate"}'
@@ -177,8 +177,8 @@ _HEALTH = (
         "s",
         "99th percentiles. The controller keeps up while a commit follows its window's close within T.",
         {
-            "{{region}} solve": _p99("bupu_solve_seconds", "region"),
-            "{{region}} close to commit": _p99("bupu_commit_delay_seconds", "region"),
+            "{{region}} solve": _quantile("bupu_solve_seconds", "region"),
+            "{{region}} close to commit": _quantile("bupu_commit_delay_seconds", "region"),
             "{{region}} T": _now("bupu_period_seconds", "region", "max"),
         },
     ),
@@ -226,6 +226,55 @@ _HEALTH = (
         "ops",
         "Windows in which BUPU stood in for the policy.",
         {"{{region}}": _rate("bupu_policy_faults_total", "region")},
+    ),
+)
+
+
+_AGENTS = (
+    Panel(
+        "In flight",
+        "short",
+        "Starts that await their agent's answer.",
+        {"starts": _now("bupu_commands_in_flight")},
+        stat=True,
+    ),
+    *(
+        Panel(title, "short", text, {"count": _now(metric)}, stat=True, alarm_at=1)
+        for title, text, metric in (
+            ("Failing chains", "Their last start has failed.", "bupu_failing_chains"),
+            ("Down", "Datacenters whose agents are silent. `bupu status` names them.", "bupu_down_datacenters"),
+            ("Avoided", "Datacenters on which starts keep failing.", "bupu_avoided_datacenters"),
+        )
+    ),
+    Panel(
+        "Command to ready",
+        "s",
+        "From the commit of a start to its agent's answer. It is 0 without acknowledgements.",
+        {
+            f"{{{{service}}}} {name}": _quantile("bupu_command_to_ready_seconds", "service", share)
+            + " >= 0 or on () vector(0)"
+            for name, share in (("median", 0.5), ("99th percentile", 0.99))
+        },
+    ),
+    Panel(
+        "Starts in flight",
+        "short",
+        "If they keep growing, the agents are too slow.",
+        {"all": _now("bupu_commands_in_flight"), "optional moves": _now("bupu_optional_moves_in_flight")},
+    ),
+    Panel(
+        "Answers",
+        "ops",
+        "What became of starts and of running copies.",
+        {"{{outcome}}": _rate('bupu_answers_total{outcome!="no-effect"}', "outcome")},
+        stacked=True,
+    ),
+    Panel(
+        "Agents",
+        "short",
+        "Those that have ever sent a heartbeat.",
+        {"{{state}}": _now("bupu_agents", "state")},
+        stacked=True,
     ),
 )
 
@@ -290,4 +339,5 @@ def dashboards() -> dict[str, dict[str, Any]]:
     return {
         "placement.json": _dashboard("bupu-placement", "bupu placement", _PLACEMENT),
         "health.json": _dashboard("bupu-health", "bupu controller health", _HEALTH),
+        "agents.json": _dashboard("bupu-agents", "bupu agents", _AGENTS),
     }

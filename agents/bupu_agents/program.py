@@ -35,24 +35,29 @@ class Program:
         if not self._arguments or not shutil.which(self._arguments[0]):
             hint = ": make it executable" if self._arguments and shutil.which(self._arguments[0], os.F_OK) else ""
             raise InputError(f"--exec {command_line!r} names no program that can be run{hint}")
-        self._retries, self._timeout = retries, timeout
+        self.retries, self._timeout = retries, timeout
         self._environment = {name: value for name, value in os.environ.items() if not _SECRET.match(name)}
 
     async def carry_out(self, command: Command) -> None:
         backoff = Backoff()
-        for attempt in range(1, self._retries + 2):
-            if (failure := await self._run(msgspec.json.encode(command) + b"\n")) is None:
+        for attempt in range(1, self.retries + 2):
+            if (failure := await self.try_once(command, attempt)) is None:
                 return
-            structlog.get_logger().warning("the program failed", seq=command.seq, attempt=attempt, cause=failure)
-            if attempt <= self._retries:
+            if attempt <= self.retries:
                 await backoff.wait()
         raise ProgramError(
             f"{self._arguments[0]} failed {attempt} times ({failure}) on the {command.type} of chain {command.chain}, "
             f"seq {command.seq} of region {command.region!r}"
         )
 
+    async def try_once(self, command: Command, attempt: int) -> str | None:
+        """Why it failed, or None."""
+        if failure := await self._run(msgspec.json.encode(command) + b"\n"):
+            structlog.get_logger().warning("the program failed", seq=command.seq, attempt=attempt, cause=failure)
+        return failure
+
     async def _run(self, message: bytes) -> str | None:
-        """Why it failed, or None. Its output goes to our standard error, since standard output is for the commands."""
+        """Its output goes to our standard error, since standard output is for the commands."""
         try:
             process = await asyncio.create_subprocess_exec(
                 *self._arguments,

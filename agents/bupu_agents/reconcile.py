@@ -6,6 +6,8 @@ from bupu_schemas.outputs import Command, CommandType, Placement
 
 SYNC = "sync"
 """The reason of a command that an agent makes up itself. Its seq is that of the chain's last real one, its window 0."""
+READY = "ready"
+"""The reason of a resize that changes nothing. It is there for its `stop_on`."""
 
 
 def placement_after(command: Command) -> Placement | None:
@@ -16,7 +18,7 @@ def placement_after(command: Command) -> Placement | None:
     )
 
 
-def _sync_command(kind: CommandType, chain: Placement) -> Command:
+def sync_command(kind: CommandType, chain: Placement) -> Command:
     return Command(
         kind, chain.region, chain.seq, 0, chain.chain, chain.vehicle, chain.service, chain.datacenter, chain.cpu, SYNC
     )
@@ -31,9 +33,9 @@ def reconcile(running: Iterable[Placement], wanted: Iterable[Placement], *, unsu
     have, want = (
         {(c.region, c.chain, c.vehicle, c.service, c.datacenter): c for c in chains} for chains in (running, wanted)
     )
-    yield from (_sync_command("release", chain) for key, chain in have.items() if key not in want)
+    yield from (sync_command("release", chain) for key, chain in have.items() if key not in want)
     for key, chain in want.items():
         if unsure or key not in have:
-            yield _sync_command("deploy", chain)
+            yield sync_command("deploy", chain)
         elif have[key].cpu != chain.cpu:
-            yield _sync_command("resize", chain)
+            yield sync_command("resize", chain)

@@ -1,11 +1,13 @@
 """The chains that may be running on an agent's datacenters, in an SQLite file (version 1) or in memory."""
 
+import hashlib
 import sqlite3
 from collections.abc import Container, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
 import msgspec
+import platformdirs
 
 from bupu_agents.reconcile import placement_after
 from bupu_schemas.errors import InputError
@@ -16,6 +18,12 @@ _CREATE = f"""
 CREATE TABLE chains (region TEXT, chain TEXT, datacenter TEXT, placement TEXT, PRIMARY KEY (region, chain, datacenter));
 PRAGMA user_version = {_VERSION};
 """
+
+
+def default_path(*identity: object) -> Path:
+    """In the user's own folder for state, and the same whenever the agent is started in the same way."""
+    folder = platformdirs.user_state_path("bupu", ensure_exists=True)
+    return folder / f"agent-{hashlib.sha256(repr(identity).encode()).hexdigest()[:16]}.db"
 
 
 class StateFile:
@@ -42,15 +50,17 @@ class StateFile:
             ]
         return [chain for chain in stored if self._region in (None, chain.region) and self._is_ours(chain.datacenter)]
 
-    @contextmanager
-    def carrying_out(self, command: Command) -> Iterator[None]:
+    def note_start(self, command: Command) -> None:
+        """Before the command is carried out."""
         placement = placement_after(command)
         if placement and self._is_ours(command.datacenter):
             row = command.region, command.chain, command.datacenter, msgspec.json.encode(placement).decode()
             with self._errors():
                 self._db.execute("INSERT OR REPLACE INTO chains VALUES (?, ?, ?, ?)", row)
-        yield
-        if left := command.source if placement else command.datacenter:
+
+    def note_stop(self, command: Command) -> None:
+        """After it has been."""
+        if left := command.datacenter if command.type == "release" else command.source:
             with self._errors():
                 self._db.execute(
                     "DELETE FROM chains WHERE region = ? AND chain = ? AND datacenter = ?",

@@ -3,15 +3,17 @@
 import asyncio
 from collections import deque
 from collections.abc import Iterable
-from contextlib import AsyncExitStack
+from contextlib import AsyncExitStack, suppress
 from dataclasses import replace
 
 from aiokafka import TopicPartition
 
+from bupu_agents.answers import Answers, to_kafka
 from bupu_agents.command_reader import WATCH_SECONDS, CommandReader, GapError, read_command, recent_command
 from bupu_agents.hints import name_hints, warn
 from bupu_agents.reconcile import placement_after
 from bupu_schemas import topics
+from bupu_schemas.errors import InputError
 from bupu_schemas.outputs import Command, Placement
 from bupu_transport import roles
 from bupu_transport.cluster import Cluster
@@ -21,6 +23,7 @@ from bupu_transport.reading import Record, log_of
 from bupu_transport.settings import KafkaSettings
 
 _PLACEMENTS_RETRY_SECONDS = 5
+_LAST_ANSWERS_SECONDS = 3
 
 
 class CommandStream:
@@ -31,6 +34,9 @@ class CommandStream:
     state. With `from_beginning` it starts empty, at seq 1, which Kafka must still have. It rides out a broker
     outage, and raises GapError rather than skip a command or mistake a new log for the old one.
     `namespace` takes the place of the one in `kafka`.
+
+    With `acknowledge` it sends heartbeats while it is open, and you answer each command with `done` or `failed`.
+    It then also yields the commands whose `stop_on` is among `datacenters`.
     """
 
     def __init__(
@@ -41,6 +47,7 @@ class CommandStream:
         datacenters: Iterable[str] | None = None,
         from_beginning: bool = False,
         namespace: str | None = None,
+        acknowledge: bool = False,
     ) -> None:
         kafka = kafka or KafkaSettings.from_environment()
         self._kafka = kafka if namespace is None else replace(kafka, namespace=namespace)
@@ -55,12 +62,45 @@ class CommandStream:
         self._unbroken: set[str] = set()
         self._records: deque[Record] = deque()
         self._stack = AsyncExitStack()
+        self._answers = Answers(region, self._datacenters, lambda: self.seq) if acknowledge else None
+        self._answering: asyncio.Task[None] | None = None
+        self._keeps_old_copies = acknowledge
 
     async def __aenter__(self) -> "CommandStream":
         self._cluster = cluster = await Cluster.connect(self._kafka, roles.AGENT)
         warn(cluster.warnings)
         await cluster.patiently(self._join)
+        async with self._stack as stack:
+            if self._answers:
+                send = await stack.enter_async_context(to_kafka(self._kafka))
+                self._answering = asyncio.create_task(self._answers.run(send))
+                stack.push_async_callback(self._stop_answering, self._answers, self._answering)
+            self._stack = stack.pop_all()
         return self
+
+    def done(self, command: Command | Placement) -> None:
+        """The command's copy is ready. At a migration's source, the old copy has stopped."""
+        self._open_answers().done(command, self._our_end(command))
+
+    def failed(self, command: Command | Placement, cause: str = "") -> None:
+        """The command could not be carried out, or the copy that it started has died."""
+        self._open_answers().failed(command, self._our_end(command), cause)
+
+    def _open_answers(self) -> Answers:
+        if self._answers is None:
+            raise InputError("to answer commands, open the stream with acknowledge=True")
+        return self._answers
+
+    def _our_end(self, command: Command | Placement) -> str:
+        if self._datacenters is None or command.datacenter in self._datacenters or not isinstance(command, Command):
+            return command.datacenter
+        ours = (name for name in (command.source, command.stop_on) if name and name in self._datacenters)
+        return next(ours, command.datacenter)
+
+    async def _stop_answering(self, answers: Answers, answering: asyncio.Task[None]) -> None:
+        answers.close()
+        with suppress(TimeoutError):
+            await asyncio.wait_for(answering, _LAST_ANSWERS_SECONDS)
 
     async def __aexit__(self, *_: object) -> None:
         await self._stack.aclose()
@@ -77,6 +117,8 @@ class CommandStream:
                     self._records.popleft()
                     if is_next and self._apply(command):
                         return command
+                if self._answering and self._answering.done():
+                    self._answering.result()
                 self._records.extend(await self._reader.read())
         except OUTAGE_ERRORS as error:
             raise self._cluster.unusable(await self._cluster.explain(error)) from None
@@ -127,7 +169,16 @@ class CommandStream:
             self.chains[key] = placement
         else:
             self.chains.pop(key, None)
-        return here or (chosen is not None and not chosen.isdisjoint((command.source, command.successor_datacenter)))
+        others = command.source, command.successor_datacenter, command.stop_on if self._keeps_old_copies else None
+        return here or (chosen is not None and not chosen.isdisjoint(others))
+
+
+class AgentsStream(CommandStream):
+    """For an agent that keeps old copies, and sends its answers by other means, since it outlives its streams."""
+
+    async def __aenter__(self) -> CommandStream:
+        self._keeps_old_copies = True
+        return await super().__aenter__()
 
 
 async def whole_placements(

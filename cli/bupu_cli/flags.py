@@ -7,13 +7,19 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+from bupu_schemas.errors import InputError
+
 Parser = argparse.ArgumentParser
 _ROOT = "the root of a topology file; a mesh becomes its tree of least delay from there"
 
 
+def _variable_of(flag: str) -> str:
+    return "BUPU_" + flag.removeprefix("--").upper().replace("-", "_")
+
+
 def from_environment(parser: Parser, flag: str, text: str, default: str | None = None, **options: Any) -> None:
     """A service setting: the flag, else its `BUPU_*` variable, else the default."""
-    variable = "BUPU_" + flag.removeprefix("--").upper().replace("-", "_")
+    variable = _variable_of(flag)
     shown = "" if default is None else f"default {default}; "
     parser.add_argument(
         flag, default=os.environ.get(variable) or default, help=f"{text} ({shown}{variable})", **options
@@ -51,6 +57,17 @@ def _switch(text: str) -> bool:
     if text.lower() not in ("true", "false", "1", "0"):
         raise argparse.ArgumentTypeError(f"{text!r} is neither true nor false")
     return text.lower() in ("true", "1")
+
+
+def switch(parser: Parser, flag: str, text: str, environment: bool = True) -> None:
+    """A flag with no value. It is None unless it or its variable is set."""
+    variable = _variable_of(flag)
+    if setting := os.environ.get(variable) if environment else None:
+        try:
+            parser.set_defaults(**{flag.removeprefix("--").replace("-", "_"): _switch(setting)})
+        except argparse.ArgumentTypeError as error:
+            raise InputError(f"{variable}: {error}") from None
+    parser.add_argument(flag, action="store_const", const=True, help=f"{text} ({variable})" if environment else text)
 
 
 def time(text: str) -> float:
@@ -95,6 +112,10 @@ def model(parser: Parser, *, without: tuple[str, ...] = (), environment: bool = 
         ("--violation-cost", "COST", float, "what a second of violation is worth; bupu-plus keeps standbys that pay"),
         ("--standby-budget", "N", int, "bupu-plus: the most standby starts a window"),
         ("--warm-start", "true|false", _switch, "whether what the policy has learnt survives a reset"),
+        ("--start-timeout", "SECONDS", float, "with acknowledgements: a start with no answer has then failed"),
+        ("--agent-timeout", "SECONDS", float, "with acknowledgements: a silent agent's datacenters are then emptied"),
+        ("--moves-in-flight", "N", int, "with acknowledgements: the most optional moves that await an answer"),
+        ("--moves-in-flight-per-datacenter", "N", int, "the same, for the moves into each datacenter"),
         ("--surge-rate", "RATE", float, "traffic surges and lulls a second, for each vehicle"),
         ("--vehicles", "N", int, "the number of synthetic vehicles, and with it the size of a grid city"),
         ("--region", "NAME", str, "the region's name, in place of the scenario's"),
@@ -107,6 +128,9 @@ def model(parser: Parser, *, without: tuple[str, ...] = (), environment: bool = 
             from_environment(parser, flag, text, metavar=metavar, type=kind)
         else:
             parser.add_argument(flag, metavar=metavar, type=kind, help=text)
+    switch(
+        parser, "--acknowledgements", "a copy is ready when its agent says so, and failures are repaired", environment
+    )
 
 
 def trace(parser: Parser) -> None:

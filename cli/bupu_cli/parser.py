@@ -171,6 +171,26 @@ def _agents(commands: Any) -> None:
         help="keep the chains here, so that a restart releases those that ended meanwhile",
     )
     agent.add_argument("--mqtt", metavar="HOST:PORT", help="follow the bridge on this MQTT broker, with no Kafka")
+    flags.switch(agent, "--acknowledge", "send answers and heartbeats, for a controller with --acknowledgements")
+    agent.add_argument(
+        "--concurrency",
+        type=number(1, int),
+        metavar="N",
+        help="work on so many chains at once, and go on when one fails (32 with --acknowledge or --kubernetes)",
+    )
+    from_environment(
+        agent, "--overlap-timeout", "the longest that an old copy is kept", "30", type=number(0), metavar="SECONDS"
+    )
+    agent.add_argument("--kubernetes", action="store_true", help="run each chain as a pod")
+    from_environment(
+        agent, "--pod-templates", "a YAML file or a folder, with a pod for each service", type=Path, metavar="PATH"
+    )
+    from_environment(
+        agent, "--kubeconfig", "by default KUBECONFIG, the service account or ~/.kube/config", type=Path, metavar="FILE"
+    )
+    from_environment(agent, "--pod-namespace", "for the pods; by default the kubeconfig's", metavar="NAME")
+    from_environment(agent, "--node-label", "names each node's datacenter", "bupu/datacenter", metavar="KEY")
+    from_environment(agent, "--unit-millicores", "the size of a CPU unit", "100", type=number(1, int), metavar="N")
     flags.logging(agent)
 
     bridge = _command(commands, "bridge", "forward the commands from Kafka to MQTT")
@@ -218,7 +238,7 @@ def _operating(commands: Any) -> None:
 def _doctor(commands: Any) -> None:
     doctor = _command(commands, "doctor", "check Kafka's rights, topics and stored state, and say what to mend")
     flags.bootstrap(doctor)
-    roles = "controller", "feed", "agent", "bridge", "recorder"
+    roles = "controller", "feed", "agent", "answers", "bridge", "recorder"
     doctor.add_argument(
         "--role", choices=roles, default=roles[0], metavar="|".join(roles), help="whose needs (default controller)"
     )
@@ -239,6 +259,9 @@ def _lab(commands: Any) -> None:
     flags.scenario(simulate)
     simulate.add_argument("--commands", type=Path, metavar="FILE", help="write the commands as JSON Lines")
     simulate.add_argument("--windows", type=Path, metavar="FILE.csv", help="write a row for each window")
+    simulate.add_argument(
+        "--agents", type=Path, metavar="FILE", help="simulate agents that start, fail and fall silent as this TOML says"
+    )
     flags.json(simulate)
     flags.model(simulate)
     flags.trace(simulate)

@@ -201,3 +201,56 @@ tests:
               summary: Many vehicles have been released as idle
               action: "A part of the feed may be down, or --idle-timeout shorter than the time between two reports."
       - {alertname: BupuManyIdleReleases, eval_time: 30m}
+  - interval: 1m
+    input_series:
+      - {series: 'bupu_warning{region="r",kind="agents-silent"}', values: 0x4 1x10 0x20}
+      - {series: 'bupu_down_datacenters{region="r"}', values: 0x4 1x10 0x20}
+      - {series: 'bupu_avoided_datacenters{region="r"}', values: 0x4 1x10 0x20}
+      - {series: 'bupu_failing_chains{region="r"}', values: 0x4 1x10 0x20}
+      - {series: 'bupu_answers_total{region="r",outcome="timed-out"}', values: 0x4 0+1x10 10x20}
+    alert_rule_test:
+      - {alertname: BupuAgentsSilent, eval_time: 4m}
+      - alertname: BupuAgentsSilent
+        eval_time: 14m
+        exp_alerts:
+          - exp_labels: {region: r, severity: critical}
+            exp_annotations:
+              summary: Most agents are silent, and nothing is emptied
+              action: "Check the agents, the bridge and the brokers between them; drain any datacenter that is really gone."
+      - {alertname: BupuAgentsSilent, eval_time: 30m}
+      - {alertname: BupuDatacenterDown, eval_time: 4m}
+      - alertname: BupuDatacenterDown
+        eval_time: 14m
+        exp_alerts:
+          - exp_labels: {region: r, severity: critical}
+            exp_annotations:
+              summary: A datacenter has been emptied, since its agent is silent
+              action: "`bupu status` names it; start its agent again."
+      - {alertname: BupuDatacenterDown, eval_time: 30m}
+      - {alertname: BupuDatacenterAvoided, eval_time: 4m}
+      - alertname: BupuDatacenterAvoided
+        eval_time: 14m
+        exp_alerts:
+          - exp_labels: {region: r, severity: warning}
+            exp_annotations:
+              summary: Starts keep failing on a datacenter
+              action: "`bupu status` names it, with its agent's cause."
+      - {alertname: BupuDatacenterAvoided, eval_time: 30m}
+      - {alertname: BupuChainsFailing, eval_time: 4m}
+      - alertname: BupuChainsFailing
+        eval_time: 14m
+        exp_alerts:
+          - exp_labels: {region: r, severity: warning}
+            exp_annotations:
+              summary: Chains fail to start
+              action: "`bupu explain` on an unserved vehicle gives the cause; see also the agents' logs."
+      - {alertname: BupuChainsFailing, eval_time: 30m}
+      - {alertname: BupuStartsTimeOut, eval_time: 4m}
+      - alertname: BupuStartsTimeOut
+        eval_time: 14m
+        exp_alerts:
+          - exp_labels: {region: r, severity: warning}
+            exp_annotations:
+              summary: Starts get no answer in time
+              action: "Check that every datacenter has an agent with --acknowledge, or raise --start-timeout."
+      - {alertname: BupuStartsTimeOut, eval_time: 30m}

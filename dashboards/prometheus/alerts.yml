@@ -102,7 +102,7 @@ groups:
           summary: Kafka answers, but windows cannot commit
           action: "Read /readyz for the cause, and run `bupu doctor`."
       - alert: BupuWarning
-        expr: max by (region, kind) (bupu_warning{kind!="vehicles-ignored"}) > 0
+        expr: max by (region, kind) (bupu_warning{kind!~"vehicles-ignored|agents-silent"}) > 0
         for: 1m
         labels: {severity: warning}
         annotations:
@@ -115,3 +115,35 @@ groups:
         annotations:
           summary: A controller instance cannot be scraped
           action: "Start it again; until then a spare instance, if there is one, runs its regions."
+      - alert: BupuAgentsSilent
+        expr: max by (region) (bupu_warning{kind="agents-silent"}) > 0
+        labels: {severity: critical}
+        annotations:
+          summary: Most agents are silent, and nothing is emptied
+          action: "Check the agents, the bridge and the brokers between them; drain any datacenter that is really gone."
+      - alert: BupuDatacenterDown
+        expr: max by (region) (bupu_down_datacenters) > 0
+        labels: {severity: critical}
+        annotations:
+          summary: A datacenter has been emptied, since its agent is silent
+          action: "`bupu status` names it; start its agent again."
+      - alert: BupuDatacenterAvoided
+        expr: max by (region) (max_over_time(bupu_avoided_datacenters[2m])) > 0
+        for: 3m
+        labels: {severity: warning}
+        annotations:
+          summary: Starts keep failing on a datacenter
+          action: "`bupu status` names it, with its agent's cause."
+      - alert: BupuChainsFailing
+        expr: max by (region) (bupu_failing_chains) > 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: Chains fail to start
+          action: "`bupu explain` on an unserved vehicle gives the cause; see also the agents' logs."
+      - alert: BupuStartsTimeOut
+        expr: sum by (region) (increase(bupu_answers_total{outcome="timed-out"}[5m])) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: Starts get no answer in time
+          action: "Check that every datacenter has an agent with --acknowledge, or raise --start-timeout."

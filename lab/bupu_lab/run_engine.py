@@ -1,26 +1,41 @@
 """Drive the controller's engine with a trace."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from itertools import chain, islice
+from math import inf
 
 from bupu_controller.engine.engine import ClosedWindow, Engine
 from bupu_controller.engine.feed.batch import EventBatch
 from bupu_controller.engine.feed.dispatch import Refusal, Source
 from bupu_controller.engine.state import State
 from bupu_controller.placement.registry import make_policy
+from bupu_lab.agent_script import AgentScript
+from bupu_lab.simulated_agents import SimulatedAgents
 from bupu_producers.traces.step import Step
 from bupu_schemas.errors import InputError
-from bupu_schemas.events import BadEvent
+from bupu_schemas.events import AgentEvent, BadEvent, Event, Tick
 from bupu_schemas.region import Region
 
 _EVENTS_PER_BATCH = 2000
+_MOST_QUIET_WINDOWS = 100_000
+"""Agents skip a longer gap in a trace."""
 OnRefusal = Callable[[BadEvent], None]
 
 
 def closed_windows(
-    engine: Engine, steps: Iterable[Step], refused: OnRefusal = lambda _: None
+    engine: Engine, steps: Iterable[Step], refused: OnRefusal = lambda _: None, script: AgentScript | None = None
 ) -> Iterator[ClosedWindow]:
-    """Events are refused as they are live. A controller works around a policy's fault, but here it stops the run."""
-    for outcome in _outcomes(engine, steps):
+    """Events are refused as they are live. A controller works around a policy's fault, but here it stops the run.
+
+    With acknowledgements the agents are simulated, unless the steps are a recording and there is no script.
+    """
+    steps = chain(first := list(islice(rest := iter(steps), 1)), rest)
+    is_recording = any(step.sent is not None for step in first)
+    if engine.state.region.control.acknowledgements and (script or not is_recording):
+        outcomes = _with_agents(engine, steps, SimulatedAgents(engine.state.region, script or AgentScript()))
+    else:
+        outcomes = _outcomes(engine, steps)
+    for outcome in outcomes:
         if isinstance(outcome, Refusal):
             refused(outcome.event)
         elif fault := outcome.report.policy_fault:
@@ -45,6 +60,31 @@ def _outcomes(engine: Engine, steps: Iterable[Step]) -> Iterator[ClosedWindow | 
             yield from engine.feed_part(batch, first, first := first + len(step.events), Source(step.sent))
             if step.timeout and step.timeout.period == engine.state.region.control.period:
                 yield from engine.time_out(step.timeout.until)
+    if engine.is_waiting:
+        yield from engine.time_out()
+
+
+def _with_agents(engine: Engine, steps: Iterable[Step], agents: SimulatedAgents) -> Iterator[ClosedWindow | Refusal]:
+    """As in a replay, a tick closes each window on time."""
+    clock, last = engine.state.clock, inf
+
+    def feed(events: Sequence[Event | BadEvent], time: float) -> Iterator[ClosedWindow | Refusal]:
+        for outcome in engine.feed(events, sent=time):
+            if isinstance(outcome, ClosedWindow):
+                agents.read(outcome.commands, time)
+            yield outcome
+
+    for step in steps:
+        if not 0 <= step.time - last < _MOST_QUIET_WINDOWS * clock.period:
+            agents.restart_at(last := step.time)
+        while True:
+            end = clock.end if clock.running and last < clock.end else inf
+            for time, events in agents.until(min(end, step.time)):
+                yield from feed(events, time)
+            if end > step.time:
+                break
+            yield from feed([Tick(end)], last := end)
+        yield from feed([event for event in step.events if not isinstance(event, AgentEvent)], last := step.time)
     if engine.is_waiting:
         yield from engine.time_out()
 

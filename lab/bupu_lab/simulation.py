@@ -9,6 +9,7 @@ from bupu_controller.engine.commands import Commands
 from bupu_controller.engine.engine import Engine
 from bupu_controller.engine.state import State
 from bupu_controller.placement.registry import LBOUND, make_policy
+from bupu_lab.agent_script import AgentScript, read_agent_script
 from bupu_lab.run_engine import OnRefusal, closed_windows
 from bupu_lab.summary import Summary, summarise
 from bupu_producers.scenario.load import load_scenario
@@ -27,6 +28,7 @@ def run(
     on_report: Callable[[WindowReport], None] | None = None,
     on_commands: Callable[[Commands], None] | None = None,
     on_refusal: OnRefusal | None = None,
+    script: AgentScript | None = None,
 ) -> Summary:
     """`trace` is called once for a policy, and twice for lbound, which also works out the floor."""
 
@@ -38,7 +40,7 @@ def run(
             on_refusal(event)
 
     def reports(engine: Engine) -> Iterator[WindowReport]:
-        for window in closed_windows(engine, trace(), refuse):
+        for window in closed_windows(engine, trace(), refuse, script):
             if on_commands:
                 on_commands(window.commands)
             yield window.report
@@ -49,6 +51,8 @@ def run(
         summary.repairs = dict(engine.window.all_repairs)  # also those after the last report
     elif on_commands:
         raise InputError("lbound splits chains over datacenters and gives no commands: leave out --commands")
+    elif region.control.acknowledgements:
+        raise InputError("lbound gives no commands for agents to answer: leave out --acknowledgements and --agents")
     else:
         from bupu_lab.bounds import floor_windows, lbound_windows
 
@@ -59,16 +63,17 @@ def run(
     return summary
 
 
-def simulate(scenario: str | Path, **overrides: Any) -> Summary:
+def simulate(scenario: str | Path, *, agents: str | Path | None = None, **overrides: Any) -> Summary:
     """What `bupu simulate` does. Overrides are its scenario flags: `simulate("grid", leaf_cpu=90, period=2)`."""
-    setup = load_scenario(scenario, **overrides)
+    setup = load_scenario(scenario, **overrides | ({"acknowledgements": True} if agents else {}))
+    script = read_agent_script(Path(agents), setup.region) if agents else None
     passes: list[TraceNotes] = []
 
     def trace() -> Iterator[Step]:
         passes.append(TraceNotes())
         return open_trace(setup, None, passes[-1])
 
-    return with_notes(run(setup.region, trace), passes[0])
+    return with_notes(run(setup.region, trace, script=script), passes[0])
 
 
 def with_notes(summary: Summary, notes: TraceNotes) -> Summary:

@@ -40,6 +40,11 @@ class Summary(Struct, kw_only=True, omit_defaults=True):
     mean_overlap_cpu: float | None = None
     """What old copies hold until the new ones are ready."""
     max_overlap_cpu: int | None = None
+    answers: dict[str, int] = {}
+    """With acknowledgements: what agents' answers came to, by outcome."""
+    max_in_flight: int | None = None
+    max_down: int | None = None
+    max_avoided: int | None = None
     floor: float | None = None
     """With lbound: the mean cost that no policy can beat."""
     floor_migrations: int | None = None
@@ -72,6 +77,8 @@ class RunTotals:
         self._period = period
         self._counts: Counter[str] = Counter()
         self._repairs: Counter[str] = Counter()
+        self._answers: Counter[str] = Counter()
+        self._peaks: dict[str, int] = {}
         self._first: dict[str, float] = {}
         self._later: dict[str, float] = {}
         self._augmentation, self._violation_seconds = 1.0, 0.0
@@ -96,6 +103,10 @@ class RunTotals:
             commands=sum(sum(by_reason.values()) for by_reason in report.commands.values()),
         )
         self._repairs.update(report.repairs)
+        if agents := report.agents:
+            self._answers.update(agents.outcomes)
+            for name in ("in_flight", "down", "avoided"):
+                self._peaks[f"max_{name}"] = max(self._peaks.get(f"max_{name}", 0), getattr(agents, name))
         self._augmentation = max(self._augmentation, report.augmentation)
         self._violation_seconds += report.violation_seconds
         self._standby_starts += report.commands.get("deploy", {}).get("standby", 0)
@@ -120,13 +131,14 @@ class RunTotals:
 
     def summary(self) -> Summary:
         """At least one window must have been added."""
-        sums = dict(self._later or self._first)
+        sums = dict(self._later if self._later.get("seconds") else self._first)
         seconds = sums.pop("seconds")
         figures: dict[str, Any] = {**self._counts, **{name: total / seconds for name, total in sums.items()}}
-        figures |= {"standby_starts": self._standby_starts, "max_overlap_cpu": self._max_overlap}
+        figures |= {"standby_starts": self._standby_starts, "max_overlap_cpu": self._max_overlap} | self._peaks
         return Summary(
             **figures | {name: figures[name] or None for name in _IF_ANY},
             availability={name: 1 - self._violated[name] / time for name, time in self._counted.items() if time > 0},
+            answers=dict(self._answers),
             repairs=dict(self._repairs),
             max_augmentation=self._augmentation,
             violation_seconds=self._violation_seconds,

@@ -4,7 +4,7 @@ import csv
 from collections.abc import Mapping
 from typing import TextIO
 
-from bupu_schemas.outputs import REPAIRS, WindowReport
+from bupu_schemas.outputs import OUTCOMES, REPAIRS, AgentsReport, WindowReport
 
 _FORMULA_STARTS = ("=", "+", "-", "@")
 
@@ -26,6 +26,13 @@ class CsvTable:
 def _as_text(value: object) -> object:
     risky = isinstance(value, str) and (value.lstrip().startswith(_FORMULA_STARTS) or value.startswith(("\t", "\r")))
     return f"'{value}" if risky else value
+
+
+def _of_agents(agents: AgentsReport | None) -> dict[str, int]:
+    if agents is None:
+        return {}
+    counts = {name: getattr(agents, name) for name in ("in_flight", "failing_chains", "down", "avoided")}
+    return counts | {f"answers_{name.replace('-', '_')}": agents.outcomes.get(name, 0) for name in OUTCOMES}
 
 
 class WindowTable(CsvTable):
@@ -51,6 +58,7 @@ class WindowTable(CsvTable):
                     name: getattr(report, name)
                     for name in ("violation_cost", "detours", "standbys", "standby_cpu", "overlap_cpu")
                 },
+                **_of_agents(report.agents),
                 **{f"availability_{name}": service.availability for name, service in report.services.items()},
             }
         )

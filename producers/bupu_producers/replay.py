@@ -5,11 +5,12 @@ from collections.abc import Awaitable, Callable, Iterator
 
 from bupu_producers.traces.step import Step
 from bupu_schemas import topics
-from bupu_schemas.events import BadEvent, Reset, Tick
+from bupu_schemas.events import BadEvent, Done, Failed, Heartbeat, Reset, Tick
 from bupu_transport.event_writer import EventWriter, pack
 
 _HEARTBEAT = 0.5
 """Wall-clock seconds. Ticks at least this often let windows close on time between steps that are far apart."""
+_LEFT_OUT = BadEvent, Done, Failed, Heartbeat
 
 
 async def replay(
@@ -41,5 +42,7 @@ async def replay(
 
 
 def _next_packed(steps: Iterator[Step]) -> tuple[Step, list[bytes]] | None:
-    step = next(steps, None)
-    return None if step is None else (step, pack([event for event in step.events if not isinstance(event, BadEvent)]))
+    """A recording's answers were for another run's commands."""
+    if (step := next(steps, None)) is None:
+        return None
+    return step, pack([event for event in step.events if not isinstance(event, _LEFT_OUT)])

@@ -3,7 +3,7 @@
 from msgspec import Struct
 
 from bupu_schemas.events import Action
-from bupu_schemas.outputs import Command, WindowReport
+from bupu_schemas.outputs import AgentsReport, Command, WindowReport
 
 
 class RegionState(Struct):
@@ -26,6 +26,8 @@ class RegionState(Struct):
     """What was dropped, repaired or expired since this instance started, by kind."""
     scheduled: list[Action] = []
     """Operator events that wait for their time."""
+    agents: AgentsReport | None = None
+    """With acknowledgements. It is newer than the report's, and its outcomes count since this instance started."""
 
 
 class Status(Struct):
@@ -43,6 +45,7 @@ class Resident(Struct):
     service: str
     units: int
     standby: bool = False
+    in_flight: bool = False
 
 
 class DatacenterState(Struct):
@@ -57,6 +60,8 @@ class DatacenterState(Struct):
     chain_count: int
     chains: list[Resident]
     """The first 1000."""
+    trouble: str | None = None
+    """Why it is down or avoided."""
 
 
 class Option(Struct):
@@ -71,7 +76,7 @@ class Option(Struct):
     cost_per_second: float | None
     free: int
     ruled_out: str | None
-    """too-far, cpu-limit, drained or full."""
+    """too-far, cpu-limit, drained, down, avoided, failed or full."""
     verdict: str
 
 
@@ -91,7 +96,8 @@ class Standby(Struct):
     chance: float
     """That the vehicle soon comes to where it needs this standby."""
     ready_at: float | None
-    """None once it is ready."""
+    """None once it is ready, and with acknowledgements."""
+    in_flight: bool = False
 
 
 class Explanation(Struct):
@@ -116,6 +122,12 @@ class Explanation(Struct):
     old_copy: str | None = None
     """The datacenter of the copy that serves until then, if any."""
     standbys: list[Standby] = []
+    in_flight: bool = False
+    """Its agent has not yet said that it is ready."""
+    failed_on: list[str] = []
+    """The datacenters on which it has lately failed."""
+    failure: str | None = None
+    """The last cause."""
 
 
 class Preview(Struct):

@@ -6,7 +6,7 @@ import msgspec
 
 from bupu_schemas import topics
 from bupu_schemas.events import Event
-from bupu_schemas.mqtt import DatacenterChains, MqttCommand, Occupied
+from bupu_schemas.mqtt import Answers, DatacenterChains, MqttCommand, Occupied
 from bupu_schemas.outputs import Command, DeadLetter, Placement, WindowReport
 from bupu_schemas.scenario import Scenario
 
@@ -26,6 +26,7 @@ def documents() -> dict[str, dict[str, Any]]:
         "mqtt-command": MqttCommand,
         "mqtt-chains": DatacenterChains,
         "mqtt-occupied": Occupied,
+        "mqtt-answers": Answers,
     }
     dialect = {"$schema": "https://json-schema.org/draft/2020-12/schema"}
     schemas = {f"{name}.schema.json": dialect | msgspec.json.schema(payload) for name, payload in types.items()}

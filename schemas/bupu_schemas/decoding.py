@@ -9,7 +9,7 @@ from bupu_schemas.events import BadEvent, Event
 from bupu_schemas.limits import MAX_NESTING, MAX_RECORD_BYTES
 from bupu_schemas.times import parse_time
 
-_IDS, _TIMES = ("vehicle", "poa", "service", "datacenter"), ("time", "at")
+_TEXTS, _TIMES = ("vehicle", "poa", "service", "datacenter", "chain", "cause", "host"), ("time", "at")
 _KINDS = {kind.__struct_config__.tag: kind for kind in get_args(Event)}
 _record = msgspec.json.Decoder(list[Event] | Event)
 
@@ -35,7 +35,7 @@ def event_from(fields: object) -> Event | BadEvent:
         plain["type"] = kind = str(plain.get("type") or "").strip().lower()
         if kind not in _KINDS:
             raise ValueError(f"the type is {kind[:40]!r}, and must be one of {', '.join(map(str, _KINDS))}")
-        for name in _IDS:
+        for name in _TEXTS:
             if type(value := plain.get(name)) is str:
                 value.encode()  # JSON can spell half a surrogate pair, which no message can hold
             elif type(value) is int or (type(value) is float and value.is_integer() and abs(value) < 2**53):

@@ -1,4 +1,4 @@
-"""What a feed or an operator tells the controller. Readers ignore fields that they do not know."""
+"""What a feed, an operator or an agent tells the controller. Readers ignore fields that they do not know."""
 
 from typing import Annotated, Literal, NamedTuple
 
@@ -102,9 +102,42 @@ class Withdraw(Message, tag="withdraw"):
     at: Annotated[Time | None, Meta(description="Only those that wait for this time.")] = None
 
 
+class Answer(Message):
+    """An agent's word on a command. These fields are the command's own."""
+
+    seq: Annotated[int, Meta(ge=0, le=2**62)]
+    chain: Id
+    vehicle: Id
+    datacenter: Annotated[Id, Meta(description="Where the agent has acted: the command's datacenter, or its source.")]
+
+
+class Done(Answer, tag="done"):
+    """The command has been carried out: the copy is ready, or at a migration's source it has stopped."""
+
+
+class Failed(Answer, tag="failed"):
+    """The command could not be carried out, or the copy that it started has died. The chain is placed elsewhere."""
+
+    cause: Annotated[str, Meta(description="For people to read.")] = ""
+    restarting: Annotated[
+        bool, Meta(description="The agent starts the copy again, and will answer again. The chain stays.")
+    ] = False
+
+
+class Heartbeat(Message, tag="heartbeat"):
+    """An agent is at work. It sends one every two seconds."""
+
+    datacenters: Annotated[tuple[Id, ...] | None, Meta(description="Those that it serves; left out for all.")] = None
+    seq: Annotated[int, Meta(ge=0, le=2**62, description="The last command that it has read.")] = 0
+    host: Annotated[Name | None, Meta(description="Tells two agents of the same datacenters apart.")] = None
+
+
+HEARTBEAT_SECONDS = 2
+
 VehicleEvent = Arrive | Handover | Traffic | Leave
 Action = Drain | Undrain | SetCapacity
-Event = VehicleEvent | Tick | Reset | Action | Withdraw
+AgentEvent = Done | Failed | Heartbeat
+Event = VehicleEvent | Tick | Reset | Action | Withdraw | AgentEvent
 
 _PAYLOAD_LENGTH = 10_000
 

@@ -1,11 +1,11 @@
-"""The MQTT topics and the messages that the bridge publishes on them."""
+"""The MQTT topics, and the messages that the bridge and the agents publish on them."""
 
 from typing import Annotated
 from urllib.parse import quote
 
 from msgspec import Meta
 
-from bupu_schemas.events import Message
+from bupu_schemas.events import AgentEvent, Message, Name
 from bupu_schemas.outputs import Command, Placement
 from bupu_schemas.topics import DEFAULT_NAMESPACE
 
@@ -37,6 +37,14 @@ class Occupied(Message):
     log: Log = 0
 
 
+class Answers(Message):
+    """An agent's events, for the bridge to pass on. The agent sends them again until it gets their receipt."""
+
+    region: Name
+    id: Annotated[Name, Meta(description="The receipt is this text.")]
+    events: list[AgentEvent]
+
+
 def _level(name: str | None) -> str:
     """Percent-encoded, so that no name adds a level or a wildcard. None is the wildcard."""
     return "+" if name is None else quote(name, safe="")
@@ -52,3 +60,13 @@ def chains_topic(region: str | None, datacenter: str | None, namespace: str = DE
 
 def occupied_topic(region: str | None, namespace: str = DEFAULT_NAMESPACE) -> str:
     return f"{namespace}/{_level(region)}/occupied"
+
+
+def answers_topic(region: str | None, datacenter: str | None, namespace: str = DEFAULT_NAMESPACE) -> str:
+    """An agent may use that of any of its datacenters for all of them."""
+    return f"{namespace}/{_level(region)}/{_level(datacenter)}/answers"
+
+
+def receipts_topic(answers: str) -> str:
+    """The one that goes with this topic of answers."""
+    return answers.removesuffix("answers") + "receipts"

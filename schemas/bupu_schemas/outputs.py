@@ -30,6 +30,13 @@ class Command(Message):
     standby_for: Annotated[str | None, Meta(description="For a standby: its vehicle's main chain.")] = None
     successor: Annotated[str | None, Meta(description="In a release: the standby that takes over.")] = None
     successor_datacenter: Annotated[str | None, Meta(description="Where that standby runs.")] = None
+    keep_source: Annotated[
+        bool, Meta(description="In a migration: let the old copy run until a command names it in `stop_on`.")
+    ] = False
+    crowded: Annotated[
+        bool, Meta(description="In a start: with its old copies, the datacenter is over its capacity.")
+    ] = False
+    stop_on: Annotated[str | None, Meta(description="The datacenter on which the chain's old copy is to stop.")] = None
 
 
 class Placement(Message):
@@ -91,6 +98,33 @@ class Shortage(Struct):
     units: Annotated[int, Meta(description="The CPU that they need on that datacenter.")]
 
 
+OUTCOMES = {
+    "ready": "copies that became ready",
+    "failed": "starts or running copies that failed",
+    "timed-out": "starts that got no answer in time",
+    "restarting": "copies that died, and that their agents start again",
+    "stopped-early": "old copies stopped before the new ones were ready",
+    "no-effect": "answers that were repeated, late or unknown, or for a resize or a release",
+}
+"""What agents' answers, or the lack of them, come to."""
+
+
+class AgentsReport(Struct):
+    """What is known from the agents' answers."""
+
+    in_flight: Annotated[int, Meta(description="Starts that have been commanded and not yet answered.")]
+    optional_in_flight: Annotated[int, Meta(description="Those of them that only save cost.")]
+    failing_chains: Annotated[int, Meta(description="Chains whose last start has failed.")]
+    agents: Annotated[int, Meta(description="Agents whose heartbeats come.")]
+    silent_agents: int
+    most_silent: Annotated[bool, Meta(description="Most agents have fallen silent at once, so nothing is emptied.")]
+    down: Annotated[int, Meta(description="Datacenters that are kept empty, since their agents are silent.")]
+    avoided: Annotated[int, Meta(description="Datacenters that get no new chain for now, since starts fail there.")]
+    troubled: Annotated[dict[str, str], Meta(description="The first 100 of both kinds, each with what is wrong.")]
+    start_seconds: Annotated[dict[str, float], Meta(description="By service: the median of the last starts.")]
+    outcomes: Annotated[dict[str, int], Meta(description="Of answers since the last report, by kind.")]
+
+
 REPAIRS = {
     "stale": "dropped as older than what is known, or as a repeat",
     "repeated-arrival": "arrivals of a present vehicle, taken as its position",
@@ -100,6 +134,8 @@ REPAIRS = {
     "clock-ahead": "applied at once, though their time was ahead of the feed's",
     "clock-set": "times that the region's clock was set anew",
     "idle": "vehicles released after the idle timeout",
+    "unasked-answer": "agents' events ignored, since --acknowledgements is not set",
+    "heartbeat-unknown": "heartbeats that name a datacenter which the region lacks",
 }
 """What the engine drops, repairs or expires in a feed."""
 
@@ -109,7 +145,9 @@ class WindowReport(Message):
 
     region: str
     window: WindowStart
-    seconds: Annotated[float, Meta(description="The period T, or a multiple of it in a long silence.")]
+    seconds: Annotated[
+        float, Meta(description="T; a multiple of it in a long silence; 0 for a repair on a quiet feed.")
+    ]
     seq: Annotated[int, Meta(description="The seq of the last command so far, or 0.")]
     cost: Cost
     augmentation: float
@@ -141,9 +179,12 @@ class WindowReport(Message):
     standbys: int = 0
     standby_cpu: int = 0
     overlap_cpu: Annotated[int, Meta(description="CPU that old copies hold until the new ones are ready.")] = 0
+    agents: Annotated[AgentsReport | None, Meta(description="With acknowledgements.")] = None
 
     @property
     def cost_per_second(self) -> Cost:
+        if not self.seconds:
+            return Cost(0, 0, 0)
         return Cost(
             self.cost.cpu / self.seconds, self.cost.bandwidth / self.seconds, self.cost.migration / self.seconds
         )

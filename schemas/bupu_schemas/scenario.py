@@ -198,6 +198,17 @@ class Control(Section, frozen=True, kw_only=True):
     ] = "path"
     standby_budget: Annotated[Count | None, Meta(description="bupu-plus: the most standby starts a window.")] = None
     warm_start: Annotated[bool, Meta(description="What the policy has learnt survives a `reset`.")] = False
+    acknowledgements: Annotated[bool, Meta(description="A copy is ready only when its agent says so.")] = False
+    start_timeout: Annotated[
+        Positive, Meta(description="Real seconds after which a start with no answer has failed.")
+    ] = 120
+    agent_timeout: Annotated[
+        float, Meta(ge=6, le=1e9, description="Real seconds of silence after which an agent's datacenters are emptied.")
+    ] = 20
+    moves_in_flight: Annotated[Count | None, Meta(description="The most optional moves that await an answer.")] = None
+    moves_in_flight_per_datacenter: Annotated[
+        Count | None, Meta(description="The same, for the moves into each datacenter.")
+    ] = None
 
 
 _PAPER_SERVICES = (

@@ -10,9 +10,10 @@ DEAD_LETTERS = "bupu.dead-letters"
 STATE = "bupu.state"
 
 FEED_HEADER = "bupu-feed"
-"""On an events record: `paced` says that more of a replay follows, `operator` that the record is not from the feed."""
+"""On an events record: `paced` says that more of a replay follows; the other two, that it is not from the feed."""
 PACED = b"paced"
 OPERATOR = b"operator"
+AGENT = b"agent"
 
 SEQ_HEADER = "bupu-seq"
 """On a placements tombstone, which has no value to hold it: the seq of the release."""

@@ -30,7 +30,7 @@ def services():
         ROOT / "docker-compose.yml",
         "config",
     ]
-    environment = {"PATH": os.environ["PATH"], "BUPU_SPEED": "5"}
+    environment = {"PATH": os.environ["PATH"], "BUPU_SPEED": "5", "BUPU_ACKNOWLEDGEMENTS": "true"}
     subprocess.run([*compose, "-q"], check=True, env=environment)
     return json.loads(subprocess.check_output([*compose, "--format", "json"], env=environment))["services"]
 
@@ -100,7 +100,7 @@ def test_the_stack_runs_and_every_query_of_every_panel_returns_data(services, tm
         for name in ("controller", "bridge", "agent", "replay"):
             start(name, [*BUPU, *map(local, services[name]["command"])])
 
-        wait_until(lambda: '"migrate"' in (tmp_path / "agent.log").read_text(), f"the agent; see {tmp_path}")
+        wait_until(lambda: '"keep_source"' in (tmp_path / "agent.log").read_text(), f"the agent; see {tmp_path}")
         exposed = http_get(local("http://127.0.0.1:8642/metrics"))
         subprocess.run([program("promtool"), "check", "metrics"], input=exposed, text=True, check=True)
         assert all(
@@ -114,7 +114,7 @@ def test_the_stack_runs_and_every_query_of_every_panel_returns_data(services, tm
 
         boards = [json.loads(path.read_text()) for path in (DASHBOARDS / "grafana/dashboards").glob("*.json")]
         queries = [target["expr"] for board in boards for panel in board["panels"] for target in panel["targets"]]
-        assert len(boards) == 2 and len(queries) > 24 and not has_data("bupu_no_such_metric")
+        assert len(boards) == 3 and len(queries) > 24 and not has_data("bupu_no_such_metric")
         for query in queries:
             wait_until(lambda query=query: has_data(query), query)
         assert json.loads(http_get(local("http://127.0.0.1:9090/api/v1/label/region/values")))["data"] == ["grid"]

@@ -12,7 +12,7 @@ from bupu_producers.scenario.load import load_scenario
 from bupu_producers.traces.formats import TraceOptions
 from bupu_producers.traces.open import open_trace
 from bupu_schemas import topics
-from tests.support.processes import bupu, free_port, wait_until
+from tests.support.processes import bupu, end, free_port, wait_until
 from tests.support.real_feeds import damaged
 
 
@@ -132,13 +132,48 @@ def damage_feed_and_kill(deployment, scenario, flags, kills, until=math.inf, lon
     steps = open_trace(load_scenario(scenario), TraceOptions(until=until))
     clean = [event for step in steps for event in step.events]
     events = damaged(1, clean, lost=0.02, repeated=0.05, delayed=0, wrong_clock=0, most_delay=40)
-    end = int(max(event.time for event in events)) + 2
+    last = int(max(event.time for event in events)) + 2
     records = (events[first : first + 500] for first in range(0, len(events), 500))
     deployment.controller(scenario, *flags).ready().kill()  # it has made the topics
-    deployment.send(*map(msgspec.json.encode, records), {"type": "tick", "time": end})
+    deployment.send(*map(msgspec.json.encode, records), {"type": "tick", "time": last})
     reached = kill_repeatedly(deployment, scenario, flags, kills, seed=1, longest_life=longest_life)
-    live, recording = deployment.committed(end - 1), deployment.folder / "feed.jsonl"
+    live, recording = deployment.committed(last - 1), deployment.folder / "feed.jsonl"
     bupu("record", *deployment.flags(), "--out", recording)
     repairs = sum((Counter(report.get("repairs")) for report in deployment.messages(topics.WINDOWS)), Counter())
     simulated = deployment.simulated(scenario, *flags, "--trace", recording)
     return {"live": live, "simulated": simulated, "repairs": repairs, "last_window_at_each_kill": reached}
+
+
+def fail_and_kill(deployment, scenario, flags, kills, longest_life=1.0):
+    """Replay to agents of which one fails often and one is killed for a while, and kill the controller again and again.
+
+    Returns the live and the simulated command logs.
+    """
+    flags, until = (*flags, "--acknowledgements", "--agent-timeout", 6), 60
+    controller = deployment.controller(scenario, *flags)
+    wait_until(controller.is_ready, "the controller to compile", 300)
+    names = load_scenario(scenario, vehicles=flags[flags.index("--vehicles") + 1]).region.topology.names
+
+    def agent(chosen, *more):
+        return deployment.start("agent", "--acknowledge", *(f"--datacenter={name}" for name in chosen), *more)[0]
+
+    agents = [
+        agent(names[:1]),
+        agent(names[1::2]),
+        agent(names[2::2], "--retries=0", "--exec", "grep -qv seq.:[0-9]*[37],"),
+    ]
+    deployment.start("replay", scenario, *flags, "--speed", 1.5, "--until", until)
+    _windows_done(controller, 5)
+    end(agents[0])
+    controller.kill()
+    reached = kill_repeatedly(deployment, scenario, flags, kills, seed=2, longest_life=longest_life)
+    deployment.committed(until - 1)
+    for process in agents:
+        end(process)
+    marker = {"type": "nonsense"}  # its dead letter shows that all before it has been read
+    deployment.send(marker)
+    wait_until(lambda: deployment.records(topics.DEAD_LETTERS), "the controller to catch up")
+    live, recording = [record.value for record in deployment.records(topics.COMMANDS)], deployment.folder / "feed.jsonl"
+    bupu("record", *deployment.flags(), "--out", recording)
+    simulated = deployment.simulated(scenario, *flags, "--trace", recording)
+    return {"live": live, "simulated": simulated, "last_window_at_each_kill": reached}

@@ -12,6 +12,7 @@ from aiokafka import AIOKafkaProducer, errors
 from bupu_schemas import topics
 from bupu_schemas.errors import BrokerError
 from bupu_schemas.events import Event
+from bupu_transport import roles
 from bupu_transport.backoff import Backoff
 from bupu_transport.checks import LEAST_MESSAGE_BYTES
 from bupu_transport.cluster import BATCH_BYTES, Cluster
@@ -71,14 +72,14 @@ class EventWriter:
         """False if the broker finds it too large.
 
         A producer can stay broken after an outage, and a new one is unknown to the broker's duplicate check. So each
-        record bears a mark, and is sent again only if the log does not hold that mark.
+        record bears a mark, and is sent again only if the log does not hold that mark. Answers may be repeated.
         """
         mark, backoff, in_doubt, cluster = secrets.token_hex(8).encode(), Backoff(), False, self._cluster
         headers = [(topics.FEED_HEADER, feed)] if feed else []
         give_up = monotonic() + self._patience
         while True:
             try:
-                if in_doubt and cluster.may_read(topics.EVENTS):
+                if in_doubt and cluster.role != roles.ANSWERS and cluster.may_read(topics.EVENTS):
                     await self._wait_for_replicas(headers)
                     if await self._is_in_log(mark):
                         return True

@@ -35,9 +35,11 @@ CONTROLLER = Role(
 )
 FEED = Role("feed", {topics.EVENTS: (WRITE,)}, checks_by_reading=(topics.EVENTS,))
 AGENT = Role("agent", {topics.COMMANDS: (READ,), topics.PLACEMENTS: (READ,)})
+ANSWERS = Role("answers", {topics.EVENTS: (WRITE,)})
+"""What an agent that acknowledges needs beside its own rights, and so does the bridge for its agents."""
 BRIDGE = Role("bridge", AGENT.topics, group=BRIDGE_GROUP)
 RECORDER = Role("recorder", {topics.EVENTS: (READ,), topics.WINDOWS: (READ,)})
-ROLES = {role.name: role for role in (CONTROLLER, FEED, AGENT, BRIDGE, RECORDER)}
+ROLES = {role.name: role for role in (CONTROLLER, FEED, AGENT, ANSWERS, BRIDGE, RECORDER)}
 
 
 class Acl(NamedTuple):

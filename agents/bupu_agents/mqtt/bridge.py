@@ -1,4 +1,7 @@
-"""Kafka to MQTT, at least once: an offset is committed only after the MQTT broker has accepted all before it."""
+"""Kafka to MQTT, at least once: an offset is committed only after the MQTT broker has accepted all before it.
+
+Agents' answers go the other way, through `answers`.
+"""
 
 import asyncio
 
@@ -8,7 +11,8 @@ from aiokafka import AIOKafkaConsumer, TopicPartition
 
 from bupu_agents.command_reader import WATCH_SECONDS, CommandReader, GapError, read_command
 from bupu_agents.hints import name_hints
-from bupu_agents.mqtt.client import Client, connect, describe_failure
+from bupu_agents.mqtt.answers import pass_answers_on
+from bupu_agents.mqtt.client import connect, describe_failure
 from bupu_agents.mqtt.lists import RetainedLists
 from bupu_agents.mqtt.offsets import GroupOffsets
 from bupu_agents.mqtt.publisher import Losses, Publication, Publisher
@@ -48,7 +52,8 @@ class _Bridge:
                     if not client.has_reason_codes:
                         _log.warning("the broker has no MQTT 5, so it may drop a denied or large message unnoticed")
                     publisher = Publisher(client, settings, self._losses)
-                    await until_first_ends(self._join(publisher), _until_disconnected(client))
+                    answers = pass_answers_on(client, cluster.settings, self._region)
+                    await until_first_ends(self._join(publisher), answers)
             except aiomqtt.MqttError as error:
                 if not connected_once:
                     raise settings.unusable(describe_failure(error, settings)) from None
@@ -120,14 +125,9 @@ class _Bridge:
             self._lists.apply(command, log)
             # Added to the text, so that fields of a newer controller pass through.
             payload = b'%s,"log":%d}' % (record.value.rstrip()[:-1], log) if log else record.value
-            for name in filter(None, (command.source, command.datacenter, command.successor_datacenter)):
+            ends = command.source, command.datacenter, command.successor_datacenter, command.stop_on
+            for name in filter(None, dict.fromkeys(ends)):
                 messages.append(
                     Publication(mqtt.commands_topic(command.region, name, self._settings.namespace), payload)
                 )
         return messages
-
-
-async def _until_disconnected(client: Client) -> None:
-    """We subscribe to nothing. Waiting for a message is how an idle client learns that the broker is gone."""
-    async for _ in client.messages:
-        pass

@@ -15,7 +15,7 @@ from paho.mqtt.reasoncodes import ReasonCode
 from bupu_agents.hints import name_hints
 from bupu_agents.mqtt.client import BACKLOG, Client, connect, describe_failure, user_of
 from bupu_agents.mqtt.settings import MqttSettings
-from bupu_agents.reconcile import SYNC, placement_after, reconcile
+from bupu_agents.reconcile import READY, SYNC, placement_after, reconcile
 from bupu_schemas import mqtt
 from bupu_schemas.outputs import Command, Placement
 from bupu_transport.backoff import Backoff
@@ -33,8 +33,15 @@ _log = structlog.get_logger()
 
 
 class MqttFollower:
-    def __init__(self, region: str | None, datacenters: Sequence[str] | None, remembered: Sequence[Placement]) -> None:
-        self._region, self._datacenters = region, datacenters
+    def __init__(
+        self,
+        region: str | None,
+        datacenters: Sequence[str] | None,
+        remembered: Sequence[Placement],
+        *,
+        keeps_old_copies: bool = False,
+    ) -> None:
+        self._region, self._datacenters, self._keeps_old_copies = region, datacenters, keeps_old_copies
         self._chains: dict[_Place, dict[ChainKey, Placement]] = {}
         for chain in remembered:
             self._chains.setdefault((chain.region, chain.datacenter), {})[chain.region, chain.chain] = chain
@@ -45,6 +52,14 @@ class MqttFollower:
         """By region: the newest log heard of. The seqs above belong to it."""
         self._ignored_logs: set[tuple[str, int]] = set()
         self._listed: set[_Place] = set()
+
+    @property
+    def seq(self) -> dict[str, int]:
+        """By region: the last command heard of."""
+        last = {region: self._occupied.get(region, (0,))[0] for region in self._logs if self._region in (None, region)}
+        for (region, _), seq in self._seq.items():
+            last[region] = max(last.get(region, 0), seq)
+        return last
 
     async def commands(self, settings: MqttSettings) -> AsyncIterator[Command]:
         """Only a broker that is unusable from the start, or that denies a subscription, is an error."""
@@ -176,7 +191,10 @@ class MqttFollower:
                 chains[key] = placement
         if behind == ends != []:
             yield command
-        elif behind:  # the other end has been told of a later state already
+            return
+        if self._keeps_old_copies and command.stop_on and command.stop_on in (self._datacenters or (command.stop_on,)):
+            yield msgspec.structs.replace(command, type="resize", reason=READY, source=None, successor=None)
+        if behind:  # the other end has been told of a later state already
             half = msgspec.structs.replace(command, datacenter=behind[0], source=None, reason=SYNC)
             yield msgspec.structs.replace(half, type="deploy" if behind[0] == command.datacenter else "release")
 

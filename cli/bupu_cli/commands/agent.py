@@ -2,35 +2,126 @@
 
 import sys
 from argparse import Namespace
-from contextlib import ExitStack, closing
+from collections.abc import AsyncIterator, Callable, Mapping
+from contextlib import AbstractAsyncContextManager, AsyncExitStack, closing
 from functools import partial
+from typing import TYPE_CHECKING, Any
 
+import structlog
+
+from bupu_agents.answers import Answers, Send, to_kafka
+from bupu_agents.mqtt.answers import to_bridge
 from bupu_agents.mqtt.follower import MqttFollower
 from bupu_agents.mqtt.settings import MqttSettings
 from bupu_agents.program import Program
-from bupu_agents.reference import act, follow_kafka
-from bupu_agents.state_file import StateFile
-from bupu_agents.stream import CommandStream
+from bupu_agents.reference import KafkaFollower, act
+from bupu_agents.state_file import StateFile, default_path
+from bupu_agents.stream import AgentsStream, CommandStream
+from bupu_agents.work.agent import ConcurrentAgent, WorkOptions
+from bupu_agents.work.program_agent import ProgramAgent
 from bupu_cli.long_running import configure_logging, run_until_signal
 from bupu_schemas.errors import InputError
-from bupu_transport.settings import KafkaSettings
+from bupu_schemas.outputs import Command, Placement
+from bupu_transport.settings import KafkaSettings, checked_namespace
+from bupu_transport.tasks import until_first_ends
+
+if TYPE_CHECKING:
+    from bupu_agents.kubernetes.agent import KubernetesAgent
+
+_CONCURRENCY = 32
+_CONFLICTS = {
+    ("mqtt", "from_beginning"): "MQTT keeps no history, so --from-beginning cannot go with --mqtt",
+    ("state", "from_beginning"): "--from-beginning starts with no chains, so it cannot go with --state",
+    ("kubernetes", "from_beginning"): "--from-beginning starts with no chains, so it cannot go with --kubernetes",
+    ("kubernetes", "program"): "an agent either runs a program or makes pods, so --exec cannot go with --kubernetes",
+    ("kubernetes", "state"): "the pods are the agent's state, so --state cannot go with --kubernetes",
+}
 
 
 def run(args: Namespace) -> None:
     configure_logging(args.log_level, args.log_format)
-    if args.mqtt and args.from_beginning:
-        raise InputError("MQTT keeps no history, so --from-beginning cannot go with --mqtt")
-    if args.state and args.from_beginning:
-        raise InputError("--from-beginning starts with no chains, so it cannot go with --state")
-    program = None if args.program is None else Program(args.program, args.retries, args.timeout)
-    with ExitStack() as stack:
-        state_file = stack.enter_context(closing(StateFile(args.state, args.region, args.datacenter)))
-        log = stack.enter_context(args.commands.open("ab")) if args.commands else sys.stdout.buffer
-        if args.mqtt:
-            follower = MqttFollower(args.region, args.datacenter, state_file.chains())
-            commands = follower.commands(MqttSettings.from_environment(args.mqtt, args.namespace))
-        else:
-            kafka = KafkaSettings.from_environment(args.bootstrap, args.namespace)
-            chosen = {"region": args.region, "datacenters": args.datacenter, "from_beginning": args.from_beginning}
-            commands = follow_kafka(partial(CommandStream, kafka, **chosen), state_file)
-        run_until_signal(act(commands, state_file, program, log))
+    for flags, cause in _CONFLICTS.items():
+        if all(getattr(args, flag) for flag in flags):
+            raise InputError(cause)
+    if args.kubernetes and not args.pod_templates:
+        raise InputError("--kubernetes needs --pod-templates FILE; deploy/kubernetes/pod-templates.yaml is an example")
+    run_until_signal(_Agent(args).run())
+
+
+class _Agent:
+    def __init__(self, args: Namespace) -> None:
+        self._args = args
+        self._program = None if args.program is None else Program(args.program, args.retries, args.timeout)
+        self._broker = (
+            MqttSettings.from_environment(args.mqtt, args.namespace)
+            if args.mqtt
+            else KafkaSettings.from_environment(args.bootstrap, args.namespace)
+        )
+        self._follower: MqttFollower | KafkaFollower
+
+    async def run(self) -> None:
+        args, broker = self._args, self._broker
+        async with AsyncExitStack() as stack:
+            log = stack.enter_context(args.commands.open("ab")) if args.commands else sys.stdout.buffer
+            answers = Answers(args.region, args.datacenter, self._last_read) if args.acknowledge else None
+            concurrency = args.concurrency or (_CONCURRENCY if args.acknowledge or args.kubernetes else 1)
+            options = WorkOptions(args.datacenter, concurrency, args.overlap_timeout, answers, log)
+            agent: ConcurrentAgent[Any]
+            if args.kubernetes:
+                agent = await self._on_kubernetes(options, stack)
+            else:
+                state_file = stack.enter_context(closing(self._state_file()))
+                if not (args.acknowledge or args.concurrency):
+                    await act(self._commands(state_file.chains), state_file, self._program, log)
+                    return
+                agent = ProgramAgent(options, self._program, state_file)
+            jobs = [agent.run(self._commands(agent.chains))]
+            if answers:
+                sending = to_bridge(broker, args.datacenter) if isinstance(broker, MqttSettings) else to_kafka(broker)
+                jobs.append(_answer(answers, sending))
+            await until_first_ends(*jobs)
+
+    def _last_read(self) -> Mapping[str, int]:
+        return self._follower.seq
+
+    def _commands(self, running: Callable[[], list[Placement]]) -> AsyncIterator[Command]:
+        args, broker = self._args, self._broker
+        if isinstance(broker, MqttSettings):
+            self._follower = MqttFollower(args.region, args.datacenter, running(), keeps_old_copies=args.acknowledge)
+            return self._follower.commands(broker)
+        chosen = {"region": args.region, "datacenters": args.datacenter, "from_beginning": args.from_beginning}
+        stream = partial(AgentsStream if args.acknowledge else CommandStream, broker, **chosen)
+        self._follower = KafkaFollower(stream, running)
+        return self._follower.commands()
+
+    def _state_file(self) -> StateFile:
+        """Chains are moved away from an agent that is down, and it must know afterwards what to stop."""
+        args = self._args
+        if args.acknowledge and args.program and not (args.state or args.from_beginning):
+            identity = args.mqtt or args.bootstrap, args.namespace, args.region, args.datacenter, args.program
+            try:
+                return StateFile(default_path(*identity), args.region, args.datacenter)
+            except (OSError, InputError) as error:
+                structlog.get_logger().warning("what runs is forgotten at a restart; add --state", cause=str(error))
+        return StateFile(args.state, args.region, args.datacenter)
+
+    async def _on_kubernetes(self, options: WorkOptions, stack: AsyncExitStack) -> "KubernetesAgent":
+        try:
+            from bupu_agents.kubernetes import agent, api, templates
+        except ModuleNotFoundError as error:
+            raise InputError(f"--kubernetes needs {error.name}: install bupu with its extra `kubernetes`") from None
+        args, namespace = self._args, checked_namespace(self._args.namespace)
+
+        def is_ours(chain: Placement) -> bool:
+            return args.region in (None, chain.region) and chain.datacenter in (args.datacenter or [chain.datacenter])
+
+        from_templates = templates.Templates(args.pod_templates, args.node_label, args.unit_millicores, namespace)
+        client = await stack.enter_async_context(api.connect(args.kubeconfig, args.pod_namespace))
+        made = agent.KubernetesAgent(options, api.Pods(client, namespace, is_ours), from_templates)
+        await made.begin()
+        return made
+
+
+async def _answer(answers: Answers, sending: AbstractAsyncContextManager[Send]) -> None:
+    async with sending as send:
+        await answers.run(send)

@@ -71,7 +71,9 @@ class _Demo:
         self._args, self._setup, self._controller, self._cluster = args, setup, controller, cluster
         self._name = setup.scenario.name
         self._status = controller.statuses[self._name]
-        self._stream = CommandStream(cluster.settings, region=self._name)
+        self._stream = CommandStream(
+            cluster.settings, region=self._name, acknowledge=setup.scenario.control.acknowledgements
+        )
 
     async def play(self, url: str, log: BinaryIO | None) -> None:
         await _until(lambda: not self._controller.not_ready())
@@ -87,8 +89,13 @@ class _Demo:
             await until_first_ends(self._act(log), self._replay(), self._summary.show())
 
     async def _act(self, log: BinaryIO | None) -> None:
+        """With acknowledgements, each start takes its service's start time."""
+        control, loop = self._setup.scenario.control, asyncio.get_running_loop()
+        starts = {service.name: service.start_seconds for service in self._setup.scenario.services}
         async for command in self._stream:
             self._summary.received += 1
+            if control.acknowledgements and command.type in ("deploy", "migrate"):
+                loop.call_later(starts[command.service] / self._args.speed, self._stream.done, command)
             if log:
                 log.write(msgspec.json.encode(command) + b"\n")
                 if command.seq >= self._last_seq():

@@ -31,8 +31,15 @@ def run(args: Namespace) -> None:
     if found.ready_at is not None:
         old = f" Its old copy on {found.old_copy} runs until then." if found.old_copy else ""
         lines.append(f"It will be ready at {found.ready_at:.15g} s.{old}")
+    if found.in_flight:
+        old = f" Its old copy on {found.old_copy} runs until then." if found.old_copy else ""
+        lines.append(f"It is in flight: its agent has not yet said that it is ready.{old}")
+    if found.failure is not None:
+        where = f" on {', '.join(found.failed_on)}" if found.failed_on else ""
+        lines.append(f"It has lately failed{where}. The last cause: {found.failure}")
     for standby in found.standbys:
         state = "ready" if standby.ready_at is None else f"ready at {standby.ready_at:.15g} s"
+        state = "in flight" if standby.in_flight else state
         lines.append(
             f"Standby {standby.chain} on {standby.datacenter} is {state}. It was started for PoA {standby.for_poa}, "
             f"and the chance that it is needed soon is {standby.chance:.1%}."

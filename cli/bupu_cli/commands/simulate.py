@@ -10,13 +10,16 @@ from bupu_cli.inputs import noted_trace, setup_from, trace_options
 from bupu_cli.output import print_json, print_record, progress, replacing, showing
 from bupu_controller.engine.commands import Commands
 from bupu_lab import simulation
+from bupu_lab.agent_script import read_agent_script
 from bupu_lab.tables import WindowTable
 from bupu_producers.traces.notes import TraceNotes
 from bupu_producers.traces.open import open_trace
 
 
 def run(args: Namespace) -> None:
+    args.acknowledgements = args.acknowledgements or (True if args.agents else None)
     setup = setup_from(args)
+    script = read_agent_script(args.agents, setup.region) if args.agents else None
     notes, read, options = FeedNotes(), TraceNotes(), trace_options(args)
     if (setup.scenario.control.policy, setup.scenario.control.routing) == ("lbound", "any"):
         note(BOUNDS_ARE_FOR_PATHS)
@@ -41,6 +44,7 @@ def run(args: Namespace) -> None:
             table.add if table else None,
             write if log else None,
             notes.refused,
+            script,
         )
     (print_json if args.json else print_record)(simulation.with_notes(summary, read))
     notes.print(summary.repairs, summary.refused)

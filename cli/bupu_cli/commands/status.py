@@ -1,6 +1,7 @@
 """`bupu status`."""
 
 from argparse import Namespace
+from collections.abc import Iterator
 
 from bupu_cli.api_client import ask
 from bupu_cli.feed_notes import describe_repairs
@@ -8,6 +9,7 @@ from bupu_cli.output import as_percent, print_json, print_table, printable
 from bupu_schemas.api import RegionState, Status
 from bupu_schemas.errors import InputError
 from bupu_schemas.events import SetCapacity
+from bupu_schemas.outputs import AgentsReport
 
 _IF_ANY = "detours", "standbys", "standby_cpu", "overlap_cpu"
 
@@ -23,6 +25,15 @@ def run(args: Namespace) -> None:
     print("ready" if status.ready else printable(f"not ready: {status.problem}"))
     for region in status.regions:
         _print_region(region)
+
+
+def _agent_rows(agents: AgentsReport | None) -> Iterator[tuple[str, object]]:
+    if agents is not None:
+        for name in ("agents", "silent_agents", "in_flight", "optional_in_flight", "failing_chains"):
+            yield name.replace("_", " "), getattr(agents, name)
+        yield from (("datacenters down", agents.down), ("datacenters avoided", agents.avoided))
+        yield from ((f"start seconds, {service}", seconds) for service, seconds in agents.start_seconds.items())
+        yield from ((f"answers, {outcome}", count) for outcome, count in agents.outcomes.items())
 
 
 def _print_region(region: RegionState) -> None:
@@ -42,6 +53,7 @@ def _print_region(region: RegionState) -> None:
             ("augmentation", report.augmentation),
             *((f"availability, {name}", as_percent(one.availability)) for name, one in report.services.items()),
             *((name.replace("_", " "), count) for name in _IF_ANY if (count := getattr(report, name))),
+            *_agent_rows(region.agents),
             ("last seq", report.seq),
             ("records behind", region.lag_records),
             ("dead letters", region.dead_letters),
@@ -49,6 +61,8 @@ def _print_region(region: RegionState) -> None:
             ("capacity changes", changes or None),
         ]
     )
+    for name, trouble in region.agents.troubled.items() if region.agents else ():
+        print(printable(f"{name} is {trouble}"))
     for shortage in report.shortages:
         lack = f"{shortage.chains} chains ({shortage.units} units), most of them at PoA {shortage.poa}"
         print(printable(f"short of capacity: {shortage.datacenter} has no room for {lack}"))

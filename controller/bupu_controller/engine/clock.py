@@ -31,6 +31,10 @@ class Clock:
     def advance(self) -> None:
         self._open(self._next)
 
+    def insert_instant(self) -> None:
+        """Put a window of no length before the open one."""
+        self._next, self.end = self._number, self.start
+
     def stretch_towards(self, time: float) -> None:
         """Let the open window, which is empty, cover a long silence before `time`."""
         number = self._number_at(time)

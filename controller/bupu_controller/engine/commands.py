@@ -27,15 +27,24 @@ COMMAND = np.dtype(
         ("freed", "i4"),
         ("taken", "i4"),
         ("allocation", "i4"),
+        ("stop_on", "i4"),
         ("type", "i1"),
         ("reason", "i1"),
         ("bounce", "?"),
+        ("keep_source", "?"),
+        ("crowded", "?"),
     ],
     align=True,
 )
 _CHUNK = 3800
 """Typical commands that fill one Kafka batch."""
 _decode = msgspec.json.Decoder(Command).decode_lines
+
+
+def new_commands(count: int) -> Records:
+    commands = np.zeros(count, COMMAND)
+    commands["stop_on"] = NOWHERE
+    return commands
 
 
 def look_up(values: Sequence[Any], numbers: Ints) -> Iterator[Any]:
@@ -93,14 +102,19 @@ class Commands:
             (',"reason":', TextColumn.of(REASONS).pick(table["reason"])),
             (',"source":', self.datacenters.pick(table["source"]).only(table["type"] == MIGRATE)),
         )
-        return join((*parts, *self._standby_parts(table)), "}")
+        return join((*parts, *self._rare_parts(table)), "}")
 
-    def _standby_parts(self, table: Records) -> Iterator[tuple[str, TextColumn]]:
+    def _rare_parts(self, table: Records) -> Iterator[tuple[str, TextColumn]]:
         for name in ("standby_for", "successor"):
             if table[name].any():
                 yield f',"{name}":', TextColumn.of(map(str, table[name].tolist())).only(table[name] > 0)
         if table["successor"].any():
             yield ',"successor_datacenter":', self.datacenters.pick(table["target"]).only(table["successor"] > 0)
+        for name in ("keep_source", "crowded"):
+            if table[name].any():
+                yield f',"{name}":', TextColumn.of(table[name].tolist()).only(table[name])
+        if (stops := table["stop_on"] != NOWHERE).any():
+            yield ',"stop_on":', self.datacenters.pick(table["stop_on"]).only(stops)
 
     @property
     def moves(self) -> Bools:

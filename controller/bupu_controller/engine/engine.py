@@ -1,12 +1,14 @@
 """The engine: it cuts events into windows, and closes each through a policy."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from bupu_controller.engine import reasons
-from bupu_controller.engine.commands import COMMAND, Commands
+from bupu_controller.engine.agents import flights
+from bupu_controller.engine.agents.answers import Answers
+from bupu_controller.engine.commands import Commands, new_commands
 from bupu_controller.engine.feed.batch import EventBatch
 from bupu_controller.engine.feed.departures import Departures
 from bupu_controller.engine.feed.dispatch import Close, Dispatcher, Refusal, Source
@@ -20,10 +22,11 @@ from bupu_controller.engine.window.order_commands import order_commands
 from bupu_controller.engine.window.problem import WindowProblem
 from bupu_controller.engine.window.report import make_report
 from bupu_controller.engine.window.shortages import find_shortages
-from bupu_controller.native.arrays import NOWHERE, Ints, distinct
+from bupu_controller.native.arrays import NOWHERE, Ints, Records, distinct
 from bupu_controller.placement.augmentation import augmented, needed_augmentation
 from bupu_controller.placement.bupu import BUPU
 from bupu_controller.placement.policy import STANDBY, Decision, Policy, RoutedDecision
+from bupu_controller.placement.registry import keeps_standbys
 from bupu_schemas.events import BadEvent, Event
 from bupu_schemas.outputs import WindowReport
 
@@ -41,13 +44,16 @@ class ClosedWindow:
     """The slots whose rows changed: the state change, until the engine is fed again."""
     consumed: int
     """How many events of the batch being fed are part of the state now."""
+    standing: WindowReport | None = None
+    """After a window of no length, whose report has no running cost: the state that it has left."""
 
 
 class Engine:
     def __init__(self, state: State, policy: Policy) -> None:
         self.state = state
         self.window = OpenWindow(state)
-        self._policy, self._dispatcher = policy, Dispatcher(state, self.window)
+        self.answers = Answers(state)
+        self._policy, self._dispatcher = policy, Dispatcher(state, self.window, self.answers)
 
     def feed(
         self, events: Sequence[Event | BadEvent], *, sent: float | None = None
@@ -74,13 +80,16 @@ class Engine:
     @property
     def _follows_time(self) -> bool:
         """Standbys come and go with time alone."""
-        region = self.state.region
-        plans = region.control.policy == "bupu-plus" and any(service.violation_cost for service in region.services)
-        return plans and bool(self.state.chains_by_level.any())
+        return keeps_standbys(self.state.region) and bool(self.state.chains_by_level.any())
 
     def _carry_out(self, step: Close | Refusal) -> ClosedWindow | Refusal:
         if isinstance(step, Refusal):
             return step
+        if step.instant:
+            self.state.clock.insert_instant()
+            return replace(self.close_window(step.consumed), standing=self.describe())
+        if self.state.region.control.acknowledgements:
+            flights.ready_by(self.state, self.state.copies.watched, max(step.until, self.state.clock.end))
         return self.release_all(step.consumed) if step.reset else self.close_window(step.consumed, ticked=step.ticked)
 
     def release_all(self, consumed: int = 0) -> ClosedWindow:
@@ -98,50 +107,63 @@ class Engine:
     def describe(self) -> WindowReport:
         """The present state, as the report of a window in which nothing happens."""
         state = self.state
-        nothing = Commands.of(state, np.zeros(0, COMMAND))
+        nothing = Commands.of(state, new_commands(0))
         report = make_report(state, OpenWindow(state), nothing, Violations.none(state), reshuffled=False)
         report.shortages = find_shortages(state, WindowProblem(state, state.unserved))
         return report
 
     def close_window(self, consumed: int = 0, *, ticked: bool = False, reset: bool = False) -> ClosedWindow:
         """Close the open window now. The clock must be running."""
-        state, rows = self.state, self.state.fleet.rows
+        state, rows, agents = self.state, self.state.fleet.rows, self.state.agents
         # 1. Apply the events and find the chains that need a place.
         if not reset:
             self.window.actions[:0] = state.feed.schedule.pop_due(state.clock.end)
             self.window.release_idle(ticked=ticked)
         touched, pending, violations = apply_events(state, self.window)
         # 2. Ask the policy, unless its answer would be the last one again.
-        problem, decides = WindowProblem(state, pending), not reset and (not self.window.empty or self._follows_time)
+        decides = not reset and (not self.window.empty or agents.repair_due or self._follows_time)
+        problem = WindowProblem(state, pending)
         moved, decision, fault = self._decide(problem, pending) if decides else (pending, _NO_DECISION, None)
         # 3. Turn the outcome into commands.
-        changed = distinct(touched, moved)
-        standbys = decision.standbys if isinstance(decision, RoutedDecision) else None
-        table = make_commands(state, changed, violations.begun, _NO_STANDBYS if standbys is None else standbys)
-        if state.copies.in_use:
-            changed = distinct(changed, state.copies.watched, table["slot"])
-            state.copies.clear(changed[rows["gone"][changed]])
-            state.copies.watch(changed, state.clock.end)
+        table, changed = self._command(distinct(touched, moved), decision, violations)
         if reset:
             table["reason"] = reasons.RESET
-        if not self.window.empty or len(table):
-            before, state.augmentation = state.augmentation, needed_augmentation(state.used, state.capacity)
-            limit = augmented(state.capacity, max(before, state.augmentation))
-            table = order_commands(table, limit - state.used_with_standbys())
         commands = Commands.of(state, table)
         state.seq += len(commands)
         # 4. Report, and open the next window.
         gone = rows["gone"][changed]
         state.unserved = changed[(rows["host"][changed] == NOWHERE) & ~gone]
+        agents.failures.forget(changed[gone])
         report = make_report(state, self.window, commands, violations, reshuffled=bool(decision.reshuffled))
         report.reset, report.policy_fault = reset, fault
         report.shortages = find_shortages(state, WindowProblem(state, pending) if fault else problem)
         report.repairs, state.feed.repairs = state.feed.repairs, {}
+        agents.outcomes, agents.repair_due, agents.stops_due = {}, False, False
         state.fleet.free(changed[gone])
         state.clock.advance()
         state.forget_the_unused()
         self.window.clear()
         return ClosedWindow(commands, report, changed, consumed)
+
+    def _command(self, changed: Ints, decision: Decision, violations: Violations) -> tuple[Records, Ints]:
+        """The commands in their order, and all slots that have changed."""
+        state, copies, acknowledged = self.state, self.state.copies, self.state.region.control.acknowledgements
+        standbys = decision.standbys if isinstance(decision, RoutedDecision) else None
+        table = make_commands(state, changed, violations.begun, _NO_STANDBYS if standbys is None else standbys)
+        if copies.in_use:
+            changed = copies.watched = distinct(changed, copies.watched, table["slot"])
+        if acknowledged:
+            table = flights.add_stops(state, table, changed)
+        if not self.window.empty or len(table):
+            before, state.augmentation = state.augmentation, needed_augmentation(state.used, state.capacity)
+            limit = augmented(state.capacity, max(before, state.augmentation))
+            table = order_commands(table, limit - state.used_with_standbys())
+        if acknowledged:
+            flights.note_flights(state, table)
+        if copies.in_use:
+            copies.clear(changed[state.fleet.rows["gone"][changed]])
+            copies.watch(changed, state.clock.end)
+        return table, changed
 
     def _decide(self, problem: WindowProblem, pending: Ints) -> tuple[Ints, Decision, str | None]:
         """The slots that the policy moved, its decision, and its fault if BUPU had to stand in."""

@@ -7,6 +7,7 @@ import numpy as np
 from msgspec import Struct, field
 from numpy.typing import NDArray
 
+from bupu_controller.engine.agents.known import AgentsState
 from bupu_controller.engine.clock import Clock
 from bupu_controller.engine.copies.table import Copies
 from bupu_controller.engine.feed.departures import Departures
@@ -46,7 +47,9 @@ class State:
         self.routes = Routes.of(self.tree, detours=region.control.routing == "any")
         self.demands = Demands(self.tree, region.services, self.routes.round_trips())
         self.fleet = Fleet()
-        self.copies = Copies(in_use=any(service.start_seconds or service.violation_cost for service in region.services))
+        starts_count = any(service.start_seconds or service.violation_cost for service in region.services)
+        self.copies = Copies(in_use=starts_count or region.control.acknowledgements)
+        self.agents = AgentsState()
         self.clock = Clock(region.control.period)
         self.seq = 0
         self.last_id = 0
@@ -61,6 +64,7 @@ class State:
         self.capacity_changes: dict[int, int] = {}
 
         # Derived from the above, and kept up to date window by window.
+        self.down: set[int] = set()
         self.capacity = self.tree.capacity.copy()
         self.used: Ints = np.zeros(len(self.capacity), np.int64)
         """By the main chains alone."""
@@ -104,9 +108,15 @@ class State:
 
     def refresh_capacity(self, datacenter: int) -> None:
         nominal = self.capacity_changes.get(datacenter, self.tree.capacity[datacenter])
-        capacity = 0 if datacenter in self.drained else nominal
+        capacity = 0 if datacenter in self.drained or datacenter in self.down else nominal
         self.capacity_by_level[self.tree.level[datacenter]] += capacity - self.capacity[datacenter]
         self.capacity[datacenter] = capacity
+
+    def set_down(self, names: list[str]) -> None:
+        self.agents.down = [name for name in names if name in self.tree.index]
+        before, self.down = self.down, {self.tree.index[name] for name in self.agents.down}
+        for datacenter in before ^ self.down:
+            self.refresh_capacity(datacenter)
 
     def operator_changes(self) -> tuple[list[str], dict[str, int]]:
         """By name: the drained datacenters, and the capacities that were set."""

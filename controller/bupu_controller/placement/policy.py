@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
@@ -17,6 +17,29 @@ MOST_STANDBYS = 3
 """For one vehicle."""
 STANDBY = np.dtype([("slot", "i8"), ("datacenter", "i4"), ("poa", "i4"), ("chance", "f4")], align=True)
 """A standby for a chain's vehicle, sized to serve it from `poa`, with the chance that it is needed soon."""
+NO_LIMIT = 1 << 30
+NEVER_FITS = 1 << 30
+"""A chain's units on a datacenter on which it may not start, since starts have failed."""
+
+
+class Exclusions(NamedTuple):
+    """Where some chains may not start."""
+
+    closed: Bools
+    """By datacenter: for any chain."""
+    list_of: Ints
+    """By chain: its row in the next two, of which the first excludes nothing."""
+    lists: Ints
+    waits: Bools
+    """It may start nowhere."""
+
+
+class MoveLimits(NamedTuple):
+    """How many optional moves may yet begin."""
+
+    in_all: int
+    into: Ints
+    """By datacenter."""
 
 
 class Problem(Protocol):
@@ -77,13 +100,21 @@ class Problem(Protocol):
 
 
 class RoutedProblem(Problem, Protocol):
-    """What bupu-plus needs for detours and standbys. It is not public."""
+    """What bupu-plus needs for detours, standbys and acknowledgements. It is not public."""
 
     @property
     def routes(self) -> Routes: ...
 
     @property
-    def services(self) -> Sequence[Service]: ...
+    def services(self) -> Sequence[Service]:
+        """With their measured start times, if there are any."""
+
+    def move_limits(self) -> MoveLimits: ...
+
+    def in_flight(self, slots: Ints) -> Bools:
+        """Whether each of these chains awaits its agent's answer."""
+
+    def exclusions(self, slots: Ints) -> Exclusions | None: ...
 
     def sizing(self, slots: Ints) -> Sizing: ...
 
@@ -102,7 +133,10 @@ class Decision:
     datacenters: Ints
     reshuffled: bool = False
     optional: Bools | None = None
-    """Marks moves that only save cost. Other moves of chains that could have stayed are there to make room."""
+    """Marks moves that only save cost. Other moves of chains that could have stayed are there to make room.
+
+    With acknowledgements, the engine leaves out those of chains in flight, and those over the operator's limits.
+    """
 
     @classmethod
     def of(cls, chains: Chains, steps: Ints, *, reshuffled: bool = False) -> "Decision":

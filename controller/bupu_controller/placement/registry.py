@@ -8,6 +8,7 @@ from bupu_controller.placement.bupu import BUPU, Reshuffling
 from bupu_controller.placement.plus.policy import BupuPlus
 from bupu_controller.placement.policy import Policy
 from bupu_schemas.errors import InputError
+from bupu_schemas.region import Region
 from bupu_schemas.scenario import Control
 
 LBOUND = "lbound"
@@ -19,6 +20,10 @@ _BUILT_IN: dict[str, Callable[[Control], Policy]] = {
     "first-fit": lambda _: Reshuffling(first_fit),
     "cpvnf": lambda _: Reshuffling(cpvnf),
 }
+
+
+def keeps_standbys(region: Region) -> bool:
+    return region.control.policy == "bupu-plus" and any(service.violation_cost for service in region.services)
 
 
 def make_policy(control: Control) -> Policy:

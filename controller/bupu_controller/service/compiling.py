@@ -26,7 +26,10 @@ def compile_kernels(controls: Iterable[Control], services: Sequence[Service] = (
     given = [Control(), *controls]
     on_paths = (msgspec.structs.replace(control, routing="path") for control in given)
     for control in {(control.policy, control.routing): control for control in (*on_paths, *given)}.values():
-        for settings in {(0, 0), (min(start, 1), cost)}:  # regions may differ
+        for settings in {
+            (0, 0),
+            (min(start + any(one.acknowledgements for one in given), 1), cost),
+        }:  # regions may differ
             for window in warm_up(control, *settings):
                 list(command_batches(window.commands, 0, 0, BATCH_BYTES))
 

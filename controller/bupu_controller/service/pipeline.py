@@ -7,6 +7,7 @@ from itertools import chain
 import numpy as np
 from msgspec.structs import replace
 
+from bupu_controller.engine.agents.report import describe_agents
 from bupu_controller.engine.commands import all_placements
 from bupu_controller.engine.engine import ClosedWindow, Engine
 from bupu_controller.engine.feed.batch import EventBatch
@@ -51,7 +52,8 @@ class Pipeline:
                 first += count
         if position > self.cursor.offset:
             self.cursor = replace(self.cursor, offset=position, index=0)
-        if self._transaction.windows or self._transaction.dead_letters:
+        answered_in_silence = self.engine.answers.outcomes and self.engine.window.empty
+        if self._transaction.windows or self._transaction.dead_letters or answered_in_silence:
             yield self.checkpoint()
 
     def time_out(self, until: float | None = None) -> Transaction:
@@ -138,5 +140,13 @@ class Pipeline:
         transaction, self._transaction = self._transaction, Transaction()
         transaction.repairs = dict(self.engine.window.all_repairs)
         self.engine.window.all_repairs.clear()
+        if agents := describe_agents(self.engine.state):
+            answers = self.engine.answers
+            transaction.agents, transaction.ready = (
+                replace(agents, outcomes=dict(answers.outcomes)),
+                list(answers.ready),
+            )
+            answers.outcomes.clear()
+            answers.ready.clear()
         transaction.state = self._state_log.flush(self.head)
         return transaction

@@ -12,6 +12,7 @@ from typing import TypeVar
 import structlog
 from aiokafka import AIOKafkaConsumer, AIOKafkaProducer, TopicPartition
 
+from bupu_controller.service.agents_watch import AgentsWatch
 from bupu_controller.service.kafka import recovery
 from bupu_controller.service.kafka.discovery import discover, running_chains
 from bupu_controller.service.kafka.transaction import Destination, Transaction, commit
@@ -22,7 +23,7 @@ from bupu_controller.service.window_timeout import WindowTimeout
 from bupu_schemas import topics
 from bupu_schemas.errors import BrokerError, InputError
 from bupu_transport.cluster import Cluster
-from bupu_transport.reading import Record, last_record, poll
+from bupu_transport.reading import Record, header, last_record, poll
 from bupu_transport.roles import TRANSACTIONAL_PREFIX
 
 _CHECKPOINT_SECONDS = 5
@@ -47,6 +48,7 @@ class RegionLoop:
         self._name = status.region.name
         self.transactional_id = cluster.name(TRANSACTIONAL_PREFIX) + self._name
         self._timeout = WindowTimeout(status.region.control.period, options.grace)
+        self._agents = AgentsWatch(status)
         self._log = structlog.get_logger().bind(region=self._name)
         self._thread = ThreadPoolExecutor(1, "region")
         self._checkpoint_due, self._rewrite_due = 0.0, time.monotonic() + options.rewrite_every
@@ -129,7 +131,10 @@ class RegionLoop:
             pipeline.rewrite_due, self._rewrite_due = True, now + self._options.rewrite_every
         self._status.scheduled = list(engine.state.feed.schedule.waiting)
         holding = bool(engine.state.feed.time_guard.held_vehicles())
-        if self._timeout.is_over(engine.state.clock.start if engine.is_waiting else None, now, holding=holding):
+        waiting, agents = engine.state.clock.start if engine.is_waiting else None, engine.state.agents
+        if engine.state.region.control.acknowledgements:
+            self._agents.check(engine.answers.heartbeats, most_silent=agents.liveness.most_silent)
+        if self._timeout.is_over(waiting, now, holding=holding, urgent=agents.repair_due):
             await self._close_if_caught_up(producer, consumer, position)
         elif (due := self._overdue_action()) is not None and position >= await self._end_offset(consumer):
             await self._commit(producer, await self.off_loop(partial(pipeline.time_out, due)))
@@ -160,12 +165,16 @@ class RegionLoop:
         new = cluster.partition(topics.EVENTS, self._name)
         if new == self._events or self._events not in cluster.partitions(topics.EVENTS):
             return
+
+        def is_from_feed(record: Record) -> bool:
+            return bool(record.key == key and header(record, topics.FEED_HEADER) != topics.AGENT)
+
         read = self.pipeline.head.earlier_input.get(new.partition, 0)
-        record = await last_record(cluster, [new], lambda record: record.key == key, depth=_FEED_SEARCH_DEPTH)
+        record = await last_record(cluster, [new], is_from_feed, depth=_FEED_SEARCH_DEPTH)
         if record is None or record.offset < read:
             return
         unread = await last_record(
-            cluster, [self._events], lambda r: r.key == key and r.offset >= position, depth=_FEED_SEARCH_DEPTH
+            cluster, [self._events], lambda r: is_from_feed(r) and r.offset >= position, depth=_FEED_SEARCH_DEPTH
         )
         if unread is None:
             first = (await cluster.with_deadline(consumer.beginning_offsets([new])))[new]
@@ -208,11 +217,20 @@ class RegionLoop:
             status.failing_since = status.problem = None
         if transaction.has_output or len(transaction.state) > 1:
             status.last_commit = now
+        self._note_commit(transaction, seconds, now)
+
+    def _note_commit(self, transaction: Transaction, seconds: float, now: float) -> None:
+        status = self._status
+        if transaction.agents:
+            status.note_agents(transaction.agents)
+            self._metrics.answered(status.region, transaction.agents, *self._agents.start_times(transaction.ready))
         self._status.drained, self._status.capacity_changes = self.pipeline.engine.state.operator_changes()
         for window in transaction.windows:
             report = window.closed.report
             window.seconds["commit"] = seconds / len(transaction.windows)
             self._status.add(window.closed)
+            if transaction.agents and len(window.closed.commands):
+                self._agents.committed(window.closed.commands.first_seq, now)
             self._metrics.committed(report, window.seconds, now - window.due)
             if report.policy_fault:
                 self._log.error("the policy's answer was replaced by BUPU's", fault=report.policy_fault)

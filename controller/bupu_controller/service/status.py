@@ -7,20 +7,29 @@ from dataclasses import dataclass, field
 from typing import Literal
 
 import structlog
+from msgspec.structs import replace
 
 from bupu_controller.engine.engine import ClosedWindow
 from bupu_controller.service.web.history import History
 from bupu_schemas.events import Action
-from bupu_schemas.outputs import DeadLetter, WindowReport
+from bupu_schemas.outputs import AgentsReport, DeadLetter, WindowReport
 from bupu_schemas.region import Region
 
 Phase = Literal["starting", "standby", "restoring", "running", "retrying", "refused"]
-WARNING_KINDS = MISPLACED_EVENTS, UNKNOWN_REGION, SETTINGS_DIFFER, SHARED_INSTANCE_NAME, VEHICLES_IGNORED = (
+WARNING_KINDS = (
+    MISPLACED_EVENTS,
+    UNKNOWN_REGION,
+    SETTINGS_DIFFER,
+    SHARED_INSTANCE_NAME,
+    VEHICLES_IGNORED,
+    AGENTS_SILENT,
+) = (
     "misplaced-events",
     "unknown-region",
     "settings-differ",
     "shared-instance-name",
     "vehicles-ignored",
+    "agents-silent",
 )
 WARNING_SECONDS = 900
 """A warning about a feed ends when its last cause is so old."""
@@ -42,6 +51,8 @@ class RegionStatus:
     capacity_changes: dict[str, int] = field(default_factory=dict)
     scheduled: list[Action] = field(default_factory=list)
     repairs: Counter[str] = field(default_factory=Counter)
+    agents: AgentsReport | None = None
+    """Its outcomes count since this instance started."""
     dead_letters: int = 0
     lag_records: int = 0
     lag_seconds: float = 0
@@ -77,8 +88,17 @@ class RegionStatus:
             self._ignored = 0
             self.warn(VEHICLES_IGNORED, None)
 
+    def note_agents(self, agents: AgentsReport) -> None:
+        before, log = self.agents, structlog.get_logger().bind(region=self.region.name)
+        troubled, outcomes = (before.troubled, before.outcomes) if before else ({}, {})
+        for name in agents.troubled.keys() - troubled.keys():
+            log.warning(agents.troubled[name], datacenter=name)
+        for name in troubled.keys() - agents.troubled.keys():
+            log.info("in use again", datacenter=name)
+        self.agents = replace(agents, outcomes=dict(Counter(outcomes) + Counter(agents.outcomes)))
+
     def add(self, window: ClosedWindow) -> None:
-        self.report = window.report
+        self.report = window.standing or window.report
         self.history.add(window)
         for listener in self.listeners:
             listener(window)

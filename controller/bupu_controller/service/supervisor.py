@@ -9,7 +9,7 @@ from aiokafka.errors import InvalidProducerEpoch, MessageSizeTooLargeError, Prod
 
 from bupu_controller.service.kafka.transaction import Destination
 from bupu_controller.service.region_loop import RegionLoop, RegionOptions
-from bupu_controller.service.status import RegionStatus
+from bupu_controller.service.status import AGENTS_SILENT, RegionStatus
 from bupu_controller.service.web.metrics import Metrics
 from bupu_schemas.errors import BrokerError, InputError
 from bupu_transport.backoff import Backoff
@@ -47,6 +47,8 @@ class Supervisor:
         with suppress(asyncio.CancelledError):
             await self._task
         self._status.phase, self._status.problem, self._status.report = "standby", None, None
+        self._status.agents = None
+        self._status.warn(AGENTS_SILENT, None)
 
     async def _run(self) -> None:
         status, backoff = self._status, Backoff()

@@ -24,7 +24,7 @@ class WindowTimeout:
 
     def saw(self, record: Record, now: float, *, running_late: bool) -> None:
         feed = header(record, topics.FEED_HEADER)
-        if feed != topics.OPERATOR:
+        if feed not in (topics.OPERATOR, topics.AGENT):
             paced = feed == topics.PACED and not running_late
             if self._paced or paced:
                 self._since = now
@@ -37,16 +37,17 @@ class WindowTimeout:
         """Whether a feed on Unix time would have closed the window of this time by now."""
         return not self._paced and now > unix_time + self._wait
 
-    def is_over(self, waiting_window: float | None, now: float, *, holding: bool = False) -> bool:
+    def is_over(self, waiting_window: float | None, now: float, *, holding: bool = False, urgent: bool = False) -> bool:
         """`waiting_window` is the open window's start if any event waits in it.
 
         `holding` says that an event from further ahead waits to be confirmed. That starts the wait again, once.
+        An `urgent` window holds a repair, and does not wait for a replay that has stalled.
         """
         if waiting_window is None or waiting_window != self._window:
             self._window, self._since, self._extended = waiting_window, now, False
         if holding and not self._extended:
             self._since, self._extended = now, True
-        over = now - self._since > self._wait + self._paced * _REPLAY_EXTRA_SECONDS
+        over = now - self._since > self._wait + (self._paced and not urgent) * _REPLAY_EXTRA_SECONDS
         if not over:
             self.end_offset = None
         return over

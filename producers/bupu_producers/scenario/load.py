@@ -85,6 +85,9 @@ class Setup:
     def region(self) -> Region:
         scenario = self.scenario
         datacenters, poas = self._tree()
+        limits = scenario.control.moves_in_flight, scenario.control.moves_in_flight_per_datacenter
+        if limits != (None, None) and not scenario.control.acknowledgements:
+            raise InputError("a limit on moves in flight needs --acknowledgements")
         try:
             topology = build_topology(datacenters, poas, scenario.levels)
         except InputError as error:
@@ -177,7 +180,7 @@ def _override(scenario: Scenario, name: str, value: Any) -> Scenario:
         table, key = _KEYS[name]
         if name == "root" and not isinstance(tree, ListedTree):
             raise ValueError("a root can be chosen only for a tree in a file")
-        if name == "vehicles" and scenario.trace is not None:
+        if name == "vehicles" and scenario.trace is not None and not isinstance(tree, GridCity):
             raise ValueError("only synthetic traffic has a number of vehicles, and this scenario replays a trace")
         if name == "vehicles" and not isinstance(tree, GridCity):
             table = "synthetic"

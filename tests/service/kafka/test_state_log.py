@@ -38,7 +38,7 @@ class Topics:
         self.events, self.state, self.windows, self.dead_letters, self.first = [], {}, [], [], 0
         self.releases = []
 
-    def send(self, region, events):
+    def send(self, region, events, sent=0):
         value = msgspec.json.encode(events)
         self.events.append(
             SimpleNamespace(
@@ -47,7 +47,7 @@ class Topics:
                 topic="bupu.events",
                 partition=0,
                 offset=len(self.events),
-                timestamp=0,
+                timestamp=round(1000 * sent),
             )
         )
 

@@ -71,6 +71,23 @@ def test_a_vehicles_standby_and_the_availability_show(deployment):
     assert browse(controller.url, visit) == []
 
 
+@pytest.mark.long
+def test_what_is_in_flight_and_what_has_failed_shows(deployment):
+    controller = deployment.controller(town_file(deployment.folder), "--acknowledgements").ready()
+    deployment.send([*(arrive(0, vehicle, "a", "far") for vehicle in "xyz"), tick(1)])
+    wait_until(lambda: deployment.placements(), "the commands")
+    deployment.send([command | {"type": "failed", "cause": NAME} for command in deployment.messages("bupu.commands")])
+
+    def visit(page, _):
+        expect(page.locator("#figures")).to_contain_text("In flight3Failing3Down or avoided1")
+        expect(page.locator("body")).to_contain_text(f"root is avoided for 10 s more: starts fail there ({NAME})")
+        page.fill("#query", "x")
+        page.press("#query", "Enter")
+        expect(page.locator("#detail-body")).to_contain_text(f"Failed on root: {NAME}In flight.")
+
+    assert browse(controller.url, visit) == []
+
+
 def test_names_stay_text_with_no_coordinates_and_the_page_reconnects(deployment):
     scenario = town_file(deployment.folder)
     controller = deployment.controller(scenario).ready()

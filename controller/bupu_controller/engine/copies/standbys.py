@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from bupu_controller.engine.commands import COMMAND
+from bupu_controller.engine.commands import new_commands
 from bupu_controller.engine.copies.table import OLD
 from bupu_controller.engine.reasons import DEPLOY, MAKE_ROOM, RELEASE, RESIZE, STANDBY, TRAFFIC
 from bupu_controller.engine.state import State
@@ -17,7 +17,7 @@ def update_standbys(state: State, wanted: Records, gone_for: Ints, ready_at: Flo
     which its vehicle has gone, or NOWHERE.
     """
     copies, demands = state.copies, state.demands
-    commands = np.zeros(len(wanted) + MOST_STANDBYS * len(copies.watched), COMMAND)
+    commands = new_commands(len(wanted) + MOST_STANDBYS * len(copies.watched))
     count, state.last_id = _update(
         wanted,
         copies.watched,
@@ -55,7 +55,7 @@ def _update(
         row = rows[wish["slot"]]
         for place in range(OLD + 1, table.shape[1]):
             standby = table[wish["slot"], place]
-            if standby["host"] != wish["datacenter"] or row["host"] == NOWHERE:
+            if standby["host"] != wish["datacenter"] or row["host"] == NOWHERE or standby["failed"]:
                 continue
             is_new[number], watch = False, np.searchsorted(watched, wish["slot"])
             allocation = _allocation(row, standby["for_poa"], standby["host"], demands, routes)

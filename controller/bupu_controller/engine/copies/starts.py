@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from bupu_controller.engine.commands import COMMAND
+from bupu_controller.engine.commands import new_commands
 from bupu_controller.engine.copies.table import OLD
 from bupu_controller.engine.copies.violations import meets_target
 from bupu_controller.engine.reasons import HANDOVER, RELEASE
@@ -13,7 +13,7 @@ from bupu_controller.placement.model.routes import Routes
 
 def begin_starts(state: State, slots: Ints, ready_at: Floats) -> Records:
     """Before the other commands are made. Returns the releases of the main chains that standbys take over from."""
-    commands, copies = np.zeros(len(slots), COMMAND), state.copies
+    commands, copies = new_commands(len(slots)), state.copies
     times = state.clock.end, state.bounce_after
     rows, services = state.fleet.rows, state.fleet.latest["service"][slots]
     return commands[
@@ -37,7 +37,7 @@ def _begin_starts(
     for number, slot in enumerate(slots):
         row, old, own, ready = rows[slot], table[slot, OLD], copies_rows[slot], ready_at[services[number]]
         if row["target"] == NOWHERE:
-            old["host"], old["ready_at"] = NOWHERE, -np.inf
+            old["host"], old["ready_at"], old["failed"] = NOWHERE, -np.inf, False
             own["counted_from"] = min(own["counted_from"], end)
         elif row["host"] == NOWHERE:
             old["ready_at"], own["counted_from"] = ready, min(own["counted_from"], ready)
@@ -52,7 +52,9 @@ def _begin_starts(
                     command = commands[count]
                     command["slot"], command["service"], count = slot, services[number], count + 1
                     command["bounce"] = row["target"] == row["previous_host"] and row["placed_at"] > bounce_after
-                    old["host"], old["ready_at"] = NOWHERE, standby["ready_at"]
+                    old["host"], old["ready_at"], old["failed"] = NOWHERE, standby["ready_at"], False
+                    old["seq"], old["waiting_since"] = standby["seq"], standby["waiting_since"]
+                    old["started_at"] = standby["started_at"]
                     _take_over(row, standby, end, command)
     return count
 

@@ -10,13 +10,17 @@ OLD = 0
 COPY = np.dtype(
     [
         ("chain", "<i8"),
-        ("ready_at", "<f8"),  # for the old copy: when the new one is
+        ("ready_at", "<f8"),  # for the old copy: when the new one is. Infinite while an answer is awaited
         ("slack", "<i8"),
         ("chance", "<f4"),  # that the standby is needed soon, as the policy saw it
         ("host", "<i4"),  # NOWHERE if there is no such copy
         ("allocation", "<i4"),
         ("units", "<i4"),
         ("for_poa", "<i4"),  # from where the standby was sized to serve
+        ("failed", "?"),  # this and the rest describe the same start as ready_at, with acknowledgements
+        ("seq", "<i8"),
+        ("started_at", "<f8"),  # on the feed's clock; NaN if the agent started it by itself
+        ("waiting_since", "<f8"),  # in real time, for the timeout
     ]
 )
 COPIES_ROW = np.dtype(
@@ -24,11 +28,13 @@ COPIES_ROW = np.dtype(
         ("counted_from", "<f8"),  # when its first copy was to be ready, or it was first left unserved
         ("counted_to", "<f8"),  # within a window
         ("in_violation", "?"),
+        ("kept_on", "<i4"),  # where agents have been told to keep the old copy
+        ("kept_by", "<i8"),  # the seq of that command
     ]
 )
 _NO_COPY: Records = np.zeros(1, COPY)
 _NO_COPY["host"], _NO_COPY["allocation"], _NO_COPY["ready_at"] = NOWHERE, NOWHERE, -np.inf
-_SETTLED: Records = np.array([(-np.inf, -np.inf, False)], COPIES_ROW)
+_SETTLED: Records = np.array([(-np.inf, -np.inf, False, NOWHERE, 0)], COPIES_ROW)
 
 
 class Copies:
@@ -36,12 +42,15 @@ class Copies:
         self.in_use = in_use
         self.table: Records = np.zeros((0, 1 + MOST_STANDBYS), COPY)
         self.rows: Records = np.zeros(0, COPIES_ROW)
+        self.start_seq: Ints = np.zeros(0, np.int64)
+        """With acknowledgements: the command that put each main chain where it is."""
         self.watched: Ints = np.zeros(0, np.int64)
         """The slots for which time matters: those with a copy that is starting, a standby or a violation."""
 
     def make_room(self, slots: int) -> None:
         if self.in_use:
             self.table, self.rows = with_room(self.table, slots, _NO_COPY), with_room(self.rows, slots, _SETTLED)
+            self.start_seq = with_room(self.start_seq, slots)
 
     def clear(self, slots: Ints) -> None:
         self.table[slots], self.rows[slots] = _NO_COPY, _SETTLED
@@ -56,9 +65,18 @@ class Copies:
         has_copies = (self.table["host"][slots] != NOWHERE).any(axis=1)
         self.watched = slots[is_starting | has_copies | rows["in_violation"][slots]]
 
-    def take_as_ready(self) -> None:
-        """The clock has been set, so their times mean nothing."""
-        self.table["ready_at"][self.watched] = self.rows["counted_from"][self.watched] = -np.inf
+    def take_as_ready(self, *, unanswered_too: bool = False) -> None:
+        """Their times mean nothing, as when the clock has been set."""
+        for times in (self.table["ready_at"], self.rows["counted_from"]):
+            waits = (times[self.watched] == np.inf) & (not unanswered_too)
+            times[self.watched] = np.where(waits, np.inf, -np.inf)
+
+    def in_flight(self) -> tuple[Ints, Ints]:
+        """The slots and places of the starts that await an answer."""
+        waits = (self.table["ready_at"][self.watched] == np.inf) & ~self.table["failed"][self.watched]
+        waits[:, OLD + 1 :] &= self.table["host"][self.watched, OLD + 1 :] != NOWHERE
+        rows, places = np.nonzero(waits)
+        return self.watched[rows], places
 
     def standbys(self) -> tuple[Ints, Records]:
         """All of them, with their vehicles' slots."""

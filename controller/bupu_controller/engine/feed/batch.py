@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from itertools import repeat
-from typing import Any
+from typing import Any, get_args
 
 import numpy as np
 
@@ -10,7 +10,7 @@ from bupu_controller.engine.reasons import ARRIVAL, DEPARTURE, HANDOVER, TRAFFIC
 from bupu_controller.engine.state import UNNAMED, State
 from bupu_controller.native.arrays import NOWHERE, Ints
 from bupu_controller.native.text_columns import TextColumn
-from bupu_schemas.events import Arrive, BadEvent, Event, Handover, Leave, Traffic
+from bupu_schemas.events import AgentEvent, Arrive, BadEvent, Event, Handover, Leave, Traffic
 
 EVENT_ROW = np.dtype(
     [
@@ -29,8 +29,10 @@ EVENT_ROW = np.dtype(
 )
 """What the engine keeps of a vehicle's event. A field counts only for the events that have it."""
 NO_VEHICLE = 127
-"""In place of a reason, for every other event."""
+"""In place of a reason, for the events that are neither a vehicle's nor an agent's."""
+OF_AGENT = 126
 _REASON_OF: dict[type, int] = {Arrive: ARRIVAL, Handover: HANDOVER, Traffic: TRAFFIC, Leave: DEPARTURE}
+_REASON_OF |= dict.fromkeys(get_args(AgentEvent), OF_AGENT)
 
 
 class EventBatch:
@@ -54,6 +56,11 @@ class EventBatch:
 
     def __len__(self) -> int:
         return len(self.rows)
+
+    def agents_end(self, first: int, stop: int) -> int:
+        """Where the agents' events from `first` on end."""
+        others = self.rows["reason"][first:stop] != OF_AGENT
+        return first + int(others.argmax()) if others.any() else stop
 
     def room(self, first: int, stop: int) -> list[int]:
         """How many of these events could add a vehicle, and the bytes of their ids; then the same for departures."""

@@ -8,13 +8,14 @@ from collections.abc import Iterator
 from math import inf
 from typing import NamedTuple, cast
 
-from bupu_controller.engine.feed.batch import EventBatch
+from bupu_controller.engine.agents.answers import Answers
+from bupu_controller.engine.feed.batch import OF_AGENT, EventBatch
 from bupu_controller.engine.feed.schedule import MOST_WAITING
 from bupu_controller.engine.feed.time_guard import HeldEvent, Origin, TimeGuard, source_of
 from bupu_controller.engine.state import State
 from bupu_controller.engine.window.apply_events import apply_action
 from bupu_controller.engine.window.open import OpenWindow, refuse
-from bupu_schemas.events import Action, BadEvent, Reset, Tick, VehicleEvent, Withdraw
+from bupu_schemas.events import Action, AgentEvent, BadEvent, Reset, Tick, VehicleEvent, Withdraw
 
 _UNCONFIRMED_LEADS = 5
 """A clock that rests on one source's word gives way to events that are so many leads behind it."""
@@ -45,14 +46,18 @@ class Close(NamedTuple):
     consumed: int
     ticked: bool = False
     reset: bool = False
+    until: float = -inf
+    """The time to which the feed has moved on."""
+    instant: bool = False
+    """For a repair on a quiet feed: close a window of no length, so that the clock stays."""
 
 
 Steps = Iterator[Close | Refusal]
 
 
 class Dispatcher:
-    def __init__(self, state: State, window: OpenWindow) -> None:
-        self._state, self._window, self._clock = state, window, state.clock
+    def __init__(self, state: State, window: OpenWindow, answers: Answers) -> None:
+        self._state, self._window, self._clock, self._answers = state, window, state.clock, answers
         self._most_jump = state.region.control.max_time_jump
 
     @property
@@ -67,11 +72,15 @@ class Dispatcher:
 
     def feed(self, batch: EventBatch, index: int, stop: int, source: Source) -> Steps:
         while index < stop:
+            if batch.rows[index]["reason"] == OF_AGENT:
+                first, index = index, batch.agents_end(index, stop)
+                yield from self._agents_events(cast(list[AgentEvent], batch.events[first:index]), index, source)
+                continue
             if self._guard.is_settled:  # the usual case, in one compiled loop
                 index = self._window.take(batch, index, stop, self._far_behind, self._clock.end)
-            if index < stop:
+            if index < stop and batch.rows[index]["reason"] != OF_AGENT:
                 yield from self._feed_one(batch, index, source)
-            index += 1
+                index += 1
 
     def time_out(self, until: float | None) -> Steps:
         """No event has come for a while. Settle the held ones, and close the open window, or all up to `until`."""
@@ -89,6 +98,15 @@ class Dispatcher:
         if self._clock.running:
             yield Close(0)
 
+    def _agents_events(self, events: list[AgentEvent], consumed: int, source: Source) -> Steps:
+        agents = self._state.agents
+        if not self._state.region.control.acknowledgements:
+            self._window.count("unasked-answer", len(events))
+        elif misnamed := self._answers.take(events, source.sent):
+            self._window.count("heartbeat-unknown", misnamed)
+        if (agents.repair_due or agents.stops_due) and self._clock.running and self._window.empty:
+            yield Close(consumed, instant=True)
+
     def _feed_one(self, batch: EventBatch, index: int, source: Source) -> Steps:
         event, origin = batch.events[index], Origin(source.partition, source.offset, index - source.first)
         if isinstance(event, BadEvent):
@@ -100,7 +118,7 @@ class Dispatcher:
         elif isinstance(event, Action | Withdraw):
             if fault := self._operator_event(event, origin):
                 yield Refusal(index, fault, origin)
-        else:
+        elif isinstance(event, VehicleEvent | Tick):
             if not self._clock.running:
                 if isinstance(event, VehicleEvent) and not self._window.would_take(batch, index):
                     yield from self._take(batch, index, index, origin)
@@ -265,7 +283,7 @@ class Dispatcher:
                 before = float(clock.period) if state.region.control.idle_timeout else 0
                 clock.stretch_towards(min(time - before, state.feed.schedule.next_time))
             ticked = tick and time < clock.end_of_next
-            yield Close(index + (ticked and not self._guard.held), ticked)
+            yield Close(index + (ticked and not self._guard.held), ticked, until=time)
 
     def _reset(self, index: int) -> Steps:
         if self._clock.running:

@@ -4,6 +4,7 @@ from itertools import chain, islice, pairwise
 
 import numpy as np
 
+from bupu_controller.engine.agents.report import trouble_of
 from bupu_controller.engine.copies.table import OLD
 from bupu_controller.engine.reasons import REASONS
 from bupu_controller.engine.state import State
@@ -41,6 +42,7 @@ def describe_datacenter(state: State, name: str) -> DatacenterState:
         ),
         ((slot, copy["chain"], copy["units"], True) for slot, copy in zip(owners[here], standbys[here], strict=True)),
     )
+    starting = _chains_in_flight(state)
     residents = [
         Resident(
             fleet.vehicles[int(slot)],
@@ -48,6 +50,7 @@ def describe_datacenter(state: State, name: str) -> DatacenterState:
             state.region.services[fleet.latest["service"][slot]].name,
             int(units),
             standby,
+            int(name) in starting,
         )
         for slot, name, units, standby in islice(chains, _MOST_RESIDENTS)
     ]
@@ -61,6 +64,14 @@ def describe_datacenter(state: State, name: str) -> DatacenterState:
         cpu_price=float(tree.cpu_price[number]),
         chain_count=len(slots) + int(here.sum()),
         chains=residents,
+        trouble=trouble_of(state, name),
+    )
+
+
+def _chains_in_flight(state: State) -> set[int]:
+    slots, places = state.copies.in_flight()
+    return set(
+        np.where(places == OLD, state.fleet.rows["chain"][slots], state.copies.table["chain"][slots, places]).tolist()
     )
 
 
@@ -95,6 +106,8 @@ def explain(state: State, vehicle: str) -> Explanation:
     )
     if slot in state.copies.watched:
         _add_copies(explanation, state, state.copies.table[slot])
+    if failing := state.agents.failures.chains.get(slot):
+        explanation.failed_on, explanation.failure = list(failing.avoids), failing.cause
     return explanation
 
 
@@ -110,16 +123,27 @@ def _add_copies(explanation: Explanation, state: State, copies: Records) -> None
     tree, old = state.tree, copies[OLD]
 
     def ready_at(copy: Records) -> float | None:
-        return float(copy["ready_at"]) if copy["ready_at"] > state.clock.start else None
+        is_foreseen = copy["ready_at"] > state.clock.start and not state.region.control.acknowledgements
+        return float(copy["ready_at"]) if is_foreseen else None
 
-    explanation.ready_at, explanation.old_copy = (
-        ready_at(old),
-        None if old["host"] == NOWHERE else tree.names[old["host"]],
-    )
+    def in_flight(copy: Records) -> bool:
+        return bool(copy["ready_at"] == np.inf and not copy["failed"])
+
+    explanation.ready_at, explanation.in_flight = ready_at(old), in_flight(old)
+    if old["host"] != NOWHERE and (explanation.ready_at is not None or old["ready_at"] == np.inf):
+        explanation.old_copy = tree.names[old["host"]]
     for copy in copies[OLD + 1 :][copies["host"][OLD + 1 :] != NOWHERE]:
         (cpu,), _ = state.demands.allocations(np.array([copy["allocation"]]))
         poa = "" if copy["for_poa"] == NOWHERE else tree.poa_names[copy["for_poa"]]
-        standby = Standby(str(copy["chain"]), tree.names[copy["host"]], cpu, poa, float(copy["chance"]), ready_at(copy))
+        standby = Standby(
+            str(copy["chain"]),
+            tree.names[copy["host"]],
+            cpu,
+            poa,
+            float(copy["chance"]),
+            ready_at(copy),
+            in_flight(copy),
+        )
         explanation.standbys.append(standby)
 
 
@@ -139,7 +163,7 @@ def _options(state: State, slot: int) -> list[Option]:
         costs.append(float(row["held"] * tree.cpu_price[row["host"]] + row["bandwidth_cost"]))
     free = augmented(state.capacity[path], state.augmentation) - state.used[path]
     cost_now = dict(zip(path.tolist(), costs, strict=True)).get(int(row["host"]))
-    options = []
+    options, failing = [], state.agents.failures.chains.get(slot)
     for step, datacenter in enumerate(path.tolist()):
         round_trip, cost = round_trips[step], costs[step]
         cpu = next((allocation.cpu for allocation in exact_allocations(service, load, [round_trip])), None)
@@ -155,6 +179,10 @@ def _options(state: State, slot: int) -> list[Option]:
             ruled_out, verdict = "cpu-limit", f"would need more than the limit of {service.cpu_limit} units"
         elif datacenter in state.drained:
             ruled_out, verdict = "drained", "drained"
+        elif trouble := trouble_of(state, tree.names[datacenter]):
+            ruled_out, verdict = "down" if datacenter in state.down else "avoided", trouble
+        elif failing and (failing.waits or tree.names[datacenter] in failing.avoids):
+            ruled_out, verdict = "failed", "it waits after many failures" if failing.waits else "it has failed here"
         elif free[step] < sum(cpu):
             ruled_out, verdict = "full", f"full: {sum(cpu)} units needed, {free[step]} free"
         elif cost_now is None or cost >= cost_now:

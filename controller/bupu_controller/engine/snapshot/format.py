@@ -3,6 +3,7 @@
 import numpy as np
 from msgspec import Struct, field
 
+from bupu_controller.engine.agents.known import AgentsState
 from bupu_controller.engine.state import FeedState
 
 STORED_ROW = np.dtype(
@@ -24,6 +25,7 @@ STORED_ROW = np.dtype(
         ("traffic_marks", "<i8"),
         ("heard_at", "<f8"),
         ("chain", "<i8"),  # 0 or missing: the same as id
+        ("start_seq", "<i8"),  # only with acknowledgements
     ]
 )
 COPIED = ("id", "chain", "poa", "host", "previous_host", "placed_at", "reason")
@@ -67,10 +69,12 @@ class StoredArray(Struct):
 
 class StoredCopies(Struct):
     slots: list[int]
-    rows: bytes
-    """A COPIES_ROW for each slot."""
-    copies: bytes
-    """For each slot, the same number of COPY."""
+    rows: dict[str, bytes]
+    """A column for each field of COPIES_ROW."""
+    places: bytes
+    """One bit for each place of each slot: whether it is among `copies`."""
+    copies: dict[str, bytes]
+    """A column for each field of COPY."""
     allocations: list[tuple[int, ...]]
 
 
@@ -99,3 +103,5 @@ class StateChange(Struct):
     """A DEPARTURE_ROW for each of `departed`: those that are new since the last change."""
     copies: StoredCopies | None = None
     """Of the vehicles that have any. It replaces that of the change before."""
+    agents: AgentsState | None = None
+    """With acknowledgements."""

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from bupu_controller.engine.copies.table import COPIES_ROW, COPY
+from bupu_controller.engine.copies.table import COPIES_ROW, COPY, Copies
 from bupu_controller.engine.feed.departures import DEPARTURE_ROW, Departures
 from bupu_controller.engine.snapshot.format import (
     COPIED,
@@ -24,7 +24,6 @@ from bupu_controller.native.name_index import NameIndex
 from bupu_controller.native.text_columns import TextColumn
 from bupu_controller.placement.model.routes import Routes, is_detour, route_price
 from bupu_controller.placement.model.tree import Tree
-from bupu_controller.placement.policy import MOST_STANDBYS
 from bupu_schemas.region import Region, Topology
 from bupu_schemas.scenario import Service
 
@@ -58,10 +57,16 @@ class StoredState:
             self.last = change
         self.rows, self.vehicles = rows[rows["id"] > 0], vehicles[rows["id"] > 0].tolist()
         self.rows["chain"] = np.where(self.rows["chain"] > 0, self.rows["chain"], self.rows["id"])
-        kept = self.last.copies or StoredCopies([], b"", b"", [])
+        kept = self.last.copies or StoredCopies([], {}, b"", {}, [])
         self.watched: Ints = np.array(kept.slots, np.int64)
-        self.copies_rows: Records = np.frombuffer(kept.rows, COPIES_ROW)
-        self.copies: Records = np.frombuffer(kept.copies, COPY).reshape(-1, 1 + MOST_STANDBYS).copy()
+        blank = Copies(in_use=True)
+        blank.make_room(len(self.watched))
+        self.copies, self.copies_rows = blank.table, blank.rows
+        stored = np.unpackbits(np.frombuffer(kept.places, np.uint8), count=self.copies.size).reshape(self.copies.shape)
+        for name, data in kept.rows.items():
+            self.copies_rows[name] = np.frombuffer(data, COPIES_ROW[name])
+        for name, data in kept.copies.items():
+            self.copies[name][stored.view(np.bool_)] = np.frombuffer(data, COPY[name])
         self.copies["allocation"] = np.where(
             self.copies["host"] == NOWHERE, NOWHERE, self.copies["allocation"] + len(self.allocations)
         )
@@ -103,6 +108,7 @@ def restore(stored: StoredState, region: Region, tree: Tree | None = None) -> St
             state.clock.advance()
     state.restore_operator_changes(last.drained, last.capacities)
     _restore_rows(state, stored)
+    _restore_agents(state, stored)
     _add_up(state)
     state.feed.schedule.waiting = [a for a in state.feed.schedule.waiting if a.datacenter in tree.index]
     if state.clock.running:
@@ -153,6 +159,21 @@ def _restore_copies(state: State, stored: StoredState, allocations: Ints) -> Non
     demands = np.repeat(state.fleet.rows["demand"][slots], table.shape[1])
     table["slack"] = state.demands.slacks(demands, table["allocation"].ravel()).reshape(table.shape)
     copies.table[slots], copies.rows[slots], copies.watched = table, stored.copies_rows, slots
+    copies.rows["kept_on"][slots] = _renumber(stored.copies_rows["kept_on"], stored.scenario.datacenters, tree.names)
+
+
+def _restore_agents(state: State, stored: StoredState) -> None:
+    """Where acknowledgements have been turned off, no answer is awaited. Agents stop old copies by their timeout."""
+    copies, agents = state.copies, stored.last.agents
+    if state.region.control.acknowledgements:
+        copies.start_seq[stored.rows["slot"]] = stored.rows["start_seq"]
+    if state.region.control.acknowledgements and agents is not None:
+        state.agents = agents
+        state.set_down(agents.down)
+        agents.failures.forget(np.setdiff1d(np.fromiter(agents.failures.chains, int), stored.rows["slot"]))
+    elif state.region.control.acknowledgements or agents is not None:
+        copies.take_as_ready(unanswered_too=True)
+        copies.table["failed"], copies.rows["kept_on"] = False, NOWHERE
 
 
 def _add_up(state: State) -> None:

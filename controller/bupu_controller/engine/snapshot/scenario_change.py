@@ -10,7 +10,7 @@ from msgspec.structs import replace
 from bupu_controller.engine.copies.table import OLD
 from bupu_controller.engine.snapshot.restore import StoredState
 from bupu_controller.engine.snapshot.write import describe_scenario
-from bupu_controller.native.arrays import NOWHERE, Bools, Ints
+from bupu_controller.native.arrays import NOWHERE, Bools, Ints, distinct
 from bupu_schemas.outputs import Command
 from bupu_schemas.region import Region
 
@@ -86,7 +86,10 @@ def with_removed_hosts(stored: StoredState, region: Region) -> Region:
     kept = _with_empty_datacenters(region, stored.scenario.datacenters[len(region.topology.names) :])
     if kept is not region and describe_scenario(kept).model == stored.scenario.model:
         return kept
-    tree, hosts = region.topology, np.union1d(stored.rows["host"], stored.copies["host"])
+    tree, hosts = (
+        region.topology,
+        distinct(stored.rows["host"], stored.copies["host"].ravel(), stored.copies_rows["kept_on"]),
+    )
     hosts = hosts[hosts != NOWHERE]
     gone = [
         stored.scenario.datacenters[host] for host in hosts[_are_gone(stored.scenario.datacenters, tree.names)[hosts]]

@@ -1,13 +1,13 @@
 """Describe the state for storing: all of it as a snapshot, or what one window has changed."""
 
 import hashlib
-from copy import deepcopy
-from typing import Any
+from typing import Any, TypeVar
 
 import msgspec
 import numpy as np
 from numpy.typing import NDArray
 
+from bupu_controller.engine.copies.table import OLD
 from bupu_controller.engine.snapshot.format import (
     COPIED,
     FROM_LATEST,
@@ -20,6 +20,8 @@ from bupu_controller.engine.snapshot.format import (
 from bupu_controller.engine.state import State
 from bupu_controller.native.arrays import NOWHERE, Ints, Records
 from bupu_schemas.region import Region
+
+_Part = TypeVar("_Part")
 
 
 def describe_scenario(region: Region) -> StoredScenario:
@@ -65,6 +67,8 @@ class SnapshotWriter:
         self._departures_serial = state.departures.serial
         for name in ("service", "load"):
             columns[name] = state.demands.table[name][rows["demand"]]
+        if state.region.control.acknowledgements:
+            columns["start_seq"] = state.copies.start_seq[slots]
         return StateChange(
             seq=state.seq,
             last_id=state.last_id,
@@ -77,23 +81,37 @@ class SnapshotWriter:
             vehicles=state.fleet.vehicles.names(slots).values(),
             allocations=allocations,
             memory=self._memory_change(),
-            feed=deepcopy(state.feed),
+            feed=_copy(state.feed),
             departed=departed,
             departures=departures.tobytes(),
             copies=self._copies(),
+            agents=_copy(state.agents) if state.region.control.acknowledgements else None,
         )
 
     def _copies(self) -> StoredCopies | None:
         if not len(slots := (copies := self._state.copies).watched):
             return None
         table = copies.table[slots]
+        stored = table["host"] != NOWHERE
+        stored[:, OLD] = True
+        table = table[stored]
         runs = table["host"] != NOWHERE
         allocations, table["allocation"][runs] = self._state.demands.allocations(table["allocation"][runs])
-        return StoredCopies(slots.tolist(), copies.rows[slots].tobytes(), table.tobytes(), allocations)
+        return StoredCopies(
+            slots.tolist(), _columns(copies.rows[slots]), np.packbits(stored).tobytes(), _columns(table), allocations
+        )
 
     def _memory_change(self) -> dict[str, StoredArray]:
         before, self._recorded_memory = self._recorded_memory, {k: v.copy() for k, v in self._state.memory.items()}
         return {name: _difference(before.get(name), array) for name, array in self._recorded_memory.items()}
+
+
+def _copy(part: _Part) -> _Part:
+    return msgspec.msgpack.decode(msgspec.msgpack.encode(part), type=type(part))
+
+
+def _columns(table: Records) -> dict[str, bytes]:
+    return {name: table[name].tobytes() for name in table.dtype.names or ()}
 
 
 def _difference(before: NDArray[Any] | None, now: NDArray[Any]) -> StoredArray:

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bupu_controller.engine.agents.repair import evict_failed
 from bupu_controller.engine.copies.violations import count_violations
 from bupu_controller.engine.reasons import ARRIVAL, CAPACITY, DEPARTURE, DRAIN, HANDOVER, IDLE, RETRY, SCENARIO, TRAFFIC
 from bupu_controller.engine.state import State
@@ -78,6 +79,8 @@ def apply_events(state: State, window: OpenWindow) -> AppliedEvents:
         state.clock.end,
         instant.seconds,
     )
+    if state.agents.repair_due:
+        touched = distinct(touched, evict_failed(state))
     for action in window.actions:
         apply_action(state, action)
     if window.actions or window.check_all_chains:

@@ -1,7 +1,11 @@
 """Step 2 of closing a window: check a policy's answer against the engine's own tables, and accept all of it or none."""
 
+from contextlib import suppress
+
 import numpy as np
 
+from bupu_controller.engine.agents.flights import over_limits
+from bupu_controller.engine.agents.repair import are_excluded
 from bupu_controller.engine.reasons import MAKE_ROOM, OPTIMISE, RESHUFFLE
 from bupu_controller.engine.state import State
 from bupu_controller.native.arrays import NOWHERE, Bools, Ints, Records, kernel
@@ -17,14 +21,31 @@ class InvalidDecisionError(Exception):
 
 def accept_decision(state: State, decision: Decision) -> Ints:
     """Set the chains' targets and return the slots whose target changed. Raises before it changes anything."""
-    rows, tree, demands = state.fleet.rows, state.tree, state.demands
+    rows = state.fleet.rows
     slots, datacenters = _well_formed(state, decision)
     changes = _changes(slots, datacenters, rows)
     slots, datacenters = slots[changes], datacenters[changes]
     why = np.full(len(slots), RESHUFFLE if decision.reshuffled else MAKE_ROOM, np.int8)
     if decision.optional is not None:
         why[np.asarray(decision.optional, np.bool_)[changes]] = OPTIMISE
+    if not state.region.control.acknowledgements:
+        return _accept(state, slots, datacenters, why)
 
+    if (excluded := are_excluded(state, slots, datacenters[:, None])).any():
+        raise InvalidDecisionError(
+            f"{state.tree.names[datacenters[excluded.argmax()]]} is to be avoided after failures"
+        )
+    optional, waits = (why == OPTIMISE) & (rows["target"][slots] != NOWHERE), np.zeros(len(slots), np.bool_)
+    waits[optional] = over_limits(state, slots[optional], datacenters[optional])
+    for left_out in (waits, optional) if waits.any() else ():
+        with suppress(InvalidDecisionError):
+            return _accept(state, slots[~left_out], datacenters[~left_out], why[~left_out])
+    why[waits] = MAKE_ROOM  # a pending chain needs their room
+    return _accept(state, slots, datacenters, why)
+
+
+def _accept(state: State, slots: Ints, datacenters: Ints, why: Ints) -> Ints:
+    rows, tree, demands = state.fleet.rows, state.tree, state.demands
     used = state.used.copy()
     units = _move(slots, datacenters, rows, state.routes, demands.table, demands.minimal_cpu, used)
     if (units < 0).any():

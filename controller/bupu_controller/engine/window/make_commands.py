@@ -2,7 +2,9 @@
 
 import numpy as np
 
-from bupu_controller.engine.commands import COMMAND
+from bupu_controller.engine.agents.flights import before_moves
+from bupu_controller.engine.agents.repair import allowed_standbys
+from bupu_controller.engine.commands import new_commands
 from bupu_controller.engine.copies.standbys import update_standbys
 from bupu_controller.engine.copies.starts import begin_starts
 from bupu_controller.engine.reasons import DEPLOY, MIGRATE, RELEASE, RESIZE, UNSERVED
@@ -15,12 +17,15 @@ from bupu_controller.placement.model.routes import Routes, is_detour, round_trip
 def make_commands(state: State, slots: Ints, violations_begun: Ints, standbys: Records) -> Records:
     """The commands for these chains, and for all standbys, in no useful order yet."""
     tree, demands, copies, rows = state.tree, state.demands, state.copies, state.fleet.rows
-    commands = np.zeros(len(slots), COMMAND)
+    commands = new_commands(len(slots))
     cost_before, detours_before = rows["bandwidth_cost"][slots].sum(), rows["detour"][slots].sum()
     if copies.in_use:
         gone_for = np.where(rows["gone"][copies.watched], rows["cause"][copies.watched], NOWHERE)
         starts = np.array([service.start_seconds for service in state.region.services], float)
         ready_at = (state.clock.end + starts).round(9)
+        if state.region.control.acknowledgements:
+            ready_at[:], standbys = np.inf, allowed_standbys(state, standbys)
+            before_moves(state, slots[rows["host"][slots] != rows["target"][slots]])
         takeovers, violations_begun = begin_starts(state, slots, ready_at), np.zeros_like(violations_begun)
     times = state.clock.end, state.bounce_after
     count = _make_commands(

@@ -7,7 +7,7 @@ import msgspec
 import numpy as np
 
 from bupu_controller.engine.feed import staleness
-from bupu_controller.engine.feed.batch import EVENT_ROW, NO_VEHICLE, EventBatch
+from bupu_controller.engine.feed.batch import EVENT_ROW, OF_AGENT, EventBatch
 from bupu_controller.engine.feed.departures import DepartureArrays, remember
 from bupu_controller.engine.feed.staleness import (
     is_stale,
@@ -216,7 +216,7 @@ def _take_events(
     for index in range(first, stop):
         event = events[index]
         reason, time = event["reason"], event["time"]
-        if reason == NO_VEHICLE or time >= bounds[1]:
+        if reason >= OF_AGENT or time >= bounds[1]:
             return index
         verdict, slot, cell, digest, marks = _judge(events, names, index, known)
         if verdict == _STALE_EVENT:

@@ -5,15 +5,17 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from msgspec.structs import replace
 from numpy.typing import NDArray
 
+from bupu_controller.engine.agents import flights, repair
 from bupu_controller.engine.state import State
 from bupu_controller.native.arrays import NOWHERE, Bools, Floats, Ints, Records, kernel
 from bupu_controller.placement.augmentation import augmented
 from bupu_controller.placement.model.chains import Chains, tabulate
 from bupu_controller.placement.model.routes import Routes
 from bupu_controller.placement.model.subtrees import Sizing
-from bupu_controller.placement.policy import STANDBY
+from bupu_controller.placement.policy import NEVER_FITS, NO_LIMIT, STANDBY, Exclusions, MoveLimits
 from bupu_schemas.scenario import Service
 
 
@@ -27,6 +29,7 @@ class WindowProblem:
         self.paths = state.tree.paths
         self.augmentation = state.augmentation
         self.max_augmentation = state.region.control.max_augmentation
+        self._has_failures = bool(state.agents.failures.chains or state.agents.failures.datacenters)
         self.memory: dict[str, NDArray[Any]] = state.memory
 
     @cached_property
@@ -46,11 +49,11 @@ class WindowProblem:
         return self._servable(self._grouped)
 
     def capacity(self, augmentation: float) -> Ints:
-        capacity = augmented(self._state.capacity, augmentation)
+        capacity = self._augmented(augmentation)
         return np.maximum(capacity - self._held_by_others, 0) if self._state.routes.detours else capacity
 
     def residual(self, augmentation: float) -> Ints:
-        residual = augmented(self._state.capacity, augmentation)
+        residual = self._augmented(augmentation)
         residual -= self._state.used
         return residual
 
@@ -69,7 +72,21 @@ class WindowProblem:
 
     @property
     def services(self) -> Sequence[Service]:
-        return self._state.region.services
+        measured = self._state.agents.start_seconds()
+        return [replace(s, start_seconds=measured.get(s.name, s.start_seconds)) for s in self._state.region.services]
+
+    def move_limits(self) -> MoveLimits:
+        if self._state.region.control.acknowledgements:
+            return flights.move_limits(self._state)
+        return MoveLimits(NO_LIMIT, np.full(len(self._state.used), NO_LIMIT, np.int32))
+
+    def in_flight(self, slots: Ints) -> Bools:
+        if self._state.region.control.acknowledgements:
+            return flights.is_in_flight(self._state, slots)
+        return np.zeros(len(slots), np.bool_)
+
+    def exclusions(self, slots: Ints) -> Exclusions | None:
+        return repair.exclusions(self._state, slots)
 
     def sizing(self, slots: Ints) -> Sizing:
         state = self._state
@@ -92,7 +109,14 @@ class WindowProblem:
         rank = self._ranks(ids, 0)
         push_rank = self._ranks(ids, round(self.time * 1000) * 2 + 1) if control.ties == "random" else rank
         period = float(control.period)  # an int would compile the kernels that take it a second time
-        return tabulate(state.tree, state.demands, slots, poa, demand, origin, (rank, push_rank), period)
+        chains = tabulate(state.tree, state.demands, slots, poa, demand, origin, (rank, push_rank), period)
+        if self._has_failures:
+            chains.units[repair.are_excluded(state, slots, chains.path) & (chains.units > 0)] = NEVER_FITS
+        return chains
+
+    def _augmented(self, augmentation: float) -> Ints:
+        capacity = augmented(self._state.capacity, augmentation)
+        return np.minimum(capacity, NEVER_FITS - 1) if self._has_failures else capacity
 
     def _ranks(self, ids: Ints, draw: int) -> Ints:
         return _scramble(ids - self._state.id_at_reset, self._state.region.control.seed, draw)
@@ -103,7 +127,7 @@ class WindowProblem:
         return chains if servable.all() else chains.take(servable)
 
     def _are_servable(self, chains: Chains) -> Bools:
-        return chains.fit_somewhere(augmented(self._state.capacity, self.max_augmentation))
+        return chains.fit_somewhere(self._augmented(self.max_augmentation))
 
     @cached_property
     def _held_by_others(self) -> Ints:

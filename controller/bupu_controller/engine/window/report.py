@@ -2,8 +2,9 @@
 
 import numpy as np
 
+from bupu_controller.engine.agents.report import describe_agents
 from bupu_controller.engine.commands import Commands
-from bupu_controller.engine.reasons import RESHUFFLE
+from bupu_controller.engine.reasons import BY_CHOICE
 from bupu_controller.engine.state import State
 from bupu_controller.engine.window.apply_events import Violations
 from bupu_controller.engine.window.open import OpenWindow
@@ -18,7 +19,7 @@ def make_report(
 ) -> WindowReport:
     services, seconds, table = state.region.services, state.clock.seconds, commands.table
     migrates, standbys, old = commands.moves, state.copies.standbys()[1], state.copies.old_copies()
-    critical = table["reason"][migrates] < RESHUFFLE
+    critical = ~np.isin(table["reason"][migrates], BY_CHOICE)
     migration_costs = np.array([service.migration_cost for service in services], np.float64)[table["service"][migrates]]
     unserved_services = state.demands.table["service"][state.fleet.rows["demand"][state.unserved]]
     by_service = state.chains_by_service, np.bincount(unserved_services, minlength=len(services)), *violations
@@ -47,6 +48,7 @@ def make_report(
         standbys=len(standbys),
         standby_cpu=int(standbys["units"].sum()),
         overlap_cpu=int(overlap.sum()),
+        agents=describe_agents(state),
         events=window.taken,
         late_events=window.late,
         levels=list(map(LevelReport, *(column.tolist() for column in by_level))),

@@ -6,13 +6,14 @@ from bupu_controller.engine.state import State
 from bupu_controller.engine.window.problem import WindowProblem
 from bupu_controller.native.arrays import NOWHERE
 from bupu_controller.placement.bottom_up import bottom_up
+from bupu_controller.placement.policy import NEVER_FITS
 from bupu_schemas.outputs import Shortage
 
 _MOST_NAMED = 5
 
 
 def find_shortages(state: State, problem: WindowProblem) -> list[Shortage]:
-    """The largest first. A chain that would miss its target on any datacenter is not short of capacity."""
+    """The largest first. A chain whose target no place meets, or whose starts fail, is not short of capacity."""
     if state.augmentation > 1:
         chains = problem.present
         left_out = bottom_up(chains, state.capacity.copy()) == NOWHERE
@@ -21,7 +22,7 @@ def find_shortages(state: State, problem: WindowProblem) -> list[Shortage]:
         left_out = np.ones(len(chains), np.bool_)
     else:
         return []
-    rows = np.flatnonzero(left_out & (chains.reach > 0))
+    rows = np.flatnonzero(left_out & (chains.reach > 0) & (chains.units < NEVER_FITS).all(axis=1))
     top = chains.reach[rows] - 1
     datacenters, poas, units = chains.path[rows, top], chains.poa[rows], chains.units[rows, top]
     lacking = np.bincount(datacenters, units)

@@ -22,7 +22,7 @@ class Chains:
     poa: Ints
     path: Ints
     units: Ints
-    """The least CPU that meets the chain's target there."""
+    """The least CPU that meets the chain's target there. Where starts have failed, it is more than any room."""
     cost: Floats
     """CPU and bandwidth cost a second."""
     reach: Ints

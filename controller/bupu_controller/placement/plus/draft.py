@@ -9,8 +9,8 @@ from bupu_controller.placement.attempt import Attempt
 from bupu_controller.placement.model.chains import Chains, rows_of
 from bupu_controller.placement.plus.assignment import Assignment, rearrange
 from bupu_controller.placement.plus.fallback import reshuffle_subtrees
-from bupu_controller.placement.plus.search import NO_LIMIT, Search, improve, place_all, set_prices, undo_moves
-from bupu_controller.placement.policy import Decision, Problem
+from bupu_controller.placement.plus.search import Search, improve, place_all, set_prices, undo_moves
+from bupu_controller.placement.policy import Decision, MoveLimits, Problem
 
 _WORK_PER_CHAIN, _LEAST_WORK = 40, 1_000_000
 """Residents that the searches of one attempt may look at."""
@@ -19,7 +19,7 @@ _WORK_PER_CHAIN, _LEAST_WORK = 40, 1_000_000
 class Limits(NamedTuple):
     """On optional moves."""
 
-    budget: int | None
+    left: MoveLimits
     may_move: Bools
     are_set: bool
 
@@ -44,7 +44,7 @@ class Draft:
         self._assignment = Assignment.of(options, value, home, limits.may_move, capacity.copy())
         self._search = Search.on(
             self._assignment,
-            NO_LIMIT if limits.budget is None else limits.budget,
+            limits.left,
             max(_LEAST_WORK, _WORK_PER_CHAIN * len(options)),
             float(value[options.units > 0].max(initial=0)) if limits.are_set else 0.0,
         )

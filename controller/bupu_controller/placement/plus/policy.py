@@ -18,10 +18,9 @@ from bupu_controller.placement.plus.routed.detours import make_optional_moves, p
 from bupu_controller.placement.plus.routed.options import options_on, take_placement
 from bupu_controller.placement.plus.routed.reserve import note_idle_room, recall_reserve, update_reserve
 from bupu_controller.placement.plus.routed.standbys import plan_standbys
-from bupu_controller.placement.plus.search import NO_LIMIT
 from bupu_controller.placement.plus.size_penalty import add_size_penalty
 from bupu_controller.placement.plus.stretch import datacenters_to_stretch
-from bupu_controller.placement.policy import Decision, Problem, RoutedDecision, RoutedProblem
+from bupu_controller.placement.policy import NO_LIMIT, Decision, Problem, RoutedDecision, RoutedProblem
 
 
 @dataclass(frozen=True)
@@ -34,10 +33,11 @@ class BupuPlus:
         routed, chains = cast(RoutedProblem, problem), problem.by_datacenter
         standing = problem.standing(chains.slots)
         horizon, departures = forecast(problem, chains, int((standing == NOWHERE).sum()))
-        may_move = np.ones(len(chains), np.bool_)
+        may_move, left = ~routed.in_flight(chains.slots), routed.move_limits()
         if self.least_stay:
-            may_move = abs(problem.time - problem.placed_at(chains.slots)) >= self.least_stay - 1e-9
-        limits = Limits(self.migration_budget, may_move, self.migration_budget is not None or self.least_stay > 0)
+            may_move &= abs(problem.time - problem.placed_at(chains.slots)) >= self.least_stay - 1e-9
+        left = left._replace(in_all=min(left.in_all, _or_no_limit(self.migration_budget)))
+        limits = Limits(left, may_move, self.migration_budget is not None or self.least_stay > 0)
         plans_standbys = any(service.violation_cost for service in routed.services)
         if not (routed.routes.detours or plans_standbys):
             home = chains.steps(standing)
@@ -45,10 +45,10 @@ class BupuPlus:
             return _with_guarantee(problem, draft, draft).improve().decision()
 
         board = Board.of(routed, chains, horizon, departures)
-        board.chains["may_move"] = may_move
+        board.chains["may_move"], board.datacenters["moves_into"] = may_move, left.into
         recall_reserve(problem, board)
         reshuffled = _place_main_chains(routed, board, limits)
-        budgets = _or_no_limit(self.standby_budget), _or_no_limit(limits.budget) - int(board.chains["optional"].sum())
+        budgets = _or_no_limit(self.standby_budget), limits.left.in_all - int(board.chains["optional"].sum())
         standbys = plan_standbys(routed, chains, board, *budgets) if plans_standbys else None
         hosts = board.chains["host"]
         changed = np.flatnonzero((hosts != standing) | (standing == NOWHERE))
@@ -68,7 +68,7 @@ def _place_main_chains(problem: RoutedProblem, board: Board, limits: Limits) -> 
         update_reserve(problem, board, chains)
         if place_pending(board, pending[rows["tolerant"][pending]]) and complete and problem.augmentation == 1:
             note_idle_room(problem, board, chains)
-            make_optional_moves(board, _or_no_limit(limits.budget))
+            make_optional_moves(board, limits.left.in_all)
             return False
     else:
         update_reserve(problem, board, chains)

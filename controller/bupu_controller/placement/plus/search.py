@@ -10,8 +10,8 @@ import numpy as np
 
 from bupu_controller.native.arrays import NOWHERE, Floats, Ints, Records, kernel, lean_kernel
 from bupu_controller.placement.plus.assignment import Assignment, assign, fits, unassign
+from bupu_controller.placement.policy import NEVER_FITS, MoveLimits
 
-NO_LIMIT = 1 << 30
 _NO_WAY = 1e30
 """The price of a datacenter from which no way to free room is known."""
 _SWEEPS = 4
@@ -42,11 +42,15 @@ class Search(NamedTuple):
     """Optional moves left, residents that may still be looked at, and searches made."""
     move_penalty: float
     """Added for each necessary move of a chain from home, when operators have limited moves."""
+    moves_into: Ints
+    """By datacenter: the optional moves that it may yet take."""
 
     @classmethod
-    def on(cls, assignment: Assignment, budget: int, work: int, move_penalty: float) -> "Search":
+    def on(cls, assignment: Assignment, limits: MoveLimits, work: int, move_penalty: float) -> "Search":
         size = len(assignment.residual)
-        return cls(np.zeros(size, _LABEL), np.zeros(size), np.array([budget, work, 0]), move_penalty)
+        return cls(
+            np.zeros(size, _LABEL), np.zeros(size), np.array([limits.in_all, work, 0]), move_penalty, limits.into.copy()
+        )
 
     def forget_failures(self) -> None:
         self.labels["hopeless"] = 0
@@ -162,6 +166,7 @@ def _insert(
         if leaves_home if source == NOWHERE else assignment.step[chain] == assignment.home[chain]:
             assignment.optional[chain] = not necessary
             search.counters[_BUDGET] -= not necessary
+        search.moves_into[assignment.path[chain, step]] -= assignment.optional[chain]
         unassign(assignment, chain)
         assign(assignment, chain, step)
         if source == NOWHERE:
@@ -175,8 +180,8 @@ def _cheapest_path(
     assignment: Assignment, search: Search, newcomer: int, limit: float, necessary: bool, leaves_home: bool
 ) -> tuple[int, int, int]:
     """The last move, into free room: its chain, step and source. The labels lead back from there."""
-    labels, price, counters, move_penalty = search
-    path, units, reach, value, home, may_move, standing, _, residual, first, following, _ = assignment
+    labels, price, counters, move_penalty, moves_into = search
+    path, units, reach, value, home, may_move, standing, optional, residual, first, following, _ = assignment
     counters[_SEARCH] += 1
     number, best, last = counters[_SEARCH], limit, (NOWHERE, NOWHERE, NOWHERE)
     frontier = [(-np.inf, NOWHERE)]
@@ -197,7 +202,9 @@ def _cheapest_path(
 
         while chain != NOWHERE:  # the newcomer, or each resident that could give way
             at, cost, moves, allowed = standing[chain], so_far, moves_so_far, True
+            is_optional = leaves_home or optional[chain]
             if here != NOWHERE:
+                is_optional = not necessary if at == home[chain] else optional[chain]
                 counters[_WORK] -= 1
                 cost, allowed = cost - value[chain, at], units[chain, at] >= lacking
                 if at == home[chain] and necessary:
@@ -207,6 +214,8 @@ def _cheapest_path(
                     allowed = allowed and may_move[chain] and moves <= counters[_BUDGET]
             for step in range(reach[chain] if allowed else 0):
                 there, total = path[chain, step], cost + value[chain, step]
+                if units[chain, step] == NEVER_FITS or (is_optional and moves_into[there] <= 0 and step != home[chain]):
+                    continue
                 if residual[there] >= units[chain, step]:
                     if total < best and not _passes(labels, here, there):
                         best, last = total, (chain, step, here)

@@ -7,6 +7,7 @@ import numpy as np
 
 from bupu_controller.native.arrays import NOWHERE, Floats, Ints, kernel
 from bupu_controller.placement.model.chains import Chains
+from bupu_controller.placement.policy import NEVER_FITS
 
 _NEARLY_FULL = 2
 """A datacenter with room for fewer typical chains than this will be full again at once."""
@@ -32,7 +33,7 @@ def _add_penalty(
     horizon: float,
 ) -> None:
     # The price of a unit is what it costs a second to free one, by sending a resident lower. Low ones come first.
-    typical = units[:, 0].mean()
+    typical = units[:, 0][units[:, 0] < NEVER_FITS].sum() / max(1, (units[:, 0] < NEVER_FITS).sum())
     unit_price = np.full(len(residual), -1.0)
     for chain in order:
         at = home[chain]
@@ -44,4 +45,5 @@ def _add_penalty(
                 unit_price[here] = asked if unit_price[here] < 0 else min(unit_price[here], asked)
     for chain in range(len(path)):
         for step in range(reach[chain]):
-            value[chain, step] += horizon * max(0.0, unit_price[path[chain, step]]) * (units[chain, step] - typical)
+            if units[chain, step] < NEVER_FITS:
+                value[chain, step] += horizon * max(0.0, unit_price[path[chain, step]]) * (units[chain, step] - typical)

@@ -10,11 +10,12 @@ from typing import NamedTuple
 import msgspec
 from aiokafka import AIOKafkaProducer, TopicPartition
 
+from bupu_controller.engine.agents.answers import Ready
 from bupu_controller.engine.engine import ClosedWindow
 from bupu_controller.service.kafka.batches import Headers, TopicBatch, command_batches, encode_within, plain_batches
 from bupu_controller.service.kafka.state_log import KeyValue
 from bupu_schemas import topics
-from bupu_schemas.outputs import Command, DeadLetter, Placement
+from bupu_schemas.outputs import AgentsReport, Command, DeadLetter, Placement
 from bupu_schemas.recording import TimeoutNote
 from bupu_transport.cluster import Cluster
 
@@ -48,6 +49,9 @@ class Transaction:
     state: list[KeyValue] = field(default_factory=list)
     repairs: dict[str, int] = field(default_factory=dict)
     """Since the last transaction, for the metrics."""
+    agents: AgentsReport | None = None
+    """Its outcomes too count since the last transaction."""
+    ready: list[Ready] = field(default_factory=list)
 
     @property
     def has_output(self) -> bool:

@@ -161,6 +161,7 @@ def _state_of(status: RegionStatus) -> RegionState:
         warnings=list(status.warnings.values()),
         repairs=dict(status.repairs),
         scheduled=status.scheduled,
+        agents=status.agents,
     )
 
 

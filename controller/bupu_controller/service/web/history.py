@@ -37,9 +37,9 @@ class History:
         report = window.report
         self.count += 1
         costs = astuple(report.cost_per_second)
-        self.points.append(
-            Point._make((report.window, *costs, report.augmentation, report.violations, report.unserved))
-        )
+        if report.seconds:
+            point = report.window, *costs, report.augmentation, report.violations, report.unserved
+            self.points.append(Point._make(point))
         if 0 < len(window.commands) <= _COMMANDS:
             self._commands.append(window.commands)
             self._kept += len(window.commands)

@@ -2,17 +2,20 @@
 
 from collections.abc import Callable, Iterator, Mapping
 
-from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram, ProcessCollector
+from prometheus_client import CollectorRegistry, Counter, Gauge, ProcessCollector
 from prometheus_client.core import GaugeMetricFamily
 from prometheus_client.registry import Collector
 
 from bupu_controller.engine.reasons import REASONS, REASONS_BY_TYPE, TYPES
+from bupu_controller.native.arrays import Floats, Ints
 from bupu_controller.service.status import WARNING_KINDS, RegionStatus
 from bupu_controller.service.stopwatch import PHASES
-from bupu_schemas.outputs import DEAD_LETTER_CODES, REPAIRS, Command, DeadLetter, WindowReport
+from bupu_controller.service.web.histogram import Histogram
+from bupu_schemas.outputs import DEAD_LETTER_CODES, OUTCOMES, REPAIRS, AgentsReport, Command, DeadLetter, WindowReport
+from bupu_schemas.region import Region
 
 _PARTS = ("cpu", "bandwidth", "migration")
-_BUCKETS = (0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 30, 60)
+_NO_AGENTS = AgentsReport(0, 0, 0, 0, 0, False, 0, 0, {}, {}, {})
 Table = dict[str, tuple[tuple[str, ...], str]]
 """Name: the labels beside `region`, and the help text."""
 
@@ -33,6 +36,7 @@ COUNTERS: Table = {
     "bupu_feed_repairs_total": (("repair",), "Events that were dropped or repaired, and vehicles that expired."),
     "bupu_bad_events_total": (("code",), "Events and records sent to the dead-letter topic."),
     "bupu_policy_faults_total": ((), "Windows in which the policy's answer was refused and BUPU stood in."),
+    "bupu_answers_total": (("outcome",), "Agents' answers, and starts that got none in time."),
     "bupu_restores_total": ((), "Times that this instance read the region's state from Kafka."),
 }
 HISTOGRAMS: Table = {
@@ -40,6 +44,7 @@ HISTOGRAMS: Table = {
     "bupu_window_phase_seconds": (("phase",), "Time spent on a window, by phase."),
     "bupu_commit_delay_seconds": ((), "Time from the sending of a window's closing event to its commit."),
     "bupu_restore_seconds": ((), "Time taken to restore the region."),
+    "bupu_command_to_ready_seconds": (("service",), "Real time from the commit of a start to its agent's answer."),
 }
 GAUGES: Table = {
     "bupu_region_running": ((), "1 if this instance runs the region, else 0."),
@@ -56,6 +61,12 @@ GAUGES: Table = {
     "bupu_standby_cpu_units": ((), "CPU that the standbys hold."),
     "bupu_overlap_cpu_units": (("level",), "CPU that old copies hold until the new ones are ready."),
     "bupu_drained_datacenters": ((), "Datacenters that an operator has drained."),
+    "bupu_commands_in_flight": ((), "Starts that await their agent's answer."),
+    "bupu_optional_moves_in_flight": ((), "Those of them that only save cost."),
+    "bupu_failing_chains": ((), "Chains whose last start has failed."),
+    "bupu_down_datacenters": ((), "Datacenters that are kept empty, since their agents are silent."),
+    "bupu_avoided_datacenters": ((), "Datacenters that get no new chain for now, since starts fail there."),
+    "bupu_agents": (("state",), "Agents that have sent heartbeats: `alive` or `silent`."),
     "bupu_scheduled_events": ((), "Operator events that wait for their time."),
     "bupu_short_chains": (("datacenter", "poa"), "Chains that do not fit without a stretch, at the places most short."),
     "bupu_lag_records": ((), "Records in the region's events partition that are not read yet."),
@@ -78,8 +89,7 @@ class Metrics:
             for name, (labels, text) in COUNTERS.items()
         }
         self._histograms = {
-            name: Histogram(name, text, ("region", *labels), registry=registry, buckets=_BUCKETS)
-            for name, (labels, text) in HISTOGRAMS.items()
+            name: Histogram(name, text, ("region", *labels), registry) for name, (labels, text) in HISTOGRAMS.items()
         }
         for status in statuses.values():
             self._start_at_zero(status)
@@ -118,6 +128,13 @@ class Metrics:
         for release in releases:
             self._counters["bupu_commands_total"].labels(region, release.type, release.reason).inc()
 
+    def answered(self, region: Region, agents: AgentsReport, seconds: Floats, services: Ints) -> None:
+        for outcome, times in agents.outcomes.items():
+            self._counters["bupu_answers_total"].labels(region.name, outcome).inc(times)
+        for number, service in enumerate(region.services if len(seconds) else ()):
+            starts = self._histograms["bupu_command_to_ready_seconds"].labels(region.name, service.name)
+            starts.observe(seconds[services == number])
+
     def refused(self, letters: list[DeadLetter]) -> None:
         for letter in letters:
             self._counters["bupu_bad_events_total"].labels(letter.region, letter.code).inc()
@@ -133,6 +150,7 @@ class Metrics:
             ("part",): [(part,) for part in _PARTS],
             ("phase",): [(phase,) for phase in PHASES],
             ("repair",): [(repair,) for repair in REPAIRS],
+            ("outcome",): [(outcome,) for outcome in OUTCOMES],
             ("code",): [(code,) for code in DEAD_LETTER_CODES],
             ("service",): [(service.name,) for service in status.region.services],
             ("type", "reason"): [(TYPES[kind], REASONS[why]) for kind, whys in REASONS_BY_TYPE.items() for why in whys],
@@ -170,6 +188,14 @@ def _readings(status: RegionStatus) -> Iterator[tuple[str, float, *tuple[str, ..
     yield "bupu_standbys", report.standbys
     yield "bupu_standby_cpu_units", report.standby_cpu
     yield "bupu_drained_datacenters", len(status.drained)
+    agents = status.agents or _NO_AGENTS
+    yield "bupu_commands_in_flight", agents.in_flight
+    yield "bupu_optional_moves_in_flight", agents.optional_in_flight
+    yield "bupu_failing_chains", agents.failing_chains
+    yield "bupu_down_datacenters", agents.down
+    yield "bupu_avoided_datacenters", agents.avoided
+    yield "bupu_agents", agents.agents, "alive"
+    yield "bupu_agents", agents.silent_agents, "silent"
     yield "bupu_scheduled_events", len(status.scheduled)
     for shortage in report.shortages:
         yield "bupu_short_chains", shortage.chains, shortage.datacenter, shortage.poa

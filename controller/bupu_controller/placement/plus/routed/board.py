@@ -24,6 +24,7 @@ CHAIN = np.dtype(
         ("reach", "i4"),
         ("following", "i4"),  # the tolerant residents of a datacenter are a linked list
         ("preceding", "i4"),
+        ("failed_on", "i4"),  # its row in `Board.failed_on`
         ("tolerant", "?"),
         ("may_move", "?"),
         ("optional", "?"),
@@ -40,6 +41,8 @@ DATACENTER = np.dtype(
         ("idle", "f8"),  # the seconds for which it has had room for a bound chain, if tolerant ones gave way
         ("first", "i4"),  # tolerant resident
         ("cursor", "i4"),  # in its part of `Subtrees.below`: those before have no room to spare
+        ("moves_into", "i4"),  # the optional moves that it may yet take
+        ("closed", "?"),  # to new starts
     ],
     align=True,
 )
@@ -59,6 +62,8 @@ class Board(NamedTuple):
     """To expect within the horizon, from the subtree of each step."""
     horizon: float
     sizing: Sizing
+    failed_on: Ints
+    """Lists of datacenters on which a chain may not start."""
 
     @classmethod
     def of(cls, problem: RoutedProblem, chains: Chains, horizon: float, departures: Floats) -> "Board":
@@ -79,7 +84,10 @@ class Board(NamedTuple):
         datacenters["room"], datacenters["first"] = problem.capacity(1), NOWHERE
         datacenters["cursor"] = sizing.subtrees.first[:-1]
         standbys = np.full((len(chains), 2, MOST_STANDBYS), NOWHERE, np.int32)
-        board = cls(rows, datacenters, standbys, departures, float(horizon), sizing)
+        failed_on = np.zeros((1, 0), np.int32)
+        if excluded := problem.exclusions(chains.slots):
+            datacenters["closed"], rows["failed_on"], failed_on = excluded.closed, excluded.list_of, excluded.lists
+        board = cls(rows, datacenters, standbys, departures, float(horizon), sizing, failed_on)
         running = problem.standbys()
         _fill(board, rows_of(chains, running["slot"]), running)
         return board
@@ -125,6 +133,16 @@ def lift(board: Board, chain: int) -> None:
         board.chains[row["preceding"]]["following"] = row["following"]
     if row["following"] != NOWHERE:
         board.chains[row["following"]]["preceding"] = row["preceding"]
+
+
+@lean_kernel
+def is_excluded(board: Board, chain: int, datacenter: int) -> bool:
+    """Whether failures keep the chain from starting there."""
+    row = board.chains[chain]
+    excluded = board.datacenters[datacenter]["closed"] and datacenter != row["origin"]
+    for place in range(board.failed_on.shape[1] if row["failed_on"] else 0):
+        excluded = excluded or board.failed_on[row["failed_on"], place] == datacenter
+    return bool(excluded and datacenter != row["standing"])
 
 
 @lean_kernel

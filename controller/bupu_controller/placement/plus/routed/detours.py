@@ -9,8 +9,17 @@ import numpy as np
 from bupu_controller.native.arrays import NOWHERE, Floats, Ints, kernel, lean_kernel
 from bupu_controller.placement.model.routes import fork_step, route_price
 from bupu_controller.placement.plus.mobility import MARGIN
-from bupu_controller.placement.plus.routed.board import Board, allocation, drop_standby, lift, put, standby_place, value
-from bupu_controller.placement.policy import MOST_STANDBYS
+from bupu_controller.placement.plus.routed.board import (
+    Board,
+    allocation,
+    drop_standby,
+    is_excluded,
+    lift,
+    put,
+    standby_place,
+    value,
+)
+from bupu_controller.placement.policy import MOST_STANDBYS, NEVER_FITS
 
 SPARE, FREE, ANY = range(3)
 """The room that a chain may take: beside the reserve, beside the standbys, or all that main chains leave."""
@@ -30,6 +39,8 @@ Place = tuple[float, int, int]
 
 @lean_kernel
 def room_for(board: Board, chain: int, datacenter: int, kind: int) -> int:
+    if is_excluded(board, chain, datacenter):
+        return -NEVER_FITS
     there = board.datacenters[datacenter]
     room = there["room"] - there["standby"] * (kind != ANY)
     place = standby_place(board, chain, datacenter)
@@ -71,7 +82,7 @@ def best_place(board: Board, chain: int, kind: int, but: int) -> Place:
                 tried += 1
                 if there != but and (kind != SPARE or room - board.datacenters[there]["claimed"] >= least):
                     best = _better(board, chain, there, kind, best)
-            elif kind == SPARE and not tried:
+            elif kind == SPARE and not tried and not row["failed_on"]:
                 own["cursor"] = at + 1
             at += 1
     return best
@@ -98,8 +109,9 @@ def evict(board: Board, datacenter: int, lacking: int, optional: bool) -> int:
     while lacking > 0 and board.datacenters[datacenter]["first"] != NOWHERE:
         resident = board.datacenters[datacenter]["first"]
         _, there, units = best_place(board, resident, SPARE, datacenter)
-        if there == NOWHERE:
+        if there == NOWHERE or (optional and board.datacenters[there]["moves_into"] <= 0):
             break
+        board.datacenters[there]["moves_into"] -= optional
         lacking, moved = lacking - board.chains[resident]["units"], moved + 1
         lift(board, resident)
         _settle(board, resident, there, units)
@@ -166,12 +178,14 @@ def make_optional_moves(board: Board, budget: int) -> None:
     for chain in promising[np.argsort(-gains[promising], kind="mergesort")]:
         gain, datacenter, units = _best_move(board, chain)
         lacking = units - room_for(board, chain, datacenter, FREE)
-        if gain > 0 and budget > 0 and may_evict(board, datacenter, lacking, budget - 1):
+        there = board.datacenters[datacenter]
+        if gain > 0 and min(budget, there["moves_into"]) > 0 and may_evict(board, datacenter, lacking, budget - 1):
             budget -= evict(board, datacenter, lacking, True)
             if units <= room_for(board, chain, datacenter, FREE):
                 lift(board, chain)
                 _settle(board, chain, datacenter, units)
                 board.chains[chain]["optional"], budget = True, budget - 1
+                there["moves_into"] -= 1
 
 
 @lean_kernel

@@ -7,7 +7,17 @@ import numpy as np
 from bupu_controller.native.arrays import NOWHERE, Bools, Floats, Ints, kernel
 from bupu_controller.placement.model.chains import Chains
 from bupu_controller.placement.plus.mobility import MARGIN
-from bupu_controller.placement.plus.routed.board import Board, allocation, drop_standby, lift, put, standby_place, value
+from bupu_controller.placement.plus.routed.board import (
+    Board,
+    allocation,
+    drop_standby,
+    is_excluded,
+    lift,
+    put,
+    standby_place,
+    value,
+)
+from bupu_controller.placement.policy import NEVER_FITS
 
 
 def options_on(board: Board, chains: Chains, hosts: Ints) -> tuple[Chains, Ints, Floats]:
@@ -29,7 +39,9 @@ def _fill(board: Board, hosts: Ints, path: Ints, units: Ints, reach: Ints, home:
         for option in range(reach[chain]):
             datacenter = path[chain, option]
             minimal = allocation(board, chain, row["poa"], datacenter)
-            units[chain, option] = _units(board, chain, datacenter)
+            units[chain, option] = (
+                NEVER_FITS if is_excluded(board, chain, datacenter) else _units(board, chain, datacenter)
+            )
             values[chain, option] = value(board, chain, datacenter, max(0, minimal))
             if datacenter == host:
                 home[chain] = option
@@ -42,6 +54,7 @@ def take_placement(board: Board, hosts: Ints, optional: Bools) -> None:
         row = board.chains[chain]
         if host != row["host"]:
             row["optional"] = optional[chain]
+            board.datacenters[host]["moves_into"] -= optional[chain]
             if row["host"] != NOWHERE:
                 lift(board, chain)
             if host != NOWHERE:

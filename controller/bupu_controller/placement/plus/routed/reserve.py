@@ -4,7 +4,7 @@ import numpy as np
 
 from bupu_controller.placement.model.chains import Chains
 from bupu_controller.placement.plus.routed.board import Board
-from bupu_controller.placement.policy import Problem
+from bupu_controller.placement.policy import NEVER_FITS, Problem
 
 _RESERVE_HORIZONS, _RESERVE_DEVIATIONS = 2, 0.5
 """The reserve is the need and so many of its standard deviations. A peak fades over so many horizons."""
@@ -34,4 +34,5 @@ def note_idle_room(problem: Problem, board: Board, chains: Chains) -> None:
 
 
 def _typical_units(chains: Chains) -> float:
-    return float(np.median(chains.units[:, 0])) if len(chains) else 0
+    units = chains.units[:, 0][chains.units[:, 0] < NEVER_FITS]
+    return float(np.median(units)) if len(units) else 0

@@ -71,13 +71,13 @@ async function refresh() {
   setState(running ? (lag > 2 * period + 1 ? `${whole(lag)} s behind` : "live") : [phase, problem].filter(Boolean).join(": "), running);
   showWarnings(notices(live.region));
   byId("repairs").textContent = Object.entries(live.region.repairs).map(([repair, count]) => `${whole(count)} ${repair}`).join(", ");
-  const version = `${phase} ${live.windows} ${live.region.drained}`;
+  const version = `${phase} ${live.windows} ${live.region.drained} ${JSON.stringify(live.region.agents)}`;
   if (name !== loadedRegion || version === drawn || pressing) return;
   [drawn, history, map.load] = [version, live.history, live.load];
   const progress = history.length ? `window ${clockTime(report?.window ?? 0)}` : running && "waiting for events";
   const drained = live.region.drained.length && `${whole(live.region.drained.length)} drained`;
   byId("clock").textContent = [policy, `T = ${period} s`, progress, drained].filter(Boolean).join(", ");
-  byId("figures").replaceChildren(...figures(report));
+  byId("figures").replaceChildren(...figures(report, live.region.agents));
   report?.levels.forEach(({ used, capacity }, level) => (byId("levels").children[level].lastChild.textContent = percent(used, capacity)));
   if (report) suggestLevel(report);
   map.draw();

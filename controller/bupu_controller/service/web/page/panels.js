@@ -14,7 +14,7 @@ const MOST_SERVICES = 4;
 
 const inUse = new Set(); // a figure stays once it has shown, so that the others do not jump
 
-export function figures(report) {
+export function figures(report, agents) {
   const shown = [
     ["Vehicles", () => whole(report.chains)],
     ["Cost a second", () => brief((report.cost.cpu + report.cost.bandwidth + report.cost.migration) / report.seconds)],
@@ -24,6 +24,7 @@ export function figures(report) {
     ["Unserved", () => whole(report.unserved), report?.unserved > 0],
     ...Object.entries(report?.services ?? {}).slice(0, MOST_SERVICES).map(([name, service]) => [`Availability, ${name}`, () => availability(service)]),
     ...[["Detours", "detours"], ["Standbys", "standbys"], ["Overlap CPU", "overlap_cpu"]].filter(([, key]) => inUse.has(key) || (report?.[key] && inUse.add(key))).map(([label, key]) => [label, () => whole(report[key] ?? 0)]),
+    ...(agents ? [["In flight", agents.in_flight], ["Failing", agents.failing_chains, true], ["Down or avoided", agents.down + agents.avoided, true]] : []).map(([label, count, bad]) => [label, () => whole(count), bad && count > 0]),
   ];
   return shown.map(([label, value, alarming]) => element("div", { className: "card" }, element("span", {}, label), element("b", { className: alarming ? "bad" : "" }, report ? value() : "–")));
 }
@@ -34,10 +35,11 @@ export function migrationList(migrations) {
 }
 
 function datacenter(found) {
-  const rows = found.chains.slice(0, MOST_ROWS).map((chain) => [link("vehicle", chain.vehicle), chain.service + (chain.standby ? ", standby" : ""), chain.units]);
+  const rows = found.chains.slice(0, MOST_ROWS).map((chain) => [link("vehicle", chain.vehicle), chain.service + (chain.standby ? ", standby" : "") + (chain.in_flight ? ", in flight" : ""), chain.units]);
   return [
     paragraph(`Level ${found.level}`, ...(found.parent ? [", under ", link("datacenter", found.parent)] : []), `. A CPU unit costs ${found.cpu_price} a second.`),
     paragraph(found.drained ? "Drained." : `${whole(found.used)} of ${whole(found.capacity)} units in use (${percent(found.used, found.capacity)}).`),
+    ...(found.trouble ? [paragraph(element("b", { className: "bad" }, `It is ${found.trouble}.`))] : []),
     element("meter", { max: Math.max(1, found.capacity), value: found.used }),
     element("h3", {}, `Chains: ${whole(found.chain_count)}${rows.length < found.chain_count ? `, the first ${rows.length} shown` : ""}`),
     rows.length ? table(["Vehicle", "Service", "Units"], rows) : quiet("Empty."),
@@ -59,8 +61,9 @@ function vehicle(found) {
     paragraph(`Service ${found.service}, target ${found.target_delay_ms} ms, load ${found.load}, at PoA ${found.poa}.`),
     paragraph(...(found.datacenter ? ["Runs on ", link("datacenter", found.datacenter)] : [element("b", { className: "bad" }, "Unserved")]), move ? ` since ${clockTime(move.time)} (${move.reason}).` : "."),
     ...(found.detour ? [paragraph("On a detour: ", ...linked(found.route))] : []),
-    ...(found.ready_at ? [paragraph(`Ready at ${clockTime(found.ready_at)}`, ...(found.old_copy ? ["; its old copy is on ", link("datacenter", found.old_copy)] : []), ".")] : []),
-    ...found.standbys.map((standby) => paragraph("Standby on ", link("datacenter", standby.datacenter), ` for PoA ${standby.for_poa}, ${percent(standby.chance, 1)} likely to be needed soon${standby.ready_at ? `; ready at ${clockTime(standby.ready_at)}` : ""}.`)),
+    ...(found.failure ? [paragraph(element("b", { className: "bad" }, "Failed"), ...found.failed_on.flatMap((name, place) => [place ? ", " : " on ", link("datacenter", name)]), `: ${found.failure}`)] : []),
+    ...(found.ready_at || found.in_flight ? [paragraph(found.in_flight ? "In flight" : `Ready at ${clockTime(found.ready_at)}`, ...(found.old_copy ? ["; its old copy is on ", link("datacenter", found.old_copy)] : []), ".")] : []),
+    ...found.standbys.map((standby) => paragraph("Standby on ", link("datacenter", standby.datacenter), ` for PoA ${standby.for_poa}, ${percent(standby.chance, 1)} likely to be needed soon${standby.ready_at ? `; ready at ${clockTime(standby.ready_at)}` : standby.in_flight ? "; in flight" : ""}.`)),
     element("h3", {}, "Its path"),
     options,
     element("h3", {}, "Its story"),
@@ -70,10 +73,11 @@ function vehicle(found) {
 
 export const detail = (kind, found) => (found.error ? [quiet(found.error)] : { datacenter, vehicle }[kind](found));
 
-// What an operator should know of now: warnings, the places that are short of capacity, and events that wait.
-export function notices({ warnings, report, scheduled }) {
+// What an operator should know of now: warnings, the places that fail or are short of capacity, and events that wait.
+export function notices({ warnings, report, scheduled, agents }) {
   return [
     ...warnings,
+    ...Object.entries(agents?.troubled ?? {}).slice(0, 5).map(([name, trouble]) => `${name} is ${trouble}`),
     ...(report?.shortages ?? []).map(({ datacenter, poa, chains }) => `${datacenter} is short of capacity for ${whole(chains)} chains, most of them at PoA ${poa}`),
     ...scheduled.slice(0, 5).map(({ type, datacenter, time }) => `${type} of ${datacenter} waits for ${clockTime(time)}`),
   ];

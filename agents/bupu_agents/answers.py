@@ -1,0 +1,82 @@
+"""Tell the controller what became of its commands, and that the agent is at work."""
+
+import asyncio
+import socket
+from collections import defaultdict
+from collections.abc import AsyncIterator, Awaitable, Callable, Collection, Mapping
+from contextlib import AsyncExitStack, asynccontextmanager, suppress
+from math import inf
+from time import monotonic
+
+from bupu_schemas import topics
+from bupu_schemas.events import HEARTBEAT_SECONDS, AgentEvent, Done, Failed, Heartbeat
+from bupu_schemas.outputs import Command, Placement
+from bupu_transport import roles
+from bupu_transport.cluster import Cluster
+from bupu_transport.event_writer import EventWriter, pack
+from bupu_transport.settings import KafkaSettings
+
+Send = Callable[[str, list[AgentEvent]], Awaitable[None]]
+"""Delivers a region's events at least once, however long that takes."""
+_GATHER_SECONDS = 0.02
+_CAUSE_LENGTH = 300
+
+
+class Answers:
+    def __init__(
+        self, region: str | None, datacenters: Collection[str] | None, read: Callable[[], Mapping[str, int]]
+    ) -> None:
+        """`read` gives the last command that the agent has read, for each region that it knows of."""
+        self._region, self._read = region, read
+        self._datacenters = None if datacenters is None else tuple(sorted(datacenters))
+        self._waiting: defaultdict[str, list[AgentEvent]] = defaultdict(list)
+        self._news = asyncio.Event()
+        self._is_closed = False
+        self.can_work = True
+        """While it cannot, no heartbeat is sent."""
+
+    def done(self, command: Command | Placement, datacenter: str) -> None:
+        self._add(command.region, Done(command.seq, command.chain, command.vehicle, datacenter))
+
+    def failed(self, command: Command | Placement, datacenter: str, cause: str, *, restarting: bool = False) -> None:
+        text = cause[:_CAUSE_LENGTH].encode(errors="replace").decode()
+        self._add(command.region, Failed(command.seq, command.chain, command.vehicle, datacenter, text, restarting))
+
+    async def run(self, send: Send) -> None:
+        """Until cancelled, or closed with nothing left to send."""
+        host, next_heartbeat = socket.gethostname() or None, monotonic()
+        while self._waiting or not self._is_closed:
+            if monotonic() >= next_heartbeat:
+                next_heartbeat, read = monotonic() + HEARTBEAT_SECONDS, self._read()
+                for region in ([self._region] if self._region else read) if self.can_work else ():
+                    self._waiting[region].append(Heartbeat(self._datacenters, read.get(region, 0), host))
+            self._news.clear()
+            for region in list(self._waiting):
+                await send(region, self._waiting.pop(region))
+            with suppress(TimeoutError):
+                async with asyncio.timeout(next_heartbeat - monotonic()):
+                    await (asyncio.sleep(0) if self._is_closed else self._news.wait())
+                    await asyncio.sleep(_GATHER_SECONDS)
+
+    def close(self) -> None:
+        self._is_closed = True
+        self._news.set()
+
+    def _add(self, region: str, event: AgentEvent) -> None:
+        self._waiting[region].append(event)
+        self._news.set()
+
+
+@asynccontextmanager
+async def to_kafka(kafka: KafkaSettings) -> AsyncIterator[Send]:
+    """Raises BrokerError if the right to write events is missing."""
+    cluster, writers = await Cluster.connect(kafka, roles.ANSWERS), dict[str, EventWriter]()
+    async with AsyncExitStack() as stack:
+
+        async def send(region: str, events: list[AgentEvent]) -> None:
+            if region not in writers:
+                writers[region] = await stack.enter_async_context(EventWriter(cluster, region, inf))
+            for record in pack(events):
+                await writers[region].write(record, topics.AGENT)
+
+        yield send

@@ -1,0 +1,102 @@
+"""Where chains have failed, and which datacenters are to blame. Times are real ones, as `liveness` counts them.
+
+A failure counts against its datacenter unless the chain then fails on another too. If the chain at last starts
+somewhere, all its failures count.
+"""
+
+from msgspec import Struct
+
+from bupu_controller.native.arrays import Ints
+
+MOST_AVOIDED = 8
+"""A chain that has failed on so many datacenters waits before it is tried again."""
+_CHAIN_BACKOFF, _DATACENTER_BACKOFF = (2, 120), (10, 300)
+"""The first wait and the longest. Each failure in a row doubles it."""
+_CHAIN_MEMORY = 60
+"""For which a chain that runs again still avoids where it failed."""
+_CHAINS_TO_BLAME, _MOST_REMEMBERED = 3, 10
+_CAUSE_LENGTH = 300
+
+
+class FailingChain(Struct, array_like=True):
+    trip: int
+    """The id of its vehicle's first chain."""
+    avoids: list[str] = []
+    in_a_row: int = 0
+    until: float = 0
+    cause: str = ""
+
+    @property
+    def waits(self) -> bool:
+        return self.in_a_row > 0 and len(self.avoids) >= MOST_AVOIDED
+
+
+class FailingDatacenter(Struct, array_like=True):
+    trips: list[int] = []
+    """Of the chains that have failed here since the last success."""
+    times_avoided: int = 0
+    avoided_until: float | None = None
+    cause: str = ""
+
+
+class Failures(Struct):
+    chains: dict[int, FailingChain] = {}
+    """By slot."""
+    datacenters: dict[str, FailingDatacenter] = {}
+
+    def avoided(self) -> list[str]:
+        return [name for name, one in self.datacenters.items() if one.avoided_until is not None]
+
+    def note_failure(self, slot: int, trip: int, datacenter: str, cause: str, now: float, *, main: bool) -> None:
+        chain = self.chains.setdefault(slot, FailingChain(trip))
+        elsewhere = [name for name in chain.avoids if name != datacenter]
+        chain.avoids, chain.cause = [*elsewhere, datacenter][-MOST_AVOIDED:], cause[:_CAUSE_LENGTH]
+        if not chain.in_a_row:
+            self._blame(datacenter, chain, now)
+        elif main:
+            for name in elsewhere:
+                self._clear(name, trip)
+        chain.in_a_row += main
+        chain.until = now + (_backoff(chain.in_a_row, *_CHAIN_BACKOFF) if chain.in_a_row else _CHAIN_MEMORY)
+
+    def note_success(self, slot: int, now: float) -> None:
+        """Of a main chain that is among `chains`."""
+        if (chain := self.chains[slot]).in_a_row:
+            for name in chain.avoids:
+                self._blame(name, chain, now)
+            chain.in_a_row, chain.until = 0, now + _CHAIN_MEMORY
+
+    def forget(self, slots: Ints) -> None:
+        for slot in self.chains.keys() & slots.tolist() if self.chains else ():
+            del self.chains[slot]
+
+    def expire(self, now: float, unserved: set[int]) -> bool:
+        """Returns whether an unserved chain may now find a place."""
+        opened = False
+        for one in self.datacenters.values():
+            if one.avoided_until is not None and one.avoided_until <= now:
+                one.avoided_until, opened = None, bool(unserved)
+        for slot, chain in list(self.chains.items()):
+            if chain.until <= now and slot in unserved:
+                opened, chain.avoids = opened or bool(chain.avoids), []
+            elif chain.until <= now and not chain.in_a_row:
+                del self.chains[slot]
+        return opened
+
+    def _blame(self, datacenter: str, chain: FailingChain, now: float) -> None:
+        one = self.datacenters.setdefault(datacenter, FailingDatacenter())
+        others = [trip for trip in one.trips if trip != chain.trip]
+        one.trips, one.cause = [*others, chain.trip][-_MOST_REMEMBERED:], chain.cause
+        if len(one.trips) >= _CHAINS_TO_BLAME and one.avoided_until is None:
+            one.times_avoided += 1
+            one.avoided_until = now + _backoff(one.times_avoided, *_DATACENTER_BACKOFF)
+
+    def _clear(self, datacenter: str, trip: int) -> None:
+        if (one := self.datacenters.get(datacenter)) and trip in one.trips:
+            one.trips.remove(trip)
+            if len(one.trips) < _CHAINS_TO_BLAME and one.avoided_until is not None:
+                one.avoided_until, one.times_avoided = None, one.times_avoided - 1
+
+
+def _backoff(times: int, first: float, longest: float) -> float:
+    return min(longest, first * 2.0 ** min(times - 1, 20))

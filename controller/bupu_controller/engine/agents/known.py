@@ -1,0 +1,37 @@
+"""What is known of the agents beside the copies that they run. It is stored as it is."""
+
+from math import inf
+from statistics import median
+
+from msgspec import Struct, field
+
+from bupu_controller.engine.agents.failures import Failures
+from bupu_controller.engine.agents.liveness import Liveness
+
+_STARTS_REMEMBERED = 63
+
+
+class AgentsState(Struct):
+    liveness: Liveness = field(default_factory=Liveness)
+    failures: Failures = field(default_factory=Failures)
+    down: list[str] = []
+    checked_at: float = 0
+    """When silence and timeouts were last looked for."""
+    last_read: int = 0
+    """The last command that some agent is known to have read."""
+    first_answered: float = inf
+    """The lowest seq among the starts answered since that check."""
+    starts: dict[str, list[float]] = {}
+    """By service: how long the last starts took, on the feed's clock."""
+    outcomes: dict[str, int] = {}
+    """Since the last report."""
+    repair_due: bool = False
+    """Some chain needs another place, or may now find one."""
+    stops_due: bool = False
+    """Some old copy is no longer needed."""
+
+    def note_starts(self, service: str, seconds: list[float]) -> None:
+        self.starts[service] = [*self.starts.get(service, ()), *seconds[-_STARTS_REMEMBERED:]][-_STARTS_REMEMBERED:]
+
+    def start_seconds(self) -> dict[str, float]:
+        return {service: round(median(seconds), 3) for service, seconds in self.starts.items()}

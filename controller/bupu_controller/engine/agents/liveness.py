@@ -1,0 +1,82 @@
+"""Which agents have fallen silent.
+
+Real time is told from the heartbeats themselves: it moves on by the time between two of the same agent. So agents'
+clocks need not agree, and no time passes while nobody is heard, as in an outage of the broker.
+"""
+
+from collections.abc import Collection, Iterable
+
+from msgspec import Struct
+
+_LEAST_OUTAGE = 5
+"""Seconds. A shorter gap between two heartbeats is never taken for an outage."""
+
+
+class Agent(Struct, array_like=True):
+    datacenters: tuple[str, ...] | None
+    """None for all."""
+    sent: float
+    """Its last heartbeat, on its own clock."""
+    counted: float
+    """Our time, as its heartbeats alone have counted it."""
+    heard: float
+    down: bool = False
+
+
+class Liveness(Struct):
+    now: float = 0
+    agents: dict[str, Agent] = {}
+    most_silent: bool = False
+
+    def hear(self, host: str | None, datacenters: tuple[str, ...] | None, sent: float, timeout: float) -> bool:
+        """Returns whether this may bring a datacenter back."""
+        name = "\0".join([host or "", *(datacenters or ())])
+        is_new = name not in self.agents
+        agent = self.agents.setdefault(name, Agent(datacenters, sent, self.now, self.now))
+        gap, outage = max(0, sent - agent.sent), max(_LEAST_OUTAGE, timeout / 4)
+        if gap > outage:
+            if self.now - agent.heard < gap / 2:  # nobody else was heard either
+                self._give_all_time()
+            agent.counted = self.now
+        else:
+            agent.counted = max(agent.counted + gap, self.now - outage)
+        self.now = agent.heard = max(self.now, agent.counted)
+        agent.sent, was_down, agent.down = sent, agent.down, False
+        return is_new or was_down
+
+    def quiet(self, timeout: float) -> list[Agent]:
+        """Those that have missed several heartbeats, whether or not they are down yet."""
+        return [agent for agent in self.agents.values() if self._is_quiet(agent, timeout)]
+
+    def find_down(self, timeout: float, names: Collection[str], drained: set[str]) -> set[str]:
+        """The datacenters all of whose agents have been silent for the timeout. `names` are all of the region."""
+        if self.quiet(timeout):
+            self._forget_the_replaced(timeout, names)
+        counted = [a for a in self.agents.values() if not a.down and not drained.issuperset(a.datacenters or names)]
+        most_silent = 2 * sum(self._is_quiet(agent, timeout) for agent in counted) > len(counted)
+        if self.most_silent and not most_silent:  # they come back one by one
+            self._give_all_time()
+        self.most_silent = most_silent
+        for agent in () if most_silent else self.quiet(timeout):
+            agent.down |= self.now - agent.heard >= timeout
+        down = _served_by((agent for agent in self.agents.values() if agent.down), names)
+        return down and down - _served_by((agent for agent in self.agents.values() if not agent.down), names)
+
+    def _is_quiet(self, agent: Agent, timeout: float) -> bool:
+        return self.now - agent.heard > timeout / 2
+
+    def _give_all_time(self) -> None:
+        for agent in self.agents.values():
+            agent.heard = agent.heard if agent.down else self.now
+
+    def _forget_the_replaced(self, timeout: float, names: Collection[str]) -> None:
+        served = _served_by((agent for agent in self.agents.values() if not self._is_quiet(agent, timeout)), names)
+        self.agents = {
+            name: agent
+            for name, agent in self.agents.items()
+            if not (self._is_quiet(agent, timeout) and served >= _served_by([agent], names))
+        }
+
+
+def _served_by(agents: Iterable[Agent], names: Collection[str]) -> set[str]:
+    return {name for agent in agents for name in agent.datacenters or names if name in names}

@@ -1,0 +1,73 @@
+"""The file that says how simulated agents behave, version 1. Times are the trace's."""
+
+import tomllib
+from math import inf
+from pathlib import Path
+from typing import Annotated, Literal
+
+import msgspec
+from msgspec import Meta, field
+
+from bupu_producers.files.text import TextFile
+from bupu_schemas.errors import InputError
+from bupu_schemas.events import Id
+from bupu_schemas.outputs import Command
+from bupu_schemas.region import Region
+from bupu_schemas.scenario import Amount, Section, Share
+
+
+class Period(Section, frozen=True, kw_only=True):
+    since: float = field(default=-inf, name="from")
+    until: float = inf
+
+    def holds(self, time: float) -> bool:
+        return self.since <= time < self.until
+
+
+class Rule(Period, frozen=True, kw_only=True):
+    """How the starts that match all its names go. What it leaves out stays as the rules before it have it."""
+
+    datacenter: Id | None = None
+    service: Id | None = None
+    vehicle: Id | None = None
+    seconds: Amount | None = None
+    spread: Annotated[float, Meta(ge=0, le=3)] | None = None
+    fail: Share | None = None
+    hang: Share | None = None
+
+    def matches(self, command: Command, time: float) -> bool:
+        return (
+            self.datacenter in (None, command.datacenter)
+            and self.service in (None, command.service)
+            and self.vehicle in (None, command.vehicle)
+            and self.holds(time)
+        )
+
+
+class Outage(Period, frozen=True, kw_only=True):
+    datacenters: tuple[Id, ...] | None = None
+    """Whose agents are silent. None is all."""
+
+
+class AgentScript(Section, frozen=True, kw_only=True):
+    version: Literal[1] = 1
+    starts: tuple[Rule, ...] = ()
+    outages: tuple[Outage, ...] = ()
+
+
+def read_agent_script(path: Path, region: Region) -> AgentScript:
+    try:
+        script = msgspec.convert(tomllib.loads(TextFile(path).read()), AgentScript)
+    except (tomllib.TOMLDecodeError, msgspec.ValidationError, RecursionError) as error:
+        raise InputError(f"{path}: {str(error).replace('`$.', '`')}") from None
+    datacenters = {rule.datacenter for rule in script.starts} | {n for o in script.outages for n in o.datacenters or ()}
+    for what, named, known in (
+        ("datacenter", datacenters, region.topology.names),
+        ("service", {rule.service for rule in script.starts}, [service.name for service in region.services]),
+    ):
+        if unknown := sorted(filter(None, named.difference(known))):
+            raise InputError(f"{path}: {what} {unknown[0]!r} is not in the scenario")
+    for period in (*script.starts, *script.outages):
+        if not period.since < period.until:
+            raise InputError(f"{path}: `until` ({period.until:g}) must be later than `from` ({period.since:g})")
+    return script

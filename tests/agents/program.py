@@ -1,0 +1,26 @@
+"""An agent's program for tests: `program.py FOLDER`. Files in the folder say how it behaves, and it logs there.
+
+`fail-NAME` and `hold-NAME` make starts of that datacenter or vehicle fail, or wait until the file is gone. With `full`,
+a start fails while another chain is on its datacenter. `on/DATACENTER/VEHICLE` stands for a running copy.
+"""
+
+import json
+import os
+import sys
+import time
+from pathlib import Path
+
+folder, command = Path(sys.argv[1]), json.load(sys.stdin)
+ours, vehicle, target = os.environ.get("OURS", "").split(), command["vehicle"], command["datacenter"]
+with (folder / "calls").open("a") as calls:
+    calls.write(f"{command['type']} {vehicle} {command.get('source', '')}>{target}\n")
+if command["type"] != "release" and target in (ours or [target]):
+    while any((folder / f"hold-{name}").exists() for name in (target, vehicle)):
+        time.sleep(0.05)
+    (place := folder / "on" / target).mkdir(parents=True, exist_ok=True)
+    is_full = (folder / "full").exists() and any(copy.name != vehicle for copy in place.iterdir())
+    if is_full or any((folder / f"fail-{name}").exists() for name in (target, vehicle)):
+        sys.exit(1)
+    (place / vehicle).touch()
+if (left := target if command["type"] == "release" else command.get("source")) and left in (ours or [left]):
+    (folder / "on" / left / vehicle).unlink(missing_ok=True)

@@ -1,0 +1,197 @@
+"""A real etcd, API server and scheduler on loopback. `python -m tests.support.kubernetes` only builds them."""
+
+import fcntl
+import hashlib
+import json
+import os
+import secrets
+import ssl
+import subprocess
+import sys
+from contextlib import ExitStack, suppress
+
+import httpx2
+import platformdirs
+import yaml
+
+from bupu_agents.kubernetes.labels import label_value
+from tests.support.processes import ROOT, end, free_port, listening, program, wait_until
+
+SOURCE, MANIFESTS = ROOT / "tests/kubernetes/control-plane", ROOT / "deploy/kubernetes"
+PODS = "/api/v1/namespaces/bupu-chains/pods"
+_VERSION = "-X k8s.io/component-base/version.gitVersion=v1.37.2"
+
+
+def built():
+    """The program, from the user's cache folder."""
+    digest = hashlib.sha256(b"".join(path.read_bytes() for path in sorted(SOURCE.iterdir()))).hexdigest()[:12]
+    path = platformdirs.user_cache_path("bupu-tests", ensure_exists=True) / f"control-plane-{digest}"
+    with path.with_suffix(".lock").open("w") as lock:
+        fcntl.flock(lock, fcntl.LOCK_EX)
+        if not path.exists():
+            build = [program("go"), "build", "-gcflags=all=-dwarf=false", f"-ldflags=-s -w {_VERSION}", "-o"]
+            subprocess.run(
+                [*build, f"{path}.partial", "."], cwd=SOURCE, env=os.environ | {"CGO_ENABLED": "0"}, check=True
+            )
+            path.with_suffix(".partial").rename(path)
+    return path
+
+
+def manifests():
+    resources = yaml.safe_load((MANIFESTS / "kustomization.yaml").read_text())["resources"]
+    return [document for name in resources for document in yaml.safe_load_all((MANIFESTS / name).read_text())]
+
+
+class ControlPlane(ExitStack):
+    """With the shipped manifests applied, and a stand-in for the kubelets in which a start takes so long."""
+
+    def __init__(self, folder, start_seconds=0.2, scheduler_qps=50):
+        super().__init__()
+        self.folder, self._start_seconds, self._qps = folder, start_seconds, scheduler_qps
+        self._etcd, self._peer, self._port = free_port(), free_port(), free_port()
+        self.url, self._token = f"https://127.0.0.1:{self._port}", secrets.token_hex(16)
+
+    def __enter__(self):
+        try:
+            self._begin()
+        except BaseException:
+            self.close()
+            raise
+        return self
+
+    def _begin(self):
+        folder, self._program = self.folder, built()
+        folder.mkdir(exist_ok=True)
+        self.certificate, self._key = folder / "server.crt", folder / "server.key"
+        certify = ["req", "-x509", "-newkey", "rsa:2048", "-nodes", "-days", "2", "-subj", "/CN=test"]
+        files = ["-addext", "subjectAltName=IP:127.0.0.1", "-keyout", self._key, "-out", self.certificate]
+        subprocess.run([program("openssl"), *certify, *files], check=True, capture_output=True)
+        (folder / "tokens.csv").write_text(f"{self._token},admin,admin,system:masters\n")
+        trust, login = ssl.create_default_context(cafile=self.certificate), {"Authorization": f"Bearer {self._token}"}
+        self.http = self.enter_context(
+            httpx2.Client(base_url=self.url, verify=trust, headers=login, timeout=60, trust_env=False)
+        )
+        clients, peers = f"http://127.0.0.1:{self._etcd}", f"http://127.0.0.1:{self._peer}"
+        urls = {
+            "listen-client": clients,
+            "advertise-client": clients,
+            "listen-peer": peers,
+            "initial-advertise-peer": peers,
+        }
+        store = [f"--data-dir={folder}/etcd", f"--initial-cluster=default={peers}", "--unsafe-no-fsync"]
+        self._run("etcd", self._program, "etcd", *store, *(f"--{name}-urls={url}" for name, url in urls.items()))
+        wait_until(lambda: listening(self._etcd), f"etcd; see {folder}")
+        self.start_api_server()
+        admin = self.kubeconfig("admin", self._token)
+        speed = [f"--kube-api-qps={self._qps}", f"--kube-api-burst={2 * self._qps}"]
+        self._run(
+            "scheduler",
+            self._program,
+            "scheduler",
+            f"--kubeconfig={admin}",
+            "--secure-port=0",
+            "--leader-elect=false",
+            *speed,
+        )
+        self.warnings = [self.create(document).headers.get("warning") for document in manifests()]
+        self.agent_kubeconfig = self.kubeconfig("agent", self.token_of("bupu-agent"))
+        kubelet = sys.executable, "-m", "tests.support.kubelet", self.url, self.certificate, self._token
+        self._run("kubelet", *kubelet, self._start_seconds)
+
+    def start_api_server(self):
+        flags = {
+            "etcd-servers": f"http://127.0.0.1:{self._etcd}",
+            "bind-address": "127.0.0.1",
+            "advertise-address": "127.0.0.1",
+            "secure-port": self._port,
+            "endpoint-reconciler-type": "none",
+            "tls-cert-file": self.certificate,
+            "tls-private-key-file": self._key,
+            "token-auth-file": self.folder / "tokens.csv",
+            "authorization-mode": "RBAC",
+            "service-cluster-ip-range": "10.0.0.0/24",
+            "service-account-issuer": self.url,
+            "service-account-key-file": self._key,
+            "service-account-signing-key-file": self._key,
+            "disable-admission-plugins": "ServiceAccount,TaintNodesByCondition",  # they need a controller manager
+        }
+        self.api_server = self._run("api", self._program, "apiserver", *(f"--{k}={v}" for k, v in flags.items()))
+
+        def is_ready():
+            assert self.api_server.poll() is None, (self.folder / "api.log").read_text()[-2000:]
+            with suppress(httpx2.HTTPError):
+                return self.http.get("/readyz").is_success
+
+        wait_until(is_ready, f"the API server; see {self.folder}", 180)
+
+    def _run(self, name, *command):
+        with (self.folder / f"{name}.log").open("a") as log:
+            process = subprocess.Popen(list(map(str, command)), stdout=log, stderr=log, cwd=ROOT)
+        self.callback(end, process)
+        return process
+
+    def kubeconfig(self, name, token):
+        config = {
+            "apiVersion": "v1",
+            "kind": "Config",
+            "current-context": "test",
+            "contexts": [{"name": "test", "context": {"cluster": "test", "user": name}}],
+            "clusters": [
+                {"name": "test", "cluster": {"server": self.url, "certificate-authority": str(self.certificate)}}
+            ],
+            "users": [{"name": name, "user": {"token": token}}],
+        }
+        (path := self.folder / f"{name}.kubeconfig").write_text(json.dumps(config))
+        return path
+
+    def token_of(self, account):
+        answer = self.http.post(f"/api/v1/namespaces/bupu/serviceaccounts/{account}/token", json={"spec": {}})
+        return answer.raise_for_status().json()["status"]["token"]
+
+    def create(self, document):
+        version, namespace = document["apiVersion"], document["metadata"].get("namespace")
+        parts = "apis" if "/" in version else "api", version, namespace and f"namespaces/{namespace}"
+        path = "/".join(filter(None, (*parts, document["kind"].lower() + "s")))
+        answer = self.http.post(f"/{path}", json=document, params={"fieldValidation": "Strict"})
+        assert answer.is_success, answer.text
+        return answer
+
+    def add_nodes(self, prefix, units_by_datacenter):
+        """One for each datacenter. Their label's key is the prefix, which keeps one test's nodes from another's."""
+        for number, (datacenter, units) in enumerate(units_by_datacenter.items()):
+            room = {"cpu": f"{units * 100}m", "memory": "1Ti", "pods": "10000"}
+            metadata = {"name": f"{prefix}-{number}", "labels": {prefix: label_value(datacenter)}}
+            status = {"capacity": room, "allocatable": room, "conditions": [{"type": "Ready", "status": "True"}]}
+            self.create({"apiVersion": "v1", "kind": "Node", "metadata": metadata, "status": status})
+
+    def agent_flags(self, node_label, templates=MANIFESTS / "pod-templates.yaml"):
+        """It runs as the shipped service account."""
+        access = "--kubeconfig", self.agent_kubeconfig, "--pod-namespace", "bupu-chains"
+        return "--kubernetes", *access, "--pod-templates", templates, "--node-label", node_label
+
+    def pods(self, region):
+        answer = self.http.get(PODS, params={"labelSelector": f"bupu/region={region}"})
+        return answer.raise_for_status().json()["items"]
+
+    def placements(self, region, names):
+        """As `Deployment.placements`, from the nodes that pods are ready on. None while one is not, or is there twice.
+
+        `names` are the datacenters, in the order in which their nodes were added.
+        """
+        found = {}
+        for pod in self.pods(region):
+            chain, spec = pod["metadata"]["labels"]["bupu/chain"], pod["spec"]
+            if chain in found or not is_ready(pod) or "deletionTimestamp" in pod["metadata"]:
+                return None
+            requests = [container["resources"]["requests"]["cpu"] for container in spec["containers"]]
+            units = [int(cpu[:-1]) // 100 if cpu.endswith("m") else int(cpu) * 10 for cpu in requests]
+            found[chain] = names[int(spec["nodeName"].rpartition("-")[2])], units
+        return found
+
+
+def is_ready(pod):
+    return any((c["type"], c["status"]) == ("Ready", "True") for c in pod.get("status", {}).get("conditions", ()))
+
+
+if __name__ == "__main__":
+    built()
