@@ -12,12 +12,16 @@ from typing import Any
 
 import numpy as np
 
+from benchmarks import feed
+from benchmarks.clients import answer, send
 from bupu_agents import CommandStream
 from bupu_controller.service.stopwatch import PHASES
 from bupu_schemas import topics
 from bupu_transport import roles
 from bupu_transport.cluster import Cluster
+from bupu_transport.layout import Layout
 from bupu_transport.reading import is_behind, poll
+from bupu_transport.tasks import until_first_ends
 from tests.support.apache_kafka import ApacheKafka
 from tests.support.deployment import Deployment, RunningController
 from tests.support.processes import wait_until
@@ -32,7 +36,7 @@ LOG_WINDOWS = "--log-level", "debug", "--log-format", "json"
 def deployed() -> Iterator[Deployment]:
     with tempfile.TemporaryDirectory() as folder, ApacheKafka(Path(folder)) as kafka, ExitStack() as stack:
         deployment = Deployment(kafka.bootstrap, "bench", Path(folder), stack)
-        asyncio.run(_warm_up(deployment))
+        asyncio.run(warm_up(deployment))
         yield deployment
 
 
@@ -46,61 +50,75 @@ def logged_windows(controller: RunningController) -> list[Result]:
     return [entry for entry in entries if entry["event"] == "window"]
 
 
-def _peak_megabytes(controller: RunningController) -> int:
+def peak_megabytes(controller: RunningController) -> int:
     status = Path(f"/proc/{controller.process.pid}/status").read_text()
     return int(re.findall(r"VmHWM:\s*(\d+)", status)[0]) // 1024
 
 
-def _processor_ticks() -> list[int]:
+def processor_ticks() -> list[int]:
     return [int(count) for count in Path("/proc/stat").read_text().split()[1:9]]
 
 
-def _stolen_share(since: list[int]) -> float:
+def stolen_share(since: list[int]) -> float:
     """Of the processors' time, what a virtual machine's host gave to others."""
-    ticks = np.subtract(_processor_ticks(), since)
+    ticks = np.subtract(processor_ticks(), since)
     return round(float(ticks[-1] / ticks.sum()), 3)
 
 
-def city(vehicles: int, policy: str, seconds: int) -> Result:
+def city(vehicles: int, seconds: int, *flags: str, one_event_a_record: bool = False) -> Result:
     """The grid city in real time, then a kill -9 and a restart, then a plain loop over the same events."""
-    flags = "grid", "--vehicles", str(vehicles), "--policy", policy, "--leaf-cpu", "134"
+    scenario, records = ("grid", "--vehicles", str(vehicles), *flags), feed.records(vehicles, seconds)
     with deployed() as deployment:
-        controller = deployment.controller(*flags, *LOG_WINDOWS).ready()
-        ticks = _processor_ticks()
-        deployment.replay(*flags, "--until", str(seconds), "--speed", "1")
-        wait_until(lambda: controller.metric("bupu_windows_total") == seconds, "the last window", 1800)
-        result = {"vehicles": vehicles, "policy": policy, "windows": seconds, "peak_mb": _peak_megabytes(controller)}
-        result["stolen_cpu_share"] = _stolen_share(ticks)
-        result["unserved"], result["reshuffles"] = map(
-            controller.metric, ("bupu_unserved_chains", "bupu_reshuffles_total")
-        )
-        first, *later = logged_windows(controller)
+        controller = deployment.controller(*scenario, *LOG_WINDOWS)
+        wait_until(controller.is_ready, "the controller", 600)
+        ticks, sending = processor_ticks(), send(deployment.kafka, [deployment.region], records, one_event_a_record)
+        answering = [answer(deployment.kafka, deployment.region)] if "--acknowledgements" in flags else []
+        began = time.time()
+        asyncio.run(until_first_ends(sending, *answering))
+        slip = time.time() - began - seconds
+        wait_until(lambda: controller.metric("bupu_event_time_seconds_total") >= seconds, "the last window", 1800)
+        result = {"vehicles": vehicles, "flags": " ".join(flags), "one_event_a_record": one_event_a_record}
+        result |= {"peak_mb": peak_megabytes(controller), "stolen_cpu_share": stolen_share(ticks)}
+        for name in ("unserved_chains", "reshuffles_total", "bad_events_total", "policy_faults_total", "standbys"):
+            result[name] = controller.metric(f"bupu_{name}")
+        first, *later = (window for window in logged_windows(controller) if window["events"])
         controller.kill()
         began = time.monotonic()
-        deployment.controller(*flags, port=controller.port).ready()
-        result["restart_seconds"] = round(time.monotonic() - began, 1)
-        commands = [window["commands"] for window in later[-_PLAIN_WINDOWS:]]
-        plain = asyncio.run(_plain_loop(deployment, seconds, commands))
-    delays = [window["committed"] - window["due"] for window in later]
+        restarted = deployment.controller(*scenario, port=controller.port).ready()
+        result |= {"restart_seconds": round(time.monotonic() - began, 1), "restart_mb": peak_megabytes(restarted)}
+        restarted.kill()
+        plain = asyncio.run(plain_loop(deployment, seconds, [window["commands"] for window in later[-_PLAIN_WINDOWS:]]))
     events, busy = sum(window["events"] for window in later), sum(window[phase] for window in later for phase in PHASES)
-    tenth = max(1, len(later) // 10)
-    return result | {
-        "first_window": {"commands": first["commands"], "seconds": round(first["committed"] - first["due"], 2)},
-        "events_a_window": round(events / len(later)),
-        "commands_a_window": round(sum(window["commands"] for window in later) / len(later)),
-        "close_to_commit_ms": _milliseconds(delays),
-        "windows_late_by_over_1_s": [number for number, delay in enumerate(delays, 1) if delay > 1],
+    return (
+        result
+        | delays_of(later)
+        | {
+            "first_window": {"commands": first["commands"], "seconds": round(first["committed"] - first["due"], 2)},
+            "events_a_window": round(events / len(later)),
+            "commands_a_window": round(sum(window["commands"] for window in later) / len(later)),
+            "producer_slip_seconds": round(slip, 1),
+            "phases_ms": {phase: _milliseconds([window[phase] for window in later]) for phase in PHASES},
+            "busy_ms_a_window": round(1000 * busy / len(later)),
+            "plain_loop_ms_a_window": round(1000 * plain),
+        }
+    )
+
+
+def delays_of(windows: list[Result]) -> Result:
+    """Windows are numbered from 1. The percentiles are of those after the tenth."""
+    delays = [(round(w["window"] - feed.EPOCH) + 1, w["committed"] - w["due"]) for w in windows]
+    settled, tenth = [delay for number, delay in delays if number > 10], max(1, len(delays) // 10)
+    return {
+        "close_to_commit_ms": _milliseconds(settled),
+        "windows_late_by_over_1_s": [number for number, delay in delays if delay > 1],
         "median_ms_by_tenth": [
-            round(1000 * float(np.median(delays[n : n + tenth]))) for n in range(0, len(delays), tenth)
+            round(1000 * float(np.median([delay for _, delay in delays[n : n + tenth]])))
+            for n in range(0, len(delays), tenth)
         ],
-        "producer_slip_seconds": round(later[-1]["due"] - first["due"] - len(later), 1),
-        "phases_ms": {phase: _milliseconds([window[phase] for window in later]) for phase in PHASES},
-        "events_a_busy_second": round(events / busy),
-        "plain_loop_events_a_second": round(events / len(later) / plain),
     }
 
 
-async def _plain_loop(deployment: Deployment, windows: int, commands: list[int]) -> float:
+async def plain_loop(deployment: Deployment, windows: int, commands: list[int]) -> float:
     """The limit that Kafka and its client set: seconds a window to consume the events unparsed, and to produce in one
     transaction as many ready-made records as the controller did, two for each command.
     """
@@ -129,9 +147,9 @@ async def _produce(cluster: Cluster, commands: list[int]) -> float:
         return (time.perf_counter() - began) / len(commands)
 
 
-async def _warm_up(deployment: Deployment) -> None:
+async def warm_up(deployment: Deployment, layout: Layout | None = None) -> None:
     """A broker in service is not a cold JVM."""
-    await _produce(await Cluster.connect(deployment.kafka, roles.CONTROLLER), [100] * 300 + [50_000] * 4)
+    await _produce(await Cluster.connect(deployment.kafka, roles.CONTROLLER, layout), [100] * 300 + [50_000] * 4)
 
 
 def receipt(scenario: str, seconds: int) -> Result:
@@ -148,9 +166,9 @@ def receipt(scenario: str, seconds: int) -> Result:
 
     with deployed() as deployment:
         controller = deployment.controller(scenario, *LOG_WINDOWS).ready()
-        ticks = _processor_ticks()
+        ticks = processor_ticks()
         asyncio.run(follow(deployment))
-        stolen, windows = _stolen_share(ticks), logged_windows(controller)[1:seconds]
+        stolen, windows = stolen_share(ticks), logged_windows(controller)[1:seconds]
     return {
         "scenario": scenario,
         "windows": len(windows),

@@ -52,16 +52,20 @@ def policy_windows(region: Region, steps: Iterable[Step]) -> Iterator[ClosedWind
 
 def _outcomes(engine: Engine, steps: Iterable[Step]) -> Iterator[ClosedWindow | Refusal]:
     for group in _in_groups(steps):
-        batch, first = EventBatch(engine.state, [event for step in group for event in step.events]), 0
+        batch, first = EventBatch.of(engine.state, [event for step in group for event in step.events]), 0
         if all(step.sent is None for step in group):
-            yield from engine.feed_part(batch, 0, len(batch), Source())
+            yield from engine.feed_part(batch, 0, len(batch), _from(Source()))
             continue
         for step in group:
-            yield from engine.feed_part(batch, first, first := first + len(step.events), Source(step.sent))
+            yield from engine.feed_part(batch, first, first := first + len(step.events), _from(Source(step.sent)))
             if step.timeout and step.timeout.period == engine.state.region.control.period:
                 yield from engine.time_out(step.timeout.until)
     if engine.is_waiting:
         yield from engine.time_out()
+
+
+def _from(source: Source) -> Callable[[int], Source]:
+    return lambda _: source
 
 
 def _with_agents(engine: Engine, steps: Iterable[Step], agents: SimulatedAgents) -> Iterator[ClosedWindow | Refusal]:

@@ -60,7 +60,7 @@ def compiled_late(policy, routing):
     windows_of(engine := engine_for(region), FLEET)
     explain(engine.state, "x")
     describe_datacenter(engine.state, "west")
-    preview(SnapshotWriter(engine.state, describe_scenario(region)).snapshot(), engine.state, Drain("west"))
+    preview(list(SnapshotWriter(engine.state, describe_scenario(region)).snapshot()), engine.state, Drain("west"))
     return sorted(map(str, signatures() - ready)) if ready else ["nothing was compiled at all"]
 
 

@@ -78,7 +78,7 @@ async def _check_region(cluster: Cluster, name: str, scenario: Region | None) ->
             findings.append(Finding(False, f"{text}. Start its controller, which {cure}"))
     for topic in (topics.COMMANDS, topics.PLACEMENTS):
         findings += check_partition(cluster, name, topic, found.places[topic].partition)
-    seq, vehicles = (stored.last.seq, len(stored.vehicles)) if stored else (0, 0)
+    seq, vehicles = (stored.last.seq, len(stored.rows["id"])) if stored else (0, 0)
     unread = found.source.end - head.cursor.offset
     summary = f"region {name!r} can carry on from seq {seq}, with {vehicles} vehicles and {unread} offsets to read"
     return _Outcome(findings, summary, tuple(stored.scenario.datacenters) if stored else ())

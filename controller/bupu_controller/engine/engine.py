@@ -1,6 +1,6 @@
 """The engine: it cuts events into windows, and closes each through a policy."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -62,11 +62,13 @@ class Engine:
 
         `sent` is the real time at which they were sent. The feed's clock may move on by as much as real time has.
         """
-        return self.feed_part(EventBatch(self.state, events), 0, len(events), Source(sent))
+        return self.feed_part(EventBatch.of(self.state, events), 0, len(events), lambda _: Source(sent))
 
-    def feed_part(self, batch: EventBatch, index: int, stop: int, source: Source) -> Iterator[ClosedWindow | Refusal]:
-        """The same for the batch's events from `index` up to `stop`."""
-        return map(self._carry_out, self._dispatcher.feed(batch, index, stop, source))
+    def feed_part(
+        self, batch: EventBatch, index: int, stop: int, record_of: Callable[[int], Source]
+    ) -> Iterator[ClosedWindow | Refusal]:
+        """The same for the batch's events from `index` up to `stop`, each of which came in some record."""
+        return map(self._carry_out, self._dispatcher.feed(batch, index, stop, record_of))
 
     def time_out(self, until: float | None = None) -> Iterator[ClosedWindow | Refusal]:
         """No event has come for a while: close the open window, or all up to the one that holds `until`."""

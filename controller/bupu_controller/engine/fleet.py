@@ -2,9 +2,11 @@
 
 import numpy as np
 
-from bupu_controller.native.arrays import NOWHERE, Ints, Records, kernel, whole_rows, with_room
+from bupu_controller.native.arrays import NOWHERE, Ints, Record, Records, kernel, lean_kernel, whole_rows, with_room
 from bupu_controller.native.name_index import NameIndex
+from bupu_controller.native.prefetch import LEAD, prefetch
 from bupu_controller.native.text_columns import TextColumn
+from bupu_controller.placement.model.routes import Routes, prefetch_routes
 
 ROW = np.dtype(
     [
@@ -76,10 +78,20 @@ class Fleet:
     def count_present(self, vehicles: set[str]) -> int:
         return int((self.vehicles.numbers(TextColumn.of(vehicles)) != NOWHERE).sum())
 
-    def restore(self, slots: Ints, vehicles: list[str]) -> None:
+    def restore(self, slots: Ints, vehicles: TextColumn) -> None:
         """Fill an empty fleet's index. The caller fills `rows` and `latest`."""
         self.vehicles = NameIndex(vehicles, slots)
         self.make_room(0, 0)
+
+
+@lean_kernel
+def look_ahead(rows: Records, slots: Ints, turn: int, routes: Routes, demands: Records) -> Record:
+    """In a loop over slots, have memory fetch what the next chains need. Returns the row of one of them."""
+    prefetch(rows, slots[min(turn + 2 * LEAD, len(slots) - 1)])
+    row = rows[slots[min(turn + LEAD, len(slots) - 1)]]
+    prefetch_routes(routes, row["poa"])
+    prefetch(demands, row["demand"])
+    return row
 
 
 @kernel

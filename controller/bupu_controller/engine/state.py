@@ -80,8 +80,12 @@ class State:
         return NameIndex(self.tree.poa_names)
 
     @cached_property
-    def service_numbers(self) -> dict[str | None, int]:
-        return {None: UNNAMED, **{service.name: number for number, service in enumerate(self.region.services)}}
+    def service_numbers(self) -> dict[str, int]:
+        return {service.name: number for number, service in enumerate(self.region.services)}
+
+    @cached_property
+    def service_index(self) -> NameIndex:
+        return NameIndex(list(self.service_numbers))
 
     @cached_property
     def service_mix(self) -> ServiceMix:
@@ -124,16 +128,16 @@ class State:
         return sorted(names[n] for n in self.drained), {names[n]: units for n, units in self.capacity_changes.items()}
 
     def restore_operator_changes(self, drained: list[str], capacities: dict[str, int]) -> None:
-        index = self.tree.index
-        self.drained = {index[name] for name in drained if name in index}
-        self.capacity_changes = {index[name]: units for name, units in capacities.items() if name in index}
+        tree = self.tree
+        self.drained = {tree.index[name] for name in drained if name in tree.index}
+        self.capacity_changes = {tree.index[name]: units for name, units in capacities.items() if name in tree.index}
         for datacenter in (*self.drained, *self.capacity_changes):
             self.refresh_capacity(datacenter)
 
     def forget_the_unused(self) -> None:
         """Old departures, and the demands of earlier loads, would fill memory. Only call between windows."""
         self.departures.forget_before(self.clock.start - self.region.control.departure_memory, self.clock.start)
-        if self.demands.count > 2 * len(self.fleet.vehicles) + _SPARE_DEMANDS:
+        if self.demands.count > 1.25 * len(self.fleet.vehicles) + _SPARE_DEMANDS:
             slots, rows, copies = self.fleet.present(), self.fleet.rows, self.copies
             held = np.concatenate([rows["allocation"][slots], copies.table["allocation"][copies.watched].ravel()])
             rows["demand"][slots], held = self.demands.keep_only(rows["demand"][slots], held)

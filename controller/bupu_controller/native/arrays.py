@@ -35,7 +35,7 @@ def kernel(function: _Function) -> _Function:
 
 def lean_kernel(function: _Function) -> _Function:
     """A kernel that allocates nothing, compiled without reference counting, which can cost more than its work."""
-    return _compile(function, _nrt=False)
+    return _compile(function, _nrt=False, forceinline=True)
 
 
 def _compile(function: _Function, **options: bool) -> _Function:
@@ -62,8 +62,13 @@ def whole_rows(array: Records) -> Records:
 
 
 def distinct(*parts: Ints) -> Ints:
-    """The values of all parts, ascending and each once. Sorting beats `np.unique`'s hashing on these sizes."""
-    values = np.sort(np.concatenate(parts, dtype=np.int64))
+    """The values of all parts, ascending and each once. Marking or sorting beats `np.unique`'s hashing."""
+    values = np.concatenate(parts, dtype=np.int64)
+    if len(values) > 1000 and values.min() >= 0 and (last := values.max()) < 30 * len(values):
+        marks = np.zeros(last + 1, np.bool_)
+        marks[values] = True
+        return np.flatnonzero(marks)
+    values.sort()
     first = np.ones(len(values), np.bool_)
     first[1:] = values[1:] != values[:-1]
     return values[first]

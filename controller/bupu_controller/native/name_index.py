@@ -10,11 +10,14 @@ from typing import NamedTuple
 import numpy as np
 
 from bupu_controller.native.arrays import NOWHERE, Bytes, Ints, kernel, lean_kernel, with_room
+from bupu_controller.native.prefetch import LEAD, prefetch
 from bupu_controller.native.text_columns import TextColumn, copy_bytes
 
 _FREE = (0, 3)
 """The span of a number that nobody has: the text begins with an empty string."""
 _EMPTY, _VACATED = 0, -1
+_CACHED_NAMES = 10_000
+"""An index of so few stays in the CPU's cache."""
 _LOW_HALF = (1 << 32) - 1
 _TEXT_END, _LOWEST_FREE, _TAKEN, LISTED, _CELLS_USED = range(5)
 
@@ -30,15 +33,16 @@ class IndexArrays(NamedTuple):
 class NameIndex:
     """A name that is removed can no longer be found, but its number stays taken until it is freed."""
 
-    def __init__(self, names: Sequence[str] = (), numbers: Ints | None = None) -> None:
+    def __init__(self, names: Sequence[str] | TextColumn = (), numbers: Ints | None = None) -> None:
         """The names must differ. Without `numbers` they count from 0."""
-        numbers = np.arange(len(names)) if numbers is None else numbers.astype(np.int64)
-        text, spans = TextColumn.of(["", *names])
+        lines = names.copy() if isinstance(names, TextColumn) else TextColumn.of(names)
+        count, text = len(lines.spans), np.concatenate([TextColumn.of([""]).text, lines.text])
+        numbers = np.arange(count) if numbers is None else numbers.astype(np.int64)
         by_number = np.full((int(numbers.max(initial=0)) + 1, 2), _FREE)
-        by_number[numbers] = spans[1:]
-        counts = np.array([len(text), 0, len(names), len(names), len(names)])
-        self.arrays = IndexArrays(text, by_number, _cells_for(len(names)), counts)
-        _list_all(self.arrays, numbers)
+        by_number[numbers] = lines.spans + _FREE[1]
+        counts = np.array([len(text), 0, count, count, count])
+        self.arrays = IndexArrays(text, by_number, _cells_for(count), counts)
+        _list_all(self.arrays, hashes_of(lines), numbers)
 
     def __len__(self) -> int:
         return int(self.arrays.counts[LISTED])
@@ -53,7 +57,8 @@ class NameIndex:
     def numbers(self, names: TextColumn) -> Ints:
         """NOWHERE for a name that is not listed."""
         numbers = np.empty(len(names.spans), np.int32)
-        _find_all(self.arrays, names, numbers)
+        hashes = hashes_of(names) if len(self) > _CACHED_NAMES else np.zeros(0, np.int64)
+        _find_all(self.arrays, names, hashes, numbers)
         return numbers
 
     def make_room(self, names: int, size: int) -> None:
@@ -94,6 +99,33 @@ def _digest(names: TextColumn, line: int) -> int:
         bits = (bits ^ np.uint64(names.text[at])) * np.uint64(0x9E3779B97F4A7C15)
         bits ^= bits >> np.uint64(29)
     return int(np.int64(bits >> np.uint64(33)))
+
+
+@kernel
+def hashes_of(names: TextColumn) -> Ints:
+    hashes = np.empty(len(names.spans), np.int64)
+    for line in range(len(hashes)):
+        hashes[line] = _digest(names, line)
+    return hashes
+
+
+@lean_kernel
+def look_ahead(arrays: IndexArrays, hashes: Ints, line: int) -> int:
+    """In a loop over names, have memory fetch what the next ones need. Returns the likely number of one of them."""
+    last = len(hashes) - 1
+    prefetch(arrays.cells, hashes[min(line + 3 * LEAD, last)] & len(arrays.cells) - 1)
+    number = _likely_number(arrays.cells, hashes[min(line + 2 * LEAD, last)])
+    prefetch(arrays.spans, number)
+    prefetch(arrays.text, arrays.spans[_likely_number(arrays.cells, hashes[min(line + LEAD, last)]), 0])
+    return number
+
+
+@lean_kernel
+def _likely_number(cells: Ints, digest: int) -> int:
+    cell = digest & len(cells) - 1
+    while cells[cell] != _EMPTY and cells[cell] >> 32 != digest:
+        cell = (cell + 1) & len(cells) - 1
+    return int(max(0, (cells[cell] & _LOW_HALF) - 1))
 
 
 @lean_kernel
@@ -141,10 +173,14 @@ def remove_name(arrays: IndexArrays, cell: int) -> None:
 
 
 @lean_kernel
-def _list_all(arrays: IndexArrays, numbers: Ints) -> None:
-    for number in numbers:
-        _, cell, digest = find_name(arrays, TextColumn(arrays.text, arrays.spans), number)
-        arrays.cells[cell] = digest << 32 | number + 1
+def _list_all(arrays: IndexArrays, hashes: Ints, numbers: Ints) -> None:
+    cells, mask = arrays.cells, len(arrays.cells) - 1
+    for line, digest in enumerate(hashes):
+        prefetch(cells, hashes[min(line + 2 * LEAD, len(hashes) - 1)] & mask)
+        cell = digest & mask
+        while cells[cell] != _EMPTY:
+            cell = (cell + 1) & mask
+        cells[cell] = digest << 32 | numbers[line] + 1
 
 
 @lean_kernel
@@ -154,8 +190,10 @@ def _remove_all(arrays: IndexArrays, numbers: Ints) -> None:
 
 
 @lean_kernel
-def _find_all(arrays: IndexArrays, names: TextColumn, numbers: Ints) -> None:
+def _find_all(arrays: IndexArrays, names: TextColumn, hashes: Ints, numbers: Ints) -> None:
     for line in range(len(numbers)):
+        if len(hashes):
+            look_ahead(arrays, hashes, line)
         numbers[line] = find_name(arrays, names, line)[0]
 
 

@@ -11,6 +11,7 @@ import msgspec
 import numpy as np
 
 from bupu_controller.native.arrays import Bools, Bytes, Ints, kernel, lean_kernel
+from bupu_controller.native.prefetch import LEAD, prefetch
 
 _NEWLINE = ord("\n")
 _encode, _decode = msgspec.json.Encoder().encode_lines, msgspec.json.Decoder().decode_lines
@@ -25,7 +26,11 @@ class TextColumn(NamedTuple):
 
     @classmethod
     def of(cls, values: Iterable[object]) -> "TextColumn":
-        text = as_bytes(_encode(values))
+        return cls.from_lines(_encode(values))
+
+    @classmethod
+    def from_lines(cls, lines: bytes | bytearray) -> "TextColumn":
+        text = as_bytes(lines)
         return cls(text, _find_lines(text))
 
     def pick(self, numbers: Ints) -> "TextColumn":
@@ -59,7 +64,7 @@ def join(parts: Sequence[tuple[str, TextColumn]], ending: str = "") -> TextColum
     return TextColumn(text, spans)
 
 
-def as_bytes(text: str | bytes) -> Bytes:
+def as_bytes(text: str | bytes | bytearray) -> Bytes:
     """Writable, since a kernel would be compiled anew for a read-only array."""
     return np.frombuffer(bytearray(text.encode() if isinstance(text, str) else text), np.uint8)
 
@@ -92,6 +97,7 @@ def _pack(lines: TextColumn) -> tuple[Bytes, Ints]:
         spans[line, 1] = size = size + old[line, 1] - old[line, 0]
     text = np.empty(size, np.uint8)
     for line in range(len(old)):
+        prefetch(old_text, old[min(line + 2 * LEAD, len(old) - 1), 0])
         copy_bytes(old_text, old[line, 0], old[line, 1], text, spans[line, 0])
     return text, spans
 

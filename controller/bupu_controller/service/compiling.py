@@ -5,7 +5,9 @@ from collections.abc import Iterable, Sequence
 import msgspec
 
 from bupu_controller.engine.engine import ClosedWindow, Engine
-from bupu_controller.engine.snapshot.restore import StoredState, restore
+from bupu_controller.engine.feed.scanning import RecordScanner
+from bupu_controller.engine.snapshot.merge import StoredState
+from bupu_controller.engine.snapshot.restore import restore
 from bupu_controller.engine.snapshot.write import SnapshotWriter, describe_scenario
 from bupu_controller.engine.state import State
 from bupu_controller.placement.model.fast_gfa import exact_allocations
@@ -57,7 +59,8 @@ def warm_up(control: Control, start_seconds: float = 0, violation_cost: float = 
     events += [Handover(1, "1", "b"), Handover(1, "2", "a"), Traffic(1, "3", 0.5), Leave(1, "0")]
     events += [Arrive(2, str(vehicle), "a", "far") for vehicle in range(4, 12)]
     engine = Engine(State(region := Region("warm-up", topology, services, control)), make_policy(control))
-    restore(StoredState([SnapshotWriter(engine.state, describe_scenario(region)).snapshot()]), region)
+    restore(StoredState(SnapshotWriter(engine.state, describe_scenario(region)).snapshot()), region)
+    RecordScanner(engine.state).scan([msgspec.json.encode(events)])
     exact_allocations(services[0], 1, [0, 1])
     return [
         outcome

@@ -2,7 +2,6 @@
 
 import time
 from collections.abc import Iterator
-from itertools import chain
 
 import numpy as np
 from msgspec.structs import replace
@@ -10,13 +9,14 @@ from msgspec.structs import replace
 from bupu_controller.engine.agents.report import describe_agents
 from bupu_controller.engine.commands import all_placements
 from bupu_controller.engine.engine import ClosedWindow, Engine
-from bupu_controller.engine.feed.batch import EventBatch
-from bupu_controller.engine.feed.dispatch import Refusal, Source
+from bupu_controller.engine.feed.dispatch import Refusal
+from bupu_controller.engine.feed.scanning import RecordScanner
+from bupu_controller.engine.snapshot.format import StoredScenario
 from bupu_controller.engine.snapshot.write import SnapshotWriter, describe_scenario
 from bupu_controller.engine.state import State
 from bupu_controller.native.arrays import Ints
 from bupu_controller.placement.registry import make_policy
-from bupu_controller.service.kafka.event_records import events_of, in_groups
+from bupu_controller.service.kafka.event_records import RecordGroup, in_groups
 from bupu_controller.service.kafka.state_log import Cursor, Head, StateLog
 from bupu_controller.service.kafka.transaction import TimedWindow, Transaction
 from bupu_controller.service.stopwatch import Stopwatch, TimedPolicy
@@ -27,10 +27,10 @@ from bupu_transport.reading import Record
 
 
 class Pipeline:
-    def __init__(self, state: State, state_log: StateLog, head: Head) -> None:
+    def __init__(self, state: State, state_log: StateLog, head: Head, scenario: StoredScenario | None = None) -> None:
         self._stopwatch = Stopwatch()
         self.engine = Engine(state, TimedPolicy(make_policy(state.region.control), self._stopwatch))
-        self.snapshot_writer = SnapshotWriter(state, describe_scenario(state.region))
+        self.snapshot_writer = SnapshotWriter(state, scenario or describe_scenario(state.region))
         self.key = state.region.name.encode()
         self.head = head
         """What the next transaction stores."""
@@ -38,18 +38,15 @@ class Pipeline:
         """How far the input has been read."""
         self.rewrite_due = False
         """All placements are to be written anew."""
-        self._state_log = state_log
+        self._state_log, self._scanner = state_log, RecordScanner(state)
         self._transaction = Transaction()
 
     def process(self, records: list[Record], position: int) -> Iterator[Transaction]:
         """Each transaction must be committed before the next is asked for. `position` is the offset after these."""
         for group in in_groups(record for record in records if record.key == self.key or not record.key):
             with self._stopwatch.phase("decode"):
-                decoded = list(map(events_of, group))
-                batch, first = EventBatch(self.engine.state, list(chain.from_iterable(decoded))), 0
-            for record, count in zip(group, map(len, decoded), strict=True):
-                yield from self._take(record, batch, first, count)
-                first += count
+                decoded = RecordGroup(group, self.engine.state, self._scanner)
+            yield from self._take(decoded, self.cursor.index if group[0].offset == self.cursor.offset else 0)
         if position > self.cursor.offset:
             self.cursor = replace(self.cursor, offset=position, index=0)
         answered_in_silence = self.engine.answers.outcomes and self.engine.window.empty
@@ -94,20 +91,17 @@ class Pipeline:
         self.cursor, self.head.last_dead_letter = Cursor(partition, offset), ()
         return self.checkpoint()
 
-    def _take(self, record: Record, batch: EventBatch, first: int, count: int) -> Iterator[Transaction]:
-        """The record's events are so many of the batch's, from `first` on."""
-        start = self.cursor.index if record.offset == self.cursor.offset else 0
-        source = Source(record.timestamp / 1000, record.partition, record.offset, first)
-        after = Cursor(record.partition, record.offset + 1)
-        for outcome in self._timed(self.engine.feed_part(batch, first + start, first + count, source)):
+    def _take(self, group: RecordGroup, start: int) -> Iterator[Transaction]:
+        for outcome in self._timed(self.engine.feed_part(group.batch, start, len(group.batch), group.record_of)):
+            sent, partition, offset, first, stop = group.current
             if isinstance(outcome, Refusal):
-                self._refuse(outcome, record.offset, outcome.place - first)
+                self._refuse(outcome, offset, outcome.place - first)
             else:
-                within = Cursor(record.partition, record.offset, outcome.consumed - first)
-                self._add(outcome, after if within.index == count else within, record.timestamp / 1000)
+                place = (offset + 1, 0) if outcome.consumed == stop else (offset, outcome.consumed - first)
+                self._add(outcome, Cursor(partition, *place), sent or 0)
             if self._transaction.is_full:
                 yield self._flush()
-        self.cursor = after
+        self.cursor = Cursor(self.cursor.partition, group.last_offset + 1)
 
     def _timed(self, outcomes: Iterator[ClosedWindow | Refusal]) -> Iterator[ClosedWindow | Refusal]:
         while True:

@@ -19,7 +19,7 @@ from bupu_controller.service.kafka.transaction import Destination, Transaction, 
 from bupu_controller.service.pipeline import Pipeline
 from bupu_controller.service.status import RegionStatus
 from bupu_controller.service.web.metrics import Metrics
-from bupu_controller.service.window_timeout import WindowTimeout
+from bupu_controller.service.window_timeout import WindowTimeout, sets_pace
 from bupu_schemas import topics
 from bupu_schemas.errors import BrokerError, InputError
 from bupu_transport.cluster import Cluster
@@ -123,9 +123,8 @@ class RegionLoop:
             if stop.is_set():
                 return
         now, engine = time.monotonic(), pipeline.engine
-        for record in records:
-            if record.key == pipeline.key:
-                self._timeout.saw(record, now, running_late=engine.window.late > 0)
+        if last := next((r for r in reversed(records) if self._is_from_feed(r) and sets_pace(r)), None):
+            self._timeout.saw(last, now, running_late=engine.window.late > 0)
         self._note_lag(consumer, records)
         if now > self._rewrite_due:
             pipeline.rewrite_due, self._rewrite_due = True, now + self._options.rewrite_every
@@ -146,6 +145,9 @@ class RegionLoop:
         if not engine.is_waiting:
             self._status.settled_offset = pipeline.cursor.offset
 
+    def _is_from_feed(self, record: Record) -> bool:
+        return bool(record.key == self.pipeline.key and header(record, topics.FEED_HEADER) != topics.AGENT)
+
     def _overdue_action(self) -> float | None:
         """The time of a waiting operator's event that a quiet feed has let pass, if the feed's clock is Unix time."""
         engine = self.pipeline.engine
@@ -161,20 +163,16 @@ class RegionLoop:
 
     async def _follow_feed(self, producer: AIOKafkaProducer, consumer: AIOKafkaConsumer, position: int) -> None:
         """When the events topic gets more partitions, feeds move to another. Follow once ours is read to its end."""
-        cluster, key = self._cluster, self.pipeline.key
+        cluster = self._cluster
         new = cluster.partition(topics.EVENTS, self._name)
         if new == self._events or self._events not in cluster.partitions(topics.EVENTS):
             return
-
-        def is_from_feed(record: Record) -> bool:
-            return bool(record.key == key and header(record, topics.FEED_HEADER) != topics.AGENT)
-
         read = self.pipeline.head.earlier_input.get(new.partition, 0)
-        record = await last_record(cluster, [new], is_from_feed, depth=_FEED_SEARCH_DEPTH)
+        record = await last_record(cluster, [new], self._is_from_feed, depth=_FEED_SEARCH_DEPTH)
         if record is None or record.offset < read:
             return
         unread = await last_record(
-            cluster, [self._events], lambda r: is_from_feed(r) and r.offset >= position, depth=_FEED_SEARCH_DEPTH
+            cluster, [self._events], lambda r: self._is_from_feed(r) and r.offset >= position, depth=_FEED_SEARCH_DEPTH
         )
         if unread is None:
             first = (await cluster.with_deadline(consumer.beginning_offsets([new])))[new]

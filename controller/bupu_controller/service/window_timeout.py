@@ -7,6 +7,10 @@ _REPLAY_EXTRA_SECONDS = 60
 """During a replay the timeout is so much longer, so that results do not depend on the replay's speed."""
 
 
+def sets_pace(record: Record) -> bool:
+    return header(record, topics.FEED_HEADER) != topics.OPERATOR
+
+
 class WindowTimeout:
     """A window closes T + `--grace` seconds of real time after the first event that waits in it.
 
@@ -23,12 +27,11 @@ class WindowTimeout:
         """Where the input ended when the timeout ran out."""
 
     def saw(self, record: Record, now: float, *, running_late: bool) -> None:
-        feed = header(record, topics.FEED_HEADER)
-        if feed not in (topics.OPERATOR, topics.AGENT):
-            paced = feed == topics.PACED and not running_late
-            if self._paced or paced:
-                self._since = now
-            self._paced = paced
+        """The feed's newest record."""
+        paced = header(record, topics.FEED_HEADER) == topics.PACED and not running_late
+        if self._paced or paced:
+            self._since = now
+        self._paced = paced
 
     def restart(self) -> None:
         self._window = None

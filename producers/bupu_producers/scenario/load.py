@@ -13,7 +13,7 @@ import msgspec
 from bupu_producers.datasets import locate
 from bupu_producers.files.collection import files_on_disk
 from bupu_producers.files.text import TextFile
-from bupu_producers.scenario.quadrants import leaf_name, quadrant_tree
+from bupu_producers.scenario.quadrants import leaf_name, quadrant_topology, quadrant_tree
 from bupu_producers.scenario.topology import build_topology
 from bupu_producers.synthetic.grid import GridLayout
 from bupu_producers.traces.paper import read_antloc, read_cells
@@ -84,10 +84,14 @@ class Setup:
     @cached_property
     def region(self) -> Region:
         scenario = self.scenario
-        datacenters, poas = self._tree()
         limits = scenario.control.moves_in_flight, scenario.control.moves_in_flight_per_datacenter
         if limits != (None, None) and not scenario.control.acknowledgements:
             raise InputError("a limit on moves in flight needs --acknowledgements")
+        if isinstance(scenario.topology, GridCity):
+            grid = GridLayout(scenario.topology)
+            topology = quadrant_topology(grid.names, grid.cells, grid.positions, grid.height, scenario.levels)
+            return Region(scenario.name, topology, scenario.services, scenario.control)
+        datacenters, poas = self._tree(scenario.topology)
         try:
             topology = build_topology(datacenters, poas, scenario.levels)
         except InputError as error:
@@ -117,21 +121,16 @@ class Setup:
 
     def depends_on_leaf_cpu(self) -> bool:
         """False if every datacenter states its own capacity."""
-        return any(datacenter.capacity is None for datacenter in self._tree()[0])
-
-    def _tree(self) -> tuple[list[Datacenter], list[Poa]]:
         tree = self.scenario.topology
+        return isinstance(tree, GridCity) or any(datacenter.capacity is None for datacenter in self._tree(tree)[0])
+
+    def _tree(self, tree: ListedTree | CellTree) -> tuple[list[Datacenter], list[Poa]]:
         if isinstance(tree, ListedTree) and self._file_tree:
             return self._file_tree.datacenters, list(tree.poas) or self._file_tree.poas
         if isinstance(tree, ListedTree):
             return list(tree.datacenters), list(tree.poas)
-        if isinstance(tree, CellTree):
-            cells, height = read_cells(self.path(tree.cells)), tree.height
-            positions = read_antloc(self.path(tree.antennas)) if tree.antennas else {}
-        else:
-            layout = GridLayout(tree)
-            cells, height = dict(zip(layout.names, layout.cells.tolist(), strict=True)), layout.height
-            positions = dict(zip(layout.names, layout.positions.tolist(), strict=True))
+        cells, height = read_cells(self.path(tree.cells)), tree.height
+        positions = read_antloc(self.path(tree.antennas)) if tree.antennas else {}
         poas = []
         for name in cells:
             x, y = positions.get(name, (None, None))

@@ -1,15 +1,20 @@
 """The paper's tree: an area is cut into quadrants again and again, and those without a PoA are left out."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from itertools import chain, repeat
+from typing import TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
-from bupu_schemas.scenario import Datacenter
+from bupu_producers.scenario.topology import default_capacity, default_cpu_price
+from bupu_schemas.region import Topology
+from bupu_schemas.scenario import Datacenter, Levels
 
 Bounds = tuple[float, float, float, float]
 """West, south, east, north."""
 _MOST_SQUARES = 16
+_Value = TypeVar("_Value")
 
 
 def cells_of(positions: NDArray[np.float64], bounds: Bounds, height: int) -> NDArray[np.int64]:
@@ -46,3 +51,37 @@ def quadrant_tree(cells: Mapping[str, int], height: int) -> list[Datacenter]:
         for number in sorted({cell // 4 ** (level - 1) for cell in occupied}):
             datacenters.append(Datacenter(name=name(level, number), parent=name(level + 1, number // 4)))
     return datacenters + [Datacenter(name=leaf_name(poa), parent=name(1, cell)) for poa, cell in cells.items()]
+
+
+def quadrant_topology(
+    poas: list[str], cells: NDArray[np.int64], positions: NDArray[np.float64], height: int, levels: Levels
+) -> Topology:
+    """What `build_topology` makes of `quadrant_tree`, without an object for each datacenter."""
+    names, parents, counts, above, first = [f"L{height}-0"], [np.array([-1])], [1], None, 0
+    for level in range(height - 1, 0, -1):
+        numbers = np.unique(cells // 4 ** (level - 1))
+        parents.append(np.zeros_like(numbers) if above is None else first + above.searchsorted(numbers // 4))
+        above, first = numbers, len(names)
+        names += [f"L{level}-{number}" for number in numbers.tolist()]
+        counts.append(len(numbers))
+    order, leaves = np.argsort(cells, kind="stable"), np.empty(len(poas), np.int64)
+    leaves[order] = len(names) + np.arange(len(poas))
+    parents.append(first + np.unique(cells).searchsorted(cells[order]))
+    names += map(leaf_name, np.array(poas, object)[order])
+    by_level = list(zip(range(height, -1, -1), [*counts, len(poas)], strict=True))
+
+    def each(value: Callable[[int], _Value]) -> list[_Value]:
+        return list(chain.from_iterable(repeat(value(level), count) for level, count in by_level))
+
+    return Topology(
+        names=names,
+        parent=np.concatenate(parents).tolist(),
+        level=each(int),
+        capacity=each(lambda level: default_capacity(levels, level)),
+        cpu_price=each(lambda level: default_cpu_price(height, level)),
+        link_delay_ms=each(lambda _: levels.link_delay_ms),
+        bandwidth_price=each(lambda _: levels.bandwidth_price),
+        poa_names=poas,
+        poa_datacenter=leaves.tolist(),
+        poa_positions=list(zip(*positions.T.tolist(), strict=True)),
+    )

@@ -29,8 +29,8 @@ def build_topology(datacenters: Sequence[Datacenter], poas: Sequence[Poa], level
         lacking = next(poa.name for poa in poas if poa.x is None or poa.y is None)
         raise InputError(f"PoA {lacking!r} has no x and y, though others have")
 
-    capacities = [(height + 1) * levels.leaf_cpu for height in range(level[0] + 1)]
-    prices = [2.0 ** (level[0] - height) for height in range(level[0] + 1)]
+    capacities = [default_capacity(levels, height) for height in range(level[0] + 1)]
+    prices = [default_cpu_price(level[0], height) for height in range(level[0] + 1)]
     return Topology(
         names=list(index),
         parent=parent,
@@ -43,6 +43,14 @@ def build_topology(datacenters: Sequence[Datacenter], poas: Sequence[Poa], level
         poa_datacenter=[index[poa.datacenter] for poa in poas],
         poa_positions=positions or None,
     )
+
+
+def default_capacity(levels: Levels, level: int) -> int:
+    return (level + 1) * levels.leaf_cpu
+
+
+def default_cpu_price(root_level: int, level: int) -> float:
+    return 2.0 ** (root_level - level)
 
 
 def _refuse_repeats(what: str, names: list[str]) -> None:

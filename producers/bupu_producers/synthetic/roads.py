@@ -43,7 +43,7 @@ class Roads:
         """By axis, by the road's western or southern junction, and by sample."""
 
 
-class _Traffic:
+class Driving:
     """Each vehicle is so many metres past a junction, on one of four headings."""
 
     def __init__(self, city: Drivers, roads: Roads, seed: int) -> None:
@@ -90,7 +90,7 @@ class _Traffic:
 
 def drive(city: Drivers, roads: Roads, seed: int, service_of: Callable[[str], str]) -> Iterator[Step]:
     """One step a second from time 0. A vehicle whose trip ends hands its id to a new one somewhere else."""
-    traffic = _Traffic(city, roads, seed)
+    traffic = Driving(city, roads, seed)
     vehicles, names = np.arange(city.vehicles).astype(str).astype(object), roads.names
     poas, new = traffic.poas(), np.arange(city.vehicles)
     for second in range(city.seconds):

@@ -46,6 +46,7 @@ class Topics:
                 value=value,
                 topic="bupu.events",
                 partition=0,
+                headers=(),
                 offset=len(self.events),
                 timestamp=round(1000 * sent),
             )
@@ -109,13 +110,12 @@ def test_a_restart_after_any_commit_changes_no_command_report_or_dead_letter(pol
 
 def test_snapshots_are_chunked_and_keep_the_state_bounded(monkeypatch):
     monkeypatch.setattr(state_log_module, "_CHUNK_BYTES", 100)
-    monkeypatch.setattr(state_log_module, "_LEAST_BYTES", 0)
     topics, sizes = after_fleet(), []
     for second in range(1, 60):
         topics.send(town(), [Handover(second, "x", "ac"[second % 2]), Tick(second + 1)])
         topics.run(town())
         sizes.append(len(topics.state))
-    assert len(transcript(topics.windows)) == 59 and max(sizes) < 40
+    assert len(transcript(topics.windows)) == 59 and max(sizes[40:]) <= max(sizes[:40]) + 16 < 250
     assert max(len(value) for key, value in topics.state.items() if not key.endswith(b"head")) == 101
 
 

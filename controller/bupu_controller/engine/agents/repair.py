@@ -32,10 +32,10 @@ def evict_failed(state: State) -> Ints:
 
 def exclusions(state: State, slots: Ints) -> Exclusions | None:
     """Where these chains may not start. None if nothing has failed."""
-    failures, index = state.agents.failures, state.tree.index
+    failures = state.agents.failures
     if not (avoided := failures.avoided()) and not failures.chains:
         return None
-    closed = np.zeros(len(state.used), np.bool_)
+    closed, index = np.zeros(len(state.used), np.bool_), state.tree.index
     closed[[index[name] for name in avoided if name in index]] = True
     lists = np.full((1 + len(failures.chains), MOST_AVOIDED), NOWHERE, np.int32)
     waits, list_of = np.zeros(len(lists), np.bool_), np.zeros(len(state.fleet.rows), np.int32)

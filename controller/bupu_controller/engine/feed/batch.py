@@ -1,14 +1,16 @@
-"""Decoded events as arrays, with their PoAs and services looked up. It knows nothing of the fleet or the clock."""
+"""Events as arrays, with their PoAs and services looked up. It knows nothing of the fleet or the clock."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from itertools import repeat
-from typing import Any, get_args
+from typing import Any, NamedTuple, get_args
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from bupu_controller.engine.reasons import ARRIVAL, DEPARTURE, HANDOVER, TRAFFIC
 from bupu_controller.engine.state import UNNAMED, State
-from bupu_controller.native.arrays import NOWHERE, Ints
+from bupu_controller.native.arrays import NOWHERE, Ints, Records, kernel
+from bupu_controller.native.name_index import hashes_of
 from bupu_controller.native.text_columns import TextColumn
 from bupu_schemas.events import AgentEvent, Arrive, BadEvent, Event, Handover, Leave, Traffic
 
@@ -31,28 +33,41 @@ EVENT_ROW = np.dtype(
 NO_VEHICLE = 127
 """In place of a reason, for the events that are neither a vehicle's nor an agent's."""
 OF_AGENT = 126
-_REASON_OF: dict[type, int] = {Arrive: ARRIVAL, Handover: HANDOVER, Traffic: TRAFFIC, Leave: DEPARTURE}
-_REASON_OF |= dict.fromkeys(get_args(AgentEvent), OF_AGENT)
+REASON_OF: dict[type, int] = {Arrive: ARRIVAL, Handover: HANDOVER, Traffic: TRAFFIC, Leave: DEPARTURE}
+REASON_OF |= dict.fromkeys(get_args(AgentEvent), OF_AGENT)
+
+
+class EventColumns(NamedTuple):
+    reasons: ArrayLike
+    times: ArrayLike
+    loads: ArrayLike
+    vehicles: TextColumn
+    poas: TextColumn
+    services: TextColumn
+    """With no value where an event names none."""
 
 
 class EventBatch:
-    """`events`, `rows` and `vehicles` have one entry for each event."""
+    """`rows`, `vehicles` and their `hashes` have one entry for each event, and `event` gives it whole."""
 
-    def __init__(self, state: State, events: Sequence[Event | BadEvent]) -> None:
+    def __init__(self, state: State, columns: EventColumns, event: Callable[[int], Event | BadEvent]) -> None:
+        self.event, self.vehicles, self.hashes = event, columns.vehicles, hashes_of(columns.vehicles)
+        self.rows = rows = np.zeros(len(self.vehicles.spans), EVENT_ROW)
+        rows["reason"], rows["time"], rows["load"] = columns.reasons, columns.times, columns.loads
+        rows["poa"] = state.poa_index.numbers(columns.poas)
+        rows["service"], rows["fallback_service"] = self._services(state, columns.services)
+        self._room = _count_room(rows, self.vehicles.spans)
+
+    @classmethod
+    def of(cls, state: State, events: Sequence[Event | BadEvent]) -> "EventBatch":
         def column(field: str, otherwise: object) -> list[Any]:
             return list(map(getattr, events, repeat(field), repeat(otherwise)))
 
-        self.events, self.vehicles = events, TextColumn.of(column("vehicle", ""))
-        self.rows = rows = np.zeros(len(events), EVENT_ROW)
-        rows["reason"] = list(map(_REASON_OF.get, map(type, events), repeat(NO_VEHICLE)))
-        rows["time"], rows["load"] = column("time", None), column("load", 1.0)
-        rows["poa"] = state.poa_index.numbers(TextColumn.of(column("poa", "")))
-        rows["service"], rows["fallback_service"] = self._services(state, column("service", None))
-        admissible = (rows["service"] >= 0) | (rows["fallback_service"] >= 0)
-        joins, leaves = admissible & (rows["reason"] <= HANDOVER), rows["reason"] == DEPARTURE
-        sizes = np.diff(self.vehicles.spans)[:, 0]
-        self._room = np.zeros((len(rows) + 1, 4), np.int64)
-        self._room[1:] = np.column_stack([joins, joins * sizes, leaves, leaves * sizes]).cumsum(axis=0)
+        reasons = list(map(REASON_OF.get, map(type, events), repeat(NO_VEHICLE)))
+        vehicles, poas, services = (TextColumn.of(column(field, None)) for field in ("vehicle", "poa", "service"))
+        services = services.only(services.text[services.spans[:, 0]] == ord('"'))
+        columns = EventColumns(reasons, column("time", None), column("load", 1.0), vehicles, poas, services)
+        return cls(state, columns, events.__getitem__)
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -67,12 +82,22 @@ class EventBatch:
         counts: list[int] = (self._room[stop] - self._room[first]).tolist()
         return counts
 
-    def _services(self, state: State, names: list[str | None]) -> tuple[Ints, Ints]:
-        numbers = state.service_numbers
-        named = np.fromiter(map(numbers.get, names, repeat(NOWHERE)), np.int32, len(names))
-        default = state.region.control.default_service
-        fallback = np.full(len(names), NOWHERE if default is None else numbers[default])
-        if default is None:
-            for place in np.flatnonzero((named == UNNAMED) & (self.rows["reason"] == ARRIVAL)).tolist():
-                fallback[place] = numbers[state.service_mix(getattr(self.events[place], "vehicle", ""))]
+    def _services(self, state: State, names: TextColumn) -> tuple[Ints, Ints]:
+        named = np.where(names.spans[:, 1] == 0, UNNAMED, state.service_index.numbers(names))
+        numbers, default = state.service_numbers, state.region.control.default_service
+        fallback = np.full(len(named), NOWHERE if default is None else numbers[default])
+        if default is None and len(places := np.flatnonzero((named == UNNAMED) & (self.rows["reason"] == ARRIVAL))):
+            fallback[places] = [numbers[state.service_mix(name)] for name in self.vehicles.pick(places).values()]
         return named, fallback
+
+
+@kernel
+def _count_room(rows: Records, spans: Ints) -> Ints:
+    """What `room` gives, for the events before each."""
+    room = np.zeros((len(rows) + 1, 4), np.int64)
+    for place, row in enumerate(rows):
+        joins = row["reason"] <= HANDOVER and max(row["service"], row["fallback_service"]) >= 0
+        leaves, size = row["reason"] == DEPARTURE, spans[place, 1] - spans[place, 0]
+        room[place + 1, 0], room[place + 1, 1] = room[place, 0] + joins, room[place, 1] + joins * size
+        room[place + 1, 2], room[place + 1, 3] = room[place, 2] + leaves, room[place, 3] + leaves * size
+    return room

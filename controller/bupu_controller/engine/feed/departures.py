@@ -1,11 +1,12 @@
 """Vehicles that have left lately, so that an older event which comes again does not bring them back."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
-from bupu_controller.native.arrays import NOWHERE, Floats, Ints, Records, lean_kernel, with_room
-from bupu_controller.native.name_index import IndexArrays, NameIndex, add_name, find_name
+from bupu_controller.native.arrays import NOWHERE, Floats, Ints, Records, distinct, lean_kernel, with_room
+from bupu_controller.native.name_index import IndexArrays, NameIndex, add_name, find_name, hashes_of, look_ahead
 from bupu_controller.native.text_columns import TextColumn
 
 DEPARTURE_ROW = np.dtype(
@@ -26,10 +27,12 @@ class DepartureArrays(NamedTuple):
 
 
 class Departures:
-    def __init__(self, vehicles: list[str] | None = None, rows: Records | None = None) -> None:
-        self.names = NameIndex(vehicles or ())
-        self._rows = with_room(np.zeros(0, DEPARTURE_ROW) if rows is None else rows.copy(), 1)
-        self._serial = np.array([self._rows["serial"].max()])
+    def __init__(
+        self,
+    ) -> None:
+        self.names = NameIndex()
+        self._rows = np.zeros(1, DEPARTURE_ROW)
+        self._serial = np.zeros(1, np.int64)
         self._oldest = -np.inf
 
     @property
@@ -48,9 +51,18 @@ class Departures:
         self.make_room(len(times), int(np.diff(vehicles.spans).sum()))
         _add_all(self.arrays, vehicles, times, marks, now)
 
-    def newer_than(self, serial: int) -> tuple[list[str], Records]:
-        numbers = np.flatnonzero(self._rows["serial"] > serial) if self.serial > serial else np.zeros(0, np.int64)
-        return self.names.names(numbers).values(), self._rows[numbers]
+    def restore(self, vehicles: TextColumn, rows: Records) -> None:
+        """Of two entries of a vehicle, the later one counts."""
+        self.make_room(len(rows), len(vehicles.text))
+        _restore_all(self.arrays, vehicles, hashes_of(vehicles), rows)
+        self._serial[0] = rows["serial"].max(initial=0)
+
+    def newer_than(self, serial: int, also: Callable[[int], Ints]) -> tuple[TextColumn, Records]:
+        """`also` chooses further entries by their numbers, given how many there may be."""
+        serials = self._rows["serial"]
+        more, new = also(len(serials)), np.flatnonzero(serials[: len(serials) * (self.serial > serial)] > serial)
+        numbers = distinct(new, more[serials[more] > 0])
+        return self.names.names(numbers), self._rows.take(numbers)
 
     def forget_before(self, time: float, now: float) -> None:
         if self._oldest < time:
@@ -80,3 +92,13 @@ def remember(departures: DepartureArrays, names: TextColumn, line: int, time: fl
 def _add_all(departures: DepartureArrays, names: TextColumn, times: Floats, marks: int, now: float) -> None:
     for line in range(len(times)):
         remember(departures, names, line, times[line], marks, now)
+
+
+@lean_kernel
+def _restore_all(departures: DepartureArrays, names: TextColumn, hashes: Ints, rows: Records) -> None:
+    for line in range(len(rows)):
+        look_ahead(departures.names, hashes, line)
+        number, cell, digest = find_name(departures.names, names, line)
+        departures.rows[add_name(departures.names, names, line, cell, digest) if number == NOWHERE else number] = rows[
+            line
+        ]

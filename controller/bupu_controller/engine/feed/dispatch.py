@@ -4,7 +4,8 @@ The state is stored with each closed window, and after a crash the event that cl
 event has settled is noted in the state before the window closes, and taking it a second time changes nothing more.
 """
 
-from collections.abc import Iterator
+import sys
+from collections.abc import Callable, Iterator
 from math import inf
 from typing import NamedTuple, cast
 
@@ -29,7 +30,8 @@ class Source(NamedTuple):
     partition: int = 0
     offset: int = 0
     first: int = 0
-    """The place of its first event in the batch."""
+    stop: int = sys.maxsize
+    """Where its events begin and end in the batch."""
 
 
 class Refusal(NamedTuple):
@@ -70,16 +72,18 @@ class Dispatcher:
         lead = _UNCONFIRMED_LEADS * self._clock.lead
         return self._clock.start - (self._most_jump if self._guard.founder is None else min(lead, self._most_jump))
 
-    def feed(self, batch: EventBatch, index: int, stop: int, source: Source) -> Steps:
+    def feed(self, batch: EventBatch, index: int, stop: int, record_of: Callable[[int], Source]) -> Steps:
         while index < stop:
             if batch.rows[index]["reason"] == OF_AGENT:
-                first, index = index, batch.agents_end(index, stop)
-                yield from self._agents_events(cast(list[AgentEvent], batch.events[first:index]), index, source)
+                source = record_of(index)
+                first, index = index, batch.agents_end(index, min(stop, source.stop))
+                events = cast(list[AgentEvent], list(map(batch.event, range(first, index))))
+                yield from self._agents_events(events, index, source)
                 continue
             if self._guard.is_settled:  # the usual case, in one compiled loop
                 index = self._window.take(batch, index, stop, self._far_behind, self._clock.end)
             if index < stop and batch.rows[index]["reason"] != OF_AGENT:
-                yield from self._feed_one(batch, index, source)
+                yield from self._feed_one(batch, index, record_of(index))
                 index += 1
 
     def time_out(self, until: float | None) -> Steps:
@@ -108,7 +112,7 @@ class Dispatcher:
             yield Close(consumed, instant=True)
 
     def _feed_one(self, batch: EventBatch, index: int, source: Source) -> Steps:
-        event, origin = batch.events[index], Origin(source.partition, source.offset, index - source.first)
+        event, origin = batch.event(index), Origin(source.partition, source.offset, index - source.first)
         if isinstance(event, BadEvent):
             yield Refusal(index, event, origin)
         elif isinstance(event, Reset):
@@ -213,7 +217,7 @@ class Dispatcher:
         while (place := guard.next_to_release()) is not None:
             held, event = guard.held[place], guard.held[place].event
             moves = not isinstance(event, Action) and held.time >= self._clock.end
-            if moves and self._counts_for_time(EventBatch(self._state, [event]), 0, cast(VehicleEvent, event)):
+            if moves and self._counts_for_time(EventBatch.of(self._state, [event]), 0, cast(VehicleEvent, event)):
                 guard.founder, guard.behind, guard.moving_to = None, [], held.time
                 guard.note_move(None, held.time, held.sent)
                 yield from self._move_clock(held.time, index)
@@ -239,7 +243,7 @@ class Dispatcher:
         elif isinstance(held.event, VehicleEvent) and held.time > self._clock.end + self._most_jump:
             yield Refusal(index, self._time_jump(held.event), held.origin)
         elif isinstance(held.event, VehicleEvent):
-            yield from self._take(EventBatch(self._state, [held.event]), 0, index, held.origin)
+            yield from self._take(EventBatch.of(self._state, [held.event]), 0, index, held.origin)
 
     def _time_jump(self, event: VehicleEvent | Tick) -> BadEvent:
         reason = f"time {event.time:.15g} is over {self._most_jump:g} s ahead of window {self._clock.label}"

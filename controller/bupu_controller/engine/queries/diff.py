@@ -2,7 +2,8 @@
 
 from bupu_controller.engine.engine import Engine
 from bupu_controller.engine.queries.preview import MOST_COMMANDS, next_window
-from bupu_controller.engine.snapshot.restore import StoredState, restore
+from bupu_controller.engine.snapshot.merge import StoredState
+from bupu_controller.engine.snapshot.restore import restore
 from bupu_controller.engine.snapshot.scenario_change import find_stranded, release_stranded, with_removed_hosts
 from bupu_controller.engine.snapshot.write import describe_scenario
 from bupu_controller.placement.registry import make_policy

@@ -4,8 +4,9 @@ import numpy as np
 
 from bupu_controller.engine.engine import Engine
 from bupu_controller.engine.queries.explain import datacenter_number
-from bupu_controller.engine.snapshot.format import StateChange
-from bupu_controller.engine.snapshot.restore import StoredState, restore
+from bupu_controller.engine.snapshot.format import Part
+from bupu_controller.engine.snapshot.merge import StoredState
+from bupu_controller.engine.snapshot.restore import restore
 from bupu_controller.engine.state import State
 from bupu_controller.placement.registry import make_policy
 from bupu_schemas.api import Preview
@@ -15,10 +16,10 @@ from bupu_schemas.outputs import WindowReport
 MOST_COMMANDS = 10_000
 
 
-def preview(snapshot: StateChange, like: State, action: Action) -> Preview:
+def preview(snapshot: list[Part], like: State, action: Action) -> Preview:
     """Close one window on a copy. Of `like`, only the region and the tree are read, which never change."""
     datacenter_number(like, action.datacenter)
-    engine = Engine(restore(StoredState([snapshot]), like.region, like.tree), make_policy(like.region.control))
+    engine = Engine(restore(StoredState(snapshot), like.region, like.tree), make_policy(like.region.control))
     before = engine.describe()
     engine.window.actions.append(action)
     return next_window(engine, before)

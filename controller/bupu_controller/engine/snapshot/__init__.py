@@ -1,4 +1,5 @@
 """The state as plain values that can be stored. `service.kafka.state_log` puts them into Kafka.
 
-Read `format` for what is stored, then `write` and `restore`. `scenario_change` fits a stored state to another tree.
+Read `format` for what is stored, then `write`, `merge` and `restore`.
+`scenario_change` fits a stored state to another tree.
 """

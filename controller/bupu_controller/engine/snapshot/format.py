@@ -1,4 +1,7 @@
-"""The stored form of the state, version 2: a snapshot, then one change for each window. See docs/guarantees.md."""
+"""The stored form of the state, version 2. See docs/guarantees.md.
+
+It is a list of parts: the scenario, and then for each window some `StoredRows` and a `StateChange`.
+"""
 
 import numpy as np
 from msgspec import Struct, field
@@ -65,6 +68,16 @@ class StoredArray(Struct):
     values: bytes
     changed: bytes | None = None
     """One bit for each element; `values` holds those that are set. None: it holds all."""
+    is_new: bool = False
+    """The other elements are 0, whatever earlier changes say."""
+
+
+class StoredRows(Struct):
+    columns: dict[str, bytes]
+    """One for each field of STORED_ROW."""
+    vehicles: bytes
+    """As JSON Lines."""
+    allocations: list[tuple[int, ...]]
 
 
 class StoredCopies(Struct):
@@ -78,7 +91,7 @@ class StoredCopies(Struct):
     allocations: list[tuple[int, ...]]
 
 
-class StateChange(Struct):
+class StateChange(Struct, omit_defaults=True):
     """What a window has changed. A `name` below is the key in the stored format, and must stay."""
 
     seq: int
@@ -89,19 +102,22 @@ class StateChange(Struct):
     augmentation: float
     drained: list[str]
     capacities: dict[str, int]
-    rows: dict[str, bytes]
-    """A column for each field of STORED_ROW."""
-    vehicles: list[str]
-    allocations: list[tuple[int, ...]]
     memory: dict[str, StoredArray]
+    rows: dict[str, bytes] = {}
+    vehicles: list[str] = []
+    allocations: list[tuple[int, ...]] = []
     scenario: StoredScenario | None = field(default=None, name="legend")
-    """In a snapshot, which holds every row and replaces all before it."""
+    """Version 1 has these four here, and no other parts. Its first change holds the scenario and every row."""
     feed: FeedState | None = None
     """Version 1 has neither this nor the departures."""
-    departed: list[str] = []
+    departed: bytes = b""
+    """Their ids, as JSON Lines."""
     departures: bytes = b""
-    """A DEPARTURE_ROW for each of `departed`: those that are new since the last change."""
+    """A DEPARTURE_ROW for each of those."""
     copies: StoredCopies | None = None
     """Of the vehicles that have any. It replaces that of the change before."""
     agents: AgentsState | None = None
     """With acknowledgements."""
+
+
+Part = StoredScenario | StoredRows | StateChange

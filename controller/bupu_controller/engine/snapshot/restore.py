@@ -1,106 +1,32 @@
-"""Rebuild the state from a snapshot and the changes after it. It needs no old event and asks no policy."""
-
-from collections.abc import Iterable
-from typing import Any
+"""Rebuild the state from what was stored. It needs no old event and asks no policy."""
 
 import numpy as np
-from numpy.typing import NDArray
 
-from bupu_controller.engine.copies.table import COPIES_ROW, COPY, Copies
-from bupu_controller.engine.feed.departures import DEPARTURE_ROW, Departures
-from bupu_controller.engine.snapshot.format import (
-    COPIED,
-    FROM_LATEST,
-    NOT_IN_VERSION_1,
-    STORED_ROW,
-    StateChange,
-    StoredCopies,
-    StoredScenario,
-)
+from bupu_controller.engine.fleet import look_ahead
+from bupu_controller.engine.snapshot.format import COPIED, FROM_LATEST, StoredScenario
+from bupu_controller.engine.snapshot.merge import StoredState
 from bupu_controller.engine.snapshot.write import describe_scenario
 from bupu_controller.engine.state import FeedState, State
-from bupu_controller.native.arrays import NOWHERE, Ints, Records, kernel, with_room
+from bupu_controller.native.arrays import NOWHERE, Ints, Records, kernel
 from bupu_controller.native.name_index import NameIndex
+from bupu_controller.native.prefetch import prefetch
 from bupu_controller.native.text_columns import TextColumn
 from bupu_controller.placement.model.routes import Routes, is_detour, route_price
 from bupu_controller.placement.model.tree import Tree
-from bupu_schemas.region import Region, Topology
-from bupu_schemas.scenario import Service
+from bupu_schemas.region import Region
+
+_ROWS_AT_ONCE = 20_000
+"""So that the rows stay in the CPU's cache while their fields are filled in."""
 
 
-class StoredState:
-    """The changes, merged. The first must be a snapshot."""
-
-    def __init__(self, changes: Iterable[StateChange]) -> None:
-        rows: Records = np.zeros(0, STORED_ROW)
-        vehicles: Records = np.zeros(0, object)
-        self.allocations: list[tuple[int, ...]] = []
-        self.memory: dict[str, NDArray[Any]] = {}
-        departed: list[str] = []
-        departures: list[bytes] = []
-        for change in changes:
-            if change.scenario is not None:
-                self.scenario: StoredScenario = change.scenario
-            columns = {name: np.frombuffer(column, STORED_ROW[name]) for name, column in change.rows.items()}
-            slots, held = columns["slot"], columns["allocation"]
-            columns["allocation"] = np.where(held == NOWHERE, NOWHERE, held + len(self.allocations))
-            self.allocations += change.allocations
-            rows, vehicles = (with_room(array, int(slots.max(initial=-1)) + 1) for array in (rows, vehicles))
-            for name, column in (NOT_IN_VERSION_1 | columns).items():
-                rows[name][slots] = column
-            vehicles[slots] = np.array(change.vehicles, object)
-            self._remember(change)
-            if change.window is None:  # a reset drops them
-                departed, departures = [], []
-            departed += change.departed
-            departures.append(change.departures)
-            self.last = change
-        self.rows, self.vehicles = rows[rows["id"] > 0], vehicles[rows["id"] > 0].tolist()
-        self.rows["chain"] = np.where(self.rows["chain"] > 0, self.rows["chain"], self.rows["id"])
-        kept = self.last.copies or StoredCopies([], {}, b"", {}, [])
-        self.watched: Ints = np.array(kept.slots, np.int64)
-        blank = Copies(in_use=True)
-        blank.make_room(len(self.watched))
-        self.copies, self.copies_rows = blank.table, blank.rows
-        stored = np.unpackbits(np.frombuffer(kept.places, np.uint8), count=self.copies.size).reshape(self.copies.shape)
-        for name, data in kept.rows.items():
-            self.copies_rows[name] = np.frombuffer(data, COPIES_ROW[name])
-        for name, data in kept.copies.items():
-            self.copies[name][stored.view(np.bool_)] = np.frombuffer(data, COPY[name])
-        self.copies["allocation"] = np.where(
-            self.copies["host"] == NOWHERE, NOWHERE, self.copies["allocation"] + len(self.allocations)
-        )
-        self.allocations += kept.allocations
-        newest = dict(zip(departed, range(len(departed)), strict=True))
-        self.departed = list(newest)
-        self.departures: Records = np.frombuffer(b"".join(departures), DEPARTURE_ROW)[list(newest.values())]
-
-    def _remember(self, change: StateChange) -> None:
-        before, self.memory = self.memory, {}
-        for name, stored in change.memory.items():
-            values = np.frombuffer(stored.values, stored.dtype)
-            self.memory[name] = values.copy() if stored.changed is None else before[name]
-            if stored.changed is not None:
-                changed = np.unpackbits(np.frombuffer(stored.changed, np.uint8), count=stored.length).view(np.bool_)
-                self.memory[name][changed] = values
-
-    def placeholder_region(self, region: Region) -> Region:
-        """A flat region with the stored names: enough to release every chain when the real one is gone."""
-        names, poas = self.scenario.datacenters, self.scenario.poas
-        rest, free = len(names) - 1, [0.0] * len(names)
-        parents, levels = [-1] + [0] * rest, [min(1, rest)] + [0] * rest
-        topology = Topology(names, parents, levels, [1] * len(names), free, free, free, poas, [0] * len(poas), None)
-        services = tuple(Service(name=name, target_delay_ms=1) for name in self.scenario.services)
-        return Region(region.name, topology, services, region.control)
-
-
-def restore(stored: StoredState, region: Region, tree: Tree | None = None) -> State:
+def restore(stored: StoredState, region: Region, tree: Tree | None = None, now: StoredScenario | None = None) -> State:
+    """`tree` and `now` are the region's own, if they are at hand."""
     state, last, scenario = State(region, tree), stored.last, stored.scenario
     tree = state.tree
     state.seq, state.last_id, state.id_at_reset = last.seq, last.last_id, last.id_at_reset
     state.feed, state.augmentation = last.feed or FeedState(), last.augmentation
-    state.departures = Departures(stored.departed, stored.departures)
-    if stored.memory and scenario.has_same_memory_as(describe_scenario(region)):
+    state.departures.restore(stored.departed, stored.departures)
+    if stored.memory and scenario.has_same_memory_as(now or describe_scenario(region)):
         state.memory = stored.memory
     if last.window is not None:
         state.clock.open_at(last.window)
@@ -121,30 +47,30 @@ def _renumber(numbers: Ints, then: list[str], now: list[str]) -> Ints:
 
 
 def _restore_rows(state: State, stored: StoredState) -> None:
-    tree, demands, scenario, saved = state.tree, state.demands, stored.scenario, stored.rows
-    slots = saved["slot"]
-    services = _renumber(saved["service"], scenario.services, [service.name for service in state.region.services])
-    state.fleet.restore(slots, stored.vehicles)
-    rows = state.fleet.rows
-    for name in COPIED:
-        rows[name][slots] = saved[name]
-    rows["poa"][slots] = _renumber(saved["poa"], scenario.poas, tree.poa_names)
-    for name in ("host", "previous_host"):
-        rows[name][slots] = _renumber(saved[name], scenario.datacenters, tree.names)
-    rows["target"] = rows["host"]
-
-    latest = state.fleet.latest
-    for name, live_name in FROM_LATEST.items():
-        latest[live_name][slots] = saved[name]
-    latest["service"][slots], latest["poa"][slots], latest["present"][slots] = services, rows["poa"][slots], True
-
-    demand = demands.add(services, saved["load"])
+    tree, demands, scenario, saved = state.tree, state.demands, stored.scenario, dict(stored.rows)
+    saved["service"] = _renumber(saved["service"], scenario.services, [one.name for one in state.region.services])
+    saved["poa"] = _renumber(saved["poa"], scenario.poas, tree.poa_names)
+    saved["host"], saved["previous_host"] = _renumber(
+        np.stack([saved["host"], saved["previous_host"]]), scenario.datacenters, tree.names
+    )
     allocations = np.append(demands.add_allocations(stored.allocations), NOWHERE)
-    allocation = allocations[saved["allocation"]]
-    rows["demand"][slots], rows["allocation"][slots] = demand, allocation
-    rows["slack"][slots] = demands.slacks(demand, allocation)
-    rows["held"][slots] = np.where(allocation == NOWHERE, 0, demands.minimal_cpu["units"][allocation])
-    rows["units"] = rows["held"]
+    saved["demand"], saved["allocation"] = (
+        demands.add(saved["service"], saved["load"]),
+        allocations[saved["allocation"]],
+    )
+    state.fleet.restore(saved["slot"], stored.vehicles)
+    rows, latest = state.fleet.rows, state.fleet.latest
+    for first in range(0, len(saved["slot"]), _ROWS_AT_ONCE):
+        part = {name: column[first : first + _ROWS_AT_ONCE] for name, column in saved.items()}
+        slots, allocation = part["slot"].astype(np.int64), part["allocation"]
+        for name in (*COPIED, "demand", "allocation"):
+            rows[name][slots] = part[name]
+        rows["target"][slots], rows["slack"][slots] = part["host"], demands.slacks(part["demand"], allocation)
+        held = np.where(allocation == NOWHERE, 0, demands.minimal_cpu["units"][allocation])
+        rows["held"][slots] = rows["units"][slots] = held
+        for name, live_name in (FROM_LATEST | {"service": "service", "poa": "poa"}).items():
+            latest[live_name][slots] = part[name]
+        latest["present"][slots] = True
     _restore_copies(state, stored, allocations)
 
 
@@ -193,7 +119,8 @@ def _add_up(state: State) -> None:
 
 @kernel
 def _note_routes(slots: Ints, rows: Records, demands: Records, routes: Routes) -> None:
-    for slot in slots:
+    for turn, slot in enumerate(slots):
+        prefetch(routes.bandwidth_price, look_ahead(rows, slots, turn, routes, demands)["poa"])
         row = rows[slot]
         row["bandwidth_cost"] = demands[row["demand"]]["traffic"] * route_price(routes, row["poa"], row["host"])
         row["detour"] = is_detour(routes, row["poa"], row["host"])

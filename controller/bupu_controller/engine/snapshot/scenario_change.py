@@ -1,14 +1,13 @@
 """Carry a stored state over into a scenario whose datacenters, PoAs or services are not the same."""
 
 from collections import Counter
-from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
 from msgspec.structs import replace
 
 from bupu_controller.engine.copies.table import OLD
-from bupu_controller.engine.snapshot.restore import StoredState
+from bupu_controller.engine.snapshot.merge import StoredState
 from bupu_controller.engine.snapshot.write import describe_scenario
 from bupu_controller.native.arrays import NOWHERE, Bools, Ints, distinct
 from bupu_schemas.outputs import Command
@@ -57,7 +56,11 @@ def release_stranded(stored: StoredState, stranded: Stranded, region: str) -> li
     scenario, last, releases = stored.scenario, stored.last, []
     window = int(last.window or 0) if (last.window or 0) % 1 == 0 else last.window or 0
     standbys = dict(zip(stored.watched.tolist(), stored.copies[:, OLD + 1 :], strict=True))
-    for row, vehicle in zip(stored.rows[stranded.rows], compress(stored.vehicles, stranded.rows), strict=True):
+    places = np.flatnonzero(stranded.rows)
+    if not len(places):
+        return []
+    for place, vehicle in zip(places.tolist(), stored.vehicles.pick(places).values(), strict=True):
+        row = {name: column[place] for name, column in stored.rows.items()}
         for chain in (row, *standbys.get(row["slot"], ())):
             if chain["host"] != NOWHERE:
                 last.seq += 1
@@ -75,7 +78,7 @@ def release_stranded(stored: StoredState, stranded: Stranded, region: str) -> li
         stored.copies[stays],
         stored.copies_rows[stays],
     )
-    stored.rows, stored.vehicles = stored.rows[~stranded.rows], list(compress(stored.vehicles, ~stranded.rows))
+    stored.keep_rows(~stranded.rows)
     return releases
 
 
@@ -83,6 +86,8 @@ def with_removed_hosts(stored: StoredState, region: Region) -> Region:
     """Chains must migrate away from a datacenter that was removed. So until the scenario changes again it stays in the
     tree, under the root, with no capacity and on no PoA's path.
     """
+    if stored.scenario.datacenters == region.topology.names:
+        return region
     kept = _with_empty_datacenters(region, stored.scenario.datacenters[len(region.topology.names) :])
     if kept is not region and describe_scenario(kept).model == stored.scenario.model:
         return kept

@@ -1,6 +1,8 @@
-"""Describe the state for storing: all of it as a snapshot, or what one window has changed."""
+"""Describe the state for storing: all of it as a snapshot, or one window's change."""
 
 import hashlib
+from collections.abc import Iterator
+from functools import partial
 from typing import Any, TypeVar
 
 import msgspec
@@ -12,16 +14,20 @@ from bupu_controller.engine.snapshot.format import (
     COPIED,
     FROM_LATEST,
     STORED_ROW,
+    Part,
     StateChange,
     StoredArray,
     StoredCopies,
+    StoredRows,
     StoredScenario,
 )
 from bupu_controller.engine.state import State
-from bupu_controller.native.arrays import NOWHERE, Ints, Records
+from bupu_controller.native.arrays import NOWHERE, Ints, Records, distinct
 from bupu_schemas.region import Region
 
-_Part = TypeVar("_Part")
+SHARES = 16
+_BLOCK, _ROWS_A_PART = 256, 30_000
+_Struct = TypeVar("_Struct")
 
 
 def describe_scenario(region: Region) -> StoredScenario:
@@ -39,37 +45,39 @@ def digest(value: object) -> str:
 
 
 class SnapshotWriter:
-    """Describes the state as the last closed window left it."""
+    """Describes the state as the last closed window left it.
+
+    Beside what has changed, each change holds one share of all the rest. So the last `SHARES` changes hold everything,
+    and no window has to wait for a whole snapshot.
+    """
 
     def __init__(self, state: State, scenario: StoredScenario) -> None:
         self._state, self.scenario = state, scenario
         self._recorded_memory = {name: array.copy() for name, array in state.memory.items()}
         self._departures, self._departures_serial = state.departures, state.departures.serial
 
-    def snapshot(self) -> StateChange:
+    def snapshot(self) -> Iterator[Part]:
         self._recorded_memory, self._departures_serial = {}, 0
-        change = self.change(self._state.fleet.present())
-        change.scenario = self.scenario
-        return change
+        yield self.scenario
+        yield from self._parts(self._state.fleet.present(), None)
 
-    def change(self, slots: Ints) -> StateChange:
+    def change(self, slots: Ints, share: int) -> Iterator[Part]:
+        fleet = self._state.fleet
+        due = _in_share(len(fleet.rows), share)
+        return self._parts(distinct(slots, due[fleet.rows["id"][due] > 0]), share)
+
+    def _parts(self, slots: Ints, share: int | None) -> Iterator[Part]:
         state = self._state
-        drained, capacities = state.operator_changes()
-        rows = state.fleet.rows.take(slots)
-        held, latest = rows["allocation"] != NOWHERE, state.fleet.latest.take(slots)
-        columns: dict[str, Records] = {name: rows[name] for name in COPIED}
-        columns |= {name: latest[live_name] for name, live_name in FROM_LATEST.items()}
-        columns["slot"], columns["allocation"] = slots, rows["allocation"]
-        allocations, columns["allocation"][held] = state.demands.allocations(rows["allocation"][held])
+        for first in range(0, len(slots), _ROWS_A_PART):
+            yield self._rows(slots[first : first + _ROWS_A_PART])
         if state.departures is not self._departures:  # a reset has dropped them
             self._departures, self._departures_serial = state.departures, 0
-        departed, departures = state.departures.newer_than(self._departures_serial)
-        self._departures_serial = state.departures.serial
-        for name in ("service", "load"):
-            columns[name] = state.demands.table[name][rows["demand"]]
-        if state.region.control.acknowledgements:
-            columns["start_seq"] = state.copies.start_seq[slots]
-        return StateChange(
+        departed, departures = state.departures.newer_than(self._departures_serial, partial(_in_share, share=share))
+        self._departures_serial, (drained, capacities) = state.departures.serial, state.operator_changes()
+        before, self._recorded_memory, memory = self._recorded_memory, {}, {}
+        for name, array in state.memory.items():
+            memory[name], self._recorded_memory[name] = _difference(before.get(name), array, share)
+        yield StateChange(
             seq=state.seq,
             last_id=state.last_id,
             id_at_reset=state.id_at_reset,
@@ -77,16 +85,32 @@ class SnapshotWriter:
             augmentation=state.augmentation,
             drained=drained,
             capacities=capacities,
-            rows={name: column.astype(STORED_ROW[name]).tobytes() for name, column in columns.items()},
-            vehicles=state.fleet.vehicles.names(slots).values(),
-            allocations=allocations,
-            memory=self._memory_change(),
+            memory=memory,
             feed=_copy(state.feed),
-            departed=departed,
+            departed=departed.copy().text.tobytes(),
             departures=departures.tobytes(),
             copies=self._copies(),
             agents=_copy(state.agents) if state.region.control.acknowledgements else None,
         )
+
+    def _rows(self, slots: Ints) -> StoredRows:
+        state = self._state
+        rows, latest = state.fleet.rows.take(slots), state.fleet.latest.take(slots)
+        held, demands = rows["allocation"] != NOWHERE, state.demands.table.take(rows["demand"])
+        columns: dict[str, Records] = {name: rows[name] for name in COPIED}
+        columns |= {name: latest[live_name] for name, live_name in FROM_LATEST.items()}
+        columns |= {
+            "slot": slots,
+            "allocation": rows["allocation"],
+            "service": demands["service"],
+            "load": demands["load"],
+        }
+        columns["chain"] = np.where(rows["chain"] == rows["id"], 0, rows["chain"])
+        allocations, columns["allocation"][held] = state.demands.allocations(rows["allocation"][held])
+        if state.region.control.acknowledgements:
+            columns["start_seq"] = state.copies.start_seq[slots]
+        stored = {name: column.astype(STORED_ROW[name]).tobytes() for name, column in columns.items()}
+        return StoredRows(stored, state.fleet.vehicles.names(slots).copy().text.tobytes(), allocations)
 
     def _copies(self) -> StoredCopies | None:
         if not len(slots := (copies := self._state.copies).watched):
@@ -101,12 +125,8 @@ class SnapshotWriter:
             slots.tolist(), _columns(copies.rows[slots]), np.packbits(stored).tobytes(), _columns(table), allocations
         )
 
-    def _memory_change(self) -> dict[str, StoredArray]:
-        before, self._recorded_memory = self._recorded_memory, {k: v.copy() for k, v in self._state.memory.items()}
-        return {name: _difference(before.get(name), array) for name, array in self._recorded_memory.items()}
 
-
-def _copy(part: _Part) -> _Part:
+def _copy(part: _Struct) -> _Struct:
     return msgspec.msgpack.decode(msgspec.msgpack.encode(part), type=type(part))
 
 
@@ -114,8 +134,22 @@ def _columns(table: Records) -> dict[str, bytes]:
     return {name: table[name].tobytes() for name in table.dtype.names or ()}
 
 
-def _difference(before: NDArray[Any] | None, now: NDArray[Any]) -> StoredArray:
-    if before is None or before.dtype != now.dtype or len(before) != len(now):
-        return StoredArray(now.dtype.str, len(now), now.tobytes())
-    changed = before != now
-    return StoredArray(now.dtype.str, len(now), now[changed].tobytes(), np.packbits(changed).tobytes())
+def _in_share(count: int, share: int | None) -> Ints:
+    """Of the numbers below `count`. A number stays in its share when there come to be more."""
+    if share is None:
+        return np.zeros(0, np.int64)
+    numbers = (np.arange(share * _BLOCK, count, SHARES * _BLOCK)[:, None] + np.arange(_BLOCK)).ravel()
+    return numbers[: numbers.searchsorted(count)]
+
+
+def _difference(before: NDArray[Any] | None, now: NDArray[Any], share: int | None) -> tuple[StoredArray, NDArray[Any]]:
+    """And `before`, brought up to date. An element that has been 0 all along is left out."""
+    is_new = before is None or before.dtype != now.dtype or len(before) > len(now)
+    if before is None or is_new or len(before) < len(now):
+        shorter, before = now[:0] if before is None or is_new else before, np.zeros(len(now), now.dtype)
+        before[: len(shorter)] = shorter
+    changed, due = before != now, _in_share(len(now), share)
+    changed[due] |= now[due] != 0
+    places = np.flatnonzero(changed)
+    before[places] = values = now[places]
+    return StoredArray(now.dtype.str, len(now), values.tobytes(), np.packbits(changed).tobytes(), is_new), before

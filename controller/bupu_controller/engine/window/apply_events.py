@@ -6,14 +6,16 @@ import numpy as np
 
 from bupu_controller.engine.agents.repair import evict_failed
 from bupu_controller.engine.copies.violations import count_violations
+from bupu_controller.engine.fleet import look_ahead
 from bupu_controller.engine.reasons import ARRIVAL, CAPACITY, DEPARTURE, DRAIN, HANDOVER, IDLE, RETRY, SCENARIO, TRAFFIC
 from bupu_controller.engine.state import State
 from bupu_controller.engine.window.loads import fill_in_demands
 from bupu_controller.engine.window.open import OpenWindow
 from bupu_controller.native.arrays import NOWHERE, Floats, Ints, Records, distinct, kernel
+from bupu_controller.native.prefetch import LEAD, prefetch
 from bupu_controller.placement.augmentation import augmented, needed_augmentation
 from bupu_controller.placement.model.demands import find_minimal_cpu
-from bupu_controller.placement.model.routes import Routes, round_trip
+from bupu_controller.placement.model.routes import Routes, prefetch_routes, round_trip
 from bupu_schemas.events import Action, Drain, Undrain
 
 
@@ -63,7 +65,6 @@ def apply_events(state: State, window: OpenWindow) -> AppliedEvents:
         rows,
         state.last_id,
         state.routes,
-        demands.table,
         state.chains_by_service,
         state.clock.end,
         *instant,
@@ -125,7 +126,6 @@ def _apply_vehicle_events(
     rows: Records,
     last_id: int,
     routes: Routes,
-    demands: Records,
     chains_by_service: Ints,
     end: float,
     begun: Ints,
@@ -134,7 +134,10 @@ def _apply_vehicle_events(
 ) -> int:
     """Returns the last chain id. A handover or a new load makes a chain critical here, when `meets_target` fails."""
     last_before = last_id
-    for event in events:
+    for turn, event in enumerate(events):
+        prefetch(rows, events[min(turn + 2 * LEAD, len(events) - 1)]["slot"])
+        coming = events[min(turn + LEAD, len(events) - 1)]
+        prefetch_routes(routes, rows[coming["slot"]]["poa"] if coming["reason"] == TRAFFIC else coming["poa"])
         reason, row, time = event["reason"], rows[event["slot"]], event["time"]
         if reason == ARRIVAL:
             last_id += 1
@@ -142,7 +145,7 @@ def _apply_vehicle_events(
             row["chain"], row["cause"] = last_id, ARRIVAL
             chains_by_service[event["service"]] += 1
             continue
-        service, violating = demands[row["demand"]]["service"], not np.isnan(row["violating_since"])
+        service, violating = event["service"], not np.isnan(row["violating_since"])
         if reason == HANDOVER:
             row["poa"] = event["poa"]
         elif reason == TRAFFIC:
@@ -182,7 +185,8 @@ def _free_critical_and_surplus_cpu(
     seconds: Floats,
 ) -> None:
     """A chain that is critical or gone loses its target and its CPU. Any other keeps the least CPU that it needs."""
-    for slot in slots:
+    for turn, slot in enumerate(slots):
+        prefetch(used, look_ahead(rows, slots, turn, routes, demands)["host"])
         row = rows[slot]
         demand = demands[row["demand"]]
         if not np.isnan(row["violating_since"]):

@@ -6,6 +6,7 @@ import numpy as np
 
 from bupu_controller.engine.agents.flights import over_limits
 from bupu_controller.engine.agents.repair import are_excluded
+from bupu_controller.engine.fleet import look_ahead
 from bupu_controller.engine.reasons import MAKE_ROOM, OPTIMISE, RESHUFFLE
 from bupu_controller.engine.state import State
 from bupu_controller.native.arrays import NOWHERE, Bools, Ints, Records, kernel
@@ -103,6 +104,7 @@ def _move(
     """Apply the moves in `used`. Returns each chain's units, or -1 where it would miss its target."""
     units = np.zeros(len(slots), np.int32)
     for move in range(len(slots)):
+        look_ahead(rows, slots, move, routes, demands)
         row, datacenter = rows[slots[move]], datacenters[move]
         if row["target"] != NOWHERE:
             used[row["target"]] -= row["units"]

@@ -19,7 +19,8 @@ from bupu_controller.engine.feed.staleness import (
 from bupu_controller.engine.reasons import ARRIVAL, DEPARTURE, HANDOVER, IDLE, TRAFFIC
 from bupu_controller.engine.state import UNNAMED, State
 from bupu_controller.native.arrays import NOWHERE, Ints, Record, Records, lean_kernel, with_room
-from bupu_controller.native.name_index import LISTED, IndexArrays, add_name, find_name, remove_name
+from bupu_controller.native.name_index import LISTED, IndexArrays, add_name, find_name, look_ahead, remove_name
+from bupu_controller.native.prefetch import prefetch
 from bupu_controller.native.text_columns import TextColumn
 from bupu_schemas.events import Action, Arrive, BadEvent, Event, Handover, Withdraw
 from bupu_schemas.limits import MAX_FLEET
@@ -100,7 +101,9 @@ class OpenWindow:
             state.departures.make_room(departures, departure_bytes)
         self._events = with_room(self._events, int(counts[_ROWS]) + stop - first + arrivals)
         bounds = float(earliest), float(end)
-        first = _take_events(batch.rows, batch.vehicles, first, stop, bounds, self._known(), self._events, counts)
+        first = _take_events(
+            batch.rows, batch.vehicles, batch.hashes, first, stop, bounds, self._known(), self._events, counts
+        )
         for number, times in enumerate(counts[:_ROWS].tolist()):
             if times:
                 self.count(_COUNTED[number], times)
@@ -116,7 +119,7 @@ class OpenWindow:
 
     def unknown_name(self, batch: EventBatch, index: int) -> BadEvent | None:
         """A fault that does not depend on the event's time or on the fleet."""
-        event, row = batch.events[index], batch.rows[index]
+        event, row = batch.event(index), batch.rows[index]
         if isinstance(event, Action | Withdraw) and event.datacenter not in self._state.tree.index:
             return refuse("unknown-datacenter", f"unknown datacenter {event.datacenter!r}", event)
         if isinstance(event, Arrive | Handover) and row["poa"] == NOWHERE:
@@ -127,7 +130,7 @@ class OpenWindow:
 
     def refuse_vehicle_event(self, batch: EventBatch, index: int) -> BadEvent:
         """For one at which `take` has stopped. A departure is remembered, since its arrival may yet come, late."""
-        event, state, row = batch.events[index], self._state, batch.rows[index]
+        event, state, row = batch.event(index), self._state, batch.rows[index]
         assert not isinstance(event, BadEvent)
         vehicle = batch.vehicles.pick(np.array([index]))
         if _judge(batch.rows, batch.vehicles, index, self._known())[0] == _FLEET_FULL:
@@ -145,6 +148,7 @@ class OpenWindow:
         self._events = with_room(self._events, first + len(slots))
         rows = self.events[first:]
         rows["slot"], rows["reason"], rows["time"], rows["late"] = slots, reason, time, False
+        rows["service"] = fleet.latest["service"][slots]
         fleet.latest["present"][slots] = False
         fleet.vehicles.remove(slots)
 
@@ -206,6 +210,7 @@ def _service_for_new_vehicle(event: Record) -> int:
 def _take_events(
     events: Records,
     names: TextColumn,
+    hashes: Ints,
     first: int,
     stop: int,
     bounds: tuple[float, float],
@@ -214,6 +219,7 @@ def _take_events(
     counts: Ints,
 ) -> int:
     for index in range(first, stop):
+        prefetch(known.latest, look_ahead(known.vehicles, hashes, index))
         event = events[index]
         reason, time = event["reason"], event["time"]
         if reason >= OF_AGENT or time >= bounds[1]:

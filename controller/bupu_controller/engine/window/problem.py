@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from bupu_controller.engine.agents import flights, repair
 from bupu_controller.engine.state import State
 from bupu_controller.native.arrays import NOWHERE, Bools, Floats, Ints, Records, kernel
+from bupu_controller.native.prefetch import LEAD, prefetch
 from bupu_controller.placement.augmentation import augmented
 from bupu_controller.placement.model.chains import Chains, tabulate
 from bupu_controller.placement.model.routes import Routes
@@ -151,6 +152,7 @@ def _gather(rows: Records, slots: Ints) -> tuple[Ints, Ints, Ints, Ints]:
     ids = np.empty(len(slots), np.int64)
     columns = np.empty((3, len(slots)), np.int32)
     for chain in range(len(slots)):
+        prefetch(rows, slots[min(chain + 2 * LEAD, len(slots) - 1)])
         row = rows[slots[chain]]
         ids[chain] = row["id"]
         columns[0, chain], columns[1, chain], columns[2, chain] = row["poa"], row["demand"], row["host"]

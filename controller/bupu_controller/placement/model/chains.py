@@ -5,6 +5,7 @@ from dataclasses import dataclass, fields
 import numpy as np
 
 from bupu_controller.native.arrays import NOWHERE, Bools, Floats, Ints, Records, kernel
+from bupu_controller.native.prefetch import LEAD, prefetch
 from bupu_controller.placement.model.demands import Demands
 from bupu_controller.placement.model.tree import Tree, step_of
 
@@ -120,6 +121,11 @@ def _options(
     """Fills `units` and `cost`, and returns each chain's reach."""
     reach = np.zeros(len(path), np.int32)
     for chain in range(len(path)):
+        coming = min(chain + LEAD, len(path) - 1)
+        prefetch(delay, poa[coming])
+        prefetch(bandwidth_price, poa[coming])
+        prefetch(table, demand[coming])
+        prefetch(cpu_price, path[coming, 0])
         need = table[demand[chain]]
         minimal = need["first"]
         for step in range(path.shape[1]):

@@ -5,7 +5,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from bupu_controller.native.arrays import NOWHERE, Ints, Records, distinct, lean_kernel, with_room
+from bupu_controller.native.arrays import NOWHERE, Ints, Records, distinct, lean_kernel, whole_rows, with_room
 from bupu_controller.placement.gfa import Allocation
 from bupu_controller.placement.model import fast_gfa
 from bupu_controller.placement.model.delay import NEVER, ChainDelay
@@ -44,7 +44,9 @@ class Demands:
     def add(self, services: Ints, loads: Records) -> Ints:
         """The number of a demand for each service and load."""
         values, load_numbers = np.unique(loads, return_inverse=True)
-        kinds, kind_numbers = np.unique(load_numbers * len(self.services) + services, return_inverse=True)
+        kinds, kind_numbers = _ranks_among(
+            load_numbers * len(self.services) + services, len(values) * len(self.services)
+        )
         first, self.count = self.count, self.count + len(kinds)
         self.table = with_room(self.table, self.count)
         new, unsure, done = self.table[first : self.count], np.zeros(len(kinds), np.bool_), 0
@@ -73,10 +75,13 @@ class Demands:
 
     def allocations(self, numbers: Ints) -> tuple[list[tuple[int, ...]], Ints]:
         """The different ones among these, and each one's place in that list."""
-        used, places = np.unique(numbers, return_inverse=True)
-        listed: dict[tuple[int, ...], int] = {}
-        merged = [listed.setdefault(cpu, len(listed)) for cpu in map(tuple, self.cpu[used].tolist())]
-        return [cpu[: len(cpu) - cpu.count(0)] for cpu in listed], np.array(merged, np.int32)[places]
+        used, places = _ranks_among(numbers, self._rows)
+        cpu = self.cpu[used]
+        kinds = firsts = np.zeros(len(used), np.int64)
+        for vm in range(0, cpu.shape[1], 2):
+            pairs = cpu[:, vm : vm + 2].astype(np.int64) @ [1, 1 << 16][: cpu.shape[1] - vm]
+            _, firsts, kinds = np.unique(kinds << 32 | pairs, return_index=True, return_inverse=True)
+        return [tuple(row[: len(row) - row.count(0)]) for row in cpu[firsts].tolist()], kinds.astype(np.int32)[places]
 
     def slacks(self, demands: Ints, allocations: Ints) -> Ints:
         """The round trips that chains tolerate on CPU that they were given for another demand."""
@@ -91,17 +96,20 @@ class Demands:
 
     def keep_only(self, demands: Ints, allocations: Ints) -> tuple[Ints, Ints]:
         """Drop all others. Returns the new numbers of these; an allocation may be NOWHERE."""
-        kept = distinct(np.arange(len(self.services)), demands)
-        table = self.table.take(kept)
-        sizes = table["end"] - table["first"]
-        listed = np.repeat(table["end"] - sizes.cumsum(), sizes) + np.arange(sizes.sum())
-        rows = distinct(listed, allocations[allocations != NOWHERE])
-        table["first"] = rows.searchsorted(table["first"])
-        table["end"] = table["first"] + sizes
-        self.table, self.minimal_cpu, self.cpu = table, self.minimal_cpu.take(rows), self.cpu[rows]
-        self.count, self._rows = len(table), len(rows)
+        kept, places = _ranks_among(np.concatenate([np.arange(len(self.services)), demands]), self.count)
+        self.count = len(kept)
+        table = self.table[: self.count]
+        whole_rows(table)[:] = whole_rows(self.table).take(kept)
+        edges = np.bincount(table["first"], minlength=self._rows + 1) - np.bincount(
+            table["end"], minlength=self._rows + 1
+        )
+        is_used = edges.cumsum() > 0
+        is_used[allocations[allocations != NOWHERE]] = True
+        rows, before = np.flatnonzero(is_used), (is_used.cumsum() - is_used).astype(np.int32)
+        table["first"], table["end"] = before[table["first"]], before[table["end"]]
+        self.minimal_cpu, self.cpu, self._rows = self.minimal_cpu.take(rows), self.cpu[rows], len(rows)
         self._make_room(1)
-        return kept.searchsorted(demands), np.where(allocations == NOWHERE, NOWHERE, rows.searchsorted(allocations))
+        return places[len(self.services) :], np.where(allocations == NOWHERE, NOWHERE, before[allocations])
 
     def _make_room(self, rows: int) -> None:
         self.minimal_cpu, self.cpu = (with_room(array, self._rows + rows) for array in (self.minimal_cpu, self.cpu))
@@ -111,6 +119,15 @@ class Demands:
 
     def _find_exact_slack(self, service: int, load: float, cpu: tuple[int, ...]) -> int:
         return ChainDelay(self.services[service], load).slack(cpu)
+
+
+def _ranks_among(numbers: Ints, limit: int) -> tuple[Ints, Ints]:
+    """As `np.unique` with its inverse, for numbers below the limit. Many are marked, which is quicker than sorting."""
+    if 20 * len(numbers) < limit:
+        return np.unique(numbers, return_inverse=True)
+    is_used = np.zeros(limit, np.bool_)
+    is_used[numbers] = True
+    return np.flatnonzero(is_used), (is_used.cumsum(dtype=np.int32) - 1)[numbers]
 
 
 @lean_kernel

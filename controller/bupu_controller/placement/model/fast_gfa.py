@@ -11,9 +11,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bupu_controller.native.arrays import Bools, Floats, Ints, Records, kernel, lean_kernel
+from bupu_controller.native.arrays import Bools, Floats, Ints, Record, Records, kernel, lean_kernel
 from bupu_controller.placement.gfa import Allocation, get_feasible_allocations
 from bupu_controller.placement.model.delay import NEVER, ChainDelay
+from bupu_controller.placement.model.routes import MOST_ROUND_TRIPS
 from bupu_controller.placement.model.tree import NS_PER_MS
 from bupu_schemas.scenario import Service
 
@@ -66,10 +67,11 @@ def allocate(
     services: ServiceArrays, round_trips: Ints, demands: Records, unsure: Bools, minimal: Records, cpu: Ints, row: int
 ) -> tuple[int, int]:
     """Write the demands' minimal allocations from `row` on, while they surely fit. Returns how many demands are done,
-    and the next free row. An `unsure` one gets none.
+    and the next free row. An `unsure` one gets none. Close loads often have the same ones, and share their rows.
     """
     all_least, all_extra = np.empty((2, cpu.shape[1]), np.int64)
     all_spare = np.empty(cpu.shape[1])
+    last = np.full(len(services.vms), -1)
     for number in range(len(demands)):
         demand = demands[number]
         service = demand["service"]
@@ -100,7 +102,24 @@ def allocate(
                 sure = slack != UNSURE and _give_one_unit(work, vm_load, spare, extra, error)
         row = row if sure else demand["first"]
         demand["end"], unsure[number] = row, not sure
+        if sure and last[service] >= 0 and _are_alike(demands[last[service]], demand, minimal, cpu, round_trips):
+            row, other = demand["first"], demands[last[service]]
+            demand["first"], demand["end"] = other["first"], other["end"]
+        last[service] = number if sure else -1
     return len(demands), row
+
+
+@lean_kernel
+def _are_alike(one: Record, other: Record, minimal: Records, cpu: Ints, round_trips: Ints) -> bool:
+    """Slacks are only ever compared with the round trips, unless there were too many of those to list."""
+    shift = other["first"] - one["first"]
+    alike = other["end"] - one["end"] == shift and len(round_trips) < MOST_ROUND_TRIPS
+    for row in range(one["first"], one["end"] if alike else 0):
+        served = np.searchsorted(round_trips, minimal[row]["slack"], side="right")
+        alike = alike and served == np.searchsorted(round_trips, minimal[row + shift]["slack"], side="right")
+        for vm in range(cpu.shape[1]):
+            alike = alike and cpu[row, vm] == cpu[row + shift, vm]
+    return bool(alike)
 
 
 @kernel

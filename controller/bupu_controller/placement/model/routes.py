@@ -5,11 +5,12 @@ from typing import NamedTuple
 import numpy as np
 
 from bupu_controller.native.arrays import NOWHERE, Floats, Ints, distinct, lean_kernel
+from bupu_controller.native.prefetch import prefetch
 from bupu_controller.placement.model.tree import Tree, step_of
 
 TOO_FAR = 1 << 62
 """The round trip to a datacenter off the path, where detours are not allowed."""
-_MOST_ROUND_TRIPS = 2000
+MOST_ROUND_TRIPS = 2000
 
 
 class Routes(NamedTuple):
@@ -47,13 +48,19 @@ class Routes(NamedTuple):
             down.append(distinct(self.delay_to_root[below] - self.delay_to_root[above]))
             above = self.parent[above]
         downs = distinct(*down)
-        if len(on_paths) * len(downs) <= _MOST_ROUND_TRIPS**2:
+        if len(on_paths) * len(downs) <= MOST_ROUND_TRIPS**2:
             sums = distinct(np.add.outer(on_paths, downs).ravel())
-            if len(sums) <= _MOST_ROUND_TRIPS:
+            if len(sums) <= MOST_ROUND_TRIPS:
                 return sums
         return distinct(
-            on_paths, np.ceil(np.linspace(0, on_paths[-1] + downs[-1] + 1, _MOST_ROUND_TRIPS)).astype(np.int64)
+            on_paths, np.ceil(np.linspace(0, on_paths[-1] + downs[-1] + 1, MOST_ROUND_TRIPS)).astype(np.int64)
         )
+
+
+@lean_kernel
+def prefetch_routes(routes: Routes, poa: int) -> None:
+    prefetch(routes.paths, poa)
+    prefetch(routes.delay, poa)
 
 
 @lean_kernel

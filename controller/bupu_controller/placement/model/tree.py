@@ -1,5 +1,7 @@
 """A region's datacenter tree as arrays. It knows nothing of chains."""
 
+from functools import cached_property
+
 import numpy as np
 
 from bupu_controller.native.arrays import NOWHERE, Floats, Ints, lean_kernel
@@ -14,7 +16,6 @@ class Tree:
 
     def __init__(self, topology: Topology) -> None:
         self.names = topology.names
-        self.index = {name: number for number, name in enumerate(self.names)}
         self.poa_names = topology.poa_names
         self.parent: Ints = np.array(topology.parent, np.int32)
         self.level: Ints = np.array(topology.level, np.int32)
@@ -39,6 +40,10 @@ class Tree:
             self.bandwidth_price[:, step] = self.bandwidth_price[:, step - 1] + self.link_price[below]
         self.paths.flags.writeable = False
         self.path_length: Ints = (self.paths != NOWHERE).sum(axis=1, dtype=np.int32)
+
+    @cached_property
+    def index(self) -> dict[str, int]:
+        return {name: number for number, name in enumerate(self.names)}
 
 
 @lean_kernel

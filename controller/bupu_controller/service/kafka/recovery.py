@@ -7,8 +7,10 @@ from typing import NamedTuple
 from msgspec.structs import replace
 
 from bupu_controller.engine.feed.time_guard import TimeGuard
-from bupu_controller.engine.snapshot.restore import StoredState, restore
+from bupu_controller.engine.snapshot.merge import StoredState
+from bupu_controller.engine.snapshot.restore import restore
 from bupu_controller.engine.snapshot.scenario_change import find_stranded, release_stranded, with_removed_hosts
+from bupu_controller.engine.snapshot.write import describe_scenario
 from bupu_controller.engine.state import FeedState, State
 from bupu_controller.service.kafka.discovery import Found, Published, is_made_anew
 from bupu_controller.service.kafka.state_log import VERSION, Cursor, DamagedError, Head, StateLog
@@ -90,13 +92,14 @@ def carry_on(
             raise InputError(f"{mismatch}. {_WAY_OUT}") from None
         return _start_over(region, found, head, stored)
     releases = release_stranded(stored, stranded, region.name) if stored and stranded else []
-    state = State(region) if stored is None else restore(stored, with_removed_hosts(stored, region))
-    pipeline, notes = Pipeline(state, found.state_log, replace(head, places=found.places)), []
+    now = describe_scenario(region := with_removed_hosts(stored, region) if stored else region)
+    state = State(region) if stored is None else restore(stored, region, now=now)
+    pipeline, notes = Pipeline(state, found.state_log, replace(head, places=found.places), now), []
     # Version 1 did not store whether the placements were whole.
     pipeline.rewrite_due = head.places.get(topics.PLACEMENTS) != found.places.get(topics.PLACEMENTS)
     if pipeline.rewrite_due and head.places:
         notes.append("the placements topic has lost records: writing them anew")
-    if stored is not None and not stored.scenario.is_same_as(pipeline.snapshot_writer.scenario):
+    if stored is not None and not stored.scenario.is_same_as(now):
         found.state_log.snapshot_due = True
         pipeline.engine.window.check_all_chains = state.clock.running
     if not (stranded and stranded.rows.any()):

@@ -1,29 +1,32 @@
 """A region's records in the state topic, version 2.
 
-The state log is a list of chunks, keyed `<region>/<number>`: a snapshot, then a change for each window. A new snapshot
-starts again at number 0, so compaction keeps the topic bounded. `<region>/head` says how many chunks count, and
-where the input stands. All are written in the transaction of the window that they describe.
+The state log is a list of chunks, keyed `<region>/<number>`: the scenario, then a change for each window. The last few
+changes hold the whole state, and older ones are deleted, so compaction keeps the topic bounded. `<region>/head` says
+which chunks count, and where the input stands. All are written in the transaction of the window that they describe.
 """
 
-from collections.abc import Iterator
+from collections import deque
+from collections.abc import Iterable, Iterator
+from itertools import chain
 
 import cramjam
 import msgspec
 from msgspec import Struct, field
 
-from bupu_controller.engine.snapshot.format import StateChange
-from bupu_controller.engine.snapshot.restore import StoredState
-from bupu_controller.engine.snapshot.write import SnapshotWriter
+from bupu_controller.engine.snapshot.format import Part, StateChange, StoredRows, StoredScenario
+from bupu_controller.engine.snapshot.merge import StoredState
+from bupu_controller.engine.snapshot.write import SHARES, SnapshotWriter
 from bupu_controller.native.arrays import Ints
 from bupu_schemas.errors import InputError
 
 VERSION = 2
 _CHUNK_BYTES = 500_000
-_MOST_CHUNKS = 1000
-_LEAST_BYTES = 1_000_000
-"""A new snapshot is due when the changes outweigh the last one threefold, and at least this much."""
-_MORE, _LAST = b"\x01", b"\x00"
-"""A chunk's first byte says whether its change goes on in the next chunk."""
+_MORE = 1
+_KINDS: dict[int, type[Part]] = {0: StateChange, 2: StoredRows, 3: StoredScenario}
+"""A chunk's first byte says that its part goes on in the next chunk, or else which kind of part ends here."""
+_MARKS = {kind: mark for mark, kind in _KINDS.items()}
+_LEVEL = -1
+"""Of zstd."""
 
 KeyValue = tuple[bytes, bytes | None]
 
@@ -61,6 +64,10 @@ class Head(Struct):
     """By topic."""
     earlier_input: dict[int, int] = {}
     """How far the region had read in each events partition that it has left."""
+    deleted: tuple[int, int] = (0, 0)
+    """Of the chunks below `chunks`, where those that no longer count begin and end."""
+    share: int = 0
+    """Of the state, that the next change is to hold."""
 
 
 class DamagedError(InputError):
@@ -77,8 +84,10 @@ class StateLog:
         self._chunk_bytes = min(_CHUNK_BYTES, most_bytes)
         self._prefix = f"{region}/".encode()
         self._found: dict[bytes, bytes | None] = {}
-        self._records: list[KeyValue] = []
-        self._chunks = self._snapshot_bytes = self._change_bytes = 0
+        self._records: dict[bytes, bytes | None] = {}
+        self._chunks = self._share = 0
+        self._deleted = 0, 0
+        self._change_ends: deque[int] = deque()
         self.snapshot_due = True
 
     def read(self, key: bytes | None, value: bytes | None) -> None:
@@ -100,8 +109,9 @@ class StateLog:
     def load(self, head: Head) -> StoredState | None:
         """The state, unless the head is all that is stored. Raises DamagedError."""
         found, self._found, self._chunks = self._found, {}, head.chunks
+        self._deleted, self._share = head.deleted, head.share
         try:
-            stored = StoredState(self._changes(found)) if head.chunks else None
+            stored = StoredState(self._parts(found)) if head.chunks else None
         except (msgspec.DecodeError, cramjam.DecompressionError) as error:
             raise DamagedError(str(error)) from None
         self.snapshot_due = stored is None
@@ -109,41 +119,53 @@ class StateLog:
 
     def record(self, snapshot_writer: SnapshotWriter, slots: Ints) -> None:
         """Note a window's change, or a snapshot if one is due."""
-        outgrown = self._change_bytes > max(_LEAST_BYTES, 3 * self._snapshot_bytes)
-        snapshot = (
-            self.snapshot_due or outgrown or self._chunks > _MOST_CHUNKS + self._snapshot_bytes // self._chunk_bytes
-        )
-        change = snapshot_writer.snapshot() if snapshot else snapshot_writer.change(slots)
-        data = bytes(cramjam.zstd.compress(msgspec.msgpack.encode(change), level=1))
-        before = self._chunks
-        if snapshot:
-            self._chunks, self._snapshot_bytes, self._change_bytes, self.snapshot_due = 0, len(data), 0, False
+        if self.snapshot_due:
+            self._delete(self._kept())
+            self._chunks, self._change_ends, self.snapshot_due = 0, deque(), False
+            self._append(snapshot_writer.snapshot())
         else:
-            self._change_bytes += len(data)
-        for start in range(0, len(data), self._chunk_bytes):
-            end = start + self._chunk_bytes
-            self._records.append((self._key(self._chunks), (_MORE if end < len(data) else _LAST) + data[start:end]))
-            self._chunks += 1
-        self._records += [(self._key(stale), None) for stale in range(self._chunks, before)]
+            self._append(snapshot_writer.change(slots, self._share))
+            self._share = (self._share + 1) % SHARES
+        self._change_ends.append(self._chunks)
+        while len(self._change_ends) > SHARES:
+            end = self._change_ends.popleft()
+            self._delete(range(self._deleted[1], end))
+            self._deleted = self._deleted[0], end
 
     def flush(self, head: Head) -> list[KeyValue]:
         """The records for one transaction."""
-        records, self._records, head.chunks = self._records, [], self._chunks
-        return [*records, (self._prefix + b"head", msgspec.json.encode(head))]
+        records, self._records = self._records, {}
+        head.chunks, head.deleted, head.share = self._chunks, self._deleted, self._share
+        return [*records.items(), (self._prefix + b"head", msgspec.json.encode(head))]
+
+    def _append(self, parts: Iterable[Part]) -> None:
+        for part in parts:
+            data = memoryview(cramjam.zstd.compress(msgspec.msgpack.encode(part), level=_LEVEL))
+            for start in range(0, len(data), self._chunk_bytes):
+                end = start + self._chunk_bytes
+                mark = _MORE if end < len(data) else _MARKS[type(part)]
+                self._records[self._key(self._chunks)] = bytes([mark]) + data[start:end]
+                self._chunks += 1
+            if isinstance(part, StoredScenario):
+                self._deleted = self._chunks, self._chunks
+
+    def _delete(self, chunks: Iterable[int]) -> None:
+        self._records |= dict.fromkeys(map(self._key, chunks))
+
+    def _kept(self) -> Iterable[int]:
+        return chain(range(self._deleted[0]), range(self._deleted[1], self._chunks))
 
     def _key(self, number: int) -> bytes:
         return b"%s%d" % (self._prefix, number)
 
-    def _changes(self, found: dict[bytes, bytes | None]) -> Iterator[StateChange]:
-        data = b""
-        for number in range(self._chunks):
-            if not (chunk := found.pop(b"%d" % number, None)):
+    def _parts(self, found: dict[bytes, bytes | None]) -> Iterator[Part]:
+        data = bytearray()
+        for number in self._kept():
+            if not (chunk := found.pop(b"%d" % number, None)) or chunk[0] not in (_MORE, *_KINDS):
                 raise DamagedError(f"chunk {number} of {self._chunks} is missing")
-            data += chunk[1:]
-            if chunk[:1] == _LAST:
-                if self._snapshot_bytes:
-                    self._change_bytes += len(data)
-                else:
-                    self._snapshot_bytes = len(data)
-                yield msgspec.msgpack.decode(cramjam.zstd.decompress(data), type=StateChange)
-                data = b""
+            data += memoryview(chunk)[1:]
+            if chunk[0] != _MORE:
+                if _KINDS[chunk[0]] is StateChange:
+                    self._change_ends.append(number + 1)
+                yield msgspec.msgpack.decode(cramjam.zstd.decompress(data), type=_KINDS[chunk[0]])
+                data = bytearray()

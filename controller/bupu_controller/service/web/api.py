@@ -14,7 +14,7 @@ from aiohttp import web
 
 from bupu_controller.engine.queries.explain import NotFoundError, describe_datacenter, explain, slot_of
 from bupu_controller.engine.queries.preview import preview
-from bupu_controller.engine.snapshot.format import StateChange
+from bupu_controller.engine.snapshot.format import Part
 from bupu_controller.engine.snapshot.write import SnapshotWriter
 from bupu_controller.engine.state import State
 from bupu_controller.service.controller import Controller
@@ -88,8 +88,8 @@ class Api:
             raise InputError(f"not an operator's event: {error}") from None
         pipeline = self._region_loop(status).pipeline
 
-        def snapshot(state: State) -> StateChange:
-            return SnapshotWriter(state, pipeline.snapshot_writer.scenario).snapshot()
+        def snapshot(state: State) -> list[Part]:
+            return list(SnapshotWriter(state, pipeline.snapshot_writer.scenario).snapshot())
 
         async with self._previewing:
             return await asyncio.to_thread(preview, await self._ask(status, snapshot), pipeline.engine.state, action)

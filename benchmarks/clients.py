@@ -1,0 +1,68 @@
+"""The feed and the agent of the live benchmarks. They do as little as they can, since they share the two cores."""
+
+import asyncio
+import time
+from collections import deque
+from collections.abc import Iterable
+
+import msgspec
+
+from bupu_schemas import Done, Heartbeat, topics
+from bupu_schemas.events import HEARTBEAT_SECONDS
+from bupu_transport import KafkaSettings, roles
+from bupu_transport.cluster import Cluster
+from bupu_transport.event_writer import pack
+
+START_SECONDS = 2
+_split = msgspec.json.Decoder(list[msgspec.Raw]).decode
+
+
+async def send(
+    kafka: KafkaSettings, regions: list[str], records: Iterable[tuple[float, bytes]], one_event_a_record: bool = False
+) -> None:
+    """The same records to each region. One that is sent late still bears the time at which it was due."""
+    cluster = await Cluster.connect(kafka, roles.FEED)
+    async with cluster.producer() as producer:
+        began = time.time()
+        for due, record in records:
+            await asyncio.sleep(began + due - time.time())
+            values, stamp = list(map(bytes, _split(record))) if one_event_a_record else [record], 1000 * (began + due)
+            for region in regions:
+                batch, key = producer.create_batch(), region.encode()
+                for value in values:
+                    assert batch.append(key=key, value=value, timestamp=round(stamp))
+                name, partition = cluster.partition(topics.EVENTS, region)
+                await producer.send_batch(batch, name, partition=partition)
+
+
+class _Command(msgspec.Struct, gc=False):
+    type: str
+    seq: int
+    chain: str
+    vehicle: str
+    datacenter: str
+
+
+async def answer(kafka: KafkaSettings, region: str) -> None:
+    """Answer every start after two seconds, until cancelled."""
+    cluster, decode = await Cluster.connect(kafka, roles.CONTROLLER), msgspec.json.Decoder(_Command).decode
+    waiting, seq, next_heartbeat = deque(), 0, 0.0
+    async with cluster.producer() as producer, cluster.consumer(auto_offset_reset="earliest") as consumer:
+        consumer.assign([cluster.partition(topics.COMMANDS, region)])
+        while True:
+            for records in (await consumer.getmany(timeout_ms=50, max_records=4000)).values():
+                commands = [decode(record.value) for record in records]
+                starts = [
+                    Done(c.seq, c.chain, c.vehicle, c.datacenter) for c in commands if c.type in ("deploy", "migrate")
+                ]
+                waiting.append((time.time() + START_SECONDS, pack(starts)))
+                seq = commands[-1].seq
+            if time.time() > next_heartbeat:
+                waiting.appendleft((0, pack([Heartbeat(None, seq)])))
+                next_heartbeat = time.time() + HEARTBEAT_SECONDS
+            while waiting and waiting[0][0] <= time.time():
+                for record in waiting.popleft()[1]:
+                    await producer.send(
+                        topics.EVENTS, record, region.encode(), headers=[(topics.FEED_HEADER, topics.AGENT)]
+                    )
+            await asyncio.sleep(0)

@@ -1,0 +1,118 @@
+"""Merge the stored parts into one state, which still has the stored scenario's numbers."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import msgspec
+import numpy as np
+from numpy.typing import NDArray
+
+from bupu_controller.engine.copies.table import COPIES_ROW, COPY, Copies
+from bupu_controller.engine.feed.departures import DEPARTURE_ROW
+from bupu_controller.engine.snapshot.format import (
+    NOT_IN_VERSION_1,
+    STORED_ROW,
+    Part,
+    StateChange,
+    StoredArray,
+    StoredCopies,
+    StoredRows,
+    StoredScenario,
+)
+from bupu_controller.native.arrays import NOWHERE, Bools, Ints, Records, with_room
+from bupu_controller.native.text_columns import TextColumn
+from bupu_schemas.region import Region, Topology
+from bupu_schemas.scenario import Service
+
+
+class StoredState:
+    """`rows` has a column for each field of STORED_ROW, and with `vehicles` an entry for each present vehicle."""
+
+    def __init__(self, parts: Iterable[Part]) -> None:
+        self.rows: dict[str, NDArray[Any]] = {name: np.zeros(0, STORED_ROW[name]) for name in STORED_ROW.names or ()}
+        self.allocations: list[tuple[int, ...]] = []
+        self.memory: dict[str, NDArray[Any]] = {}
+        self._names, self._line_of, self._lines = bytearray(), np.zeros(0, np.int64), 0
+        departed, departures = bytearray(), bytearray()
+        for part in parts:
+            if isinstance(part, StoredScenario):
+                self.scenario = part
+            elif isinstance(part, StoredRows):
+                self._add_rows(part)
+            else:
+                self._add_change(part)
+                if part.window is None:  # a reset drops them
+                    departed, departures = bytearray(), bytearray()
+                departed += part.departed
+                departures += part.departures
+        self.vehicles = TextColumn.from_lines(self._names).pick(self._line_of[: len(self._line_of) * bool(self._lines)])
+        self.keep_rows(self.rows["id"] > 0)
+        self.vehicles, self._names = self.vehicles.copy(), bytearray()
+        self.rows["chain"] = np.where(self.rows["chain"] > 0, self.rows["chain"], self.rows["id"])
+        self.departed = TextColumn.from_lines(departed)
+        self.departures: Records = np.frombuffer(departures, DEPARTURE_ROW)
+        self._read_copies(self.last.copies or StoredCopies([], {}, b"", {}, []))
+
+    def keep_rows(self, kept: Bools) -> None:
+        places = np.flatnonzero(kept)
+        for name, column in self.rows.items():
+            self.rows[name] = column[places]
+        self.vehicles = self.vehicles.pick(places)
+
+    def placeholder_region(self, region: Region) -> Region:
+        """A flat region with the stored names: enough to release every chain when the real one is gone."""
+        names, poas = self.scenario.datacenters, self.scenario.poas
+        rest, free = len(names) - 1, [0.0] * len(names)
+        parents, levels = [-1] + [0] * rest, [min(1, rest)] + [0] * rest
+        topology = Topology(names, parents, levels, [1] * len(names), free, free, free, poas, [0] * len(poas), None)
+        services = tuple(Service(name=name, target_delay_ms=1) for name in self.scenario.services)
+        return Region(region.name, topology, services, region.control)
+
+    def _add_rows(self, part: StoredRows) -> None:
+        columns = {name: np.frombuffer(column, STORED_ROW[name]) for name, column in part.columns.items()}
+        slots, held = columns["slot"].astype(np.int64), columns["allocation"]
+        columns["allocation"] = np.where(held == NOWHERE, NOWHERE, held + len(self.allocations))
+        self.allocations += part.allocations
+        self._line_of = with_room(self._line_of, int(slots.max(initial=-1)) + 1)
+        self._line_of[slots] = self._lines + np.arange(len(slots))
+        self._lines += len(slots)
+        self._names += part.vehicles
+        for name, column in self.rows.items():
+            self.rows[name] = column = with_room(column, len(self._line_of))[: len(self._line_of)]
+            column[slots] = columns.get(name, NOT_IN_VERSION_1.get(name, 0))
+
+    def _add_change(self, change: StateChange) -> None:
+        if change.scenario is not None:
+            self.scenario = change.scenario
+        if change.rows:
+            names = msgspec.json.Encoder().encode_lines(change.vehicles)
+            self._add_rows(StoredRows(change.rows, names, change.allocations))
+        self.memory = {name: _updated(self.memory.get(name), stored) for name, stored in change.memory.items()}
+        self.last = change
+
+    def _read_copies(self, kept: StoredCopies) -> None:
+        self.watched: Ints = np.array(kept.slots, np.int64)
+        blank = Copies(in_use=True)
+        blank.make_room(len(self.watched))
+        self.copies, self.copies_rows = blank.table, blank.rows
+        stored = np.unpackbits(np.frombuffer(kept.places, np.uint8), count=self.copies.size).reshape(self.copies.shape)
+        for name, column in kept.rows.items():
+            self.copies_rows[name] = np.frombuffer(column, COPIES_ROW[name])
+        for name, column in kept.copies.items():
+            self.copies[name][stored.view(np.bool_)] = np.frombuffer(column, COPY[name])
+        runs = self.copies["host"] != NOWHERE
+        self.copies["allocation"] = np.where(runs, self.copies["allocation"] + len(self.allocations), NOWHERE)
+        self.allocations += kept.allocations
+
+
+def _updated(array: NDArray[Any] | None, stored: StoredArray) -> NDArray[Any]:
+    values = np.frombuffer(stored.values, stored.dtype)
+    if stored.changed is None:
+        return values.copy()
+    if array is None or stored.is_new or len(array) < stored.length:
+        shorter, array = values[:0] if array is None or stored.is_new else array, np.zeros(stored.length, stored.dtype)
+        array[: len(shorter)] = shorter
+    array[
+        np.flatnonzero(np.unpackbits(np.frombuffer(stored.changed, np.uint8), count=stored.length).view(np.bool_))
+    ] = values
+    return array
