@@ -4,23 +4,24 @@ from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 from unittest.mock import patch
 
+import numpy as np
+
 from bupu_controller.native.arrays import Floats
 from bupu_controller.placement import Chains, Problem
-from bupu_controller.placement.plus import mobility, policy
+from bupu_controller.placement.plus import policy
 from bupu_lab import simulate
 
 _POINTS = (("luxembourg", 94), ("luxembourg", 178), ("monaco", 842), ("monaco", 1260))
 
 
-def _no_departures(problem: Problem, chains: Chains, placements: int) -> tuple[float, Floats]:
-    horizon, departures = mobility.forecast(problem, chains, placements)
-    return horizon, departures * 0
+def _no_departures(problem: Problem, chains: Chains, horizon: float) -> Floats:
+    return np.zeros(chains.path.shape)
 
 
 def main() -> None:
     variants: dict[str, tuple[AbstractContextManager[Any], dict[str, int]]] = {
         "all parts": (nullcontext(), {}),
-        "no forecast of departures": (patch.object(policy, "forecast", _no_departures), {}),
+        "no forecast of departures": (patch.object(policy, "expected_departures", _no_departures), {}),
         "no size penalty": (patch.object(policy, "add_size_penalty", lambda *_: None), {}),
         "no optional moves": (nullcontext(), {"migration_budget": 0}),
         "at most 10 optional moves": (nullcontext(), {"migration_budget": 10}),

@@ -45,7 +45,7 @@ def with_perfect_forecast(setup: Setup) -> dict[str, Any]:
             if isinstance(event, Handover | Leave):
                 future[event.vehicle].append((event.time, poas[event.poa] if isinstance(event, Handover) else NOWHERE))
 
-    def wishes(problem: Any, chains: Chains, board: Board) -> Records:
+    def wishes(problem: Any, chains: Chains, board: Board, review: Any) -> Records:
         found, tree, bound = [], engine.state.tree, np.flatnonzero(~board.chains["tolerant"])
         for chain, name in zip(
             bound.tolist(), engine.state.fleet.vehicles.names(chains.slots[bound]).values(), strict=True

@@ -23,7 +23,8 @@ def ten_regions(seconds: int) -> Result:
     names, records = [f"region-{n}" for n in range(_REGIONS)], feed.records(_VEHICLES, seconds + _SECONDS_AFTER)
     with ExitStack() as stack:
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
-        deployment = Deployment(stack.enter_context(ThreeBrokers(folder)).bootstrap, None, folder, stack)
+        (kafka := stack.enter_context(ThreeBrokers(folder))).start()
+        deployment = Deployment(kafka.bootstrap, None, folder, stack)
         asyncio.run(warm_up(deployment, Layout(events=_PARTITIONS, outputs=_PARTITIONS)))
         for name in names:
             text = f'version = 1\nname = "{name}"\n[topology]\nkind = "grid"\nvehicles = {_VEHICLES}\n'

@@ -31,6 +31,7 @@ class Answers:
         self._datacenters = None if datacenters is None else tuple(sorted(datacenters))
         self._waiting: defaultdict[str, list[AgentEvent]] = defaultdict(list)
         self._news = asyncio.Event()
+        self._greeted: set[str] = set()
         self._is_closed = False
         self.can_work = True
         """While it cannot, no heartbeat is sent."""
@@ -44,12 +45,12 @@ class Answers:
 
     async def run(self, send: Send) -> None:
         """Until cancelled, or closed with nothing left to send."""
-        host, next_heartbeat = socket.gethostname() or None, monotonic()
+        next_heartbeat = monotonic()
         while self._waiting or not self._is_closed:
             if monotonic() >= next_heartbeat:
-                next_heartbeat, read = monotonic() + HEARTBEAT_SECONDS, self._read()
-                for region in ([self._region] if self._region else read) if self.can_work else ():
-                    self._waiting[region].append(Heartbeat(self._datacenters, read.get(region, 0), host))
+                next_heartbeat = monotonic() + HEARTBEAT_SECONDS
+                for region in ([self._region] if self._region else self._read()) if self.can_work else ():
+                    self._beat(region)
             self._news.clear()
             for region in list(self._waiting):
                 await send(region, self._waiting.pop(region))
@@ -62,7 +63,16 @@ class Answers:
         self._is_closed = True
         self._news.set()
 
+    def last_read(self, region: str) -> int:
+        return self._read().get(region, 0)
+
+    def _beat(self, region: str) -> None:
+        self._greeted.add(region)
+        self._waiting[region].append(Heartbeat(self._datacenters, self.last_read(region), socket.gethostname() or None))
+
     def _add(self, region: str, event: AgentEvent) -> None:
+        if region not in self._greeted:  # or the controller would not notice that we are gone
+            self._beat(region)
         self._waiting[region].append(event)
         self._news.set()
 

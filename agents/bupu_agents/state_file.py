@@ -21,7 +21,7 @@ PRAGMA user_version = {_VERSION};
 
 
 def default_path(*identity: object) -> Path:
-    """In the user's own folder for state, and the same whenever the agent is started in the same way."""
+    """In the user's own folder for state, and the same for the same identity."""
     folder = platformdirs.user_state_path("bupu", ensure_exists=True)
     return folder / f"agent-{hashlib.sha256(repr(identity).encode()).hexdigest()[:16]}.db"
 

@@ -79,23 +79,27 @@ class CommandStream:
         return self
 
     def done(self, command: Command | Placement) -> None:
-        """The command's copy is ready. At a migration's source, the old copy has stopped."""
-        self._open_answers().done(command, self._our_end(command))
+        """The command has been carried out: its copy is ready. It does nothing at a migration's source."""
+        if (answers := self._open_answers()) and self._is_ours(command.datacenter):
+            answers.done(command, command.datacenter)
+
+    def stopped_early(self, command: Command) -> None:
+        """You have stopped the old copy that this migration asked you to keep, before any `stop_on`."""
+        if (answers := self._open_answers()) and command.source:
+            answers.done(command, command.source)
 
     def failed(self, command: Command | Placement, cause: str = "") -> None:
         """The command could not be carried out, or the copy that it started has died."""
-        self._open_answers().failed(command, self._our_end(command), cause)
+        if (answers := self._open_answers()) and self._is_ours(command.datacenter):
+            answers.failed(command, command.datacenter, cause)
 
     def _open_answers(self) -> Answers:
         if self._answers is None:
             raise InputError("to answer commands, open the stream with acknowledge=True")
         return self._answers
 
-    def _our_end(self, command: Command | Placement) -> str:
-        if self._datacenters is None or command.datacenter in self._datacenters or not isinstance(command, Command):
-            return command.datacenter
-        ours = (name for name in (command.source, command.stop_on) if name and name in self._datacenters)
-        return next(ours, command.datacenter)
+    def _is_ours(self, datacenter: str) -> bool:
+        return self._datacenters is None or datacenter in self._datacenters
 
     async def _stop_answering(self, answers: Answers, answering: asyncio.Task[None]) -> None:
         answers.close()
@@ -164,7 +168,7 @@ class CommandStream:
     def _apply(self, command: Command) -> bool:
         """Whether the command concerns the chosen datacenters."""
         chosen, key = self._datacenters, (command.region, command.chain)
-        here = chosen is None or command.datacenter in chosen
+        here = self._is_ours(command.datacenter)
         if here and (placement := placement_after(command)):
             self.chains[key] = placement
         else:

@@ -9,7 +9,8 @@ from contextlib import ExitStack
 import pytest
 
 from bupu_agents import CommandStream
-from bupu_schemas import topics
+from bupu_agents.answers import Answers
+from bupu_schemas import Done, Heartbeat, Placement, topics
 from tests.support import apache_kafka
 from tests.support.faults import fail_and_kill
 from tests.support.mosquitto import Mosquitto
@@ -37,8 +38,17 @@ def flags(request, deployment):
             yield "--acknowledge", "--mqtt", address
 
 
+def test_a_start_that_hangs_is_killed_and_holds_up_no_other_datacenter(deployment):
+    town = AnsweringTown(deployment, "--acknowledgements", "--start-timeout", 4)
+    (town.folder / "hold-root").touch()
+    town.agent(flags=("--acknowledge", "--concurrency", 4, "--timeout", 600))
+    town.arrive("wxyz")
+    town.wait_for(west="wxyz")
+    assert town.controller.metric("bupu_answers_total", outcome="timed-out") == 4
+
+
 def test_chains_whose_program_fails_go_elsewhere_and_operators_see_why(town):
-    (town.folder / "fail-root").touch()
+    (town.folder / "unreachable-root").touch()
     agent = town.agent()
     town.arrive("wxyz")
     town.wait_for(west="wxyz")
@@ -86,21 +96,27 @@ def test_the_old_copy_runs_until_another_agents_new_one_is_ready(town, flags):
     assert town.calls("v") == ["deploy v >root", "migrate v root>west", "migrate v root>west"]
 
 
-def test_an_old_copy_stops_at_the_timeout(town):
-    town.agent("root", flags=("--acknowledge", "--overlap-timeout", 1))
+@pytest.mark.parametrize("restart", [False, True])
+def test_an_old_copy_stops_at_the_timeout_or_at_its_agents_restart_and_that_is_reported(town, restart):
+    agent = town.agent("root", flags=("--acknowledge", "--overlap-timeout", 600 if restart else 1))
     town.arrive("v")
     town.controller.wait_for("bupu_answers_total", 1, outcome="ready")
     town.deployment.send([DRAIN_ROOT, tick(2)])
+    if restart:
+        town.deployment.committed(1)
+        end(agent)
+        town.agent("root")
     town.wait_for()
     town.controller.wait_for("bupu_answers_total", 1, outcome="stopped-early")
 
 
+@pytest.mark.parametrize("when_full", ["full", "wait-for-room"])
 @pytest.mark.parametrize("agents", [[()], [("a",), ("b",)]], ids=["one agent", "two"])
-def test_a_swap_between_two_full_datacenters_finishes(deployment, agents):
+def test_a_swap_between_two_full_datacenters_finishes(deployment, agents, when_full):
     town = AnsweringTown(deployment, "--acknowledgements", leaf_cpu=17)
-    (town.folder / "full").touch()
+    (town.folder / when_full).touch()
     for names in agents:
-        town.agent(*names, flags=("--acknowledge", "--overlap-timeout", 600))
+        town.agent(*names, flags=("--acknowledge", "--overlap-timeout", 600, "--timeout", 600))
     deployment.send([arrive(0, "x", "a", "edge"), arrive(0, "y", "b", "edge"), tick(1)])
     town.controller.wait_for("bupu_answers_total", 2, outcome="ready")
     deployment.send([*({"type": "handover", "time": 1, "vehicle": v, "poa": p} for v, p in ("xb", "ya")), tick(2)])
@@ -177,3 +193,15 @@ def test_a_recording_with_failures_gives_the_same_commands_through_kills_of_the_
     assert run["live"] == run["simulated"] and [c["seq"] for c in commands] == list(range(1, len(commands) + 1))
     assert {"failed", "down", "ready"} <= {command["reason"] for command in commands}
     assert len(set(run["last_window_at_each_kill"])) > 3
+
+
+async def test_an_agent_that_knows_no_region_sends_a_heartbeat_before_its_first_answer():
+    answers, sent = Answers(None, ["root"], dict), []
+
+    async def send(region, events):
+        sent.extend((region, type(event)) for event in events)
+
+    answers.done(Placement("town", 1, "1", "v", "far", "root", (1,)), "root")
+    answers.close()
+    await answers.run(send)
+    assert sent == [("town", Heartbeat), ("town", Done)]

@@ -119,6 +119,29 @@ def test_a_start_times_out_but_not_while_it_is_unread_or_earlier_ones_are_answer
     assert loop.wait(6) == [f"migrate {later} root>west 17 failed"]
 
 
+def test_a_copy_that_keeps_restarting_holds_up_no_timeout():
+    loop, lines = Loop(start_timeout=30).serve("x"), []
+    loop.start("y", 1)
+    for _ in range(4):
+        lines += loop.answer(Failed, "x", restarting=True) + loop.answer(Done, "x") + loop.wait(10)
+    assert lines == ["migrate y root>west 17 failed"]
+
+
+def test_a_start_where_no_agent_was_ever_heard_fails_sooner():
+    loop = Loop()
+    loop.start("v")
+    assert loop.wait(20, AGENTS[1:]) == [] and loop.wait(4, AGENTS[1:]) == ["migrate v root>west 17 failed"]
+    assert explain(loop.engine.state, "v").failure == "no agent sends heartbeats for it"
+
+
+def test_a_chain_with_nowhere_else_to_go_may_try_an_avoided_datacenter():
+    loop = Loop()
+    loop.start("xyz", service="edge")
+    loop.answer(Failed, *"xyz")
+    assert loop.agents.avoided == 1 and loop.start("n", 1, "edge") == []
+    assert loop.wait(2) == ["deploy n a 17 retry"]
+
+
 def test_a_silent_agents_datacenter_is_emptied_and_used_again_when_it_returns():
     loop = Loop().serve("xy")
     assert loop.wait(18, AGENTS[1:]) == [] and loop.agents.silent_agents == 1

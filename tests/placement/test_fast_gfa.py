@@ -15,7 +15,7 @@ from tests.support.regions import random_region, town
 
 def compare(region, loads):
     tree = Tree(region.topology)
-    demands, round_trips = Demands(tree, region.services), sorted(set(tree.delay[tree.paths >= 0].tolist()))
+    demands, round_trips = Demands(tree, region.services), sorted(set(tree.delay.ravel().tolist()))
 
     def served(slack):
         return sum(slack >= trip for trip in round_trips)

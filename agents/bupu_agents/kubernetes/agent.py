@@ -19,6 +19,9 @@ from bupu_transport.tasks import until_first_ends
 _UNSCHEDULABLE_SECONDS = 15
 """With no room about to be freed. The scheduler itself tries again within 10 s."""
 _LOOK_AGAIN_SECONDS, _FREE_ROOM_SECONDS = 1, 4
+_LONGEST_WAIT_FOR_ROOM = 60
+_OF_SIZE = "exceeded quota", "cpu usage per", "cpu max limit"
+"""Refusals of a trial pod that real ones may not get."""
 _log = structlog.get_logger()
 
 
@@ -36,6 +39,8 @@ class PodChain(Chain):
     """The command that took the chain away from us."""
     stuck_since: float | None = None
     freed_at: float = 0
+    hopeful_at: float = 0
+    """Of a pod that cannot be scheduled: since when, and when room was last freed for it, or at all."""
 
 
 class KubernetesAgent(ConcurrentAgent[PodChain]):
@@ -52,7 +57,7 @@ class KubernetesAgent(ConcurrentAgent[PodChain]):
                 trial = Command("deploy", "trial", 1, 0, "1", "trial", service, "trial", cpu, SYNC)
                 await self._pods.create(self._templates.pod(trial), dry_run=True)
             except RefusedError as error:
-                if "exceeded quota" not in str(error):
+                if not any(cause in str(error) for cause in _OF_SIZE):
                     raise InputError(f"the API server refuses a pod of template {service!r}: {error}") from None
         for pod in self._pods.all():
             self._chain(ChainName.of(pod.placement)).found_on.add(pod.placement.datacenter)
@@ -180,12 +185,15 @@ class KubernetesAgent(ConcurrentAgent[PodChain]):
 
     def _wait_for_room(self, chain: PodChain, wanted: Command, cause: str) -> None:
         now = monotonic()
-        if self._pods.is_freeing_room(wanted.datacenter) or (
-            now >= chain.freed_at + _FREE_ROOM_SECONDS and self._free_room(wanted.datacenter, sum(wanted.cpu))
-        ):
-            chain.freed_at = now
-        chain.stuck_since = max(chain.stuck_since or now, chain.freed_at)
-        if now >= chain.stuck_since + _UNSCHEDULABLE_SECONDS:
+        is_freeing = self._pods.is_freeing_room(wanted.datacenter)
+        if chain.stuck_since is None:
+            chain.stuck_since = chain.hopeful_at = now
+            chain.freed_at = now if is_freeing else 0
+        if now >= chain.freed_at + _FREE_ROOM_SECONDS and self._free_room(wanted.datacenter, sum(wanted.cpu)):
+            chain.freed_at = chain.hopeful_at = now
+        elif is_freeing:
+            chain.hopeful_at = now
+        if now >= min(chain.hopeful_at + _UNSCHEDULABLE_SECONDS, chain.stuck_since + _LONGEST_WAIT_FOR_ROOM):
             self._answer(chain, wanted, f"the pod cannot be scheduled: {cause}")
 
     def _answer(self, chain: PodChain, command: Command, failure: str | None) -> None:

@@ -2,6 +2,7 @@
 
 import asyncio
 import os
+import time
 from collections import defaultdict
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
@@ -24,6 +25,7 @@ from bupu_transport.backoff import Backoff
 _LIST_EVERY = 300
 """Seconds. A watch can stall unnoticed."""
 _PAGE = 500
+_LATE_SECONDS = 5
 _REQUEST_SECONDS = 15
 _log = structlog.get_logger()
 
@@ -56,8 +58,8 @@ class Pods:
         self._client, self._is_ours = client, is_ours
         self._selector: dict[str, Any] = labels.MANAGED_BY | {labels.NAMESPACE: labels.label_value(namespace)}
         self._by_chain: defaultdict[ChainName, dict[str, PodState]] = defaultdict(dict)
-        self._terminating: dict[str, str] = {}
-        """Their datacenters, by name."""
+        self._terminating: dict[str, tuple[str, float]] = {}
+        """By name: their datacenters, and when they should be gone."""
         self._deleted: set[str] = set()
         """Since the last list. The watch may tell of a deletion before our own request for the pod has returned."""
         self._version = ""
@@ -77,7 +79,8 @@ class Pods:
         return [pod for pod in self._by_chain.get(chain, {}).values() if pod.name not in self._terminating]
 
     def is_freeing_room(self, datacenter: str) -> bool:
-        return datacenter in self._terminating.values()
+        """A pod that outstays its grace, as under a finalizer, is not."""
+        return any(name == datacenter and time.time() < by + _LATE_SECONDS for name, by in self._terminating.values())
 
     async def list_all(self) -> None:
         self._deleted.clear()
@@ -134,7 +137,7 @@ class Pods:
                 raise
             self._remove(pod)
         if pod.name not in self._deleted:
-            self._terminating[pod.name] = pod.placement.datacenter
+            self._terminating.setdefault(pod.name, (pod.placement.datacenter, time.time()))
 
     async def _follow(self) -> None:
         with suppress(RefusedError, UnavailableError), self._errors():
@@ -147,8 +150,8 @@ class Pods:
 
     def _note(self, pod: PodState) -> None:
         self._by_chain[chain := ChainName.of(pod.placement)][pod.name] = pod
-        if pod.terminating:
-            self._terminating[pod.name] = pod.placement.datacenter
+        if pod.gone_by is not None:
+            self._terminating[pod.name] = pod.placement.datacenter, pod.gone_by
         self.changed(chain)
 
     def _remove(self, pod: PodState) -> None:

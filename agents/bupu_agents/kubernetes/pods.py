@@ -33,7 +33,8 @@ class PodState(NamedTuple):
     """As it was when the pod was made."""
     vms: tuple[Vm, ...]
     ready: bool
-    terminating: bool
+    gone_by: float | None
+    """If it is being deleted: the Unix time at which its grace ends."""
     ended: bool
     failure: str | None
     unschedulable: str | None
@@ -60,7 +61,7 @@ def state_of(pod: Pod) -> PodState | None:
         placement=placement,
         vms=tuple(vms),
         ready=getattr(conditions.get("Ready"), "status", None) == "True" and not ended,
-        terminating=metadata.deletionTimestamp is not None,
+        gone_by=metadata.deletionTimestamp.timestamp() if metadata.deletionTimestamp else None,
         ended=ended,
         failure=f"the pod has ended: {status.reason or status.phase}" if ended else _why_stuck(status),
         unschedulable=scheduled.message if scheduled and scheduled.reason == "Unschedulable" else None,

@@ -46,7 +46,7 @@ class Templates:
             for kind, cpu in self.cpu(units, is_limited="cpu" in resources.get("limits", {})).items():
                 resources[kind] = resources.get(kind, {}) | cpu
             container["env"] = [*_VARIABLES, {"name": "BUPU_VM", "value": str(number)}, *container.get("env", ())]
-        described = {f"bupu/{field}": getattr(command, field) for field in labels.DESCRIBING}
+        described = {f"bupu/{field}": getattr(command, field).replace("\0", "\ufffd") for field in labels.DESCRIBING}
         values = described | {labels.NAMESPACE: self._namespace}
         placement = {labels.PLACEMENT: msgspec.json.encode(placement_after(command)).decode()}
         own = {

@@ -10,9 +10,10 @@ from typing import BinaryIO, Generic, TypeVar
 
 import msgspec
 import structlog
+from msgspec.structs import replace
 
 from bupu_agents.answers import Answers
-from bupu_agents.reconcile import placement_after
+from bupu_agents.reconcile import SYNC, placement_after
 from bupu_agents.work.chain import Chain, ChainName
 from bupu_agents.work.queue import WorkQueue
 from bupu_schemas.outputs import Command, Placement
@@ -83,6 +84,8 @@ class ConcurrentAgent(ABC, Generic[_Chain]):
             chain = self._chain(ChainName.of(command))
             chain.note(command, self._is_ours, monotonic() + self._options.overlap_timeout if self._answers else None)
             self._noted(chain, command)
+            if self._answers and (command.type, command.reason) == ("release", SYNC):  # it may be a kept old copy
+                self._answers.done(replace(command, seq=self._answers.last_read(command.region)), command.datacenter)
             for datacenter in chain.kept:
                 self._note_old_copy(chain.name, datacenter)
             self._queue.add(chain.name)

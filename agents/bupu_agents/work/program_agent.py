@@ -1,7 +1,7 @@
 """Carry out commands through a user's program, for many chains at once. A chain that fails holds up no other."""
 
 import asyncio
-from collections import defaultdict
+from collections import Counter, defaultdict
 from dataclasses import dataclass, field
 from time import monotonic
 
@@ -16,7 +16,8 @@ from bupu_schemas.outputs import Command, Placement
 
 _ROOM_SECONDS = 5
 """A start waits so long for the stops on its datacenter. On a crowded one, old copies are stopped after so long."""
-_POLL_SECONDS, _FIRST_RETRY, _LONGEST_RETRY = 0.05, 0.1, 3
+_REPAIRS = "failed", "down"
+_POLL_SECONDS, _FIRST_RETRY, _LONGEST_RETRY = 0.1, 0.1, 3
 
 
 @dataclass(slots=True)
@@ -25,6 +26,12 @@ class ProgramChain(Chain):
     """By datacenter: where it may be running."""
     stops: dict[str, Command] = field(default_factory=dict)
     """By datacenter: the command that took it away from there."""
+    unusable: set[str] = field(default_factory=set)
+    """Of those, where it has failed or never started. Nothing migrates from there."""
+    in_the_way: set[str] = field(default_factory=set)
+    """Where its old copy is to stop before anything else is done."""
+    attempt: tuple[Command, asyncio.Task[str | None]] | None = None
+    """The start that the program is at."""
     takeovers: list[Command] = field(default_factory=list)
     """In which this chain is the successor of one on another agent's datacenter."""
     started: Command | None = None
@@ -40,6 +47,10 @@ class ProgramAgent(ConcurrentAgent[ProgramChain]):
         self._program, self._state_file = program, state_file
         self._stopping: defaultdict[str, dict[ChainName, float]] = defaultdict(dict)
         """By datacenter: the stops that starts wait for, and until when."""
+        self._starting: Counter[str] = Counter()
+        has_one = options.datacenters is not None and len(options.datacenters) == 1
+        self._most_starting = options.concurrency if has_one else -(-3 * options.concurrency // 4)
+        """On one datacenter, so that starts which hang there leave workers for the others."""
         self._remembered = {(ChainName.of(chain), chain.datacenter): chain for chain in state_file.chains()}
 
     def _running(self) -> list[Placement]:
@@ -60,6 +71,10 @@ class ProgramAgent(ConcurrentAgent[ProgramChain]):
         left = command.datacenter if command.type == "release" else command.source
         if left in chain.running:
             chain.stops[left] = command
+        if command.reason in _REPAIRS and left:
+            chain.unusable.add(left)
+            if chain.attempt and chain.attempt[0].datacenter == left:
+                chain.attempt[1].cancel()
         if command.successor and left not in chain.running and self._is_ours(command.successor_datacenter):
             successor = self._chain(chain.name._replace(chain=command.successor))
             successor.takeovers.append(command)
@@ -69,19 +84,25 @@ class ProgramAgent(ConcurrentAgent[ProgramChain]):
     def _give_up_old_copy(self, chain: ProgramChain, datacenter: str, cause: str) -> None:
         super()._give_up_old_copy(chain, datacenter, cause)
         self._stopping[datacenter][chain.name] = monotonic() + _ROOM_SECONDS
+        chain.in_the_way.add(datacenter)
+        if chain.attempt and chain.attempt[0].crowded:  # it may be waiting for the very chain that waits for it
+            chain.attempt[1].cancel()
 
     def _expect_stops(self, chain: ProgramChain) -> None:
-        for datacenter in self._due_stops(chain, self._next_start(chain)):
+        """Those that come after a start of the chain are not waited for."""
+        for datacenter in () if self._next_start(chain) else self._due_stops(chain, None):
             self._stopping[datacenter].setdefault(chain.name, monotonic() + _ROOM_SECONDS)
 
     async def _step(self, chain: ProgramChain) -> float | None:
         start, now = self._next_start(chain), monotonic()
-        if (stops := self._due_stops(chain, start)) and now >= chain.stop_at:
-            await self._stop(chain, stops[0])
-        elif start and now >= chain.retry_at:
-            if self._waits_for_stops(start.datacenter):
+        stops = sorted(self._due_stops(chain, start), key=lambda datacenter: datacenter not in chain.in_the_way)
+        may_stop = bool(stops) and now >= chain.stop_at
+        if start and now >= chain.retry_at and not (may_stop and stops[0] in chain.in_the_way):
+            if self._waits_for_stops(start.datacenter) or self._starting[start.datacenter] >= self._most_starting:
                 return _POLL_SECONDS
             await self._start(chain, start)
+        elif may_stop:
+            await self._stop(chain, stops[0])
         elif chain.takeovers and not start:
             await self._run(chain.takeovers.pop(0), 1)
         else:
@@ -96,8 +117,13 @@ class ProgramAgent(ConcurrentAgent[ProgramChain]):
         if start is chain.started:
             return wanted
         command = replace(start, seq=wanted.seq, window=wanted.window, cpu=wanted.cpu)
-        if self._is_ours(command.source) and command.source not in chain.running:  # it never got there
-            source = next((name for name in chain.running if name != command.datacenter), None)
+        usable = [
+            name for name in chain.running if name not in {command.datacenter, *chain.unusable, *chain.in_the_way}
+        ]
+        if command.source and (
+            command.source not in usable if self._is_ours(command.source) else command.reason in _REPAIRS
+        ):
+            source = next(iter(usable), None)
             return replace(command, source=source, type="migrate" if source else "deploy", keep_source=False)
         return command
 
@@ -116,7 +142,9 @@ class ProgramAgent(ConcurrentAgent[ProgramChain]):
 
     async def _stop(self, chain: ProgramChain, datacenter: str) -> None:
         command = chain.stops.get(datacenter)
-        if command is None or (command.type == "migrate" and self._is_ours(command.datacenter)):
+        if command is None or (
+            command.type == "migrate" and (self._is_ours(command.datacenter) or command.reason in _REPAIRS)
+        ):
             command = sync_command("release", chain.running[datacenter])
         failure = await self._run(command, chain.failed_stops + 1)
         self._stopping[datacenter].pop(chain.name, None)
@@ -131,14 +159,28 @@ class ProgramAgent(ConcurrentAgent[ProgramChain]):
 
     async def _start(self, chain: ProgramChain, command: Command) -> None:
         wanted, start, units = chain.wanted, chain.start, sum(command.cpu)
+        if command.datacenter not in chain.running:
+            chain.unusable.add(command.datacenter)
         if placement := placement_after(command):
             chain.running[command.datacenter] = placement
         timer = asyncio.get_running_loop().call_later(_ROOM_SECONDS, self._free_room, command.datacenter, units)
         if not command.crowded:
             timer.cancel()
-        failure = await self._run(command, chain.failures + 1)
-        timer.cancel()
-        if failure is None:
+        chain.attempt = command, (attempt := asyncio.create_task(self._run(command, chain.failures + 1)))
+        self._starting[command.datacenter] += 1
+        try:
+            await asyncio.wait([attempt])
+        finally:
+            self._starting[command.datacenter] -= 1
+            chain.attempt = None
+            timer.cancel()
+            if attempt.cancel():  # the agent is stopping
+                await asyncio.wait([attempt])
+        if attempt.cancelled():
+            return
+        if (failure := attempt.result()) is None:
+            chain.unusable.discard(command.datacenter)
+            chain.in_the_way.discard(command.datacenter)
             chain.applied, chain.started = wanted, start
             if command.source:
                 self._forget(chain, command.source)
@@ -152,6 +194,9 @@ class ProgramAgent(ConcurrentAgent[ProgramChain]):
     def _forget(self, chain: ProgramChain, datacenter: str) -> None:
         for entries in (chain.running, chain.stops, chain.kept):
             entries.pop(datacenter, None)
+        chain.unusable.discard(datacenter)
+        chain.in_the_way.discard(datacenter)
+        self._stopping[datacenter].pop(chain.name, None)
 
     def _answer(self, command: Command, failure: str | None, failures: int) -> None:
         if self._answers and failure is None:

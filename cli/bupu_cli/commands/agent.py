@@ -98,7 +98,7 @@ class _Agent:
         """Chains are moved away from an agent that is down, and it must know afterwards what to stop."""
         args = self._args
         if args.acknowledge and args.program and not (args.state or args.from_beginning):
-            identity = args.mqtt or args.bootstrap, args.namespace, args.region, args.datacenter, args.program
+            identity = args.mqtt or args.bootstrap, args.namespace, args.region, sorted(args.datacenter or ())
             try:
                 return StateFile(default_path(*identity), args.region, args.datacenter)
             except (OSError, InputError) as error:

@@ -8,7 +8,7 @@ from bupu_schemas.scenario import Control
 
 
 def run(args: Namespace) -> None:
-    compile_kernels(Control(policy=policy) for policy in args.policies or ("bupu", "bupu-plus"))
+    compile_kernels([Control(policy=policy) for policy in args.policies or ("bupu", "bupu-plus")])
     if args.profile:
         scenario = load_scenario("grid", profile=args.profile).scenario
         compile_kernels([scenario.control], scenario.services)

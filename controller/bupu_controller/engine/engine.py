@@ -124,7 +124,7 @@ class Engine:
         touched, pending, violations = apply_events(state, self.window)
         # 2. Ask the policy, unless its answer would be the last one again.
         decides = not reset and (not self.window.empty or agents.repair_due or self._follows_time)
-        problem = WindowProblem(state, pending)
+        problem = WindowProblem(state, pending, touched)
         moved, decision, fault = self._decide(problem, pending) if decides else (pending, _NO_DECISION, None)
         # 3. Turn the outcome into commands.
         table, changed = self._command(distinct(touched, moved), decision, violations)
@@ -134,13 +134,15 @@ class Engine:
         state.seq += len(commands)
         # 4. Report, and open the next window.
         gone = rows["gone"][changed]
-        state.unserved = changed[(rows["host"][changed] == NOWHERE) & ~gone]
+        before, state.unserved = state.unserved, changed[(rows["host"][changed] == NOWHERE) & ~gone]
         agents.failures.forget(changed[gone])
         report = make_report(state, self.window, commands, violations, reshuffled=bool(decision.reshuffled))
         report.reset, report.policy_fault = reset, fault
         report.shortages = find_shortages(state, WindowProblem(state, pending) if fault else problem)
         report.repairs, state.feed.repairs = state.feed.repairs, {}
-        agents.outcomes, agents.repair_due, agents.stops_due = {}, False, False
+        agents.outcomes, agents.stops_due = {}, False
+        # Those that have just found no other place may try an avoided one next.
+        agents.repair_due = bool(agents.failures.avoided()) and not np.isin(state.unserved, before).all()
         state.fleet.free(changed[gone])
         state.clock.advance()
         state.forget_the_unused()

@@ -2,7 +2,17 @@
 
 import numpy as np
 
-from bupu_controller.native.arrays import NOWHERE, Ints, Record, Records, kernel, lean_kernel, whole_rows, with_room
+from bupu_controller.native.arrays import (
+    NOWHERE,
+    Bools,
+    Ints,
+    Record,
+    Records,
+    kernel,
+    kernel_part,
+    whole_rows,
+    with_room,
+)
 from bupu_controller.native.name_index import NameIndex
 from bupu_controller.native.prefetch import LEAD, prefetch
 from bupu_controller.native.text_columns import TextColumn
@@ -75,6 +85,11 @@ class Fleet:
     def present(self) -> Ints:
         return _present(self.rows)
 
+    def where(self, field: str, chosen: Bools) -> Ints:
+        """The present chains whose number in this field is chosen."""
+        slots = np.flatnonzero(chosen.take(self.rows[field]))
+        return np.asarray(slots[(self.rows["id"][slots] > 0) & ~self.rows["gone"][slots]])
+
     def count_present(self, vehicles: set[str]) -> int:
         return int((self.vehicles.numbers(TextColumn.of(vehicles)) != NOWHERE).sum())
 
@@ -84,7 +99,7 @@ class Fleet:
         self.make_room(0, 0)
 
 
-@lean_kernel
+@kernel_part
 def look_ahead(rows: Records, slots: Ints, turn: int, routes: Routes, demands: Records) -> Record:
     """In a loop over slots, have memory fetch what the next chains need. Returns the row of one of them."""
     prefetch(rows, slots[min(turn + 2 * LEAD, len(slots) - 1)])

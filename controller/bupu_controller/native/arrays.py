@@ -5,6 +5,7 @@ from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
+from numba.extending import register_jitable
 from numpy.typing import NDArray
 
 Ints = NDArray[np.signedinteger[Any]]
@@ -35,14 +36,27 @@ def kernel(function: _Function) -> _Function:
 
 def lean_kernel(function: _Function) -> _Function:
     """A kernel that allocates nothing, compiled without reference counting, which can cost more than its work."""
-    return _compile(function, _nrt=False, forceinline=True)
+    return _compile(function, _nrt=False)
+
+
+def kernel_part(function: _Function) -> _Function:
+    """A lean kernel that only other kernels call. It is compiled into them, with no entry for Python, which saves a
+    good part of the first start.
+    """
+    return cast(_Function, register_jitable(_nrt=False, forceinline=True, no_cfunc_wrapper=True)(function))
+
+
+def is_cached(compiled: Any, *arguments: object) -> bool:
+    """Call a kernel, and say whether it was there already. True also where no cache can be written."""
+    compiled(*arguments)
+    return bool(compiled.stats.cache_path is None or not compiled.stats.cache_misses)
 
 
 def _compile(function: _Function, **options: bool) -> _Function:
     try:
-        return cast(_Function, numba.njit(cache=True, nogil=True, **options)(function))
+        return cast(_Function, numba.njit(cache=True, nogil=True, no_cfunc_wrapper=True, **options)(function))
     except RuntimeError:  # no folder at all is writable
-        return cast(_Function, numba.njit(nogil=True, **options)(function))
+        return cast(_Function, numba.njit(nogil=True, no_cfunc_wrapper=True, **options)(function))
 
 
 def with_room(array: Records, length: int, blank: Records | None = None) -> Records:

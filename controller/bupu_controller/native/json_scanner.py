@@ -10,7 +10,7 @@ from typing import NamedTuple
 import msgspec
 import numpy as np
 
-from bupu_controller.native.arrays import Bytes, Floats, Ints, lean_kernel
+from bupu_controller.native.arrays import Bytes, Floats, Ints, kernel_part, lean_kernel
 from bupu_controller.native.text_columns import TextColumn, as_bytes, copy_bytes
 
 _QUOTE, _BACKSLASH, _COMMA, _COLON, _SPACE, _TILDE, _NEWLINE = b'"\\,: ~\n'
@@ -85,7 +85,7 @@ def _scan_records(text: Bytes, keys: Ints, texts: int, counts: Ints, spans: Ints
     return row, size + 1
 
 
-@lean_kernel
+@kernel_part
 def _scan_object(
     text: Bytes, at: int, keys: Ints, texts: int, spans: Ints, row: int, digits: Bytes, size: int, numbers: int
 ) -> tuple[int, int, int]:
@@ -112,7 +112,7 @@ def _scan_object(
     return at + 1 if before == _COMMA and text[at] == _CLOSE else _DECLINED, size, numbers
 
 
-@lean_kernel
+@kernel_part
 def _scan_text(text: Bytes, at: int) -> tuple[int, int]:
     """Where it ends, and its first eight bytes as one number."""
     if text[at] != _QUOTE:
@@ -123,7 +123,7 @@ def _scan_text(text: Bytes, at: int) -> tuple[int, int]:
     return np.int64(end) + 1 if text[end] == _QUOTE else _DECLINED, word  # type: ignore[return-value]
 
 
-@lean_kernel
+@kernel_part
 def _number_end(text: Bytes, at: int) -> int:
     while (
         _ZERO <= text[at] <= _NINE
@@ -136,12 +136,12 @@ def _number_end(text: Bytes, at: int) -> int:
     return at
 
 
-@lean_kernel
+@kernel_part
 def _after(text: Bytes, at: int, mark: int) -> int:
     return _skip_space(text, at + 1) if text[at] == mark else _DECLINED
 
 
-@lean_kernel
+@kernel_part
 def _skip_space(text: Bytes, at: int) -> int:
     while text[at] == _SPACE or text[at] == _NEWLINE:
         at += 1

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bupu_controller.native.arrays import NOWHERE, Bytes, Ints, kernel, lean_kernel, with_room
+from bupu_controller.native.arrays import NOWHERE, Bytes, Ints, kernel, kernel_part, lean_kernel, with_room
 from bupu_controller.native.prefetch import LEAD, prefetch
 from bupu_controller.native.text_columns import TextColumn, copy_bytes
 
@@ -92,7 +92,7 @@ def _cells_for(names: int) -> Ints:
     return np.full(1 << (5 * names // 2 + 8).bit_length(), _EMPTY, np.int64)
 
 
-@lean_kernel
+@kernel_part
 def _digest(names: TextColumn, line: int) -> int:
     bits = np.uint64(0xCBF29CE484222325)
     for at in range(names.spans[line, 0], names.spans[line, 1]):
@@ -109,7 +109,7 @@ def hashes_of(names: TextColumn) -> Ints:
     return hashes
 
 
-@lean_kernel
+@kernel_part
 def look_ahead(arrays: IndexArrays, hashes: Ints, line: int) -> int:
     """In a loop over names, have memory fetch what the next ones need. Returns the likely number of one of them."""
     last = len(hashes) - 1
@@ -120,7 +120,7 @@ def look_ahead(arrays: IndexArrays, hashes: Ints, line: int) -> int:
     return number
 
 
-@lean_kernel
+@kernel_part
 def _likely_number(cells: Ints, digest: int) -> int:
     cell = digest & len(cells) - 1
     while cells[cell] != _EMPTY and cells[cell] >> 32 != digest:
@@ -128,7 +128,7 @@ def _likely_number(cells: Ints, digest: int) -> int:
     return int(max(0, (cells[cell] & _LOW_HALF) - 1))
 
 
-@lean_kernel
+@kernel_part
 def find_name(arrays: IndexArrays, names: TextColumn, line: int) -> tuple[int, int, int]:
     """A name's number, or NOWHERE; the cell that holds it, or would; and its hash."""
     text, spans, cells, _ = arrays
@@ -149,7 +149,7 @@ def find_name(arrays: IndexArrays, names: TextColumn, line: int) -> tuple[int, i
     return NOWHERE, cell if vacated == NOWHERE else vacated, digest
 
 
-@lean_kernel
+@kernel_part
 def add_name(arrays: IndexArrays, names: TextColumn, line: int, cell: int, digest: int) -> int:
     """List a new name under the lowest free number, a choice that a restored index repeats."""
     text, spans, cells, counts = arrays
@@ -166,7 +166,7 @@ def add_name(arrays: IndexArrays, names: TextColumn, line: int, cell: int, diges
     return int(number)
 
 
-@lean_kernel
+@kernel_part
 def remove_name(arrays: IndexArrays, cell: int) -> None:
     arrays.cells[cell] = _VACATED
     arrays.counts[LISTED] -= 1

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bupu_controller.native.arrays import Bytes, lean_kernel
+from bupu_controller.native.arrays import Bytes, kernel_part, lean_kernel
 from bupu_controller.native.text_columns import TextColumn, as_bytes, copy_bytes
 
 _MOST_OVERHEAD = 32
@@ -63,24 +63,24 @@ def _write_records(columns: Columns, first: int, out: Bytes, at: int) -> tuple[i
     return len(keys.spans) - first, at
 
 
-@lean_kernel
+@kernel_part
 def _length(lines: TextColumn, row: int) -> int:
     """Without the newline, and so -1 for no value, which is Kafka's null too."""
     return int(lines.spans[row, 1] - lines.spans[row, 0] - 1)
 
 
-@lean_kernel
+@kernel_part
 def _field_size(length: int) -> int:
     return _varint_size(length) + max(0, length)
 
 
-@lean_kernel
+@kernel_part
 def _write_field(lines: TextColumn, row: int, out: Bytes, at: int) -> int:
     begin, length = lines.spans[row, 0], _length(lines, row)
     return copy_bytes(lines.text, begin, begin + max(0, length), out, _write_varint(length, out, at))
 
 
-@lean_kernel
+@kernel_part
 def _varint_size(number: int) -> int:
     size = 1
     while number >= 1 << 7 * size - 1:
@@ -88,7 +88,7 @@ def _varint_size(number: int) -> int:
     return size
 
 
-@lean_kernel
+@kernel_part
 def _write_varint(number: int, out: Bytes, at: int) -> int:
     bits = number << 1 ^ number >> 63
     while bits >= 0x80:

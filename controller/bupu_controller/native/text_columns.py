@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import msgspec
 import numpy as np
 
-from bupu_controller.native.arrays import Bools, Bytes, Ints, kernel, lean_kernel
+from bupu_controller.native.arrays import Bools, Bytes, Ints, kernel, kernel_part, lean_kernel
 from bupu_controller.native.prefetch import LEAD, prefetch
 
 _NEWLINE = ord("\n")
@@ -31,7 +31,8 @@ class TextColumn(NamedTuple):
     @classmethod
     def from_lines(cls, lines: bytes | bytearray) -> "TextColumn":
         text = as_bytes(lines)
-        return cls(text, _find_lines(text))
+        ends = np.flatnonzero(text == _NEWLINE) + 1
+        return cls(text, np.column_stack([np.append(0, ends)[:-1], ends]))
 
     def pick(self, numbers: Ints) -> "TextColumn":
         """These lines, still in the same buffer."""
@@ -69,23 +70,12 @@ def as_bytes(text: str | bytes | bytearray) -> Bytes:
     return np.frombuffer(bytearray(text.encode() if isinstance(text, str) else text), np.uint8)
 
 
-@lean_kernel
+@kernel_part
 def copy_bytes(source: Bytes, begin: int, end: int, target: Bytes, at: int) -> int:
     """Returns where the copy ends."""
     for offset in range(end - begin):
         target[np.uint64(at + offset)] = source[np.uint64(begin + offset)]  # unsigned: no check for a negative index
     return at + end - begin
-
-
-@kernel
-def _find_lines(text: Bytes) -> Ints:
-    spans = np.empty((np.count_nonzero(text == _NEWLINE), 2), np.int64)
-    line = begin = 0
-    for at in range(len(text)):
-        if text[at] == _NEWLINE:
-            spans[line, 0], spans[line, 1] = begin, at + 1
-            line, begin = line + 1, at + 1
-    return spans
 
 
 @kernel

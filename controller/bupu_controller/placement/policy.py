@@ -26,7 +26,9 @@ class Exclusions(NamedTuple):
     """Where some chains may not start."""
 
     closed: Bools
-    """By datacenter: for any chain."""
+    """By datacenter: for any chain but those that are `unserved`."""
+    unserved: Bools
+    """By chain: it found no other place in the last window."""
     list_of: Ints
     """By chain: its row in the next two, of which the first excludes nothing."""
     lists: Ints
@@ -100,7 +102,7 @@ class Problem(Protocol):
 
 
 class RoutedProblem(Problem, Protocol):
-    """What bupu-plus needs for detours, standbys and acknowledgements. It is not public."""
+    """What bupu-plus needs for large fleets, detours, standbys and acknowledgements. It is not public."""
 
     @property
     def routes(self) -> Routes: ...
@@ -108,6 +110,24 @@ class RoutedProblem(Problem, Protocol):
     @property
     def services(self) -> Sequence[Service]:
         """With their measured start times, if there are any."""
+
+    @property
+    def fleet_size(self) -> int: ...
+
+    @property
+    def changed(self) -> Ints:
+        """In order: the slots of the chains that are pending, or whose vehicles had an event in this window."""
+
+    def area(self, number: int, areas: int) -> Ints:
+        """In order: the slots whose vehicles are in this one of so many parts of the tree."""
+
+    def residents(self, datacenters: Ints) -> Ints:
+        """The slots of the chains that can stay on these."""
+
+    def poas(self, slots: Ints) -> Ints: ...
+
+    def part(self, slots: Ints) -> "RoutedProblem":
+        """The same question, if only the pending chains and these may move. Others' CPU is left out of `capacity`."""
 
     def move_limits(self) -> MoveLimits: ...
 

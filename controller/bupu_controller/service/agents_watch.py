@@ -33,9 +33,9 @@ class AgentsWatch:
         return np.maximum(0, sent - times[commits])[known], np.concatenate([one.services for one in ready])[known]
 
     def check(self, heartbeats: int, *, most_silent: bool) -> None:
-        """`heartbeats` counts those read so far."""
+        """`heartbeats` counts those read so far. An agent may not know of a region before it has chains."""
         now, status = time.monotonic(), self._status
-        if heartbeats != self._heartbeats or status.lag_records:
+        if heartbeats != self._heartbeats or status.lag_records or not (status.report and status.report.chains):
             self._heartbeats, self._heard_at = heartbeats, now
         cause = None
         if now - self._heard_at > status.region.control.agent_timeout:

@@ -1,8 +1,11 @@
 """Compile, or load from the cache, every kernel that a live controller uses, so that no window waits for that."""
 
-from collections.abc import Iterable, Sequence
+import sys
+from collections.abc import Sequence
+from subprocess import DEVNULL, Popen
 
 import msgspec
+import numpy as np
 
 from bupu_controller.engine.engine import ClosedWindow, Engine
 from bupu_controller.engine.feed.scanning import RecordScanner
@@ -10,7 +13,17 @@ from bupu_controller.engine.snapshot.merge import StoredState
 from bupu_controller.engine.snapshot.restore import restore
 from bupu_controller.engine.snapshot.write import SnapshotWriter, describe_scenario
 from bupu_controller.engine.state import State
+from bupu_controller.native.arrays import is_cached
+from bupu_controller.native.json_scanner import Scanner
+from bupu_controller.native.name_index import NameIndex, hashes_of
+from bupu_controller.native.record_batches import Columns, encode_records
+from bupu_controller.native.text_columns import TextColumn, join
+from bupu_controller.placement.bottom_up import bottom_up
+from bupu_controller.placement.model.chains import tabulate
+from bupu_controller.placement.model.demands import Demands
 from bupu_controller.placement.model.fast_gfa import exact_allocations
+from bupu_controller.placement.model.tree import Tree
+from bupu_controller.placement.push_up import push_up
 from bupu_controller.placement.registry import make_policy
 from bupu_controller.service.kafka.batches import command_batches
 from bupu_schemas.events import Arrive, Event, Handover, Leave, Reset, Tick, Traffic
@@ -18,9 +31,38 @@ from bupu_schemas.region import Region, Topology
 from bupu_schemas.scenario import Control, Service
 from bupu_transport.cluster import BATCH_BYTES
 
+_COSTS = [1.0, 1.0, 1.0]
+_TOWN = Topology(["root", "a", "b"], [-1, 0, 0], [1, 0, 0], [34] * 3, _COSTS, _COSTS, _COSTS, ["a", "b"], [1, 2], None)
 
-def compile_kernels(controls: Iterable[Control], services: Sequence[Service] = ()) -> None:
+
+def compile_kernels(controls: Sequence[Control], services: Sequence[Service] = ()) -> None:
     """The kernels for start times, detours and standbys take long, and are left out unless they are asked for."""
+    if not is_cached(hashes_of, TextColumn.of([""])):
+        # Both cores work, and this process finds the other's kernels in the cache when it comes to them.
+        with Popen([sys.executable, "-m", __name__], stdin=DEVNULL, stdout=DEVNULL, stderr=DEVNULL):
+            _compile_native()
+            _compile_engine([], [])
+    _compile_engine(controls, services)
+
+
+def _compile_native() -> None:
+    scanned = Scanner(["name"], []).scan([b'{"name": "a long enough name"}'])
+    assert scanned is not None
+    names = scanned.texts[0]
+    (index := NameIndex(names)).remove(index.numbers(names))
+    index.make_room(100, 100)
+    list(encode_records(Columns(names, join([("", names)]), names.text, names, names.text), 0, 1000))
+
+
+def _compile_placement() -> None:
+    tree, first = Tree(_TOWN), np.zeros(1, np.int32)
+    demands = Demands(tree, [Service(name="far", target_delay_ms=100)])
+    demands.slacks(first, first)
+    chains = tabulate(tree, demands, np.zeros(1, np.int64), first, first, first, (np.zeros(1, np.int64),) * 2, 1.0)
+    push_up(chains, bottom_up(chains, tree.capacity), tree.capacity)
+
+
+def _compile_engine(controls: Sequence[Control], services: Sequence[Service]) -> None:
     start, cost = (
         max((getattr(one, key) for one in services), default=0) for key in ("start_seconds", "violation_cost")
     )
@@ -38,10 +80,6 @@ def compile_kernels(controls: Iterable[Control], services: Sequence[Service] = (
 
 def warm_up(control: Control, start_seconds: float = 0, violation_cost: float = 0) -> list[ClosedWindow]:
     """Two leaves and a root with room for two chains each: deployments, a swap of places, then overload."""
-    costs = [1.0, 1.0, 1.0]
-    topology = Topology(
-        ["root", "a", "b"], [-1, 0, 0], [1, 0, 0], [34] * 3, costs, costs, costs, ["a", "b"], [1, 2], None
-    )
     services = tuple(
         Service(name=name, target_delay_ms=delay, start_seconds=start_seconds, violation_cost=violation_cost)
         for name, delay in (("near", 3), ("far", 100))
@@ -58,7 +96,7 @@ def warm_up(control: Control, start_seconds: float = 0, violation_cost: float = 
     events: list[Event] = [Arrive(0, "1", "a", "near"), Arrive(0, "2", "b", "near"), Arrive(0, "3", "a", "far")]
     events += [Handover(1, "1", "b"), Handover(1, "2", "a"), Traffic(1, "3", 0.5), Leave(1, "0")]
     events += [Arrive(2, str(vehicle), "a", "far") for vehicle in range(4, 12)]
-    engine = Engine(State(region := Region("warm-up", topology, services, control)), make_policy(control))
+    engine = Engine(State(region := Region("warm-up", _TOWN, services, control)), make_policy(control))
     restore(StoredState(SnapshotWriter(engine.state, describe_scenario(region)).snapshot()), region)
     RecordScanner(engine.state).scan([msgspec.json.encode(events)])
     exact_allocations(services[0], 1, [0, 1])
@@ -67,3 +105,7 @@ def warm_up(control: Control, start_seconds: float = 0, violation_cost: float = 
         for outcome in engine.feed([*events, *map(Tick, range(3, 7)), Reset()])
         if isinstance(outcome, ClosedWindow)
     ]
+
+
+if __name__ == "__main__":
+    _compile_placement()

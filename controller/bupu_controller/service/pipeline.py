@@ -42,7 +42,7 @@ class Pipeline:
         self._transaction = Transaction()
 
     def process(self, records: list[Record], position: int) -> Iterator[Transaction]:
-        """Each transaction must be committed before the next is asked for. `position` is the offset after these."""
+        """The transactions must be committed in order. `position` is the offset after these."""
         for group in in_groups(record for record in records if record.key == self.key or not record.key):
             with self._stopwatch.phase("decode"):
                 decoded = RecordGroup(group, self.engine.state, self._scanner)
@@ -132,6 +132,7 @@ class Pipeline:
 
     def _flush(self) -> Transaction:
         transaction, self._transaction = self._transaction, Transaction()
+        transaction.operator_changes = self.engine.state.operator_changes()
         transaction.repairs = dict(self.engine.window.all_repairs)
         self.engine.window.all_repairs.clear()
         if agents := describe_agents(self.engine.state):

@@ -5,6 +5,7 @@ import math
 import time
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import AsyncExitStack
 from dataclasses import dataclass
 from functools import partial
 from typing import TypeVar
@@ -12,10 +13,10 @@ from typing import TypeVar
 import structlog
 from aiokafka import AIOKafkaConsumer, AIOKafkaProducer, TopicPartition
 
-from bupu_controller.service.agents_watch import AgentsWatch
+from bupu_controller.service.committer import Committer
 from bupu_controller.service.kafka import recovery
 from bupu_controller.service.kafka.discovery import discover, running_chains
-from bupu_controller.service.kafka.transaction import Destination, Transaction, commit
+from bupu_controller.service.kafka.transaction import Destination, Transaction
 from bupu_controller.service.pipeline import Pipeline
 from bupu_controller.service.status import RegionStatus
 from bupu_controller.service.web.metrics import Metrics
@@ -48,12 +49,12 @@ class RegionLoop:
         self._name = status.region.name
         self.transactional_id = cluster.name(TRANSACTIONAL_PREFIX) + self._name
         self._timeout = WindowTimeout(status.region.control.period, options.grace)
-        self._agents = AgentsWatch(status)
         self._log = structlog.get_logger().bind(region=self._name)
         self._thread = ThreadPoolExecutor(1, "region")
         self._checkpoint_due, self._rewrite_due = 0.0, time.monotonic() + options.rewrite_every
         self.pipeline: Pipeline
         self.destination: Destination
+        self._committer: Committer
 
     def off_loop(self, work: Callable[[], _Result]) -> asyncio.Future[_Result]:
         """All that touches the engine runs here, one thing at a time. The loop stays free for heartbeats."""
@@ -66,14 +67,17 @@ class RegionLoop:
             if causes := [finding.text for finding in cluster.findings() if finding.is_error]:
                 raise BrokerError("; ".join(causes))
             # The producer comes first: once it has fenced the last owner, the stored state cannot change.
-            async with cluster.producer(self.transactional_id) as producer, cluster.consumer() as consumer:
-                await self._restore(producer, consumer)
+            async with AsyncExitStack() as stack:
+                producer = await stack.enter_async_context(cluster.producer(self.transactional_id))
+                consumer = await stack.enter_async_context(cluster.consumer())
+                await self._restore(producer, consumer, stack)
                 while not stop.is_set():
-                    await self._step(producer, consumer, stop)
+                    await self._step(consumer, stop)
+                await self._committer.finish()
         finally:
             self._thread.shutdown(wait=False)
 
-    async def _restore(self, producer: AIOKafkaProducer, consumer: AIOKafkaConsumer) -> None:
+    async def _restore(self, producer: AIOKafkaProducer, consumer: AIOKafkaConsumer, stack: AsyncExitStack) -> None:
         cluster, status, began, batch_bytes = self._cluster, self._status, time.monotonic(), self._cluster.batch_bytes
         self.pipeline, opening, notes = await self._recover()
         head = self.pipeline.head
@@ -82,7 +86,9 @@ class RegionLoop:
         self.destination = Destination(self._name, head.log, partitions, batch_bytes, cluster.name(topics.EVENTS))
         for note in notes:
             self._log.warning(note)
-        await self._commit(producer, opening)
+        self._committer = Committer(cluster, producer, self.destination, status, self._metrics)
+        stack.push_async_callback(self._committer.close)
+        await self._commit(opening)
         self._read_from_cursor(consumer)
         status.report = await self.off_loop(self.pipeline.engine.describe)
         status.phase = "running"
@@ -110,7 +116,7 @@ class RegionLoop:
         consumer.assign([self._events])
         consumer.seek(self._events, self.pipeline.cursor.offset)
 
-    async def _step(self, producer: AIOKafkaProducer, consumer: AIOKafkaConsumer, stop: asyncio.Event) -> None:
+    async def _step(self, consumer: AIOKafkaConsumer, stop: asyncio.Event) -> None:
         pipeline = self.pipeline
         records = await poll(self._cluster, consumer)
         self._check_topics()
@@ -118,7 +124,8 @@ class RegionLoop:
         if records or position != pipeline.cursor.offset:
             transactions = pipeline.process(records, position)
             while not stop.is_set() and (transaction := await self.off_loop(partial(next, transactions, None))):
-                await self._commit(producer, transaction)
+                await self._committer.begin(transaction)
+                self._checkpoint_due = time.monotonic() + _CHECKPOINT_SECONDS
                 self._note_lag(consumer, records)
             if stop.is_set():
                 return
@@ -132,17 +139,17 @@ class RegionLoop:
         holding = bool(engine.state.feed.time_guard.held_vehicles())
         waiting, agents = engine.state.clock.start if engine.is_waiting else None, engine.state.agents
         if engine.state.region.control.acknowledgements:
-            self._agents.check(engine.answers.heartbeats, most_silent=agents.liveness.most_silent)
+            self._committer.agents.check(engine.answers.heartbeats, most_silent=agents.liveness.most_silent)
         if self._timeout.is_over(waiting, now, holding=holding, urgent=agents.repair_due):
-            await self._close_if_caught_up(producer, consumer, position)
+            await self._close_if_caught_up(consumer, position)
         elif (due := self._overdue_action()) is not None and position >= await self._end_offset(consumer):
-            await self._commit(producer, await self.off_loop(partial(pipeline.time_out, due)))
+            await self._commit(await self.off_loop(partial(pipeline.time_out, due)))
         elif now > self._checkpoint_due and (pipeline.has_unstored_changes or not self._cluster.embedded):
-            await self._commit(producer, await self.off_loop(pipeline.checkpoint))
+            await self._commit(await self.off_loop(pipeline.checkpoint))
             if not engine.is_waiting and not self._status.lag_records:
                 self._status.failing_since = self._status.problem = None
-                await self._follow_feed(producer, consumer, position)
-        if not engine.is_waiting:
+                await self._follow_feed(consumer, position)
+        if self._committer.is_idle() and not engine.is_waiting:
             self._status.settled_offset = pipeline.cursor.offset
 
     def _is_from_feed(self, record: Record) -> bool:
@@ -161,7 +168,7 @@ class RegionLoop:
             if (now := self._cluster.topics[topic]).partitions and now.id != place.topic_id:
                 raise BrokerError(f"topic {self._cluster.name(topic)} has been deleted and made anew")
 
-    async def _follow_feed(self, producer: AIOKafkaProducer, consumer: AIOKafkaConsumer, position: int) -> None:
+    async def _follow_feed(self, consumer: AIOKafkaConsumer, position: int) -> None:
         """When the events topic gets more partitions, feeds move to another. Follow once ours is read to its end."""
         cluster = self._cluster
         new = cluster.partition(topics.EVENTS, self._name)
@@ -176,17 +183,17 @@ class RegionLoop:
         )
         if unread is None:
             first = (await cluster.with_deadline(consumer.beginning_offsets([new])))[new]
-            await self._commit(producer, await self.off_loop(partial(self.pipeline.move_input, new.partition, first)))
+            await self._commit(await self.off_loop(partial(self.pipeline.move_input, new.partition, first)))
             self._read_from_cursor(consumer)
             self._log.warning("following the feed to another partition", partition=new.partition)
 
-    async def _close_if_caught_up(self, producer: AIOKafkaProducer, consumer: AIOKafkaConsumer, position: int) -> None:
+    async def _close_if_caught_up(self, consumer: AIOKafkaConsumer, position: int) -> None:
         # Silence proves nothing while the broker is away or unread events wait, so ask it. Ask once only: other
         # regions' records may keep the end moving.
         if (end := self._timeout.end_offset) is None:
             self._timeout.end_offset = end = await self._end_offset(consumer)
         if position >= end:
-            await self._commit(producer, await self.off_loop(self.pipeline.time_out))
+            await self._commit(await self.off_loop(self.pipeline.time_out))
 
     def restart_window_timeout(self) -> None:
         """The broker has been away, and the feed's producers need time to come back."""
@@ -204,47 +211,7 @@ class RegionLoop:
             oldest = next((record for record in records if record.offset >= offset), records[-1])
             self._status.lag_seconds = max(0, time.time() - oldest.timestamp / 1000)
 
-    async def _commit(self, producer: AIOKafkaProducer, transaction: Transaction) -> None:
-        status, began = self._status, time.monotonic()
-        failed_before, status.failing_since = status.failing_since, status.failing_since or began
-        await commit(self._cluster, producer, self.destination, transaction, self.off_loop)
-        seconds, now = time.monotonic() - began, time.time()
+    async def _commit(self, transaction: Transaction) -> None:
+        await self._committer.begin(transaction)
+        await self._committer.finish()
         self._checkpoint_due = time.monotonic() + _CHECKPOINT_SECONDS
-        # After a failure, a commit of the state alone does not show that a window would commit.
-        if transaction.has_output or failed_before is None:
-            status.failing_since = status.problem = None
-        if transaction.has_output or len(transaction.state) > 1:
-            status.last_commit = now
-        self._note_commit(transaction, seconds, now)
-
-    def _note_commit(self, transaction: Transaction, seconds: float, now: float) -> None:
-        status = self._status
-        if transaction.agents:
-            status.note_agents(transaction.agents)
-            self._metrics.answered(status.region, transaction.agents, *self._agents.start_times(transaction.ready))
-        self._status.drained, self._status.capacity_changes = self.pipeline.engine.state.operator_changes()
-        for window in transaction.windows:
-            report = window.closed.report
-            window.seconds["commit"] = seconds / len(transaction.windows)
-            self._status.add(window.closed)
-            if transaction.agents and len(window.closed.commands):
-                self._agents.committed(window.closed.commands.first_seq, now)
-            self._metrics.committed(report, window.seconds, now - window.due)
-            if report.policy_fault:
-                self._log.error("the policy's answer was replaced by BUPU's", fault=report.policy_fault)
-            self._log.debug(
-                "window",
-                window=report.window,
-                events=report.events,
-                commands=len(window.closed.commands),
-                due=window.due,
-                committed=now,
-                **window.seconds,
-            )
-        status.repairs.update(transaction.repairs)
-        self._metrics.count_beside_windows(self._name, transaction.repairs, transaction.releases)
-        status.note_ignored(transaction.dead_letters)
-        if letters := transaction.dead_letters:
-            self._metrics.refused(letters)
-            self._status.dead_letters += len(letters)
-            self._log.warning("dead letters", count=len(letters), first=letters[0].reason)

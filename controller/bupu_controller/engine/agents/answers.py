@@ -95,7 +95,9 @@ class Answers:
         copies.rows["counted_from"][slots] = np.minimum(copies.rows["counted_from"][slots], time)
         mains, started = slots[places == _MAIN], copies.table[slots, places]
         agents.stops_due |= bool((copies.rows["kept_on"][mains] != NOWHERE).any())
-        agents.first_answered = min(agents.first_answered, float(started["seq"].min()))
+        agents.first_answered = float(
+            started["seq"][~np.isnan(started["started_at"])].astype(float).min(initial=agents.first_answered)
+        )
         self._count("ready", len(slots))
 
         seconds = np.maximum(0, min(time, state.clock.end) - started["started_at"]).round(3)
@@ -107,7 +109,7 @@ class Answers:
         failures = agents.failures
         for slot in sorted(failures.chains.keys() & mains.tolist()) if failures.chains else ():
             failures.note_success(slot, agents.liveness.now)
-        hosts = np.where(places == _MAIN, state.fleet.rows["host"][slots], started["host"])
+        hosts = copies.hosts(slots, places, state.fleet.rows)
         for host in distinct(hosts).tolist() if failures.datacenters else ():
             was = failures.datacenters.pop(state.tree.names[host], None)
             agents.repair_due |= was is not None and was.avoided_until is not None and len(state.unserved) > 0
@@ -123,7 +125,8 @@ class Answers:
                 copy["seq"], copy["waiting_since"], copy["started_at"] = answer.seq, agents.liveness.now, np.nan
                 self._count("restarting")
             else:
-                agents.first_answered = min(agents.first_answered, answer.seq)
+                if copy["ready_at"] == np.inf and not np.isnan(copy["started_at"]):
+                    agents.first_answered = min(agents.first_answered, int(copy["seq"]))
                 self._fail(slot, place, answer.cause or "its agent gave no cause")
                 self._count("failed")
         copies.watched = distinct(copies.watched, slots[places >= 0])
@@ -141,7 +144,9 @@ class Answers:
         copy["failed"] = agents.repair_due = True
         copies.rows[slot]["counted_from"] = min(copies.rows[slot]["counted_from"], state.clock.end)
         name = state.tree.names[row["host"] if place == _MAIN else copy["host"]]
-        agents.failures.note_failure(slot, int(row["id"]), name, cause, agents.liveness.now, main=place == _MAIN)
+        agents.failures.note_failure(
+            slot, state.fleet.vehicles[slot], name, cause, agents.liveness.now, main=place == _MAIN
+        )
 
     def _hear(self, heartbeat: Heartbeat, sent: float | None) -> bool:
         """Returns whether the region has all its datacenters."""
@@ -168,18 +173,20 @@ class Answers:
         agents.checked_at, agents.first_answered = liveness.now, np.inf
 
     def _time_out_starts(self) -> None:
-        """A start's time does not run before agents have read its command, or while they answer earlier ones."""
-        state, agents, table, now = (
-            self._state,
-            self._state.agents,
-            self._state.copies.table,
-            self._state.agents.liveness.now,
-        )
-        slots, places = state.copies.in_flight()
-        seqs, timeout = table["seq"][slots, places], state.region.control.start_timeout
-        queued = (seqs > min(agents.last_read, agents.first_answered)) | agents.liveness.most_silent
-        table["waiting_since"][slots[queued], places[queued]] = now
-        overdue = table["waiting_since"][slots, places] <= now - timeout
-        for slot, place in zip(slots[overdue].tolist(), places[overdue].tolist(), strict=True):
-            self._fail(slot, place, f"no answer within {timeout:g} s")
+        """A start's time does not run before agents have read its command, or while its own may be at earlier ones."""
+        state, agents, liveness = self._state, self._state.agents, self._state.agents.liveness
+        table, control, (slots, places) = state.copies.table, state.region.control, state.copies.in_flight()
+        seqs, hosts = table["seq"][slots, places], state.copies.hosts(slots, places, state.fleet.rows)
+        has_no_agent = np.zeros(len(slots), np.bool_)
+        if all(agent.datacenters for agent in liveness.agents.values()):
+            unknown = liveness.unknown({state.tree.names[host] for host in distinct(hosts).tolist()})
+            has_no_agent = np.isin(hosts, [state.tree.index[name] for name in unknown])
+        queued = (seqs > agents.last_read) | ((seqs > agents.first_answered) & ~has_no_agent) | liveness.most_silent
+        table["waiting_since"][slots[queued], places[queued]] = liveness.now
+        timeouts = np.where(has_no_agent, min(control.agent_timeout, control.start_timeout), control.start_timeout)
+        for late in np.flatnonzero(table["waiting_since"][slots, places] <= liveness.now - timeouts).tolist():
+            cause = (
+                "no agent sends heartbeats for it" if has_no_agent[late] else f"no answer within {timeouts[late]:g} s"
+            )
+            self._fail(int(slots[late]), int(places[late]), cause)
             self._count("timed-out")

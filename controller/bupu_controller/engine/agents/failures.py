@@ -19,8 +19,7 @@ _CAUSE_LENGTH = 300
 
 
 class FailingChain(Struct, array_like=True):
-    trip: int
-    """The id of its vehicle's first chain."""
+    vehicle: str
     avoids: list[str] = []
     in_a_row: int = 0
     until: float = 0
@@ -32,8 +31,8 @@ class FailingChain(Struct, array_like=True):
 
 
 class FailingDatacenter(Struct, array_like=True):
-    trips: list[int] = []
-    """Of the chains that have failed here since the last success."""
+    vehicles: list[str] = []
+    """Whose chains have failed here since the last success."""
     times_avoided: int = 0
     avoided_until: float | None = None
     cause: str = ""
@@ -47,15 +46,15 @@ class Failures(Struct):
     def avoided(self) -> list[str]:
         return [name for name, one in self.datacenters.items() if one.avoided_until is not None]
 
-    def note_failure(self, slot: int, trip: int, datacenter: str, cause: str, now: float, *, main: bool) -> None:
-        chain = self.chains.setdefault(slot, FailingChain(trip))
+    def note_failure(self, slot: int, vehicle: str, datacenter: str, cause: str, now: float, *, main: bool) -> None:
+        chain = self.chains.setdefault(slot, FailingChain(vehicle))
         elsewhere = [name for name in chain.avoids if name != datacenter]
         chain.avoids, chain.cause = [*elsewhere, datacenter][-MOST_AVOIDED:], cause[:_CAUSE_LENGTH]
         if not chain.in_a_row:
             self._blame(datacenter, chain, now)
         elif main:
             for name in elsewhere:
-                self._clear(name, trip)
+                self._clear(name, vehicle)
         chain.in_a_row += main
         chain.until = now + (_backoff(chain.in_a_row, *_CHAIN_BACKOFF) if chain.in_a_row else _CHAIN_MEMORY)
 
@@ -85,16 +84,16 @@ class Failures(Struct):
 
     def _blame(self, datacenter: str, chain: FailingChain, now: float) -> None:
         one = self.datacenters.setdefault(datacenter, FailingDatacenter())
-        others = [trip for trip in one.trips if trip != chain.trip]
-        one.trips, one.cause = [*others, chain.trip][-_MOST_REMEMBERED:], chain.cause
-        if len(one.trips) >= _CHAINS_TO_BLAME and one.avoided_until is None:
+        others = [vehicle for vehicle in one.vehicles if vehicle != chain.vehicle]
+        one.vehicles, one.cause = [*others, chain.vehicle][-_MOST_REMEMBERED:], chain.cause
+        if len(one.vehicles) >= _CHAINS_TO_BLAME and one.avoided_until is None:
             one.times_avoided += 1
             one.avoided_until = now + _backoff(one.times_avoided, *_DATACENTER_BACKOFF)
 
-    def _clear(self, datacenter: str, trip: int) -> None:
-        if (one := self.datacenters.get(datacenter)) and trip in one.trips:
-            one.trips.remove(trip)
-            if len(one.trips) < _CHAINS_TO_BLAME and one.avoided_until is not None:
+    def _clear(self, datacenter: str, vehicle: str) -> None:
+        if (one := self.datacenters.get(datacenter)) and vehicle in one.vehicles:
+            one.vehicles.remove(vehicle)
+            if len(one.vehicles) < _CHAINS_TO_BLAME and one.avoided_until is not None:
                 one.avoided_until, one.times_avoided = None, one.times_avoided - 1
 
 

@@ -82,7 +82,9 @@ def optional_in_flight(state: State) -> Ints:
 
 
 def is_in_flight(state: State, slots: Ints) -> Bools:
-    return np.asarray(state.copies.table["ready_at"][slots, OLD] == np.inf)
+    waits, watched = np.zeros(len(state.fleet.rows), np.bool_), state.copies.watched
+    waits[watched] = state.copies.table["ready_at"][watched, OLD] == np.inf
+    return waits[slots]
 
 
 def move_limits(state: State) -> MoveLimits:

@@ -1,7 +1,7 @@
 """Which agents have fallen silent.
 
 Real time is told from the heartbeats themselves: it moves on by the time between two of the same agent. So agents'
-clocks need not agree, and no time passes while nobody is heard, as in an outage of the broker.
+clocks need not agree, and time in which nobody is heard, as in an outage of the broker, counts against nobody.
 """
 
 from collections.abc import Collection, Iterable
@@ -33,9 +33,10 @@ class Liveness(Struct):
         name = "\0".join([host or "", *(datacenters or ())])
         is_new = name not in self.agents
         agent = self.agents.setdefault(name, Agent(datacenters, sent, self.now, self.now))
-        gap, outage = max(0, sent - agent.sent), max(_LEAST_OUTAGE, timeout / 4)
+        gap, outage = max(0, sent - agent.sent), max(_LEAST_OUTAGE, timeout / 2)
         if gap > outage:
             if self.now - agent.heard < gap / 2:  # nobody else was heard either
+                self.now += outage
                 self._give_all_time()
             agent.counted = self.now
         else:
@@ -43,6 +44,10 @@ class Liveness(Struct):
         self.now = agent.heard = max(self.now, agent.counted)
         agent.sent, was_down, agent.down = sent, agent.down, False
         return is_new or was_down
+
+    def unknown(self, names: set[str]) -> set[str]:
+        """Those of these datacenters that no agent has ever named."""
+        return names - _served_by(self.agents.values(), names)
 
     def quiet(self, timeout: float) -> list[Agent]:
         """Those that have missed several heartbeats, whether or not they are down yet."""

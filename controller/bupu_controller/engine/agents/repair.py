@@ -42,7 +42,7 @@ def exclusions(state: State, slots: Ints) -> Exclusions | None:
     for number, (slot, chain) in enumerate(failures.chains.items(), 1):
         lists[number, : len(chain.avoids)] = [index.get(name, NOWHERE) for name in chain.avoids]
         list_of[slot], waits[number] = number, chain.waits
-    return Exclusions(closed, list_of[slots], lists, waits)
+    return Exclusions(closed, np.isin(slots, state.unserved), list_of[slots], lists, waits)
 
 
 def are_excluded(state: State, slots: Ints, datacenters: Ints) -> Bools:
@@ -50,7 +50,7 @@ def are_excluded(state: State, slots: Ints, datacenters: Ints) -> Bools:
     if (found := exclusions(state, slots)) is None:
         return np.zeros(datacenters.shape, np.bool_)
     excluded, own = found.closed[datacenters], np.flatnonzero(found.list_of)
-    excluded &= datacenters != state.fleet.rows["host"][slots, None]
+    excluded &= (datacenters != state.fleet.rows["host"][slots, None]) & ~found.unserved[:, None]
     listed = (datacenters[own, :, None] == found.lists[found.list_of[own], None, :]).any(axis=2)
     excluded[own] |= listed | found.waits[found.list_of[own], None]
     return np.asarray(excluded & (datacenters != NOWHERE) & (datacenters != state.fleet.rows["target"][slots, None]))

@@ -6,7 +6,7 @@ from bupu_controller.engine.commands import new_commands
 from bupu_controller.engine.copies.table import OLD
 from bupu_controller.engine.reasons import DEPLOY, MAKE_ROOM, RELEASE, RESIZE, STANDBY, TRAFFIC
 from bupu_controller.engine.state import State
-from bupu_controller.native.arrays import NOWHERE, Floats, Ints, Record, Records, kernel, lean_kernel
+from bupu_controller.native.arrays import NOWHERE, Floats, Ints, Record, Records, kernel, kernel_part
 from bupu_controller.placement.model.demands import find_minimal_cpu
 from bupu_controller.placement.model.routes import Routes, round_trip
 from bupu_controller.placement.policy import MOST_STANDBYS
@@ -96,7 +96,7 @@ def _update(
     return count, last_id
 
 
-@lean_kernel
+@kernel_part
 def _allocation(row: Record, poa: int, host: int, demands: tuple[Records, Records], routes: Routes) -> int:
     demand = demands[0][row["demand"]]
     if poa == NOWHERE:  # the scenario no longer has it
@@ -104,7 +104,7 @@ def _allocation(row: Record, poa: int, host: int, demands: tuple[Records, Record
     return find_minimal_cpu(demands[1], demand["first"], demand["end"], round_trip(routes, poa, host))
 
 
-@lean_kernel
+@kernel_part
 def _command(
     command: Record,
     kind: int,

@@ -7,7 +7,7 @@ from bupu_controller.engine.copies.table import OLD
 from bupu_controller.engine.copies.violations import meets_target
 from bupu_controller.engine.reasons import HANDOVER, RELEASE
 from bupu_controller.engine.state import State
-from bupu_controller.native.arrays import NOWHERE, Floats, Ints, Record, Records, kernel, lean_kernel
+from bupu_controller.native.arrays import NOWHERE, Floats, Ints, Record, Records, kernel, kernel_part
 from bupu_controller.placement.model.routes import Routes
 
 
@@ -59,7 +59,7 @@ def _begin_starts(
     return count
 
 
-@lean_kernel
+@kernel_part
 def _take_over(row: Record, standby: Record, end: float, command: Record) -> None:
     command["type"], command["reason"], command["id"] = RELEASE, row["cause"], row["chain"]
     command["source"], command["freed"], command["allocation"] = row["host"], row["held"], row["allocation"]

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from bupu_controller.native.arrays import NOWHERE, Ints, Records, distinct, with_room
+from bupu_controller.native.arrays import NOWHERE, Ints, Records, whole_rows, with_room
 from bupu_controller.placement.policy import MOST_STANDBYS
 
 OLD = 0
@@ -56,10 +56,9 @@ class Copies:
         self.table[slots], self.rows[slots] = _NO_COPY, _SETTLED
 
     def watch(self, slots: Ints, time: float) -> None:
-        """Of these, which include all that were watched, go on with those that are not settled at this time."""
-        slots = distinct(slots)
+        """Go on with those that are not settled at this time. The slots are in order, and include all watched."""
         old, rows = self.table[:, OLD], self.rows
-        old[slots[old["ready_at"][slots] <= time]] = _NO_COPY
+        whole_rows(self.table)[slots[old["ready_at"][slots] <= time], OLD] = whole_rows(_NO_COPY)
         rows["counted_from"][slots[rows["counted_from"][slots] <= time]] = rows["counted_to"][slots] = -np.inf
         is_starting = np.maximum(old["ready_at"][slots], rows["counted_from"][slots]) > time
         has_copies = (self.table["host"][slots] != NOWHERE).any(axis=1)
@@ -78,12 +77,18 @@ class Copies:
         rows, places = np.nonzero(waits)
         return self.watched[rows], places
 
+    def hosts(self, slots: Ints, places: Ints, chains: Records) -> Ints:
+        """Of the starts in these places. `chains` are the fleet's rows."""
+        return np.where(places == OLD, chains["host"][slots], self.table["host"][slots, places])
+
     def standbys(self) -> tuple[Ints, Records]:
         """All of them, with their vehicles' slots."""
-        copies = self.table[self.watched, OLD + 1 :]
-        runs = copies["host"] != NOWHERE
-        return np.repeat(self.watched, runs.sum(axis=1)), copies[runs]
+        return self._running(slice(OLD + 1, 1 + MOST_STANDBYS))
 
     def old_copies(self) -> Records:
-        copies = self.table[self.watched, OLD]
-        return np.asarray(copies[copies["host"] != NOWHERE])
+        return self._running(slice(OLD, OLD + 1))[1]
+
+    def _running(self, places: slice) -> tuple[Ints, Records]:
+        rows, found = np.nonzero(self.table["host"][self.watched, places] != NOWHERE)
+        slots = self.watched[rows]
+        return slots, self.table.reshape(-1).take(slots * self.table.shape[1] + found + places.start)

@@ -5,7 +5,16 @@ import numpy as np
 from bupu_controller.engine.copies.table import OLD
 from bupu_controller.engine.reasons import ARRIVAL, DEPARTURE, HANDOVER, IDLE, TRAFFIC
 from bupu_controller.engine.state import State
-from bupu_controller.native.arrays import NOWHERE, Floats, Ints, Record, Records, distinct, kernel, lean_kernel
+from bupu_controller.native.arrays import (
+    NOWHERE,
+    Floats,
+    Ints,
+    Record,
+    Records,
+    distinct,
+    kernel,
+    kernel_part,
+)
 from bupu_controller.placement.model.routes import Routes, round_trip
 
 
@@ -75,7 +84,7 @@ def _count(
             _count_until(end, now[place], table[slot], rows[slot], services[place], routes, totals)
 
 
-@lean_kernel
+@kernel_part
 def _count_until(
     time: float,
     main: Record,
@@ -105,6 +114,6 @@ def _count_until(
     row["in_violation"] = first < last == time
 
 
-@lean_kernel
+@kernel_part
 def meets_target(copy: Record, poa: int, routes: Routes) -> bool:
     return bool(copy["host"] != NOWHERE and round_trip(routes, poa, copy["host"]) <= copy["slack"])

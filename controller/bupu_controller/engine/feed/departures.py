@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bupu_controller.native.arrays import NOWHERE, Floats, Ints, Records, distinct, lean_kernel, with_room
+from bupu_controller.native.arrays import NOWHERE, Floats, Ints, Records, distinct, kernel_part, lean_kernel, with_room
 from bupu_controller.native.name_index import IndexArrays, NameIndex, add_name, find_name, hashes_of, look_ahead
 from bupu_controller.native.text_columns import TextColumn
 
@@ -80,7 +80,7 @@ class Departures:
         self._rows["serial"][self._rows["serial"] > 0] = self._serial[0]
 
 
-@lean_kernel
+@kernel_part
 def remember(departures: DepartureArrays, names: TextColumn, line: int, time: float, marks: int, now: float) -> None:
     number, cell, digest = find_name(departures.names, names, line)
     row = departures.rows[add_name(departures.names, names, line, cell, digest) if number == NOWHERE else number]

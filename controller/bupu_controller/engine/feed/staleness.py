@@ -8,39 +8,39 @@ it would undo a departure or an arrival. A late one is stale if it was seen at a
 import numpy as np
 
 from bupu_controller.engine.reasons import ARRIVAL, DEPARTURE, HANDOVER
-from bupu_controller.native.arrays import Record, lean_kernel
+from bupu_controller.native.arrays import Record, kernel_part
 
 ARRIVED, REPORTED, MOVED, LEFT = 1, 2, 4, 8
 """Marks for an arrival, an arrival of a present vehicle, a handover and a departure. The other bits stand for PoAs."""
 ALL_MARKS = -1
 
 
-@lean_kernel
+@kernel_part
 def trusted_time(known: float, time: float, horizon: float) -> float:
     """A known time beyond the horizon came from a wrong clock. It must not outrank an event whose time is right."""
     return -np.inf if time <= horizon < known else known
 
 
-@lean_kernel
+@kernel_part
 def place_mark(event: Record) -> int:
     if event["reason"] == DEPARTURE:
         return LEFT
     return int((ARRIVED if event["reason"] == ARRIVAL else MOVED) | 16 << event["poa"] % 59)
 
 
-@lean_kernel
+@kernel_part
 def traffic_mark(event: Record) -> int:
     return 1 << int(event["load"] * 1e6 + 0.5) % 61
 
 
-@lean_kernel
+@kernel_part
 def is_stale_after_departure(event: Record, time: float, marks: int) -> bool:
     if event["time"] != time:
         return bool(event["time"] < time)
     return bool(event["reason"] != ARRIVAL or marks & ARRIVED)
 
 
-@lean_kernel
+@kernel_part
 def is_stale(event: Record, latest: Record, late: bool, horizon: float) -> bool:
     """For a vehicle that is present."""
     time, reason, marks = event["time"], event["reason"], latest["place_marks"]

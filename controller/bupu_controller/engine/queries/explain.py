@@ -156,7 +156,7 @@ def _options(state: State, slot: int) -> list[Option]:
     number, load = state.demands.table[["service", "load"]][row["demand"]].item()
     service, chains = state.region.services[number], WindowProblem(state, state.unserved).chains(np.array([slot]))
     delay, path = ChainDelay(service, load), chains.path[0, : tree.path_length[row["poa"]]]
-    round_trips, costs = tree.delay[row["poa"], : len(path)].tolist(), chains.cost[0, : len(path)].tolist()
+    round_trips, costs = tree.delay[tree.kind[row["poa"]], : len(path)].tolist(), chains.cost[0, : len(path)].tolist()
     if row["detour"]:
         path, route = np.append(path, row["host"]), _route(state, row["poa"], row["host"])
         round_trips.append(2 * sum(int(tree.link_delay[max(link)]) for link in pairwise(route)))

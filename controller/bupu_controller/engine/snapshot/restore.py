@@ -9,7 +9,6 @@ from bupu_controller.engine.snapshot.write import describe_scenario
 from bupu_controller.engine.state import FeedState, State
 from bupu_controller.native.arrays import NOWHERE, Ints, Records, kernel
 from bupu_controller.native.name_index import NameIndex
-from bupu_controller.native.prefetch import prefetch
 from bupu_controller.native.text_columns import TextColumn
 from bupu_controller.placement.model.routes import Routes, is_detour, route_price
 from bupu_controller.placement.model.tree import Tree
@@ -120,7 +119,7 @@ def _add_up(state: State) -> None:
 @kernel
 def _note_routes(slots: Ints, rows: Records, demands: Records, routes: Routes) -> None:
     for turn, slot in enumerate(slots):
-        prefetch(routes.bandwidth_price, look_ahead(rows, slots, turn, routes, demands)["poa"])
+        look_ahead(rows, slots, turn, routes, demands)
         row = rows[slot]
         row["bandwidth_cost"] = demands[row["demand"]]["traffic"] * route_price(routes, row["poa"], row["host"])
         row["detour"] = is_detour(routes, row["poa"], row["host"])

@@ -11,7 +11,6 @@ from bupu_controller.engine.fleet import look_ahead
 from bupu_controller.engine.reasons import DEPLOY, MIGRATE, RELEASE, RESIZE, UNSERVED
 from bupu_controller.engine.state import State
 from bupu_controller.native.arrays import NOWHERE, Floats, Ints, Records, kernel
-from bupu_controller.native.prefetch import prefetch
 from bupu_controller.placement.model.demands import find_minimal_cpu
 from bupu_controller.placement.model.routes import Routes, is_detour, round_trip, route_price
 
@@ -58,7 +57,7 @@ def _make_commands(
 ) -> int:
     count = 0
     for turn, slot in enumerate(slots):
-        prefetch(routes.bandwidth_price, look_ahead(rows, slots, turn, routes, demands)["poa"])
+        look_ahead(rows, slots, turn, routes, demands)
         row = rows[slot]
         demand, source, target = demands[row["demand"]], row["host"], row["target"]
         allocation, slack, reason = NOWHERE, NOWHERE, row["cause"]

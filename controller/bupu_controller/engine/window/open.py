@@ -18,7 +18,7 @@ from bupu_controller.engine.feed.staleness import (
 )
 from bupu_controller.engine.reasons import ARRIVAL, DEPARTURE, HANDOVER, IDLE, TRAFFIC
 from bupu_controller.engine.state import UNNAMED, State
-from bupu_controller.native.arrays import NOWHERE, Ints, Record, Records, lean_kernel, with_room
+from bupu_controller.native.arrays import NOWHERE, Ints, Record, Records, kernel_part, lean_kernel, with_room
 from bupu_controller.native.name_index import LISTED, IndexArrays, add_name, find_name, look_ahead, remove_name
 from bupu_controller.native.prefetch import prefetch
 from bupu_controller.native.text_columns import TextColumn
@@ -58,7 +58,7 @@ class OpenWindow:
         self.clear()
 
     def clear(self) -> None:
-        if len(self._events) > 8 * self._counts[_ROWS]:
+        if len(self._events) > 4 * self._counts[_ROWS]:
             self._events = np.zeros(0, EVENT_ROW)
         self._counts[:] = 0
         self.actions: list[Action] = []
@@ -201,7 +201,7 @@ def _judge(events: Records, names: TextColumn, index: int, known: _Known) -> tup
     return verdict, slot, cell, digest, marks
 
 
-@lean_kernel
+@kernel_part
 def _service_for_new_vehicle(event: Record) -> int:
     return int(event["fallback_service"] if event["service"] == UNNAMED else event["service"])
 
@@ -259,7 +259,7 @@ def _take_events(
     return stop
 
 
-@lean_kernel
+@kernel_part
 def _add_row(event: Record, reason: int, slot: int, known: _Known, rows: Records, counts: Ints) -> None:
     """An event that is late, or ahead, counts from the start of the window."""
     row, timely = rows[counts[_ROWS]], known.start <= event["time"] < known.end
@@ -269,27 +269,27 @@ def _add_row(event: Record, reason: int, slot: int, known: _Known, rows: Records
     row["time"] = event["time"] if timely else known.start
 
 
-@lean_kernel
+@kernel_part
 def _leave(known: _Known, slot: int, cell: int) -> None:
     known.latest[slot]["present"] = False
     remove_name(known.vehicles, cell)
 
 
-@lean_kernel
+@kernel_part
 def _begin_trip(event: Record, latest: Record, marks: int) -> None:
     latest["present"], latest["service"], latest["poa"] = True, _service_for_new_vehicle(event), event["poa"]
     latest["place_time"], latest["place_marks"] = event["time"], marks | place_mark(event)
     latest["traffic_time"], latest["traffic_marks"], latest["load"] = event["time"], 0, np.nan
 
 
-@lean_kernel
+@kernel_part
 def _note_place(event: Record, latest: Record, more_marks: int) -> None:
     before = latest["place_marks"] if latest["place_time"] == event["time"] else 0
     latest["place_time"], latest["place_marks"] = event["time"], before | place_mark(event) | more_marks
     latest["poa"] = event["poa"]
 
 
-@lean_kernel
+@kernel_part
 def _note_traffic(event: Record, latest: Record) -> None:
     before = latest["traffic_marks"] if latest["traffic_time"] == event["time"] else 0
     latest["traffic_time"], latest["traffic_marks"] = event["time"], before | traffic_mark(event)

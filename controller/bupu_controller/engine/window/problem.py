@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from bupu_controller.engine.agents import flights, repair
 from bupu_controller.engine.state import State
-from bupu_controller.native.arrays import NOWHERE, Bools, Floats, Ints, Records, kernel
+from bupu_controller.native.arrays import NOWHERE, Bools, Floats, Ints, Records, distinct, kernel
 from bupu_controller.native.prefetch import LEAD, prefetch
 from bupu_controller.placement.augmentation import augmented
 from bupu_controller.placement.model.chains import Chains, tabulate
@@ -23,9 +23,9 @@ from bupu_schemas.scenario import Service
 class WindowProblem:
     """Implements `RoutedProblem`. It hands out nothing through which a policy could harm the state by accident."""
 
-    def __init__(self, state: State, pending: Ints) -> None:
+    def __init__(self, state: State, pending: Ints, touched: Ints | None = None) -> None:
         self._state = state
-        self._pending = pending
+        self._pending, self._touched = pending, pending if touched is None else touched
         self.time = state.clock.end
         self.paths = state.tree.paths
         self.augmentation = state.augmentation
@@ -75,6 +75,32 @@ class WindowProblem:
     def services(self) -> Sequence[Service]:
         measured = self._state.agents.start_seconds()
         return [replace(s, start_seconds=measured.get(s.name, s.start_seconds)) for s in self._state.region.services]
+
+    @property
+    def fleet_size(self) -> int:
+        return int(self._state.chains_by_service.sum())
+
+    @cached_property
+    def changed(self) -> Ints:
+        return np.asarray(self._touched[~self._column("gone", self._touched)])
+
+    def area(self, number: int, areas: int) -> Ints:
+        ranks = self._state.tree.poa_ranks
+        in_area = (ranks >= len(ranks) * number // areas) & (ranks < len(ranks) * (number + 1) // areas)
+        return self._state.fleet.where("poa", in_area)
+
+    def residents(self, datacenters: Ints) -> Ints:
+        if not datacenters.size:
+            return np.zeros(0, np.int64)
+        chosen = np.zeros(len(self._state.used) + 1, np.bool_)  # the last stands for NOWHERE
+        chosen[datacenters[datacenters != NOWHERE]] = True
+        return self._state.fleet.where("target", chosen)
+
+    def poas(self, slots: Ints) -> Ints:
+        return self._column("poa", slots)
+
+    def part(self, slots: Ints) -> "WindowProblem":
+        return _Part(self._state, self._pending, distinct(self._pending, slots))
 
     def move_limits(self) -> MoveLimits:
         if self._state.region.control.acknowledgements:
@@ -133,18 +159,35 @@ class WindowProblem:
     @cached_property
     def _held_by_others(self) -> Ints:
         """By the chains on a detour that would fit nowhere on their own path. No policy sees them, and they stay."""
-        slots = self._grouped.slots[~self._are_servable(self._grouped)]
+        return self._held_by(self._grouped.slots[~self._are_servable(self._grouped)])
+
+    def _held_by(self, slots: Ints) -> Ints:
         slots, held = slots[self.standing(slots) != NOWHERE], np.zeros(len(self._state.used), np.int64)
         np.add.at(held, self.standing(slots), self._column("units", slots).astype(np.int64))
         return held
 
     @cached_property
     def _grouped(self) -> Chains:
-        slots = self._state.fleet.present()
+        return self._group(self._state.fleet.present())
+
+    def _group(self, slots: Ints) -> Chains:
         return self._tabulate(_by_datacenter(slots, self.standing(slots), len(self._state.used)))
 
     def _column(self, name: str, slots: Ints) -> NDArray[Any]:
         return self._state.fleet.rows[name][slots]
+
+
+class _Part(WindowProblem):
+    @cached_property
+    def _grouped(self) -> Chains:
+        return self._group(self._touched)
+
+    @cached_property
+    def _held(self) -> Ints:
+        return self._held_by(self.by_datacenter.slots)
+
+    def capacity(self, augmentation: float) -> Ints:
+        return self.residual(augmentation) + self._held
 
 
 @kernel

@@ -4,7 +4,7 @@ from dataclasses import dataclass, fields
 
 import numpy as np
 
-from bupu_controller.native.arrays import NOWHERE, Bools, Floats, Ints, Records, kernel
+from bupu_controller.native.arrays import NOWHERE, Bools, Floats, Ints, Records, kernel, kernel_part
 from bupu_controller.native.prefetch import LEAD, prefetch
 from bupu_controller.placement.model.demands import Demands
 from bupu_controller.placement.model.tree import Tree, step_of
@@ -92,7 +92,7 @@ def tabulate(
         units,
         cost,
         path,
-        poa,
+        tree.kind[poa],
         demand,
         tree.delay,
         tree.bandwidth_price,
@@ -110,7 +110,7 @@ def _options(
     units: Ints,
     cost: Floats,
     path: Ints,
-    poa: Ints,
+    kind: Ints,
     demand: Ints,
     delay: Ints,
     bandwidth_price: Floats,
@@ -122,19 +122,17 @@ def _options(
     reach = np.zeros(len(path), np.int32)
     for chain in range(len(path)):
         coming = min(chain + LEAD, len(path) - 1)
-        prefetch(delay, poa[coming])
-        prefetch(bandwidth_price, poa[coming])
         prefetch(table, demand[coming])
         prefetch(cpu_price, path[coming, 0])
         need = table[demand[chain]]
         minimal = need["first"]
         for step in range(path.shape[1]):
-            while minimal < need["end"] and minimal_cpu[minimal]["slack"] < delay[poa[chain], step]:
+            while minimal < need["end"] and minimal_cpu[minimal]["slack"] < delay[kind[chain], step]:
                 minimal += 1
             if minimal == need["end"] or path[chain, step] == NOWHERE:
                 break
             units[chain, step] = minimal_cpu[minimal]["units"]
-            bandwidth = need["traffic"] * bandwidth_price[poa[chain], step]
+            bandwidth = need["traffic"] * bandwidth_price[kind[chain], step]
             cost[chain, step] = units[chain, step] * cpu_price[path[chain, step]] + bandwidth
             reach[chain] = step + 1
         for step in range(reach[chain], path.shape[1]):
@@ -157,8 +155,13 @@ def _fit_somewhere(path: Ints, units: Ints, reach: Ints, capacity: Ints) -> Bool
 def _cost_over(total: Floats, cost: Floats, path: Ints, origin: Ints, migration: Floats, seconds: float) -> None:
     for chain in range(len(path)):
         for step in range(path.shape[1]):
-            moves = origin[chain] != NOWHERE and path[chain, step] != origin[chain]
-            total[chain, step] = cost[chain, step] * seconds + (migration[chain] if moves else 0.0)
+            total[chain, step] = cost_at(path[chain, step], cost[chain, step], origin[chain], migration[chain], seconds)
+
+
+@kernel_part
+def cost_at(datacenter: int, cost: float, origin: int, migration: float, seconds: float) -> float:
+    """Of running so long there, with the migration to it."""
+    return cost * seconds + (migration if origin != NOWHERE and datacenter != origin else 0.0)
 
 
 @kernel

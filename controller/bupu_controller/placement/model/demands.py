@@ -5,7 +5,15 @@ from functools import lru_cache
 
 import numpy as np
 
-from bupu_controller.native.arrays import NOWHERE, Ints, Records, distinct, lean_kernel, whole_rows, with_room
+from bupu_controller.native.arrays import (
+    NOWHERE,
+    Ints,
+    Records,
+    distinct,
+    kernel_part,
+    whole_rows,
+    with_room,
+)
 from bupu_controller.placement.gfa import Allocation
 from bupu_controller.placement.model import fast_gfa
 from bupu_controller.placement.model.delay import NEVER, ChainDelay
@@ -28,7 +36,7 @@ class Demands:
     def __init__(self, tree: Tree, services: Sequence[Service], round_trips: Ints | None = None) -> None:
         """`round_trips` are those to size chains for; by default, the ones on the tree's paths."""
         self.services, self._arrays = services, fast_gfa.ServiceArrays.of(services)
-        self._round_trips = distinct(tree.delay[tree.paths != NOWHERE]) if round_trips is None else round_trips
+        self._round_trips = distinct(tree.delay.ravel()) if round_trips is None else round_trips
         self.table: Records = np.zeros(0, _DEMAND)
         self.minimal_cpu: Records = np.zeros(0, _MINIMAL_CPU)
         """A row for each allocation. Rows `first` to `end` are a demand's minimal ones, smallest first."""
@@ -130,7 +138,7 @@ def _ranks_among(numbers: Ints, limit: int) -> tuple[Ints, Ints]:
     return np.flatnonzero(is_used), (is_used.cumsum(dtype=np.int32) - 1)[numbers]
 
 
-@lean_kernel
+@kernel_part
 def find_minimal_cpu(minimal_cpu: Records, first: int, end: int, round_trip: int) -> int:
     """The row of the minimal allocation for a round trip, or NOWHERE."""
     for minimal in range(first, end):

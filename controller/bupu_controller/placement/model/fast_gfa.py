@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bupu_controller.native.arrays import Bools, Floats, Ints, Record, Records, kernel, lean_kernel
+from bupu_controller.native.arrays import Bools, Floats, Ints, Record, Records, kernel, kernel_part, lean_kernel
 from bupu_controller.placement.gfa import Allocation, get_feasible_allocations
 from bupu_controller.placement.model.delay import NEVER, ChainDelay
 from bupu_controller.placement.model.routes import MOST_ROUND_TRIPS
@@ -109,7 +109,7 @@ def allocate(
     return len(demands), row
 
 
-@lean_kernel
+@kernel_part
 def _are_alike(one: Record, other: Record, minimal: Records, cpu: Ints, round_trips: Ints) -> bool:
     """Slacks are only ever compared with the round trips, unless there were too many of those to list."""
     shift = other["first"] - one["first"]
@@ -145,7 +145,7 @@ def slacks(services: ServiceArrays, round_trips: Ints, demands: Records, cpu: In
     return found
 
 
-@lean_kernel
+@kernel_part
 def _split_loads(vm_load: Floats, load: float, least: Ints, spare: Floats) -> float:
     """Fill in each VM's least units, and what they leave above its load. Returns a bound on the error of that, or -1
     if a load is too close to a whole number to tell.
@@ -166,7 +166,7 @@ def _split_loads(vm_load: Floats, load: float, least: Ints, spare: Floats) -> fl
     return error
 
 
-@lean_kernel
+@kernel_part
 def _slack(work: Floats, spare: Floats, extra: Ints, allowed: float, error: float, round_trips: Ints) -> int:
     """Exact enough to compare with each of the round trips, or else UNSURE."""
     slack, doubt = allowed, 1e-14 * abs(allowed)
@@ -180,7 +180,7 @@ def _slack(work: Floats, spare: Floats, extra: Ints, allowed: float, error: floa
     return UNSURE if nearest < len(round_trips) and round_trips[nearest] <= high else int(max(low, NEVER))
 
 
-@lean_kernel
+@kernel_part
 def _give_one_unit(work: Floats, vm_load: Floats, spare: Floats, extra: Ints, error: float) -> bool:
     """To the VM that gains most, and of equal ones the first. False if rounding hides which that is."""
     best, most = 0, 0.0
@@ -221,7 +221,7 @@ def _skip_ahead(work: Floats, spare: Floats, budget: float, extra: Ints) -> None
             return
 
 
-@lean_kernel
+@kernel_part
 def _units_at(work: float, spare: float, scale: float) -> int:
     """A unit that is added to `room` gains work / (room * (room + 1))."""
     return math.ceil(min(math.sqrt(0.25 + work * scale * scale) - 0.5 - spare, _MOST_UNITS))

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bupu_controller.native.arrays import NOWHERE, Floats, Ints, distinct, lean_kernel
+from bupu_controller.native.arrays import NOWHERE, Floats, Ints, distinct, kernel_part
 from bupu_controller.native.prefetch import prefetch
 from bupu_controller.placement.model.tree import Tree, step_of
 
@@ -16,9 +16,10 @@ MOST_ROUND_TRIPS = 2000
 class Routes(NamedTuple):
     paths: Ints
     path_length: Ints
+    kind: Ints
     delay: Ints
     bandwidth_price: Floats
-    """These four are the tree's, by PoA and step. The next four are by datacenter."""
+    """These five are the tree's. The next four are by datacenter."""
     parent: Ints
     depth: Ints
     delay_to_root: Ints
@@ -34,12 +35,12 @@ class Routes(NamedTuple):
             above = tree.parent[own]
             depth[own], delay[own] = depth[above] + 1, delay[above] + 2 * tree.link_delay[own]
             price[own] = price[above] + tree.link_price[own]
-        by_step = tree.paths, tree.path_length, tree.delay, tree.bandwidth_price
+        by_step = tree.paths, tree.path_length, tree.kind, tree.delay, tree.bandwidth_price
         return cls(*by_step, tree.parent, depth, delay, price, detours)
 
     def round_trips(self) -> Ints:
         """All that a chain may be sized for. Detours on a very uneven tree are rounded up to a few thousand values."""
-        on_paths = distinct(self.delay[self.paths != NOWHERE])
+        on_paths = distinct(self.delay.ravel())
         if not self.detours:
             return on_paths
         down, below, above = [np.zeros(1, np.int64)], np.arange(len(self.parent)), self.parent
@@ -57,13 +58,13 @@ class Routes(NamedTuple):
         )
 
 
-@lean_kernel
+@kernel_part
 def prefetch_routes(routes: Routes, poa: int) -> None:
     prefetch(routes.paths, poa)
-    prefetch(routes.delay, poa)
+    prefetch(routes.kind, poa)
 
 
-@lean_kernel
+@kernel_part
 def fork_step(routes: Routes, poa: int, datacenter: int) -> int:
     """The fork's step on the PoA's path."""
     step = routes.path_length[poa] - 1 - routes.depth[datacenter]
@@ -72,30 +73,30 @@ def fork_step(routes: Routes, poa: int, datacenter: int) -> int:
     return int(step)
 
 
-@lean_kernel
+@kernel_part
 def round_trip(routes: Routes, poa: int, datacenter: int) -> int:
     """A datacenter on the path needs only the PoA's rows, which on a large tree saves several cache misses."""
     step = step_of(routes.paths, poa, datacenter)
     if step != NOWHERE:
-        return int(routes.delay[poa, step])
+        return int(routes.delay[routes.kind[poa], step])
     if not routes.detours:
         return TOO_FAR
     step = fork_step(routes, poa, datacenter)
     down = routes.delay_to_root[datacenter] - routes.delay_to_root[routes.paths[poa, step]]
-    return int(routes.delay[poa, step] + down)
+    return int(routes.delay[routes.kind[poa], step] + down)
 
 
-@lean_kernel
+@kernel_part
 def route_price(routes: Routes, poa: int, datacenter: int) -> float:
     """Of one bandwidth unit."""
     step = step_of(routes.paths, poa, datacenter)
     if step != NOWHERE:
-        return float(routes.bandwidth_price[poa, step])
+        return float(routes.bandwidth_price[routes.kind[poa], step])
     step = fork_step(routes, poa, datacenter)
     down = routes.price_to_root[datacenter] - routes.price_to_root[routes.paths[poa, step]]
-    return float(routes.bandwidth_price[poa, step] + down)
+    return float(routes.bandwidth_price[routes.kind[poa], step] + down)
 
 
-@lean_kernel
+@kernel_part
 def is_detour(routes: Routes, poa: int, datacenter: int) -> bool:
     return step_of(routes.paths, poa, datacenter) == NOWHERE

@@ -31,7 +31,7 @@ class Subtrees(NamedTuple):
             above = tree.parent[above]
         owners, ranks = np.divmod(np.sort(np.concatenate(pairs)), len(cost))
         farthest, on_path = np.zeros(len(cost), np.int64), tree.paths != NOWHERE
-        np.maximum.at(farthest, tree.paths[on_path], tree.delay[on_path])
+        np.maximum.at(farthest, tree.paths[on_path], tree.delay[tree.kind][on_path])
         return cls(below[ranks].astype(np.int32), np.searchsorted(owners, np.arange(len(cost) + 1)), farthest)
 
 

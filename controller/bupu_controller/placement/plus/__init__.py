@@ -1,6 +1,6 @@
 """bupu-plus: make room by moving a few chains, and value a place by how long it will last. See docs/bupu-plus.md.
 
-1. `policy`: one decision from start to end. `draft`: one try at it.
+1. `policy`: one decision from start to end. `review`: the chains that it looks at. `draft`: one try at it.
 2. `mobility`, `size_penalty`: what a place is expected to cost a chain.
 3. `assignment`, `search`: the placement in progress, and the search that makes room in it.
 4. `fallback`: bottom-up on a subtree, when the search finds no room.

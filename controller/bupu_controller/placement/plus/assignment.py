@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bupu_controller.native.arrays import NOWHERE, Bools, Floats, Ints, lean_kernel
+from bupu_controller.native.arrays import NOWHERE, Bools, Floats, Ints, kernel_part, lean_kernel
 from bupu_controller.placement.model.chains import Chains
 
 
@@ -55,7 +55,7 @@ class Assignment(NamedTuple):
         return np.flatnonzero(self.step == NOWHERE)
 
 
-@lean_kernel
+@kernel_part
 def assign(assignment: Assignment, chain: int, step: int) -> None:
     datacenter = assignment.path[chain, step]
     assignment.step[chain] = step
@@ -66,7 +66,7 @@ def assign(assignment: Assignment, chain: int, step: int) -> None:
         assignment.preceding[after] = chain
 
 
-@lean_kernel
+@kernel_part
 def unassign(assignment: Assignment, chain: int) -> None:
     step = assignment.step[chain]
     if step != NOWHERE:

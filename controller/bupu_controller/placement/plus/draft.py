@@ -60,6 +60,13 @@ class Draft:
         unplaced = self._assignment.unplaced()
         return int((self._chains.origin[unplaced] != NOWHERE).sum()), len(unplaced)
 
+    def in_the_way(self) -> Ints:
+        """The datacenters that the chains with no place could use, and those that the residents of these could."""
+        options = self._options
+        feasible = np.where(np.arange(options.path.shape[1]) < options.reach[:, None], options.path, NOWHERE)
+        wanted = feasible[self._assignment.unplaced()]
+        return np.append(wanted, feasible[np.isin(self.hosts, wanted[wanted != NOWHERE])])
+
     def place(self, *, only_running: bool = False) -> bool:
         """Find room for the chains that have no place. Returns whether all found some."""
         assignment, chains, search = self._assignment, self._chains, self._search

@@ -12,10 +12,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from bupu_controller.native.arrays import NOWHERE, Floats, Ints, kernel, with_room
+from bupu_controller.native.arrays import NOWHERE, Floats, Ints, kernel, kernel_part, with_room
+from bupu_controller.native.prefetch import LEAD, prefetch
 from bupu_controller.placement.model.chains import Chains
 from bupu_controller.placement.model.tree import step_of
-from bupu_controller.placement.policy import Problem
+from bupu_controller.placement.plus.review import Review
+from bupu_controller.placement.policy import Problem, RoutedProblem
 
 MARGIN = 2
 """The most promising of many estimated savings are overestimates, so a move must promise this many times its cost."""
@@ -57,30 +59,38 @@ def _tables(problem: Problem, slots: int) -> _Tables:
     return _Tables(*arrays)
 
 
-def forecast(problem: Problem, chains: Chains, placements: int) -> tuple[float, Floats]:
-    """Learn from this window, in which so many chains need a place.
-
-    Returns the horizon, and the departures to expect within it for each chain and step.
-    """
-    known = "totals" in problem.memory
-    tables = _tables(problem, int(chains.slots.max(initial=0)) + 1)
+def learn_mobility(problem: RoutedProblem, review: Review, chains: Chains) -> float:
+    """From this window. `chains` are the pending ones and at least a sample of the others. Returns the horizon."""
+    known, slots = "totals" in problem.memory, review.observed
+    tables = _tables(problem, int(slots.max(initial=0)) + 1)
     totals = tables.totals
     elapsed = problem.time - totals[_TIME] if known else 0.0
     totals[_TIME] = problem.time
     if elapsed > 0:
-        totals[_PLACEMENTS] += placements
-        totals[_CHAIN_SECONDS] += len(chains) * elapsed
+        totals[_PLACEMENTS] += np.count_nonzero(problem.standing(chains.slots) == NOWHERE)
+        totals[_CHAIN_SECONDS] += (len(chains) if review.area is None else problem.fleet_size) * elapsed
         totals[_PLACEMENTS:] /= 1 + (totals[_PLACEMENTS] > _FLEET_MEMORY)
     horizon = _horizon(chains, float(totals[_CHAIN_SECONDS] / (1 + totals[_PLACEMENTS])))
     # Learning goes by slot: an order that has nothing to do with place, and the one in which the tables lie in memory.
-    poa = np.full(len(tables.chain_id), NOWHERE, np.int32)
-    poa[chains.slots] = chains.poa
-    slots = np.flatnonzero(poa != NOWHERE)
-    _learn(tables, slots, problem.ids(slots), poa[slots], problem.paths, max(0.0, elapsed), chains.period, horizon)
+    vehicles = slots, problem.ids(slots), problem.poas(slots), review.weights
+    _learn(tables, _pace(tables), *vehicles, problem.paths, max(0.0, elapsed), chains.period, horizon)
+    if totals[_HANDOVERS] > _FLEET_MEMORY:
+        for counts in (totals[_HANDOVERS : _EXPOSURE + 1], tables.age_handovers, tables.age_expected):
+            counts /= 2
+    return horizon
+
+
+def expected_departures(problem: Problem, chains: Chains, horizon: float) -> Floats:
+    """Within the horizon, for each chain and step."""
+    tables, expected = _tables(problem, int(chains.slots.max(initial=0)) + 1), np.empty(chains.path.shape)
     situations, since = tables.chain_situation[chains.slots], tables.chain_since[chains.slots]
-    expected = np.empty(chains.path.shape)
-    _predict(expected, tables, situations, since, chains.period, horizon)
-    return horizon, expected
+    _predict(expected, tables, _pace(tables), situations, since, chains.period, horizon)
+    return expected
+
+
+def _pace(tables: _Tables) -> Floats:
+    """By age class: its rate of handovers over the situations' own."""
+    return (tables.age_handovers + _PRIOR) / (tables.age_expected + _PRIOR)
 
 
 def _horizon(chains: Chains, stay: float) -> float:
@@ -92,36 +102,62 @@ def _horizon(chains: Chains, stay: float) -> float:
     return max(chains.period, math.sqrt(stay * payback))
 
 
-@kernel
+@kernel_part
 def _age_class(seconds: float, period: float) -> int:
     return min(_AGES - 1, int(2 * math.log2(1 + max(0.0, seconds / period))))
 
 
-@kernel
+@kernel_part
 def _rate(handovers: float, exposure: float, fleet_rate: float) -> float:
     return (handovers + _PRIOR) * fleet_rate / (exposure * fleet_rate + _PRIOR)
 
 
+@kernel_part
+def _situation(poa: int, before: int) -> int:
+    return poa * _DIRECTIONS + (before * 2654435761 >> 7) % _DIRECTIONS
+
+
+@kernel_part
+def _prefetch_situation(tables: _Tables, paths: Ints, situation: int) -> None:
+    prefetch(tables.handovers, situation)
+    prefetch(tables.exposure, situation)
+    prefetch(tables.departures, situation)
+    prefetch(paths, situation // _DIRECTIONS)
+
+
 @kernel
 def _learn(
-    tables: _Tables, slots: Ints, ids: Ints, poa: Ints, paths: Ints, elapsed: float, period: float, horizon: float
+    tables: _Tables,
+    pace: Floats,
+    slots: Ints,
+    ids: Ints,
+    poa: Ints,
+    weights: Floats,
+    paths: Ints,
+    elapsed: float,
+    period: float,
+    horizon: float,
 ) -> None:
     handovers, exposure, departures, totals = tables.handovers, tables.exposure, tables.departures, tables.totals
     now, fleet_rate = totals[_TIME], totals[_HANDOVERS] / max(totals[_EXPOSURE], period)
-    pace = (tables.age_handovers + _PRIOR) / (tables.age_expected + _PRIOR)
     for chain, slot in enumerate(slots):
+        coming = min(chain + LEAD, len(slots) - 1)
+        situation = tables.chain_situation[slots[coming]]
+        _prefetch_situation(tables, paths, situation)
+        _prefetch_situation(tables, paths, _situation(poa[coming], situation // _DIRECTIONS))
         if tables.chain_id[slot] != ids[chain]:
             tables.chain_id[slot], tables.chain_since[slot] = ids[chain], now
             tables.chain_situation[slot] = poa[chain] * _DIRECTIONS
             continue
         before, age = tables.chain_situation[slot], _age_class(now - elapsed - tables.chain_since[slot], period)
-        tables.age_expected[age] += elapsed * _rate(handovers[before], exposure[before], fleet_rate)
-        exposure[before] += elapsed * pace[age]
-        totals[_EXPOSURE] += elapsed
+        seconds = elapsed * weights[chain]
+        tables.age_expected[age] += seconds * _rate(handovers[before], exposure[before], fleet_rate)
+        exposure[before] += seconds * pace[age]
+        totals[_EXPOSURE] += seconds
         left = before // _DIRECTIONS
         if left == poa[chain]:
             continue
-        after = poa[chain] * _DIRECTIONS + (left * 2654435761 >> 7) % _DIRECTIONS
+        after = _situation(poa[chain], left)
         tables.chain_situation[slot], tables.chain_since[slot] = after, now
         handovers[before] += 1
         tables.age_handovers[age] += 1
@@ -139,17 +175,14 @@ def _learn(
         if handovers[before] >= _SITUATION_MEMORY:
             handovers[before] /= 2
             exposure[before] /= 2
-    if totals[_HANDOVERS] > _FLEET_MEMORY:
-        totals[_HANDOVERS : _EXPOSURE + 1] /= 2
-        tables.age_handovers[:] /= 2
-        tables.age_expected[:] /= 2
 
 
 @kernel
-def _predict(expected: Floats, tables: _Tables, situations: Ints, since: Floats, period: float, horizon: float) -> None:
+def _predict(
+    expected: Floats, tables: _Tables, pace: Floats, situations: Ints, since: Floats, period: float, horizon: float
+) -> None:
     totals, departures, fleet_departures = tables.totals, tables.departures, tables.fleet_departures
     fleet_rate = totals[_HANDOVERS] / max(totals[_EXPOSURE], period)
-    pace = (tables.age_handovers + _PRIOR) / (tables.age_expected + _PRIOR)
     ahead = np.empty(_AGES)  # the pace over the horizon, for a vehicle of each age class
     for age in range(_AGES):
         seconds = period * (2 ** ((age + 0.5) / 2) - 1)
@@ -157,6 +190,10 @@ def _predict(expected: Floats, tables: _Tables, situations: Ints, since: Floats,
             pace[age] + pace[_age_class(seconds + horizon / 2, period)] + pace[_age_class(seconds + horizon, period)]
         ) / 3
     for chain, situation in enumerate(situations):
+        coming = situations[min(chain + LEAD, len(situations) - 1)]
+        prefetch(departures, coming)
+        prefetch(tables.handovers, coming)
+        prefetch(tables.exposure, coming)
         seen = tables.handovers[situation]
         rate = _rate(seen, tables.exposure[situation], fleet_rate)
         soon = 1 - 1 / (1 + horizon * rate * ahead[_age_class(totals[_TIME] - since[chain], period)])

@@ -10,9 +10,11 @@ import numpy as np
 from bupu_controller.native.arrays import NOWHERE, Floats, Ints
 from bupu_controller.placement.bottom_up import bottom_up
 from bupu_controller.placement.bupu import least_reshuffle
+from bupu_controller.placement.model.chains import rows_of
 from bupu_controller.placement.overload import losses, reshuffle_most, serve_most
 from bupu_controller.placement.plus.draft import Draft, Limits
-from bupu_controller.placement.plus.mobility import MARGIN, forecast
+from bupu_controller.placement.plus.mobility import MARGIN, expected_departures, learn_mobility
+from bupu_controller.placement.plus.review import Review, plan_review
 from bupu_controller.placement.plus.routed.board import Board
 from bupu_controller.placement.plus.routed.detours import make_optional_moves, place_pending
 from bupu_controller.placement.plus.routed.options import options_on, take_placement
@@ -22,6 +24,8 @@ from bupu_controller.placement.plus.size_penalty import add_size_penalty
 from bupu_controller.placement.plus.stretch import datacenters_to_stretch
 from bupu_controller.placement.policy import NO_LIMIT, Decision, Problem, RoutedDecision, RoutedProblem
 
+_TRIES_ON_A_PART = 3
+
 
 @dataclass(frozen=True)
 class BupuPlus:
@@ -30,34 +34,56 @@ class BupuPlus:
     standby_budget: int | None = None
 
     def decide(self, problem: Problem) -> Decision:
-        routed, chains = cast(RoutedProblem, problem), problem.by_datacenter
-        standing = problem.standing(chains.slots)
-        horizon, departures = forecast(problem, chains, int((standing == NOWHERE).sum()))
-        may_move, left = ~routed.in_flight(chains.slots), routed.move_limits()
-        if self.least_stay:
-            may_move &= abs(problem.time - problem.placed_at(chains.slots)) >= self.least_stay - 1e-9
-        left = left._replace(in_all=min(left.in_all, _or_no_limit(self.migration_budget)))
-        limits = Limits(left, may_move, self.migration_budget is not None or self.least_stay > 0)
-        plans_standbys = any(service.violation_cost for service in routed.services)
-        if not (routed.routes.detours or plans_standbys):
-            home = chains.steps(standing)
-            draft = partial(Draft, problem, chains, home, _values(problem, home, horizon, departures), limits)
-            return _with_guarantee(problem, draft, draft).improve().decision()
+        routed = cast(RoutedProblem, problem)
+        review, plans_standbys = plan_review(routed), any(service.violation_cost for service in routed.services)
+        if routed.routes.detours or plans_standbys:
+            return self._decide_with_routes(routed, review, plans_standbys=plans_standbys)
+        if review.area is None or problem.augmentation > 1:
+            horizon = learn_mobility(routed, review, problem.by_datacenter)
+        else:
+            # A chain that finds no free room must displace another. The part grows by those, at worst to the whole.
+            pending = problem.pending
+            stuck = pending.path[bottom_up(pending, problem.residual(1)) == NOWHERE]
+            part = routed.part(slots := np.append(review.area, routed.residents(stuck)))
+            horizon = learn_mobility(routed, review, part.by_datacenter)
+            for _ in range(_TRIES_ON_A_PART):
+                if (draft := self._drafts(part, horizon)(part.capacity(1))).place():
+                    return draft.improve().decision()
+                part = routed.part(slots := np.append(slots, routed.residents(draft.in_the_way())))
+        drafts = self._drafts(routed, horizon)
+        return _with_guarantee(problem, drafts, drafts).improve().decision()
 
-        board = Board.of(routed, chains, horizon, departures)
-        board.chains["may_move"], board.datacenters["moves_into"] = may_move, left.into
+    def _drafts(self, problem: RoutedProblem, horizon: float) -> Callable[[Ints], Draft]:
+        chains = problem.by_datacenter
+        home = chains.steps(problem.standing(chains.slots))
+        values = _values(problem, home, horizon, expected_departures(problem, chains, horizon))
+        return partial(Draft, problem, chains, home, values, self._limits(problem))
+
+    def _limits(self, problem: RoutedProblem) -> Limits:
+        slots, left = problem.by_datacenter.slots, problem.move_limits()
+        may_move = ~problem.in_flight(slots)
+        if self.least_stay:
+            may_move &= abs(problem.time - problem.placed_at(slots)) >= self.least_stay - 1e-9
+        left = left._replace(in_all=min(left.in_all, _or_no_limit(self.migration_budget)))
+        return Limits(left, may_move, self.migration_budget is not None or self.least_stay > 0)
+
+    def _decide_with_routes(self, problem: RoutedProblem, review: Review, *, plans_standbys: bool) -> Decision:
+        chains, limits = problem.by_datacenter, self._limits(problem)
+        horizon = learn_mobility(problem, review, chains)
+        board = Board.of(problem, chains, horizon, expected_departures(problem, chains, horizon))
+        board.chains["may_move"], board.datacenters["moves_into"] = limits.may_move, limits.left.into
         recall_reserve(problem, board)
-        reshuffled = _place_main_chains(routed, board, limits)
+        reshuffled = _place_main_chains(problem, board, limits, review)
         budgets = _or_no_limit(self.standby_budget), limits.left.in_all - int(board.chains["optional"].sum())
-        standbys = plan_standbys(routed, chains, board, *budgets) if plans_standbys else None
-        hosts = board.chains["host"]
+        standbys = plan_standbys(problem, chains, board, review, *budgets) if plans_standbys else None
+        hosts, standing = board.chains["host"], board.chains["standing"]
         changed = np.flatnonzero((hosts != standing) | (standing == NOWHERE))
         return RoutedDecision(
             chains.slots[changed], hosts[changed], reshuffled, board.chains["optional"][changed], standbys
         )
 
 
-def _place_main_chains(problem: RoutedProblem, board: Board, limits: Limits) -> bool:
+def _place_main_chains(problem: RoutedProblem, board: Board, limits: Limits, review: Review) -> bool:
     """Returns whether it reshuffled. With detours, the search has only to finish what the greedy rule could not."""
     chains, rows, detours = problem.by_datacenter, board.chains, problem.routes.detours
     if detours:
@@ -68,7 +94,8 @@ def _place_main_chains(problem: RoutedProblem, board: Board, limits: Limits) -> 
         update_reserve(problem, board, chains)
         if place_pending(board, pending[rows["tolerant"][pending]]) and complete and problem.augmentation == 1:
             note_idle_room(problem, board, chains)
-            make_optional_moves(board, limits.left.in_all)
+            looked_at = np.arange(len(chains)) if review.area is None else np.sort(rows_of(chains, review.area))
+            make_optional_moves(board, looked_at[looked_at != NOWHERE], limits.left.in_all)
             return False
     else:
         update_reserve(problem, board, chains)

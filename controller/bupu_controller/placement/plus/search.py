@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bupu_controller.native.arrays import NOWHERE, Floats, Ints, Records, kernel, lean_kernel
+from bupu_controller.native.arrays import NOWHERE, Floats, Ints, Records, kernel, kernel_part, lean_kernel
 from bupu_controller.placement.plus.assignment import Assignment, assign, fits, unassign
 from bupu_controller.placement.policy import NEVER_FITS, MoveLimits
 
@@ -89,10 +89,10 @@ def place_all(assignment: Assignment, search: Search, chains: Ints) -> None:
         stuck = True
         for step in range(assignment.reach[chain]):
             stuck = stuck and not fits(assignment, chain, step)
-        _insert(assignment, search, chain, np.inf, stuck, False)
+        _insert(assignment, search, chain, np.inf, np.bool_(stuck), np.bool_(False))  # constants would compile it anew
 
 
-@lean_kernel
+@kernel_part
 def _gain(assignment: Assignment, search: Search, chain: int) -> float:
     """What moving the chain promises to save, at present prices."""
     here, least = assignment.step[chain], np.inf
@@ -114,13 +114,17 @@ def _note_gains(assignment: Assignment, search: Search, gains: Floats) -> None:
         gains[chain] = _gain(assignment, search, chain)
 
 
-@kernel
 def improve(assignment: Assignment, search: Search) -> None:
     """Place anew each chain that promises a saving, the most promising first."""
     gains = np.empty(len(assignment.step))
     _note_gains(assignment, search, gains)
     promising = np.flatnonzero(gains > 0)
-    for chain in promising[np.argsort(-gains[promising], kind="mergesort")]:
+    _take_gains(assignment, search, promising[np.argsort(-gains[promising], kind="stable")])
+
+
+@kernel
+def _take_gains(assignment: Assignment, search: Search, chains: Ints) -> None:
+    for chain in chains:
         if _gain(assignment, search, chain) > 0:
             _reinsert(assignment, search, chain)
 
@@ -150,13 +154,13 @@ def _reinsert(assignment: Assignment, search: Search, chain: int) -> None:
     if search.counters[_WORK] > 0 and (here != assignment.home[chain] or search.counters[_BUDGET] > 0):
         unassign(assignment, chain)
         limit = assignment.value[chain, here] - _TOLERANCE * abs(assignment.value[chain, here])
-        if not _insert(assignment, search, chain, limit, False, here == assignment.home[chain]):
+        if not _insert(assignment, search, chain, limit, np.bool_(False), np.bool_(here == assignment.home[chain])):
             assign(assignment, chain, here)
 
 
 @kernel
 def _insert(
-    assignment: Assignment, search: Search, newcomer: int, limit: float, necessary: bool, leaves_home: bool
+    assignment: Assignment, search: Search, newcomer: int, limit: float, necessary: np.bool_, leaves_home: np.bool_
 ) -> bool:
     """Place the chain along the cheapest path that is found, if that costs less than `limit`."""
     chain, step, source = _cheapest_path(assignment, search, newcomer, limit, necessary, leaves_home)
@@ -177,7 +181,7 @@ def _insert(
 
 @kernel
 def _cheapest_path(
-    assignment: Assignment, search: Search, newcomer: int, limit: float, necessary: bool, leaves_home: bool
+    assignment: Assignment, search: Search, newcomer: int, limit: float, necessary: np.bool_, leaves_home: np.bool_
 ) -> tuple[int, int, int]:
     """The last move, into free room: its chain, step and source. The labels lead back from there."""
     labels, price, counters, move_penalty, moves_into = search
@@ -236,7 +240,7 @@ def _cheapest_path(
     return last
 
 
-@lean_kernel
+@kernel_part
 def _passes(labels: Records, here: int, datacenter: int) -> bool:
     """Whether the path to `here` runs through the datacenter, whose room is then already spoken for."""
     while here != NOWHERE and here != datacenter:

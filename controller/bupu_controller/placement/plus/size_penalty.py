@@ -15,9 +15,11 @@ _NEARLY_FULL = 2
 
 def add_size_penalty(value: Floats, chains: Chains, home: Ints, residual: Ints, horizon: float) -> None:
     """Add to `value` the price, over the horizon, of the units by which a chain is larger than the typical one."""
-    if len(chains):
+    if len(at_edge := chains.units[:, 0][chains.units[:, 0] < NEVER_FITS]):
         order = np.argsort(home.astype(np.int8), kind="stable")
-        _add_penalty(value, order, chains.path, chains.units, chains.cost, chains.reach, home, residual, horizon)
+        _add_penalty(
+            value, order, chains.path, chains.units, chains.cost, chains.reach, home, residual, horizon, at_edge.mean()
+        )
 
 
 @kernel
@@ -31,9 +33,9 @@ def _add_penalty(
     home: Ints,
     residual: Ints,
     horizon: float,
+    typical: float,
 ) -> None:
     # The price of a unit is what it costs a second to free one, by sending a resident lower. Low ones come first.
-    typical = units[:, 0][units[:, 0] < NEVER_FITS].sum() / max(1, (units[:, 0] < NEVER_FITS).sum())
     unit_price = np.full(len(residual), -1.0)
     for chain in order:
         at = home[chain]

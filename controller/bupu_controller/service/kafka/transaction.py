@@ -47,6 +47,8 @@ class Transaction:
     """To be written anew, as they stand after the windows."""
     dead_letters: list[DeadLetter] = field(default_factory=list)
     state: list[KeyValue] = field(default_factory=list)
+    operator_changes: tuple[list[str], dict[str, int]] = field(default_factory=lambda: ([], {}))
+    """As they stand afterwards, for the status."""
     repairs: dict[str, int] = field(default_factory=dict)
     """Since the last transaction, for the metrics."""
     agents: AgentsReport | None = None

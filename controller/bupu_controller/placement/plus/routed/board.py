@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bupu_controller.native.arrays import NOWHERE, Floats, Ints, Records, kernel, lean_kernel
+from bupu_controller.native.arrays import NOWHERE, Floats, Ints, Records, kernel, kernel_part
 from bupu_controller.placement.model.chains import Chains, rows_of
 from bupu_controller.placement.model.demands import find_minimal_cpu
 from bupu_controller.placement.model.routes import fork_step, round_trip, route_price
@@ -25,6 +25,7 @@ CHAIN = np.dtype(
         ("following", "i4"),  # the tolerant residents of a datacenter are a linked list
         ("preceding", "i4"),
         ("failed_on", "i4"),  # its row in `Board.failed_on`
+        ("unserved", "?"),  # so that it may try a closed datacenter
         ("tolerant", "?"),
         ("may_move", "?"),
         ("optional", "?"),
@@ -87,6 +88,7 @@ class Board(NamedTuple):
         failed_on = np.zeros((1, 0), np.int32)
         if excluded := problem.exclusions(chains.slots):
             datacenters["closed"], rows["failed_on"], failed_on = excluded.closed, excluded.list_of, excluded.lists
+            rows["unserved"] = excluded.unserved
         board = cls(rows, datacenters, standbys, departures, float(horizon), sizing, failed_on)
         running = problem.standbys()
         _fill(board, rows_of(chains, running["slot"]), running)
@@ -105,7 +107,7 @@ def _fill(board: Board, owners: Ints, standbys: Records) -> None:
             add_standby(board, chain, datacenter, board.sizing.minimal_cpu[minimal]["units"])
 
 
-@lean_kernel
+@kernel_part
 def put(board: Board, chain: int, datacenter: int, units: int) -> None:
     row, there = board.chains[chain], board.datacenters[datacenter]
     row["host"], row["units"] = datacenter, units
@@ -119,7 +121,7 @@ def put(board: Board, chain: int, datacenter: int, units: int) -> None:
         there["bound"] += units
 
 
-@lean_kernel
+@kernel_part
 def lift(board: Board, chain: int) -> None:
     row = board.chains[chain]
     there, row["host"] = board.datacenters[row["host"]], NOWHERE
@@ -135,17 +137,17 @@ def lift(board: Board, chain: int) -> None:
         board.chains[row["following"]]["preceding"] = row["preceding"]
 
 
-@lean_kernel
+@kernel_part
 def is_excluded(board: Board, chain: int, datacenter: int) -> bool:
     """Whether failures keep the chain from starting there."""
     row = board.chains[chain]
-    excluded = board.datacenters[datacenter]["closed"] and datacenter != row["origin"]
+    excluded = board.datacenters[datacenter]["closed"] and datacenter != row["origin"] and not row["unserved"]
     for place in range(board.failed_on.shape[1] if row["failed_on"] else 0):
         excluded = excluded or board.failed_on[row["failed_on"], place] == datacenter
     return bool(excluded and datacenter != row["standing"])
 
 
-@lean_kernel
+@kernel_part
 def standby_place(board: Board, chain: int, datacenter: int) -> int:
     """Which of the chain's standbys runs there, or NOWHERE. Ask for NOWHERE to find a free place."""
     for place in range(MOST_STANDBYS):
@@ -154,27 +156,27 @@ def standby_place(board: Board, chain: int, datacenter: int) -> int:
     return NOWHERE
 
 
-@lean_kernel
+@kernel_part
 def add_standby(board: Board, chain: int, datacenter: int, units: int) -> None:
     place = standby_place(board, chain, NOWHERE)
     board.standbys[chain, 0, place], board.standbys[chain, 1, place] = datacenter, units
     board.datacenters[datacenter]["standby"] += units
 
 
-@lean_kernel
+@kernel_part
 def drop_standby(board: Board, chain: int, place: int) -> None:
     board.datacenters[board.standbys[chain, 0, place]]["standby"] -= board.standbys[chain, 1, place]
     board.standbys[chain, 0, place] = NOWHERE
 
 
-@lean_kernel
+@kernel_part
 def allocation(board: Board, chain: int, poa: int, datacenter: int) -> int:
     """The row in `minimal_cpu` with which the chain would meet its target there from this PoA, or NOWHERE."""
     sizing, need = board.sizing, board.sizing.needs[chain]
     return find_minimal_cpu(sizing.minimal_cpu, need["first"], need["end"], round_trip(sizing.routes, poa, datacenter))
 
 
-@lean_kernel
+@kernel_part
 def value(board: Board, chain: int, datacenter: int, minimal: int) -> float:
     """What the chain is expected to cost there over the horizon, with the move to it."""
     sizing, row, routes = board.sizing, board.chains[chain], board.sizing.routes

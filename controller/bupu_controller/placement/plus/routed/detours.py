@@ -6,7 +6,7 @@ as bound ones have lately needed there. A chain looks at its path, and at a few 
 
 import numpy as np
 
-from bupu_controller.native.arrays import NOWHERE, Floats, Ints, kernel, lean_kernel
+from bupu_controller.native.arrays import NOWHERE, Floats, Ints, kernel, kernel_part, lean_kernel
 from bupu_controller.placement.model.routes import fork_step, route_price
 from bupu_controller.placement.plus.mobility import MARGIN
 from bupu_controller.placement.plus.routed.board import (
@@ -37,7 +37,7 @@ Place = tuple[float, int, int]
 """Its value, the datacenter, and the chain's units there."""
 
 
-@lean_kernel
+@kernel_part
 def room_for(board: Board, chain: int, datacenter: int, kind: int) -> int:
     if is_excluded(board, chain, datacenter):
         return -NEVER_FITS
@@ -51,7 +51,7 @@ def room_for(board: Board, chain: int, datacenter: int, kind: int) -> int:
     return int(room)
 
 
-@lean_kernel
+@kernel_part
 def _better(board: Board, chain: int, datacenter: int, kind: int, best: Place) -> Place:
     minimal = NOWHERE if datacenter == NOWHERE else allocation(board, chain, board.chains[chain]["poa"], datacenter)
     if minimal == NOWHERE:
@@ -61,7 +61,7 @@ def _better(board: Board, chain: int, datacenter: int, kind: int, best: Place) -
     return (found, datacenter + 0, units + 0) if found < best[0] else best
 
 
-@lean_kernel
+@kernel_part
 def best_place(board: Board, chain: int, kind: int, but: int) -> Place:
     """The datacenter is NOWHERE if none has room, and never `but`."""
     row, subtrees, best = board.chains[chain], board.sizing.subtrees, (np.inf, NOWHERE, 0)
@@ -88,7 +88,7 @@ def best_place(board: Board, chain: int, kind: int, but: int) -> Place:
     return best
 
 
-@lean_kernel
+@kernel_part
 def eviction_cost(board: Board, datacenter: int, lacking: int) -> float:
     """What it costs to send tolerant residents elsewhere until so many more units are free. Infinite if it fails."""
     total, resident = 0.0, board.datacenters[datacenter]["first"]
@@ -102,7 +102,7 @@ def eviction_cost(board: Board, datacenter: int, lacking: int) -> float:
     return _EVICTION_SHARE * max(0.0, total) if lacking <= 0 else np.inf
 
 
-@lean_kernel
+@kernel_part
 def evict(board: Board, datacenter: int, lacking: int, optional: bool) -> int:
     """Returns how many chains have moved."""
     moved = 0
@@ -119,7 +119,7 @@ def evict(board: Board, datacenter: int, lacking: int, optional: bool) -> int:
     return moved
 
 
-@lean_kernel
+@kernel_part
 def _settle(board: Board, chain: int, datacenter: int, units: int) -> None:
     place = standby_place(board, chain, datacenter)
     if place != NOWHERE:
@@ -127,7 +127,7 @@ def _settle(board: Board, chain: int, datacenter: int, units: int) -> None:
     put(board, chain, datacenter, units)
 
 
-@lean_kernel
+@kernel_part
 def _best_with_evictions(board: Board, chain: int, weight: float) -> Place:
     row, best = board.chains[chain], best_place(board, chain, SPARE, NOWHERE)
     for step in range(0 if row["tolerant"] else row["reach"]):
@@ -141,7 +141,7 @@ def _best_with_evictions(board: Board, chain: int, weight: float) -> Place:
     return best
 
 
-@lean_kernel
+@kernel_part
 def _claim(board: Board, chain: int, sign: int) -> None:
     row, least = board.chains[chain], board.sizing.minimal_cpu[board.sizing.needs[chain]["first"]]["units"]
     for step in range(row["reach"] * row["tolerant"]):
@@ -169,13 +169,17 @@ def place_pending(board: Board, pending: Ints) -> bool:
     return complete
 
 
-@kernel
-def make_optional_moves(board: Board, budget: int) -> None:
-    """The most promising first. A move must promise to save a margin times its cost."""
-    gains = np.zeros(len(board.chains))
-    _note_gains(board, gains)
+def make_optional_moves(board: Board, chains: Ints, budget: int) -> None:
+    """Of these chains, the most promising first. A move must promise to save a margin times its cost."""
+    gains = np.zeros(len(chains))
+    _note_gains(board, chains, gains)
     promising = np.flatnonzero(gains > 0)
-    for chain in promising[np.argsort(-gains[promising], kind="mergesort")]:
+    _take_gains(board, chains[promising[np.argsort(-gains[promising], kind="stable")]], budget)
+
+
+@lean_kernel
+def _take_gains(board: Board, chains: Ints, budget: int) -> None:
+    for chain in chains:
         gain, datacenter, units = _best_move(board, chain)
         lacking = units - room_for(board, chain, datacenter, FREE)
         there = board.datacenters[datacenter]
@@ -188,7 +192,7 @@ def make_optional_moves(board: Board, budget: int) -> None:
                 there["moves_into"] -= 1
 
 
-@lean_kernel
+@kernel_part
 def may_evict(board: Board, datacenter: int, lacking: int, budget: int) -> bool:
     """Within the limits on optional moves."""
     resident = board.datacenters[datacenter]["first"]
@@ -199,12 +203,12 @@ def may_evict(board: Board, datacenter: int, lacking: int, budget: int) -> bool:
 
 
 @lean_kernel
-def _note_gains(board: Board, gains: Floats) -> None:
-    for chain in range(len(gains)):
-        gains[chain] = _best_move(board, chain)[0]
+def _note_gains(board: Board, chains: Ints, gains: Floats) -> None:
+    for number, chain in enumerate(chains):
+        gains[number] = _best_move(board, chain)[0]
 
 
-@lean_kernel
+@kernel_part
 def _best_move(board: Board, chain: int) -> Place:
     row = board.chains[chain]
     if row["host"] == NOWHERE or row["host"] != row["standing"] or not row["may_move"]:

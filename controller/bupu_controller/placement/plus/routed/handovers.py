@@ -10,9 +10,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from bupu_controller.native.arrays import NOWHERE, Floats, Ints, Records, kernel, lean_kernel, with_room
-from bupu_controller.placement.model.chains import Chains
-from bupu_controller.placement.policy import Problem
+from bupu_controller.native.arrays import NOWHERE, Floats, Ints, Records, kernel, kernel_part, with_room
+from bupu_controller.placement.plus.review import Review
+from bupu_controller.placement.policy import RoutedProblem
 
 _STAYS = 16
 """Classes of the seconds at a PoA: two for each doubling. The last has no end, and holds the parked vehicles."""
@@ -53,15 +53,11 @@ class Passages(NamedTuple):
     """The passages in use, and the last time."""
 
 
-def learn(problem: Problem, chains: Chains) -> Passages:
-    memory, slots = problem.memory, int(chains.slots.max(initial=0)) + 1
-    used = int(memory.get("passage_totals", [0])[0])
-    known = chains.slots[chains.slots < len(memory.get("trip", ()))]
-    moved = (
-        np.count_nonzero(memory["trip_poas"][3 * known] != chains.poa[chains.slots < len(memory["trip"])])
-        if len(known)
-        else 0
-    )
+def learn(problem: RoutedProblem, review: Review, last_slot: int) -> Passages:
+    memory, observed, poas = problem.memory, review.observed, problem.poas(review.observed)
+    slots, used = int(observed.max(initial=last_slot)) + 1, int(memory.get("passage_totals", [0])[0])
+    known = observed < len(memory.get("trip", ()))
+    moved = np.count_nonzero(memory["trip_poas"][3 * observed[known]] != poas[known]) if known.any() else 0
     passages = used + 2 * int(moved) + 1
     sizes = (slots, 1, "i8"), (slots, 3, "i4"), (slots, 1, "f8"), (len(problem.paths), 1, "i4"), (passages, 4, "i4")
     arrays: list[NDArray[Any]] = []
@@ -71,18 +67,17 @@ def learn(problem: Problem, chains: Chains) -> Passages:
         table = with_room(memory.get(name, np.zeros(0, dtype)).reshape(-1, width), rows)
         memory[name] = table.reshape(-1)
         arrays.append(table if width > 1 else memory[name])
-    tables, order = Passages(*arrays), np.argsort(chains.slots)
-    _learn(tables, chains.slots[order], problem.ids(chains.slots[order]), chains.poa[order], problem.time)
+    _learn(tables := Passages(*arrays), observed, problem.ids(observed), poas, review.weights, problem.time)
     return tables
 
 
-@lean_kernel
+@kernel_part
 def _stay_class(seconds: float) -> int:
     return min(_STAYS - 1, int(2 * math.log2(1 + max(0.0, seconds))))
 
 
 @kernel
-def _learn(tables: Passages, slots: Ints, ids: Ints, poas: Ints, now: float) -> None:
+def _learn(tables: Passages, slots: Ints, ids: Ints, poas: Ints, weights: Floats, now: float) -> None:
     elapsed, tables.passage_totals[1] = max(0.0, now - tables.passage_totals[1]), now
     for chain, slot in enumerate(slots):
         past, stay = tables.trip_poas[slot], now - tables.trip_since[slot]
@@ -93,7 +88,7 @@ def _learn(tables: Passages, slots: Ints, ids: Ints, poas: Ints, now: float) -> 
         # Stays are seen at the windows' ends. One that ends in a window counts as ending in the middle of it.
         for kind in range(_stay_class(stay - elapsed), _stay_class(stay) + 1):
             end = stay if kind == _STAYS - 1 else min(stay, _EDGES[kind + 1])
-            tables.fleet_stays[1, kind] += max(0.0, end - max(stay - elapsed, _EDGES[kind]))
+            tables.fleet_stays[1, kind] += weights[chain] * max(0.0, end - max(stay - elapsed, _EDGES[kind]))
         if past[0] != poas[chain]:
             kind, stays = (
                 _stay_class(stay - elapsed / 2),
@@ -136,7 +131,7 @@ def fleet_shares(tables: Passages) -> Floats:
     return np.append(-np.diff(lasting)[:-1], lasting[-2])
 
 
-@lean_kernel
+@kernel_part
 def foresee(
     tables: Passages, shares: Floats, slot: int, now: float, within: float, found: Records, scratch: Floats
 ) -> int:
@@ -155,7 +150,7 @@ def foresee(
     return count
 
 
-@lean_kernel
+@kernel_part
 def _follow(
     tables: Passages, shares: Floats, found: Records, at: int, count: int, age: float, within: float, scratch: Floats
 ) -> int:

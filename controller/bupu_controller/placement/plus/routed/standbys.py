@@ -2,9 +2,10 @@
 
 import numpy as np
 
-from bupu_controller.native.arrays import NOWHERE, Floats, Ints, Records, kernel, lean_kernel
-from bupu_controller.placement.model.chains import Chains
+from bupu_controller.native.arrays import NOWHERE, Bools, Floats, Ints, Records, kernel, kernel_part, lean_kernel
+from bupu_controller.placement.model.chains import Chains, rows_of
 from bupu_controller.placement.model.routes import round_trip
+from bupu_controller.placement.plus.review import Review
 from bupu_controller.placement.plus.routed.board import Board, add_standby, allocation, drop_standby, standby_place
 from bupu_controller.placement.plus.routed.detours import FREE, evict, eviction_cost, may_evict, room_for
 from bupu_controller.placement.plus.routed.handovers import Passages, fleet_shares, foresee, learn, scratch_space
@@ -14,6 +15,8 @@ _LOOK_AHEAD = 2
 """In outages: a window and a start."""
 _TO_START, _TO_KEEP = 2.4, 0.01
 """The saving must be so many times the CPU's cost. The gap keeps standbys from coming and going."""
+_CHAINS_A_TURN, _MOST_TURNS = 10_000, 8
+"""In a large fleet, a chain that has not changed has its standbys planned only every few windows."""
 WISH = np.dtype(
     [
         ("gain", "f8"),
@@ -28,9 +31,11 @@ WISH = np.dtype(
 )
 
 
-def plan_standbys(problem: RoutedProblem, chains: Chains, board: Board, budget: int, moves: int) -> Records:
+def plan_standbys(
+    problem: RoutedProblem, chains: Chains, board: Board, review: Review, budget: int, moves: int
+) -> Records:
     """All the standbys to have, as the engine takes them. To make room, it may make so many optional `moves`."""
-    wishes = wished_standbys(problem, chains, board)
+    wishes = wished_standbys(problem, chains, board, review)
     wishes = wishes[np.lexsort((chains.rank[wishes["chain"]], -wishes["gain"], ~wishes["runs"]))]
     wishes = wishes[_grant(board, wishes, budget, moves)]
     standbys = np.zeros(len(wishes), STANDBY)
@@ -40,11 +45,19 @@ def plan_standbys(problem: RoutedProblem, chains: Chains, board: Board, budget: 
     return standbys
 
 
-def wished_standbys(problem: RoutedProblem, chains: Chains, board: Board) -> Records:
+def wished_standbys(problem: RoutedProblem, chains: Chains, board: Board, review: Review) -> Records:
     costs, starts = np.array([(s.violation_cost, s.start_seconds) for s in problem.services], float).T.copy()
-    passages, services = learn(problem, chains), board.sizing.needs["service"]
-    outage, wishes = starts + chains.period, np.zeros(len(chains) * MOST_STANDBYS, WISH)
-    at_risk = np.flatnonzero(costs[services] > 0)
+    passages, services = learn(problem, review, int(chains.slots.max(initial=0))), board.sizing.needs["service"]
+    outage, at_risk = starts + chains.period, np.flatnonzero(costs[services] > 0)
+    kept = np.zeros(0, WISH)
+    if review.area is not None:
+        turns = min(_MOST_TURNS, -(-len(at_risk) // _CHAINS_A_TURN))
+        is_due = (chains.slots % max(1, turns) == review.turn % max(1, turns)) | (
+            board.chains["host"] != board.chains["standing"]
+        )
+        is_due |= np.isin(chains.slots, problem.changed, kind="table")
+        at_risk, kept = at_risk[is_due[at_risk]], _as_they_are(problem, chains, board, ~is_due, costs * outage)
+    wishes = np.zeros(len(at_risk) * MOST_STANDBYS, WISH)
     count = _wish(
         board,
         at_risk,
@@ -57,7 +70,20 @@ def wished_standbys(problem: RoutedProblem, chains: Chains, board: Board) -> Rec
         wishes,
         *scratch_space(),
     )
-    return wishes[:count]
+    return np.concatenate([wishes[:count], kept])
+
+
+def _as_they_are(problem: RoutedProblem, chains: Chains, board: Board, which: Bools, worth: Floats) -> Records:
+    """Wishes for the standbys that these chains have."""
+    running = problem.standbys()
+    owners = rows_of(chains, running["slot"])
+    on_board = board.standbys[owners, 0] == running["datacenter"][:, None]
+    stays = (owners != NOWHERE) & which[owners] & on_board.any(axis=1)
+    wishes, owners, running = np.zeros(stays.sum(), WISH), owners[stays], running[stays]
+    wishes["chain"], wishes["datacenter"], wishes["poa"], wishes["runs"] = owners, running["datacenter"], NOWHERE, True
+    wishes["units"], wishes["chance"] = board.standbys[owners, 1, on_board[stays].argmax(axis=1)], running["chance"]
+    wishes["gain"] = running["chance"] * worth[board.sizing.needs["service"][owners]]
+    return wishes
 
 
 @lean_kernel
@@ -108,7 +134,7 @@ def _wish(
     return count
 
 
-@lean_kernel
+@kernel_part
 def _best_new(
     board: Board, chain: int, found: Records, foreseen: int, worth: float, within: float, own: Records, best: Records
 ) -> bool:
@@ -138,7 +164,7 @@ def _best_new(
     return bool(best["gain"] > 0)
 
 
-@lean_kernel
+@kernel_part
 def _cover(board: Board, found: Records, foreseen: int, datacenter: int, slack: int, mark: bool) -> float:
     """The chance that the vehicle comes to where a copy there would be the first to serve it. `mark` says that the
     copy is to run, so that those PoAs need no other.
@@ -158,7 +184,7 @@ def _cover(board: Board, found: Records, foreseen: int, datacenter: int, slack: 
     return min(1.0, chance)
 
 
-@lean_kernel
+@kernel_part
 def _slack_with(board: Board, chain: int, units: int) -> int:
     need, slack = board.sizing.needs[chain], NOWHERE
     for minimal in board.sizing.minimal_cpu[need["first"] : need["end"]]:
@@ -166,7 +192,7 @@ def _slack_with(board: Board, chain: int, units: int) -> int:
     return slack
 
 
-@lean_kernel
+@kernel_part
 def _note(
     wish: Records, gain: float, chance: float, chain: int, datacenter: int, poa: int, units: int, runs: bool
 ) -> None:
