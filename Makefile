@@ -26,7 +26,7 @@ lint: .venv/.dev
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-bench: .venv/.dev .venv/.kernels  ## half an hour; ARGS="--only soak" for the looped run, as long again
+bench: .venv/.dev .venv/.kernels  ## an hour; ARGS="--only soak" for the long run
 	$(BIN)/python -m benchmarks.bench $(ARGS)
 
 faults: .venv/.dev .venv/.kernels  ## the real cities under crashes; some minutes

@@ -7,13 +7,12 @@ from collections.abc import Iterable
 
 import msgspec
 
-from bupu_schemas import Done, Heartbeat, topics
+from bupu_schemas import Done, Failed, Heartbeat, topics
 from bupu_schemas.events import HEARTBEAT_SECONDS
 from bupu_transport import KafkaSettings, roles
 from bupu_transport.cluster import Cluster
 from bupu_transport.event_writer import pack
 
-START_SECONDS = 2
 _split = msgspec.json.Decoder(list[msgspec.Raw]).decode
 
 
@@ -43,8 +42,8 @@ class _Command(msgspec.Struct, gc=False):
     datacenter: str
 
 
-async def answer(kafka: KafkaSettings, region: str) -> None:
-    """Answer every start after two seconds, until cancelled."""
+async def answer(kafka: KafkaSettings, region: str, seconds: float = 2, fail_every: int = 0) -> None:
+    """Answer every start after so long, until cancelled."""
     cluster, decode = await Cluster.connect(kafka, roles.CONTROLLER), msgspec.json.Decoder(_Command).decode
     waiting, seq, next_heartbeat = deque(), 0, 0.0
     async with cluster.producer() as producer, cluster.consumer(auto_offset_reset="earliest") as consumer:
@@ -53,9 +52,13 @@ async def answer(kafka: KafkaSettings, region: str) -> None:
             for records in (await consumer.getmany(timeout_ms=50, max_records=4000)).values():
                 commands = [decode(record.value) for record in records]
                 starts = [
-                    Done(c.seq, c.chain, c.vehicle, c.datacenter) for c in commands if c.type in ("deploy", "migrate")
+                    (Failed if fail_every and c.seq % fail_every == 0 else Done)(
+                        c.seq, c.chain, c.vehicle, c.datacenter
+                    )
+                    for c in commands
+                    if c.type in ("deploy", "migrate")
                 ]
-                waiting.append((time.time() + START_SECONDS, pack(starts)))
+                waiting.append((time.time() + seconds, pack(starts)))
                 seq = commands[-1].seq
             if time.time() > next_heartbeat:
                 waiting.appendleft((0, pack([Heartbeat(None, seq)])))

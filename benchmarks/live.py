@@ -67,7 +67,10 @@ def stolen_share(since: list[int]) -> float:
 
 def city(vehicles: int, seconds: int, *flags: str, one_event_a_record: bool = False) -> Result:
     """The grid city in real time, then a kill -9 and a restart, then a plain loop over the same events."""
-    scenario, records = ("grid", "--vehicles", str(vehicles), *flags), feed.records(vehicles, seconds)
+    scenario, records = (
+        ("grid", "--vehicles", str(vehicles), "--leaf-cpu", "134", *flags),
+        feed.records(vehicles, seconds),
+    )
     with deployed() as deployment:
         controller = deployment.controller(*scenario, *LOG_WINDOWS)
         wait_until(controller.is_ready, "the controller", 600)
@@ -110,7 +113,8 @@ def delays_of(windows: list[Result]) -> Result:
     settled, tenth = [delay for number, delay in delays if number > 10], max(1, len(delays) // 10)
     return {
         "close_to_commit_ms": _milliseconds(settled),
-        "windows_late_by_over_1_s": [number for number, delay in delays if delay > 1],
+        "windows_late_by_over_1_s": sorted({number for number, delay in delays if delay > 1}),
+        "reshuffled_windows": [round(w["window"] - feed.EPOCH) + 1 for w in windows if w["reshuffled"]],
         "median_ms_by_tenth": [
             round(1000 * float(np.median([delay for _, delay in delays[n : n + tenth]])))
             for n in range(0, len(delays), tenth)

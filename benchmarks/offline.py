@@ -1,6 +1,7 @@
 """Measurements that need no broker."""
 
 import statistics
+import tempfile
 import time
 
 from benchmarks.live import Result
@@ -51,3 +52,14 @@ def full_reshuffle(vehicles: int) -> Result:
         BUPU.improve(found[1].chains, found[1].steps, found[1].residual)
         seconds.append(round(time.perf_counter() - began, 3))
     return {"chains": len(found[1].chains), "datacenters": len(engine.state.used), "seconds": seconds}
+
+
+def first_start() -> Result:
+    """The seconds that compiling adds to the first start."""
+    seconds = {}
+    for flags in (("--policy", "bupu"), ("--policy", "bupu-plus"), ("--profile", "available")):
+        with tempfile.TemporaryDirectory() as cache:
+            began = time.perf_counter()
+            bupu("compile", *flags, env={"NUMBA_CACHE_DIR": cache})
+            seconds[flags[1]] = round(time.perf_counter() - began, 1)
+    return seconds

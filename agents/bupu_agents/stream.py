@@ -137,7 +137,7 @@ class CommandStream:
             if not self.from_beginning:
                 found = await whole_placements(cluster, self._region, self._datacenters, offsets)
                 self.chains, self.seq, self._log = found.chains, found.seq, found.log
-                if self._region is not None:
+                if self._region is not None and (found.seen_regions or not cluster.embedded):
                     warn(name_hints("region", [self._region], found.seen_regions))
                 if found.seq:
                     warn(name_hints("datacenter", self._datacenters or (), found.seen_datacenters))

@@ -124,8 +124,7 @@ class Engine:
         touched, pending, violations = apply_events(state, self.window)
         # 2. Ask the policy, unless its answer would be the last one again.
         decides = not reset and (not self.window.empty or agents.repair_due or self._follows_time)
-        problem = WindowProblem(state, pending, touched)
-        moved, decision, fault = self._decide(problem, pending) if decides else (pending, _NO_DECISION, None)
+        moved, decision, fault = self._decide(pending, touched) if decides else (pending, _NO_DECISION, None)
         # 3. Turn the outcome into commands.
         table, changed = self._command(distinct(touched, moved), decision, violations)
         if reset:
@@ -138,7 +137,7 @@ class Engine:
         agents.failures.forget(changed[gone])
         report = make_report(state, self.window, commands, violations, reshuffled=bool(decision.reshuffled))
         report.reset, report.policy_fault = reset, fault
-        report.shortages = find_shortages(state, WindowProblem(state, pending) if fault else problem)
+        report.shortages = find_shortages(state, WindowProblem(state, state.unserved))
         report.repairs, state.feed.repairs = state.feed.repairs, {}
         agents.outcomes, agents.stops_due = {}, False
         # Those that have just found no other place may try an avoided one next.
@@ -169,10 +168,10 @@ class Engine:
             copies.watch(changed, state.clock.end)
         return table, changed
 
-    def _decide(self, problem: WindowProblem, pending: Ints) -> tuple[Ints, Decision, str | None]:
+    def _decide(self, pending: Ints, touched: Ints) -> tuple[Ints, Decision, str | None]:
         """The slots that the policy moved, its decision, and its fault if BUPU had to stand in."""
         try:
-            decision = self._policy.decide(problem)
+            decision = self._policy.decide(WindowProblem(self.state, pending, touched))
             _check_memory(self.state)
             return accept_decision(self.state, decision), decision, None
         except Exception as error:

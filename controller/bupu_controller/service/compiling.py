@@ -40,15 +40,12 @@ def compile_kernels(controls: Sequence[Control], services: Sequence[Service] = (
     if not is_cached(hashes_of, TextColumn.of([""])):
         # Both cores work, and this process finds the other's kernels in the cache when it comes to them.
         with Popen([sys.executable, "-m", __name__], stdin=DEVNULL, stdout=DEVNULL, stderr=DEVNULL):
-            _compile_native()
             _compile_engine([], [])
     _compile_engine(controls, services)
 
 
 def _compile_native() -> None:
-    scanned = Scanner(["name"], []).scan([b'{"name": "a long enough name"}'])
-    assert scanned is not None
-    names = scanned.texts[0]
+    names = TextColumn.of(["a name"])
     (index := NameIndex(names)).remove(index.numbers(names))
     index.make_room(100, 100)
     list(encode_records(Columns(names, join([("", names)]), names.text, names, names.text), 0, 1000))
@@ -57,9 +54,10 @@ def _compile_native() -> None:
 def _compile_placement() -> None:
     tree, first = Tree(_TOWN), np.zeros(1, np.int32)
     demands = Demands(tree, [Service(name="far", target_delay_ms=100)])
-    demands.slacks(first, first)
     chains = tabulate(tree, demands, np.zeros(1, np.int64), first, first, first, (np.zeros(1, np.int64),) * 2, 1.0)
     push_up(chains, bottom_up(chains, tree.capacity), tree.capacity)
+    demands.slacks(first, first)
+    Scanner(["name"], []).scan([b"{}"])
 
 
 def _compile_engine(controls: Sequence[Control], services: Sequence[Service]) -> None:
@@ -108,4 +106,5 @@ def warm_up(control: Control, start_seconds: float = 0, violation_cost: float = 
 
 
 if __name__ == "__main__":
+    _compile_native()
     _compile_placement()

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from functools import partial
 
 import structlog
-from msgspec.structs import asdict, replace
+from msgspec.structs import asdict
 
 from bupu_controller.engine.snapshot.write import digest
 from bupu_controller.placement.registry import make_policy
@@ -33,7 +33,7 @@ _log = structlog.get_logger()
 
 class Controller:
     def __init__(self, regions: Sequence[Region], options: RegionOptions) -> None:
-        self.statuses = {region.name: RegionStatus(region) for region in regions}
+        self.statuses = {region.name: RegionStatus.of(region) for region in regions}
         if len(self.statuses) < len(regions):
             names = [region.name for region in regions]
             raise InputError(f"two scenarios are named {max(names, key=names.count)!r}; each region needs its own name")
@@ -139,6 +139,6 @@ class Controller:
 
 def _settings(region: Region) -> dict[str, str]:
     """All that shapes a region's commands, in a form that instances can compare and show."""
-    large = {"the tree": replace(region.topology, poa_positions=None), "the services": region.services}
+    large = {"the tree": region.topology, "the services": region.services}
     settings = {name: str(value).removesuffix(".0") for name, value in asdict(region.control).items()}
     return settings | {name: f"#{digest(value)[:8]}" for name, value in large.items()}

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Literal
 
+import msgspec
 import structlog
 from msgspec.structs import replace
 
@@ -38,6 +39,8 @@ WARNING_SECONDS = 900
 @dataclass
 class RegionStatus:
     region: Region
+    poa_positions: msgspec.Raw
+    """For the page alone. As JSON they take a sixth of the memory, so the region is kept without them."""
     phase: Phase = "starting"
     problem: str | None = None
     warnings: dict[str, str] = field(default_factory=dict)
@@ -63,6 +66,11 @@ class RegionStatus:
     listeners: list[Callable[[ClosedWindow], None]] = field(default_factory=list)
     _ignored: int = 0
     _ignored_at: float = 0
+
+    @classmethod
+    def of(cls, region: Region) -> "RegionStatus":
+        positions = msgspec.Raw(msgspec.json.encode(region.topology.poa_positions))
+        return cls(replace(region, topology=replace(region.topology, poa_positions=None)), positions)
 
     def warn(self, kind: str, text: str | None) -> None:
         """With None, the warning is over."""

@@ -65,7 +65,7 @@ def quadrant_topology(
         names += [f"L{level}-{number}" for number in numbers.tolist()]
         counts.append(len(numbers))
     order, leaves = np.argsort(cells, kind="stable"), np.empty(len(poas), np.int64)
-    leaves[order] = len(names) + np.arange(len(poas))
+    leaves[order] = (first_leaf := len(names)) + np.arange(len(poas))
     parents.append(first + np.unique(cells).searchsorted(cells[order]))
     names += map(leaf_name, np.array(poas, object)[order])
     by_level = list(zip(range(height, -1, -1), [*counts, len(poas)], strict=True))
@@ -75,7 +75,7 @@ def quadrant_topology(
 
     return Topology(
         names=names,
-        parent=np.concatenate(parents).tolist(),
+        parent=np.arange(-1, first_leaf).astype(object)[np.concatenate(parents) + 1].tolist(),  # siblings share an int
         level=each(int),
         capacity=each(lambda level: default_capacity(levels, level)),
         cpu_price=each(lambda level: default_cpu_price(height, level)),

@@ -1,9 +1,14 @@
+import msgspec
 import pytest
 
 from bupu_producers.scenario.load import load_scenario
+from bupu_producers.scenario.quadrants import leaf_name, quadrant_tree
+from bupu_producers.scenario.topology import build_topology
+from bupu_producers.synthetic.grid import GridLayout
 from bupu_producers.traces.formats import TraceOptions
 from bupu_producers.traces.open import open_trace
 from bupu_schemas import Arrive, Handover, InputError, Leave, Tick, Traffic
+from bupu_schemas.scenario import Poa
 from tests.support.regions import town_file
 
 
@@ -73,3 +78,14 @@ def test_a_cut_starts_with_those_present_and_ends_with_a_tick(tmp_path):
     (tmp_path / "t.poa").write_text(trace)
     first, last = events(load_scenario(town_file(tmp_path), trace=tmp_path / "t.poa", period=5), start=2, until=3)
     assert (first.time, first.vehicle, first.poa, last) == (2, "x", "b", Tick(5))
+
+
+@pytest.mark.parametrize("vehicles", [2, 30, 700])
+def test_a_grid_citys_tree_is_the_one_that_its_datacenters_would_give(vehicles):
+    setup = load_scenario("grid", vehicles=vehicles)
+    grid = GridLayout(setup.scenario.topology)
+    places = zip(grid.names, grid.positions.tolist(), strict=True)
+    poas = [Poa(name=name, datacenter=leaf_name(name), x=x, y=y) for name, (x, y) in places]
+    datacenters = quadrant_tree(dict(zip(grid.names, grid.cells.tolist(), strict=True)), grid.height)
+    listed = build_topology(datacenters, poas, setup.scenario.levels)
+    assert msgspec.json.encode(setup.region.topology) == msgspec.json.encode(listed)

@@ -4,6 +4,6 @@
 2. `mobility`, `size_penalty`: what a place is expected to cost a chain.
 3. `assignment`, `search`: the placement in progress, and the search that makes room in it.
 4. `fallback`: bottom-up on a subtree, when the search finds no room.
-5. `stretch`: which datacenters may go over their capacity.
+5. `guarantee`, `stretch`: what to do when the chains do not fit, and which datacenters may go over their capacity.
 6. `routed`: detours and standbys.
 """

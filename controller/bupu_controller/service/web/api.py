@@ -47,7 +47,8 @@ class Api:
         return Status(problem is None, problem, regions, identity, namespace)
 
     async def topology(self, request: web.Request) -> object:
-        return self._region(request).region.topology
+        status = self._region(request)
+        return msgspec.structs.asdict(status.region.topology) | {"poa_positions": status.poa_positions}
 
     async def live(self, request: web.Request) -> dict[str, Any]:
         status = self._region(request)

@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bupu_controller.native.arrays import NOWHERE, Floats, Ints, Records, kernel, kernel_part, with_room
+from bupu_controller.native.prefetch import prefetch
 from bupu_controller.placement.plus.review import Review
 from bupu_controller.placement.policy import RoutedProblem
 
@@ -169,6 +170,8 @@ def _follow(
         fleet_wait += shares[kind] * scratch[2, kind]
     total, number = _PRIOR * fleet_later, tables.passage_first[here["poa"]]
     while number:
+        prefetch(ends, ends[number, _LINK])
+        prefetch(tables.passage_stays, ends[number, _LINK])
         seen = later = soon = wait = 0.0
         for kind in range(_STAYS):
             stays = tables.passage_stays[number, kind]
@@ -186,6 +189,7 @@ def _follow(
         if row == count < len(found):
             new, count = found[row], count + 1
             new["chance"], new["seconds"], new["poa"] = 0.0, 0.0, ends[number, _TO]
+            prefetch(tables.passage_first, new["poa"])
             new["came"], new["before"], new["parent"] = here["poa"], here["came"], at
         if row < count:
             found[row]["chance"] += weight * (soon + smooth * fleet_soon)
@@ -196,6 +200,9 @@ def _follow(
         chance = here["chance"] * found[row]["chance"] / total if total > 0 else 0.0
         if chance >= _LEAST_CHANCE:
             seconds = here["seconds"] + found[row]["seconds"] / found[row]["chance"]
+            first = tables.passage_first[found[row]["poa"]]
+            prefetch(ends, first)
+            prefetch(tables.passage_stays, first)
             found[kept] = found[row]
             found[kept]["chance"], found[kept]["seconds"], kept = chance, seconds, kept + 1
     return kept

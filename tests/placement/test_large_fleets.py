@@ -1,0 +1,69 @@
+"""What bupu-plus and the stored state do for a large fleet, with the sizes turned down to suit a small one."""
+
+import random
+
+import pytest
+
+from bupu_controller.engine.snapshot import write
+from bupu_controller.engine.window.problem import WindowProblem
+from bupu_controller.placement.plus import review
+from bupu_controller.placement.plus.policy import BupuPlus
+from bupu_controller.placement.plus.routed import standbys
+from bupu_lab import simulate
+from tests.placement.test_plus import Watched
+from tests.service.kafka.test_state_log import Topics
+from tests.support.availability_referee import AvailabilityReferee
+from tests.support.regions import engine_for, random_events, random_region, transcript, windows_of, with_starts
+
+ROUTED = pytest.param(True, marks=pytest.mark.long)
+
+
+@pytest.fixture
+def tiny_shares(monkeypatch):
+    monkeypatch.setattr(review, "_CHAINS_AN_AREA", 3)
+    monkeypatch.setattr(standbys, "_CHAINS_A_TURN", 2)
+    monkeypatch.setattr(write, "_BLOCK", 1)
+    monkeypatch.setattr(write, "_ROWS_A_PART", 3)
+
+
+def region_of(seed, routed):
+    region = random_region(seed, size=12, policy="bupu-plus", routing="any" if routed and seed % 3 else "path")
+    return with_starts(region, seed) if routed else region
+
+
+@pytest.mark.parametrize("routed", [False, ROUTED])
+def test_the_guarantee_and_every_rule_hold(tiny_shares, routed):
+    promised = 0
+    for seed in range(60):
+        region, watched = region_of(seed, routed), Watched(BupuPlus())
+        events = random_events(seed, region, vehicles=14)
+        windows = windows_of(engine_for(region, watched), events)
+        AvailabilityReferee(region).follow(events, windows)
+        for report in (window.report for window in windows):
+            assert report.policy_fault is None, seed
+            if promise := watched.promises.get(report.window + report.seconds):
+                assert report.chains - report.unserved >= promise[0] and report.augmentation <= promise[1], seed
+                promised += 1
+    assert promised > 300
+
+
+@pytest.mark.parametrize("routed", [False, ROUTED])
+def test_a_restart_changes_nothing_long_after_the_first_changes_were_deleted(tiny_shares, routed):
+    for seed in range(6):
+        region, draw, topics = region_of(seed, routed), random.Random(seed), Topics()
+        events = random_events(seed, region, 500, vehicles=60)
+        topics.send(region, events)
+        while not topics.run(region, commits=draw.choice([1, 3, 20])):
+            pass
+        assert transcript(topics.windows) == transcript(windows_of(engine_for(region), events))
+        assert len(topics.windows) > 3 * write.SHARES and b"random/1" not in topics.state
+
+
+def test_a_window_values_a_share_of_the_fleet_at_little_more_cost(monkeypatch):
+    flags, valued, group = {"vehicles": 2000, "policy": "bupu-plus"}, [], WindowProblem._group
+    whole = simulate("grid", **flags)
+    monkeypatch.setattr(review, "_CHAINS_AN_AREA", 200)
+    monkeypatch.setattr(WindowProblem, "_group", lambda self, slots: valued.append(len(slots)) or group(self, slots))
+    shared = simulate("grid", **flags)
+    assert sum(valued) < 0.35 * 2000 * shared.windows and shared.unserved == 0
+    assert shared.mean_cost < min(1.015 * whole.mean_cost, simulate("grid", vehicles=2000).mean_cost)
