@@ -28,7 +28,7 @@ def _stored(folder: Path, topic: str) -> float:
 
 
 def soak(minutes: int) -> Result:
-    """Megabytes, once a minute: of a controller on the grid city's real feed, and of the demo on Luxembourg in a loop."""
+    """Megabytes, once a minute, of a controller on the grid city's feed and of the demo on Luxembourg in a loop."""
     samples, records = [], feed.records(_VEHICLES, (minutes + 1) * 60 * _SPEED)
 
     async def measure() -> None:

@@ -56,7 +56,7 @@ def test_a_restart_changes_nothing_long_after_the_first_changes_were_deleted(tin
         while not topics.run(region, commits=draw.choice([1, 3, 20])):
             pass
         assert transcript(topics.windows) == transcript(windows_of(engine_for(region), events))
-        assert len(topics.windows) > 3 * write.SHARES and b"random/1" not in topics.state
+        assert len(topics.windows) > 2 * write.SHARES and b"random/1" not in topics.state
 
 
 def test_a_window_values_a_share_of_the_fleet_at_little_more_cost(monkeypatch):

@@ -3,11 +3,9 @@
 import argparse
 import re
 from collections.abc import Sequence
-from pathlib import Path
 from typing import Any, NoReturn
 
-from bupu_cli import flags
-from bupu_cli.flags import Parser, from_environment, number
+from bupu_cli.flags import Parser
 from bupu_cli.parser import agents, inputs, lab, operating, running
 from bupu_schemas.errors import InputError
 
