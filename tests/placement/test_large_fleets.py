@@ -21,7 +21,7 @@ ROUTED = pytest.param(True, marks=pytest.mark.long)
 @pytest.fixture
 def tiny_shares(monkeypatch):
     monkeypatch.setattr(review, "_CHAINS_AN_AREA", 3)
-    monkeypatch.setattr(standbys, "_CHAINS_A_TURN", 2)
+    monkeypatch.setattr(standbys, "_WORK_A_WINDOW", 8)
     monkeypatch.setattr(write, "_BLOCK", 1)
     monkeypatch.setattr(write, "_ROWS_A_PART", 3)
 

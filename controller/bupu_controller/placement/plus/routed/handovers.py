@@ -11,15 +11,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bupu_controller.native.arrays import NOWHERE, Floats, Ints, Records, kernel, kernel_part, with_room
-from bupu_controller.native.prefetch import prefetch
+from bupu_controller.native.prefetch import LEAD, prefetch
 from bupu_controller.placement.plus.review import Review
 from bupu_controller.placement.policy import RoutedProblem
 
 _STAYS = 16
 """Classes of the seconds at a PoA: two for each doubling. The last has no end, and holds the parked vehicles."""
 _EDGES = 2 ** (np.arange(_STAYS + 1) / 2) - 1
-_MOST_PASSAGES = 64
-"""For one PoA. A new one then replaces the least used."""
+_MOST_PASSAGES, _MOST_IN_ALL = 64, 1_000_000
+"""For one PoA, and for all. A new one then replaces the least used of its PoA."""
 _MEMORY, _FLEET_MEMORY = 200, 50_000
 """Observations of one passage, and of all, after which older ones count half."""
 _OTHER_WAY, _OTHER_START = 0.003, 0.15
@@ -81,6 +81,9 @@ def _stay_class(seconds: float) -> int:
 def _learn(tables: Passages, slots: Ints, ids: Ints, poas: Ints, weights: Floats, now: float) -> None:
     elapsed, tables.passage_totals[1] = max(0.0, now - tables.passage_totals[1]), now
     for chain, slot in enumerate(slots):
+        far, near = slots[min(chain + 2 * LEAD, len(slots) - 1)], slots[min(chain + LEAD, len(slots) - 1)]
+        prefetch(tables.passage_first, tables.trip_poas[far, 0])
+        prefetch(tables.passage_ends, tables.passage_first[tables.trip_poas[near, 0]])
         past, stay = tables.trip_poas[slot], now - tables.trip_since[slot]
         if tables.trip[slot] != ids[chain] or stay < 0:
             tables.trip[slot], tables.trip_since[slot] = ids[chain], now
@@ -114,10 +117,14 @@ def _passage(tables: Passages, poa: int, came: int, before: int, to: int) -> int
     while number:
         if ends[number, _CAME] == came and ends[number, _BEFORE] == before and ends[number, _TO] == to:
             return int(number)
-        if not least or tables.passage_stays[number].sum() <= tables.passage_stays[least].sum():
-            least = number
         number, count = ends[number, _LINK], count + 1
-    if count < _MOST_PASSAGES:
+    if count >= _MOST_PASSAGES or (count and tables.passage_totals[0] >= _MOST_IN_ALL):
+        number = tables.passage_first[poa]
+        while number:
+            if not least or tables.passage_stays[number].sum() <= tables.passage_stays[least].sum():
+                least = number
+            number = ends[number, _LINK]
+    else:
         tables.passage_totals[0] += 1
         least = int(tables.passage_totals[0])
         ends[least, _LINK], tables.passage_first[poa] = tables.passage_first[poa], least

@@ -9,14 +9,15 @@ from bupu_controller.placement.plus.review import Review
 from bupu_controller.placement.plus.routed.board import Board, add_standby, allocation, drop_standby, standby_place
 from bupu_controller.placement.plus.routed.detours import FREE, evict, eviction_cost, may_evict, room_for
 from bupu_controller.placement.plus.routed.handovers import Passages, fleet_shares, foresee, learn, scratch_space
-from bupu_controller.placement.policy import MOST_STANDBYS, STANDBY, RoutedProblem
+from bupu_controller.placement.policy import MOST_STANDBYS, NO_LIMIT, STANDBY, RoutedProblem
 
 _LOOK_AHEAD = 2
 """In outages: a window and a start."""
 _TO_START, _TO_KEEP = 2.4, 0.01
 """The saving must be so many times the CPU's cost. The gap keeps standbys from coming and going."""
-_CHAINS_A_TURN, _MOST_TURNS = 10_000, 8
-"""In a large fleet, a chain that has not changed has its standbys planned only every few windows."""
+_WORK_A_WINDOW = 160_000
+"""In a large fleet, planning ends when so many handovers have been foreseen. The other chains keep their standbys."""
+_GOLDEN = 0.618
 WISH = np.dtype(
     [
         ("gain", "f8"),
@@ -49,28 +50,26 @@ def wished_standbys(problem: RoutedProblem, chains: Chains, board: Board, review
     costs, starts = np.array([(s.violation_cost, s.start_seconds) for s in problem.services], float).T.copy()
     passages, services = learn(problem, review, int(chains.slots.max(initial=0))), board.sizing.needs["service"]
     outage, at_risk = starts + chains.period, np.flatnonzero(costs[services] > 0)
-    kept = np.zeros(0, WISH)
     if review.area is not None:
-        turns = min(_MOST_TURNS, -(-len(at_risk) // _CHAINS_A_TURN))
-        is_due = (chains.slots % max(1, turns) == review.turn % max(1, turns)) | (
-            board.chains["host"] != board.chains["standing"]
-        )
-        is_due |= np.isin(chains.slots, problem.changed, kind="table")
-        at_risk, kept = at_risk[is_due[at_risk]], _as_they_are(problem, chains, board, ~is_due, costs * outage)
-    wishes = np.zeros(len(at_risk) * MOST_STANDBYS, WISH)
-    count = _wish(
-        board,
-        at_risk,
-        chains.slots,
-        passages,
-        fleet_shares(passages),
-        problem.time,
-        outage,
-        costs,
-        wishes,
-        *scratch_space(),
+        at_risk = _in_order_of_need(problem, chains, board, at_risk, review.turn)
+    wishes, shares = np.zeros(len(at_risk) * MOST_STANDBYS, WISH), fleet_shares(passages)
+    work = NO_LIMIT if review.area is None else _WORK_A_WINDOW
+    count, planned = _wish(
+        board, at_risk, chains.slots, passages, shares, problem.time, outage, costs, work, wishes, *scratch_space()
     )
-    return np.concatenate([wishes[:count], kept])
+    if review.area is None:
+        return wishes[:count]
+    is_left = np.ones(len(chains), np.bool_)
+    is_left[at_risk[:planned]] = False
+    return np.concatenate([wishes[:count], _as_they_are(problem, chains, board, is_left, costs * outage)])
+
+
+def _in_order_of_need(problem: RoutedProblem, chains: Chains, board: Board, at_risk: Ints, turn: int) -> Ints:
+    """First those that have changed, then the others. Each window begins at another place among both."""
+    at_risk = np.roll(at_risk, int(len(at_risk) * (turn * _GOLDEN % 1)))
+    moved = board.chains["host"][at_risk] != board.chains["standing"][at_risk]
+    changed = moved | np.isin(chains.slots[at_risk], problem.changed, kind="table")
+    return np.concatenate([at_risk[changed], at_risk[~changed]])
 
 
 def _as_they_are(problem: RoutedProblem, chains: Chains, board: Board, which: Bools, worth: Floats) -> Records:
@@ -96,12 +95,16 @@ def _wish(
     now: float,
     outages: Floats,
     costs: Floats,
+    work: int,
     wishes: Records,
     found: Records,
     scratch: Floats,
-) -> int:
+) -> tuple[int, int]:
+    """Returns how many wishes there are, and for how many of the chains the work was enough."""
     count, sizing, routes = 0, board.sizing, board.sizing.routes
-    for chain in at_risk:
+    for planned, chain in enumerate(at_risk):
+        if work <= 0:
+            return count, planned
         row, service = board.chains[chain], sizing.needs[chain]["service"]
         within, worth, foreseen = _LOOK_AHEAD * outages[service], costs[service] * outages[service], 0
         main = NOWHERE if row["host"] == NOWHERE else allocation(board, chain, row["poa"], row["host"])
@@ -111,7 +114,7 @@ def _wish(
             if not (serves_all and (routes.detours or row["host"] == 0)):
                 foreseen = foresee(passages, shares, slots[chain], now, within, found, scratch)
                 _cover(board, found, foreseen, row["host"], slack, True)
-        own = count
+        own, work = count, work - 1 - foreseen - foreseen**2 // 32  # each is compared with the others too
         for place in range(MOST_STANDBYS):
             datacenter = board.standbys[chain, 0, place]
             if datacenter != NOWHERE:
@@ -131,7 +134,7 @@ def _wish(
             wish = wishes[count]
             _cover(board, found, foreseen, wish["datacenter"], _slack_with(board, chain, wish["units"]), True)
             count += 1
-    return count
+    return count, len(at_risk)
 
 
 @kernel_part
