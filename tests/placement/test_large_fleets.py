@@ -10,10 +10,11 @@ from bupu_controller.placement.plus import review
 from bupu_controller.placement.plus.policy import BupuPlus
 from bupu_controller.placement.plus.routed import standbys
 from bupu_lab import simulate
+from bupu_schemas import Arrive, Leave, Tick
 from tests.placement.test_plus import Watched
 from tests.service.kafka.test_state_log import Topics
 from tests.support.availability_referee import AvailabilityReferee
-from tests.support.regions import engine_for, random_events, random_region, transcript, windows_of, with_starts
+from tests.support.regions import engine_for, random_events, random_region, town, transcript, windows_of, with_starts
 
 ROUTED = pytest.param(True, marks=pytest.mark.long)
 
@@ -57,6 +58,16 @@ def test_a_restart_changes_nothing_long_after_the_first_changes_were_deleted(tin
             pass
         assert transcript(topics.windows) == transcript(windows_of(engine_for(region), events))
         assert len(topics.windows) > 2 * write.SHARES and b"random/1" not in topics.state
+
+
+def test_departures_are_remembered_through_restarts_that_renumber_them(tiny_shares):
+    region, topics = town(10**6, departure_memory=30), Topics()
+    for second in range(100):
+        repeats = [Arrive(old, str(old), "a", "far") for old in range(max(0, second - 25), second)]
+        trip = Arrive(second, str(second), "a", "far"), Leave(second + 0.5, str(second))
+        topics.send(region, [*repeats, *trip, Tick(second + 1)])
+        topics.run(region)
+    assert len(topics.windows) == 100 and transcript(topics.windows) == []
 
 
 def test_a_window_values_a_share_of_the_fleet_at_little_more_cost(monkeypatch):

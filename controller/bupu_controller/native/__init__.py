@@ -3,8 +3,9 @@
 1. `arrays`: array types, and the decorator that compiles a loop.
 2. `text_columns`: many JSON values in one buffer.
 3. `name_index`: from names to numbers, as a dict would.
-4. `record_batches`: Kafka records, encoded in bulk.
+4. `json_scanner`, `record_batches`: Kafka records, decoded and encoded in bulk.
+5. `prefetch`: ask memory for a row ahead of time.
 
-The last three each stand in for a plain way, and state what they gain. `python -m benchmarks.short_cuts` measures it.
-One that saves less than 15% of a window's time from close to commit does not belong here.
+All but the first stand in for a plain way, and state what they gain. `python -m benchmarks.short_cuts` measures it.
+One that gains little does not belong here.
 """

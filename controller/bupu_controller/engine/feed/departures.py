@@ -1,11 +1,10 @@
 """Vehicles that have left lately, so that an older event which comes again does not bring them back."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
-from bupu_controller.native.arrays import NOWHERE, Floats, Ints, Records, distinct, kernel_part, lean_kernel, with_room
+from bupu_controller.native.arrays import NOWHERE, Floats, Ints, Records, kernel_part, lean_kernel, with_room
 from bupu_controller.native.name_index import IndexArrays, NameIndex, add_name, find_name, hashes_of, look_ahead
 from bupu_controller.native.text_columns import TextColumn
 
@@ -57,11 +56,10 @@ class Departures:
         _restore_all(self.arrays, vehicles, hashes_of(vehicles), rows)
         self._serial[0] = rows["serial"].max(initial=0)
 
-    def newer_than(self, serial: int, also: Callable[[int], Ints]) -> tuple[TextColumn, Records]:
-        """`also` chooses further entries by their numbers, given how many there may be."""
-        serials = self._rows["serial"]
-        more, new = also(len(serials)), np.flatnonzero(serials[: len(serials) * (self.serial > serial)] > serial)
-        numbers = distinct(new, more[serials[more] > 0])
+    def newer_than(self, serial: int, share: int, shares: int) -> tuple[TextColumn, Records]:
+        """And of the others, one share. It goes by their serials, which unlike their numbers survive a restart."""
+        serials = self._rows["serial"].copy()
+        numbers = np.flatnonzero((serials > serial) | ((serials > 0) & (serials % shares == share)))
         return self.names.names(numbers), self._rows.take(numbers)
 
     def forget_before(self, time: float, now: float) -> None:

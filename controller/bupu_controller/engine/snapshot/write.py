@@ -2,7 +2,6 @@
 
 import hashlib
 from collections.abc import Iterator
-from functools import partial
 from typing import Any, TypeVar
 
 import msgspec
@@ -72,7 +71,7 @@ class SnapshotWriter:
             yield self._rows(slots[first : first + _ROWS_A_PART])
         if state.departures is not self._departures:  # a reset has dropped them
             self._departures, self._departures_serial = state.departures, 0
-        departed, departures = state.departures.newer_than(self._departures_serial, partial(_in_share, share=share))
+        departed, departures = state.departures.newer_than(self._departures_serial, share or 0, SHARES)
         self._departures_serial, (drained, capacities) = state.departures.serial, state.operator_changes()
         before, self._recorded_memory, memory = self._recorded_memory, {}, {}
         for name, array in state.memory.items():
