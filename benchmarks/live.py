@@ -52,7 +52,7 @@ def logged_windows(controller: RunningController) -> list[Result]:
 
 def peak_megabytes(controller: RunningController) -> int:
     status = Path(f"/proc/{controller.process.pid}/status").read_text()
-    return int(re.findall(r"VmHWM:\s*(\d+)", status)[0]) // 1024
+    return int(re.findall(r"VmHWM:\s*(\d+)", status)[0]) * 1024 // 10**6
 
 
 def processor_ticks() -> list[int]:

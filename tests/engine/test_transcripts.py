@@ -112,7 +112,7 @@ def test_a_reset_releases_everything_and_seq_runs_on():
 def test_a_quiet_window_touches_only_what_changed():
     fleet = [Arrive(0, str(number), "a", "near") for number in range(500)]
     windows = play(*fleet, Handover(1, "7", "c"), Tick(3), leaf_cpu=10_000)
-    assert [len(window.changed) for window in windows] == [500, 1, 0]
+    assert [len(window.changed.places) for window in windows] == [500, 1, 0]
 
 
 def test_ever_new_loads_do_not_pile_up(monkeypatch):

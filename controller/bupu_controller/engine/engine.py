@@ -13,6 +13,7 @@ from bupu_controller.engine.feed.batch import EventBatch
 from bupu_controller.engine.feed.departures import Departures
 from bupu_controller.engine.feed.dispatch import Close, Dispatcher, Refusal, Source
 from bupu_controller.engine.feed.schedule import Schedule
+from bupu_controller.engine.fleet import Changed
 from bupu_controller.engine.state import FeedState, State
 from bupu_controller.engine.window.apply_events import Violations, apply_events
 from bupu_controller.engine.window.check_decision import InvalidDecisionError, accept_decision
@@ -40,8 +41,8 @@ class ClosedWindow:
 
     commands: Commands
     report: WindowReport
-    changed: Ints
-    """The slots whose rows changed: the state change, until the engine is fed again."""
+    changed: Changed
+    """The state change, until the engine is fed again."""
     consumed: int
     """How many events of the batch being fed are part of the state now."""
     standing: WindowReport | None = None
@@ -142,11 +143,13 @@ class Engine:
         agents.outcomes, agents.stops_due = {}, False
         # Those that have just found no other place may try an avoided one next.
         agents.repair_due = bool(agents.failures.avoided()) and not np.isin(state.unserved, before).all()
+        events = self.window.events
+        whole = distinct(table["slot"], pending, events["slot"][events["reason"] != reasons.HANDOVER])
         state.fleet.free(changed[gone])
         state.clock.advance()
         state.forget_the_unused()
         self.window.clear()
-        return ClosedWindow(commands, report, changed, consumed)
+        return ClosedWindow(commands, report, Changed(whole, changed), consumed)
 
     def _command(self, changed: Ints, decision: Decision, violations: Violations) -> tuple[Records, Ints]:
         """The commands in their order, and all slots that have changed."""

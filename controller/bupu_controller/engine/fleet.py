@@ -1,5 +1,7 @@
 """The table of chains: one fixed-size row each, in a slot that is used again after its vehicle has left."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from bupu_controller.native.arrays import (
@@ -62,6 +64,15 @@ LATEST = np.dtype(
     align=True,
 )
 """The newest that is known of a vehicle."""
+
+
+class Changed(NamedTuple):
+    """Slots, in order."""
+
+    rows: Ints
+    """Anything in these may have changed."""
+    places: Ints
+    """In these, unless they are among the others, at most the vehicle's place has."""
 
 
 class Fleet:

@@ -49,6 +49,7 @@ def _compile_native() -> None:
     (index := NameIndex(names)).remove(index.numbers(names))
     index.make_room(100, 100)
     list(encode_records(Columns(names, join([("", names)]), names.text, names, names.text), 0, 1000))
+    Scanner(["name"], []).scan([b"{}"])
 
 
 def _compile_placement() -> None:
@@ -57,21 +58,18 @@ def _compile_placement() -> None:
     chains = tabulate(tree, demands, np.zeros(1, np.int64), first, first, first, (np.zeros(1, np.int64),) * 2, 1.0)
     push_up(chains, bottom_up(chains, tree.capacity), tree.capacity)
     demands.slacks(first, first)
-    Scanner(["name"], []).scan([b"{}"])
 
 
 def _compile_engine(controls: Sequence[Control], services: Sequence[Service]) -> None:
     start, cost = (
         max((getattr(one, key) for one in services), default=0) for key in ("start_seconds", "violation_cost")
     )
+    start = min(1, start + any(control.acknowledgements for control in controls))
     # BUPU stands in for a policy that fails, and its bottom-up finds the shortages.
     given = [Control(), *controls]
     on_paths = (msgspec.structs.replace(control, routing="path") for control in given)
     for control in {(control.policy, control.routing): control for control in (*on_paths, *given)}.values():
-        for settings in {
-            (0, 0),
-            (min(start + any(one.acknowledgements for one in given), 1), cost),
-        }:  # regions may differ
+        for settings in {(0, 0), (start, cost)}:  # regions may differ
             for window in warm_up(control, *settings):
                 list(command_batches(window.commands, 0, 0, BATCH_BYTES))
 

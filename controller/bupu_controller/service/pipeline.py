@@ -11,10 +11,10 @@ from bupu_controller.engine.commands import all_placements
 from bupu_controller.engine.engine import ClosedWindow, Engine
 from bupu_controller.engine.feed.dispatch import Refusal
 from bupu_controller.engine.feed.scanning import RecordScanner
+from bupu_controller.engine.fleet import Changed
 from bupu_controller.engine.snapshot.format import StoredScenario
 from bupu_controller.engine.snapshot.write import SnapshotWriter, describe_scenario
 from bupu_controller.engine.state import State
-from bupu_controller.native.arrays import Ints
 from bupu_controller.placement.registry import make_policy
 from bupu_controller.service.kafka.event_records import RecordGroup, in_groups
 from bupu_controller.service.kafka.state_log import Cursor, Head, StateLog
@@ -24,6 +24,8 @@ from bupu_schemas import topics
 from bupu_schemas.outputs import DeadLetter
 from bupu_schemas.recording import Timeout, TimeoutNote
 from bupu_transport.reading import Record
+
+_UNCHANGED = Changed(np.zeros(0, np.int64), np.zeros(0, np.int64))
 
 
 class Pipeline:
@@ -79,7 +81,7 @@ class Pipeline:
     def checkpoint(self) -> Transaction:
         """Store the position, which can move on only while no event waits in the open window."""
         if self.engine.window.empty and self.has_unstored_changes:
-            self._record(np.zeros(0, np.int64), self.cursor)
+            self._record(_UNCHANGED, self.cursor)
         elif self.rewrite_due and not len(self.engine.window.events):
             self._transaction.placements = all_placements(self.engine.state)
         return self._flush()
@@ -123,11 +125,11 @@ class Pipeline:
             self._record(closed.changed, cursor)
         self._transaction.windows.append(TimedWindow(closed, self._stopwatch.lap(), due))
 
-    def _record(self, slots: Ints, cursor: Cursor) -> None:
+    def _record(self, changed: Changed, cursor: Cursor) -> None:
         if self.rewrite_due:
             self._transaction.placements = all_placements(self.engine.state)
             self._state_log.snapshot_due, self.rewrite_due = True, False
-        self._state_log.record(self.snapshot_writer, slots)
+        self._state_log.record(self.snapshot_writer, changed)
         self.head.cursor = cursor
 
     def _flush(self) -> Transaction:

@@ -37,6 +37,8 @@ FROM_LATEST = {name: name for name in ("place_time", "traffic_time", "place_mark
     "reported_load": "load"
 }
 """Fields that come from `Fleet.latest`, with their names there."""
+OF_PLACE = ("poa", "place_time", "place_marks", "heard_at")
+"""All that a handover changes, if the chain can stay as it is."""
 NOT_IN_VERSION_1 = {"place_time": -np.inf, "traffic_time": -np.inf, "reported_load": np.nan}
 """What such a field is taken to be, where that is not 0."""
 
@@ -74,10 +76,10 @@ class StoredArray(Struct):
 
 class StoredRows(Struct):
     columns: dict[str, bytes]
-    """One for each field of STORED_ROW."""
-    vehicles: bytes
+    """One for each field of STORED_ROW. With no `vehicles`, only for `slot` and those OF_PLACE."""
+    vehicles: bytes = b""
     """As JSON Lines."""
-    allocations: list[tuple[int, ...]]
+    allocations: list[tuple[int, ...]] = []
 
 
 class StoredCopies(Struct):

@@ -70,21 +70,24 @@ class StoredState:
 
     def _add_rows(self, part: StoredRows) -> None:
         columns = {name: np.frombuffer(column, STORED_ROW[name]) for name, column in part.columns.items()}
-        slots, held = columns["slot"].astype(np.int64), columns["allocation"]
-        columns["allocation"] = np.where(held == NOWHERE, NOWHERE, held + len(self.allocations))
-        self.allocations += part.allocations
+        slots = columns["slot"].astype(np.int64)
         self._line_of = with_room(self._line_of, int(slots.max(initial=-1)) + 1)
-        self._line_of[slots] = self._lines + np.arange(len(slots))
-        self._lines += len(slots)
-        self._names += part.vehicles
+        if part.vehicles:
+            held = columns["allocation"]
+            columns["allocation"] = np.where(held == NOWHERE, NOWHERE, held + len(self.allocations))
+            self.allocations += part.allocations
+            self._line_of[slots] = self._lines + np.arange(len(slots))
+            self._lines += len(slots)
+            self._names += part.vehicles
         for name, column in self.rows.items():
             self.rows[name] = column = with_room(column, len(self._line_of))[: len(self._line_of)]
-            column[slots] = columns.get(name, NOT_IN_VERSION_1.get(name, 0))
+            if part.vehicles or name in columns:
+                column[slots] = columns.get(name, NOT_IN_VERSION_1.get(name, 0))
 
     def _add_change(self, change: StateChange) -> None:
         if change.scenario is not None:
             self.scenario = change.scenario
-        if change.rows:
+        if change.vehicles:
             names = msgspec.json.Encoder().encode_lines(change.vehicles)
             self._add_rows(StoredRows(change.rows, names, change.allocations))
         self.memory = {name: _updated(self.memory.get(name), stored) for name, stored in change.memory.items()}

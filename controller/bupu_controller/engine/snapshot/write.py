@@ -9,9 +9,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bupu_controller.engine.copies.table import OLD
+from bupu_controller.engine.fleet import Changed
 from bupu_controller.engine.snapshot.format import (
     COPIED,
     FROM_LATEST,
+    OF_PLACE,
     STORED_ROW,
     Part,
     StateChange,
@@ -60,10 +62,14 @@ class SnapshotWriter:
         yield self.scenario
         yield from self._parts(self._state.fleet.present(), None)
 
-    def change(self, slots: Ints, share: int) -> Iterator[Part]:
+    def change(self, changed: Changed, share: int) -> Iterator[Part]:
         fleet = self._state.fleet
         due = _in_share(len(fleet.rows), share)
-        return self._parts(distinct(slots, due[fleet.rows["id"][due] > 0]), share)
+        whole = distinct(changed.rows, due[fleet.rows["id"][due] > 0])
+        if len(moved := changed.places[~np.isin(changed.places, whole)]):
+            latest = fleet.latest.take(moved)
+            yield StoredRows(_stored({"slot": moved} | {name: latest[name] for name in OF_PLACE}))
+        yield from self._parts(whole, share)
 
     def _parts(self, slots: Ints, share: int | None) -> Iterator[Part]:
         state = self._state
@@ -108,8 +114,7 @@ class SnapshotWriter:
         allocations, columns["allocation"][held] = state.demands.allocations(rows["allocation"][held])
         if state.region.control.acknowledgements:
             columns["start_seq"] = state.copies.start_seq[slots]
-        stored = {name: column.astype(STORED_ROW[name]).tobytes() for name, column in columns.items()}
-        return StoredRows(stored, state.fleet.vehicles.names(slots).copy().text.tobytes(), allocations)
+        return StoredRows(_stored(columns), state.fleet.vehicles.names(slots).copy().text.tobytes(), allocations)
 
     def _copies(self) -> StoredCopies | None:
         if not len(slots := (copies := self._state.copies).watched):
@@ -123,6 +128,10 @@ class SnapshotWriter:
         return StoredCopies(
             slots.tolist(), _columns(copies.rows[slots]), np.packbits(stored).tobytes(), _columns(table), allocations
         )
+
+
+def _stored(columns: dict[str, Records]) -> dict[str, bytes]:
+    return {name: column.astype(STORED_ROW[name]).tobytes() for name, column in columns.items()}
 
 
 def _copy(part: _Struct) -> _Struct:

@@ -93,6 +93,8 @@ def carry_on(
         return _start_over(region, found, head, stored)
     releases = release_stranded(stored, stranded, region.name) if stored and stranded else []
     now = describe_scenario(region := with_removed_hosts(stored, region) if stored else region)
+    if stored and stored.scenario == now:
+        stored.scenario = now  # which frees a second copy of every name
     state = State(region) if stored is None else restore(stored, region, now=now)
     pipeline, notes = Pipeline(state, found.state_log, replace(head, places=found.places), now), []
     # Version 1 did not store whether the placements were whole.

@@ -13,10 +13,10 @@ import cramjam
 import msgspec
 from msgspec import Struct, field
 
+from bupu_controller.engine.fleet import Changed
 from bupu_controller.engine.snapshot.format import Part, StateChange, StoredRows, StoredScenario
 from bupu_controller.engine.snapshot.merge import StoredState
 from bupu_controller.engine.snapshot.write import SHARES, SnapshotWriter
-from bupu_controller.native.arrays import Ints
 from bupu_schemas.errors import InputError
 
 VERSION = 2
@@ -117,14 +117,14 @@ class StateLog:
         self.snapshot_due = stored is None
         return stored
 
-    def record(self, snapshot_writer: SnapshotWriter, slots: Ints) -> None:
+    def record(self, snapshot_writer: SnapshotWriter, changed: Changed) -> None:
         """Note a window's change, or a snapshot if one is due."""
         if self.snapshot_due:
             self._delete(self._kept())
             self._chunks, self._change_ends, self.snapshot_due = 0, deque(), False
             self._append(snapshot_writer.snapshot())
         else:
-            self._append(snapshot_writer.change(slots, self._share))
+            self._append(snapshot_writer.change(changed, self._share))
             self._share = (self._share + 1) % SHARES
         self._change_ends.append(self._chunks)
         while len(self._change_ends) > SHARES:
