@@ -45,7 +45,7 @@ async def _examine_connected(cluster: Cluster, asked: Asked, report: Report) -> 
         "replication", check_partitions(cluster), seen and "each partition has a leader, and all replicas in sync"
     )
 
-    if role in (roles.FEED, roles.RECORDER):
+    if role in (roles.FEED, roles.ANSWERS, roles.RECORDER):
         if asked.region or asked.datacenters:
             report.add(
                 "regions", [Finding(False, f"a {role.name} cannot see which names exist; use --role controller")]

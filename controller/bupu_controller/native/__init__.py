@@ -6,6 +6,6 @@
 4. `json_scanner`, `record_batches`: Kafka records, decoded and encoded in bulk.
 5. `prefetch`: ask memory for a row ahead of time.
 
-All but the first stand in for a plain way, and state what they gain. `python -m benchmarks.short_cuts` measures it.
-One that gains little does not belong here.
+All but the first stand in for a plain way, and state what they gain. `python -m benchmarks.short_cuts` measures it,
+except for `prefetch`, which shows in a profile. One that gains little does not belong here.
 """

@@ -168,6 +168,9 @@ class Answers:
             state.set_down(down)
             agents.repair_due = True
         self._time_out_starts()
+        for slot in agents.failures.chains:  # a ready standby takes over with no further answer
+            if state.fleet.rows[slot]["host"] != NOWHERE and state.copies.table[slot, OLD]["ready_at"] != np.inf:
+                agents.failures.note_success(slot, liveness.now)
         unserved = set(state.unserved.tolist()) if agents.failures.chains or agents.failures.datacenters else set()
         agents.repair_due |= agents.failures.expire(liveness.now, unserved)
         agents.checked_at, agents.first_answered = liveness.now, np.inf

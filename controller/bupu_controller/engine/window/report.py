@@ -4,12 +4,13 @@ import numpy as np
 
 from bupu_controller.engine.agents.report import describe_agents
 from bupu_controller.engine.commands import Commands
-from bupu_controller.engine.reasons import BY_CHOICE
+from bupu_controller.engine.reasons import BY_CHOICE, REASONS
 from bupu_controller.engine.state import State
 from bupu_controller.engine.window.apply_events import Violations
 from bupu_controller.engine.window.open import OpenWindow
 from bupu_schemas.outputs import Cost, LevelReport, ServiceReport, WindowReport
 
+_IS_FORCED = ~np.isin(np.arange(len(REASONS)), BY_CHOICE)
 _NAMED_BYTES = 200_000
 """Keeps a report far below Kafka's record limit however many chains are unserved."""
 
@@ -19,7 +20,7 @@ def make_report(
 ) -> WindowReport:
     services, seconds, table = state.region.services, state.clock.seconds, commands.table
     migrates, standbys, old = commands.moves, state.copies.standbys()[1], state.copies.old_copies()
-    critical = ~np.isin(table["reason"][migrates], BY_CHOICE)
+    critical = _IS_FORCED[table["reason"][migrates]]
     migration_costs = np.array([service.migration_cost for service in services], np.float64)[table["service"][migrates]]
     unserved_services = state.demands.table["service"][state.fleet.rows["demand"][state.unserved]]
     by_service = state.chains_by_service, np.bincount(unserved_services, minlength=len(services)), *violations
