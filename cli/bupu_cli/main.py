@@ -13,6 +13,7 @@ from bupu_schemas.errors import BupuError
 def main() -> None:
     # Nothing here multiplies large matrices, and starting a pool of BLAS threads only costs time.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    gc.set_threshold(20_000)  # at the usual 700, looking for garbage takes a fifteenth of a simulation's time
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
     try:

@@ -1,6 +1,8 @@
 """Array types, and the decorator that compiles a sequential loop over arrays."""
 
+import sys
 from collections.abc import Callable
+from importlib import import_module
 from typing import Any, TypeVar, cast
 
 import numba
@@ -21,6 +23,19 @@ NOWHERE = -1
 """In place of a number that there is not: of a datacenter, a step on a path, or a name."""
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
+
+
+def _load_numba_without_blas() -> None:
+    """Numba imports SciPy to learn whether there is a BLAS. That costs every start 0.1 s, and no kernel needs one."""
+    if (blas := "scipy.linalg.cython_blas") not in sys.modules:
+        sys.modules[blas] = cast(Any, None)  # makes its import fail
+        try:
+            import_module("numba.np.arraymath")
+        finally:
+            del sys.modules[blas]
+
+
+_load_numba_without_blas()
 
 
 def kernel(function: _Function) -> _Function:

@@ -5,7 +5,6 @@ from importlib.metadata import entry_points
 
 from bupu_controller.placement.baselines import cpvnf, first_fit
 from bupu_controller.placement.bupu import BUPU, Reshuffling
-from bupu_controller.placement.plus.policy import BupuPlus
 from bupu_controller.placement.policy import Policy
 from bupu_schemas.errors import InputError
 from bupu_schemas.region import Region
@@ -14,9 +13,16 @@ from bupu_schemas.scenario import Control
 LBOUND = "lbound"
 """Not a policy: its placements are fractions, which only the lab can use."""
 
+
+def _bupu_plus(control: Control) -> Policy:
+    from bupu_controller.placement.plus.policy import BupuPlus
+
+    return BupuPlus(control.migration_budget, control.least_stay, control.standby_budget)
+
+
 _BUILT_IN: dict[str, Callable[[Control], Policy]] = {
     "bupu": lambda _: BUPU,
-    "bupu-plus": lambda control: BupuPlus(control.migration_budget, control.least_stay, control.standby_budget),
+    "bupu-plus": _bupu_plus,
     "first-fit": lambda _: Reshuffling(first_fit),
     "cpvnf": lambda _: Reshuffling(cpvnf),
 }
