@@ -13,7 +13,7 @@ from bupu_controller.service.web import metrics
 from bupu_schemas.contracts import documents
 from bupu_schemas.scenario import Scenario
 from bupu_transport import checks, layout, roles
-from dashboards.panels import dashboards
+from dashboards.grafana_json import dashboards
 
 ROOT = Path(__file__).parents[1]
 _NOTICE = "Generated from the code by `make generate`.\n"

@@ -15,7 +15,7 @@ from urllib.parse import urlencode
 import pytest
 import yaml
 
-from dashboards.panels import DATASOURCE
+from dashboards.grafana_json import DATASOURCE
 from tests.support.apache_kafka import ApacheKafka
 from tests.support.processes import BUPU, ROOT, free_port, http_get, program, running, wait_until
 
