@@ -11,6 +11,8 @@ from bupu_schemas.errors import InputError
 
 LONGITUDE, LATITUDE = ("lon", "longitude", "lng", "long"), ("lat", "latitude")
 """What such columns may be called."""
+NO_VALUE = ("", "-", "nan", "null", "none", "na", "n/a", "#n/a", "\\n")
+"""In lower case: what spreadsheets and databases write into an empty field."""
 _SEPARATORS = ";,\t| "
 _LINES_SEARCHED = 200
 _COMMENT = ("#", "//")

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bupu_producers.files.table import LATITUDE, LONGITUDE, Table
+from bupu_producers.files.table import LATITUDE, LONGITUDE, NO_VALUE, Table
 from bupu_producers.files.text import TextFile
 from bupu_producers.geography import Points, look_like_degrees
 from bupu_producers.scenario import geojson
@@ -23,7 +23,6 @@ _NAMES = ("id", "name", "poa", "site_id", "siteid", "station_id", "tower_id", "a
 _ROW_NUMBERS = ("osm_id", "fid", "objectid")
 """A GIS adds them. They name antennas only where the names repeat."""
 _POINTS = ("wkt", "geometry", "geom", "the_geom")
-_NO_VALUE = ("", "nan", "null", "none", "na", "n/a", "#n/a", "-")
 _NUMBER = re.compile(r"[_+]?\d[\d.,e_+]*")
 """As a column name, in which a minus has become an underscore."""
 Point = tuple[float, float]
@@ -114,7 +113,7 @@ def _rows(table: Table) -> Iterator[tuple[dict[str, str], Point | None]]:
             texts = (
                 list(point.groups()) if (point := re.search(r"(?i)POINT[ Z]*\( *(\S+) +([^ )]+)", values[x])) else [""]
             )
-        if any(text.lower() in _NO_VALUE for text in texts):
+        if any(text.lower() in NO_VALUE for text in texts):
             yield values, None
         else:
             yield values, (table.number(texts[0], axes[0]) * scale, table.number(texts[1], axes[1]) * scale)

@@ -59,3 +59,10 @@ def test_gml_as_real_collections_have_it(tmp_path):
     assert len(tree.poa_positions) == 2
     for words in ("1 links repeat", "such as 'Isle'", "1 links are too long", "not used: Internal", "1 PoAs have no"):
         assert any(words in note for note in setup.notes), words
+
+
+@pytest.mark.parametrize("nothing", ["", "NULL", "#N/A", "\\N"])
+def test_the_words_for_an_empty_field_are_neither_parents_nor_numbers(tmp_path, nothing):
+    (tmp_path / "tree.csv").write_text(f"name,parent,link_delay_ms\ntop,{nothing},{nothing}\nwest,top,3\n")
+    tree = load_scenario(tmp_path / "tree.csv").region.topology
+    assert (tree.names, tree.parent, tree.link_delay_ms[1]) == (["top", "west"], [-1, 0], 3)

@@ -5,7 +5,7 @@ import re
 from contextlib import suppress
 from itertools import islice
 
-from bupu_producers.files.table import NoHeaderError, Table
+from bupu_producers.files.table import NO_VALUE, NoHeaderError, Table
 from bupu_producers.files.text import TextFile
 from bupu_producers.scenario.graphs.graph import NUMBERS, Graph, Link, Values
 
@@ -16,8 +16,7 @@ _ENDS = [
     for pair in "source-target from-to src-dst src-dest source-destination u-v node1-node2 node_1-node_2 node_a-node_b "  # noqa: SIM905
     "from_node-to_node source_id-target_id from_id-to_id".split()
 ]
-_NO_VALUE = ("-", "none", "null", "nan", "na", "n/a")
-_NO_PARENT = ("-1", "-1.0", *_NO_VALUE)
+_NO_PARENT = ("-1", "-1.0", *NO_VALUE)
 _WITH_DICTIONARY = re.compile(r"\s*([^\s{]+)\s+([^\s{]+)\s+(\{.*\})\s*")
 _WITH_COMMAS = re.compile(r"([^{,;\t]+)[,;\t] ?([^{,;\t]+)[,;\t] ?(\{.*\})\s*")
 _AS_LINKS = "write a row for each link, as networkx's write_edgelist does"
@@ -53,7 +52,7 @@ def read_edge_list(file: TextFile) -> Graph:
     for row, table.file.line in rows:
         given = {name: row[place] for place, name in enumerate(names) if place not in (first, second) and row[place]}
         values = {
-            name: table.number(text, name) for name, text in graph.known(given).items() if text.lower() not in _NO_VALUE
+            name: table.number(text, name) for name, text in graph.known(given).items() if text.lower() not in NO_VALUE
         }
         up, name = row[first], table.file.name(row[second], "the second name")
         if not up or (graph.direction == "down" and (up == name or (up.lower() in _NO_PARENT and up not in listed))):

@@ -9,6 +9,7 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from bupu_producers.files.records import Batch, Records, Texts
+from bupu_producers.files.table import NO_VALUE
 from bupu_producers.traces.frames import PERSON
 from bupu_producers.traces.gps.columns import Columns
 from bupu_producers.traces.gps.fixes import FIX, Fixes
@@ -17,7 +18,7 @@ from bupu_producers.traces.gps.times import TimeReader
 from bupu_producers.traces.notes import TraceNotes
 from bupu_schemas.limits import MAX_ID_LENGTH
 
-_NOTHING = pyarrow.array(["nan", "null", "none", "na", "n/a", "#n/a", "nat", "-", "\\n", "point empty", "point ()"])
+_NOTHING = pyarrow.array([*NO_VALUE, "nat", "point empty", "point ()"])
 _NO_ID = pyarrow.array(["NULL", "null", "NaN", "nan", "None", "<NA>", "#N/A", "\\N"])
 _POINT = r"(?i)^(?:SRID=\d+;)?POINT *(?:Z|M|ZM)? *\( *(?P<x>[^ ,)]+) +(?P<y>[^ ,)]+)[^,)]*\)$"
 _TIME_OF_DAY = re.compile(r"\d\d?:\d\d?(:[\d.,]+)? ?([ap]m|z|[-+][\d:]+)?", re.IGNORECASE)
