@@ -1,14 +1,17 @@
 """Start, watch and end the processes that tests and benchmarks need."""
 
+import fcntl
 import json
 import os
 import shutil
 import socket
 import subprocess
 import sys
+import tempfile
 import time
 import urllib.request
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from functools import cache
 from pathlib import Path
 
 import pytest
@@ -19,19 +22,23 @@ _handed_out = set()
 
 
 def free_port():
-    """Below the range that the system gives to outgoing connections, so that a restarted server gets it back."""
-    worker = int(os.environ.get("PYTEST_XDIST_WORKER", "gw0").removeprefix("gw"))
-    for port in range(15_000 + (os.getppid() + worker) % 17 * 1000, 32_768):
-        with socket.socket() as probe:
-            if port in _handed_out:
-                continue
-            try:
+    """Below the range that the system gives to outgoing connections, so that a restarted server gets it back.
+
+    It stays ours until this process ends: other test processes see a lock on that byte of a shared file.
+    """
+    for port in range(15_000, 32_768):
+        with socket.socket() as probe, suppress(OSError):
+            if port not in _handed_out:
+                fcntl.lockf(_port_locks(), fcntl.LOCK_EX | fcntl.LOCK_NB, 1, port)
                 probe.bind(("127.0.0.1", port))
-            except OSError:
-                continue
-        _handed_out.add(port)
-        return port
+                _handed_out.add(port)
+                return port
     raise RuntimeError("no free port")
+
+
+@cache
+def _port_locks():
+    return os.open(Path(tempfile.gettempdir(), f"bupu-test-ports-{os.getuid()}"), os.O_CREAT | os.O_WRONLY, 0o600)
 
 
 def program(name):
