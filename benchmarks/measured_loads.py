@@ -44,9 +44,9 @@ def seconds_to_simulate(setup: Setup, load: Callable[[], float]) -> float:
                 del present[event.vehicle]
         traffic = [] if step.closing else [Traffic(step.time, vehicle, load()) for vehicle in present]
         steps.append(step._replace(events=[*step.events, *traffic]))
-    simulation.run(setup.region, lambda: steps[:5])  # loads the compiled code
+    simulation.run(setup.region, lambda _: steps[:5])  # loads the compiled code
     began = time.perf_counter()
-    simulation.run(setup.region, lambda: steps)
+    simulation.run(setup.region, lambda _: steps)
     return round(time.perf_counter() - began, 2)
 
 

@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -24,15 +25,14 @@ from bupu_schemas.region import Region
 
 def run(
     region: Region,
-    trace: Callable[[], Iterable[Step]],
+    trace: Callable[[TraceNotes | None], Iterable[Step]],
     on_report: Callable[[WindowReport], None] | None = None,
     on_commands: Callable[[Commands], None] | None = None,
     on_refusal: OnRefusal | None = None,
     script: AgentScript | None = None,
 ) -> Summary:
-    """`trace` is called once for a policy, and twice for lbound, which also works out the floor."""
-
-    period, refused = region.control.period, Counter[str]()
+    """`trace` is given the notes to fill in. For lbound's floor it is called a second time, with None."""
+    period, refused, notes = region.control.period, Counter[str](), TraceNotes()
 
     def refuse(event: BadEvent) -> None:
         refused[event.code] += 1
@@ -40,7 +40,7 @@ def run(
             on_refusal(event)
 
     def reports(engine: Engine) -> Iterator[WindowReport]:
-        for window in closed_windows(engine, trace(), refuse, script):
+        for window in closed_windows(engine, trace(notes), refuse, script):
             if on_commands:
                 on_commands(window.commands)
             yield window.report
@@ -56,10 +56,11 @@ def run(
     else:
         from bupu_lab.bounds import floor_windows, lbound_windows
 
-        summary = summarise(lbound_windows(region, trace(), refuse), period, on_report)
-        floor = summarise(floor_windows(region, trace()), period)
+        summary = summarise(lbound_windows(region, trace(notes), refuse), period, on_report)
+        floor = summarise(floor_windows(region, trace(None)), period)
         summary.floor, summary.floor_migrations = floor.mean_cost, round(floor.migrations)
-    summary.refused = dict(refused)
+    summary.refused, summary.hold, summary.rows_left_out = dict(refused), notes.hold, dict(notes.rows_left_out)
+    summary.vehicles_left_out = notes.vehicles_left_out or None
     return summary
 
 
@@ -67,16 +68,4 @@ def simulate(scenario: str | Path, *, agents: str | Path | None = None, **overri
     """What `bupu simulate` does. Overrides are its scenario flags: `simulate("grid", leaf_cpu=90, period=2)`."""
     setup = load_scenario(scenario, **overrides | ({"acknowledgements": True} if agents else {}))
     script = read_agent_script(Path(agents), setup.region) if agents else None
-    passes: list[TraceNotes] = []
-
-    def trace() -> Iterator[Step]:
-        passes.append(TraceNotes())
-        return open_trace(setup, None, passes[-1])
-
-    return with_notes(run(setup.region, trace, script=script), passes[0])
-
-
-def with_notes(summary: Summary, notes: TraceNotes) -> Summary:
-    summary.hold, summary.rows_left_out = notes.hold, dict(notes.rows_left_out)
-    summary.vehicles_left_out = notes.vehicles_left_out or None
-    return summary
+    return run(setup.region, partial(open_trace, setup, None), script=script)

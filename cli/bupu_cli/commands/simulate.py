@@ -2,8 +2,8 @@
 
 import io
 from argparse import Namespace
+from collections.abc import Iterator
 from contextlib import ExitStack
-from itertools import chain, repeat
 
 from bupu_cli.feed_notes import BOUNDS_ARE_FOR_PATHS, FeedNotes, note
 from bupu_cli.inputs import noted_trace, setup_from, trace_options
@@ -14,13 +14,14 @@ from bupu_lab.agent_script import read_agent_script
 from bupu_lab.tables import WindowTable
 from bupu_producers.traces.notes import TraceNotes
 from bupu_producers.traces.open import open_trace
+from bupu_producers.traces.step import Step
 
 
 def run(args: Namespace) -> None:
     args.acknowledgements = args.acknowledgements or (True if args.agents else None)
     setup = setup_from(args)
     script = read_agent_script(args.agents, setup.region) if args.agents else None
-    notes, read, options = FeedNotes(), TraceNotes(), trace_options(args)
+    notes, options = FeedNotes(), trace_options(args)
     if (setup.scenario.control.policy, setup.scenario.control.routing) == ("lbound", "any"):
         note(BOUNDS_ARE_FOR_PATHS)
     with ExitStack() as stack:
@@ -36,15 +37,12 @@ def run(args: Namespace) -> None:
                     log.write(commands.json(numbers).text.data)
 
         show = stack.enter_context(progress(f"simulating {setup.scenario.name}"))
-        # The bounds read the trace a second time.
-        passes = chain([noted_trace(setup, options, read)], map(open_trace, repeat(setup), repeat(options)))
+
+        def trace(read: TraceNotes | None) -> Iterator[Step]:
+            return showing(open_trace(setup, options) if read is None else noted_trace(setup, options, read), show)
+
         summary = simulation.run(
-            setup.region,
-            lambda: showing(next(passes), show),
-            table.add if table else None,
-            write if log else None,
-            notes.refused,
-            script,
+            setup.region, trace, table.add if table else None, write if log else None, notes.refused, script
         )
-    (print_json if args.json else print_record)(simulation.with_notes(summary, read))
+    (print_json if args.json else print_record)(summary)
     notes.print(summary.repairs, summary.refused)

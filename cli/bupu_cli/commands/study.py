@@ -65,7 +65,7 @@ def _note_feed_faults(setup: Setup, options: TraceOptions) -> None:
     kind = trace_kind(setup.path(setup.scenario.trace), setup.scenario.positions.columns)
     if kind in EVENT_KINDS:
         notes, plain = FeedNotes(), setup.overridden(policy="bupu")
-        summary = simulation.run(plain.region, lambda: open_trace(plain, options), on_refusal=notes.refused)
+        summary = simulation.run(plain.region, lambda _: open_trace(plain, options), on_refusal=notes.refused)
         notes.print(summary.repairs, summary.refused)
     elif kind != "poa":
         deque(noted_trace(setup, options), 0)

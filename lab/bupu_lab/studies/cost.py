@@ -23,7 +23,7 @@ _FACTORS = (1.002, 1.06, 1.1, 1.5, 1.58, 2, 2.35, 2.4, 2.5)
 
 
 def policy_summary(setup: Setup, options: TraceOptions) -> Row:
-    return msgspec.structs.asdict(simulation.run(setup.region, lambda: open_trace(setup, options)))
+    return msgspec.structs.asdict(simulation.run(setup.region, lambda notes: open_trace(setup, options, notes)))
 
 
 def lbound_summary(setup: Setup, options: TraceOptions) -> Row:

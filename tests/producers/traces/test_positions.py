@@ -152,7 +152,7 @@ def test_persons_get_a_chain_only_when_asked_for(setup_for, text):
 
 def test_vanishing_and_returning_leaks_no_capacity(setup_for):
     setup, reports = setup_for(xml()).overridden(period=0.25), []
-    run(setup.region, lambda: open_trace(setup), reports.append)
+    run(setup.region, lambda _: open_trace(setup), reports.append)
     assert [sum(level.used for level in report.levels) for report in reports] == [17, 34, 0, 34, 17, 34]
 
 
