@@ -6,7 +6,7 @@ import pytest
 
 from bupu_controller.engine.snapshot import write
 from bupu_controller.engine.window.problem import WindowProblem
-from bupu_controller.placement.plus import review
+from bupu_controller.placement.plus import draft, review
 from bupu_controller.placement.plus.policy import BupuPlus
 from bupu_controller.placement.plus.routed import standbys
 from bupu_lab import simulate
@@ -22,6 +22,7 @@ ROUTED = pytest.param(True, marks=pytest.mark.long)
 @pytest.fixture
 def tiny_shares(monkeypatch):
     monkeypatch.setattr(review, "_CHAINS_AN_AREA", 3)
+    monkeypatch.setattr(draft, "_MOST_WORK", 20)
     monkeypatch.setattr(standbys, "_WORK_A_WINDOW", 8)
     monkeypatch.setattr(write, "_BLOCK", 1)
     monkeypatch.setattr(write, "_ROWS_A_PART", 3)

@@ -89,6 +89,8 @@ class Copies:
         return self._running(slice(OLD, OLD + 1))[1]
 
     def _running(self, places: slice) -> tuple[Ints, Records]:
+        if not len(self.watched):
+            return self.watched, _NO_COPY[:0]
         rows, found = np.nonzero(self.table["host"][self.watched, places] != NOWHERE)
         slots = self.watched[rows]
         return slots, self.table.reshape(-1).take(slots * self.table.shape[1] + found + places.start)

@@ -84,12 +84,11 @@ class Demands:
     def allocations(self, numbers: Ints) -> tuple[list[tuple[int, ...]], Ints]:
         """The different ones among these, and each one's place in that list."""
         used, places = _ranks_among(numbers, self._rows)
-        cpu = self.cpu[used]
-        kinds = firsts = np.zeros(len(used), np.int64)
-        for vm in range(0, cpu.shape[1], 2):
-            pairs = cpu[:, vm : vm + 2].astype(np.int64) @ [1, 1 << 16][: cpu.shape[1] - vm]
-            _, firsts, kinds = np.unique(kinds << 32 | pairs, return_index=True, return_inverse=True)
-        return [tuple(row[: len(row) - row.count(0)]) for row in cpu[firsts].tolist()], kinds.astype(np.int32)[places]
+        order = np.lexsort(self.cpu[used].T)
+        cpu, is_first, kinds = self.cpu[used[order]], np.ones(len(used), np.bool_), np.empty(len(used), np.int32)
+        is_first[1:] = (cpu[1:] != cpu[:-1]).any(axis=1)
+        kinds[order] = is_first.cumsum() - 1
+        return [tuple(row[: len(row) - row.count(0)]) for row in cpu[is_first].tolist()], kinds[places]
 
     def slacks(self, demands: Ints, allocations: Ints) -> Ints:
         """The round trips that chains tolerate on CPU that they were given for another demand."""

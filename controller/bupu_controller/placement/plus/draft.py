@@ -12,8 +12,8 @@ from bupu_controller.placement.plus.fallback import reshuffle_subtrees
 from bupu_controller.placement.plus.search import Search, improve, place_all, set_prices, undo_moves
 from bupu_controller.placement.policy import Decision, MoveLimits, Problem
 
-_WORK_PER_CHAIN, _LEAST_WORK = 40, 1_000_000
-"""Residents that the searches of one attempt may look at."""
+_WORK_PER_CHAIN, _LEAST_WORK, _MOST_WORK = 40, 1_000_000, 5_000_000
+"""Residents that the searches of one attempt may look at. The most keeps the first window of a large fleet short."""
 
 
 class Limits(NamedTuple):
@@ -45,7 +45,7 @@ class Draft:
         self._search = Search.on(
             self._assignment,
             limits.left,
-            max(_LEAST_WORK, _WORK_PER_CHAIN * len(options)),
+            min(max(_LEAST_WORK, _WORK_PER_CHAIN * len(options)), _MOST_WORK),
             float(value[options.units > 0].max(initial=0)) if limits.are_set else 0.0,
         )
         self.reshuffled, self.optional = False, self._assignment.optional

@@ -69,6 +69,7 @@ def set_prices(assignment: Assignment, search: Search) -> None:
     for datacenter in range(len(price)):
         price[datacenter] = _NO_WAY
     for _ in range(_SWEEPS):
+        settled = True
         for chain in range(len(assignment.step)):
             here = assignment.step[chain]
             if here == NOWHERE:
@@ -80,7 +81,10 @@ def set_prices(assignment: Assignment, search: Search) -> None:
                     least = min(
                         least, value[chain, step] + (0.0 if residual[there] >= units[chain, step] else price[there])
                     )
-            price[path[chain, here]] = min(price[path[chain, here]], least - value[chain, here])
+            if least - value[chain, here] < price[path[chain, here]]:
+                price[path[chain, here]], settled = least - value[chain, here], False
+        if settled:
+            break
 
 
 @kernel
@@ -125,6 +129,8 @@ def improve(assignment: Assignment, search: Search) -> None:
 @kernel
 def _take_gains(assignment: Assignment, search: Search, chains: Ints) -> None:
     for chain in chains:
+        if search.counters[_WORK] <= 0:
+            break
         if _gain(assignment, search, chain) > 0:
             _reinsert(assignment, search, chain)
 
