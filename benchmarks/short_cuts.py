@@ -21,12 +21,12 @@ from benchmarks import feed
 from bupu_controller.engine.commands import Commands, look_up
 from bupu_controller.engine.engine import ClosedWindow
 from bupu_controller.engine.feed.batch import EventBatch
-from bupu_controller.engine.feed.scanning import RecordScanner
 from bupu_controller.engine.reasons import MIGRATE, REASONS, RELEASE, TYPES
 from bupu_controller.engine.state import State
 from bupu_controller.native.text_columns import TextColumn
 from bupu_controller.service.compiling import compile_kernels
 from bupu_controller.service.kafka.batches import command_batches
+from bupu_controller.service.kafka.record_scanner import RecordScanner
 from bupu_producers.scenario.load import load_scenario
 from bupu_schemas import Command, Event, topics
 from bupu_schemas.decoding import decode_record

@@ -6,8 +6,8 @@ import random
 import numpy as np
 
 from bupu_controller.engine.feed.batch import NO_VEHICLE, EventBatch
-from bupu_controller.engine.feed.scanning import RecordScanner
 from bupu_controller.engine.state import State
+from bupu_controller.service.kafka.record_scanner import RecordScanner
 from bupu_schemas.decoding import decode_record
 from tests.support.regions import town
 

@@ -8,7 +8,6 @@ import msgspec
 import numpy as np
 
 from bupu_controller.engine.engine import ClosedWindow, Engine
-from bupu_controller.engine.feed.scanning import RecordScanner
 from bupu_controller.engine.snapshot.merge import StoredState
 from bupu_controller.engine.snapshot.restore import restore
 from bupu_controller.engine.snapshot.write import SnapshotWriter, describe_scenario
@@ -26,6 +25,7 @@ from bupu_controller.placement.model.tree import Tree
 from bupu_controller.placement.push_up import push_up
 from bupu_controller.placement.registry import make_policy
 from bupu_controller.service.kafka.batches import command_batches
+from bupu_controller.service.kafka.record_scanner import RecordScanner
 from bupu_schemas.events import Arrive, Event, Handover, Leave, Reset, Tick, Traffic
 from bupu_schemas.region import Region, Topology
 from bupu_schemas.scenario import Control, Service

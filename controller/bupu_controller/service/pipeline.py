@@ -10,13 +10,13 @@ from bupu_controller.engine.agents.report import describe_agents
 from bupu_controller.engine.commands import all_placements
 from bupu_controller.engine.engine import ClosedWindow, Engine
 from bupu_controller.engine.feed.dispatch import Refusal
-from bupu_controller.engine.feed.scanning import RecordScanner
 from bupu_controller.engine.fleet import Changed
 from bupu_controller.engine.snapshot.format import StoredScenario
 from bupu_controller.engine.snapshot.write import SnapshotWriter, describe_scenario
 from bupu_controller.engine.state import State
 from bupu_controller.placement.registry import make_policy
 from bupu_controller.service.kafka.event_records import RecordGroup, in_groups
+from bupu_controller.service.kafka.record_scanner import RecordScanner
 from bupu_controller.service.kafka.state_log import Cursor, Head, StateLog
 from bupu_controller.service.kafka.transaction import TimedWindow, Transaction
 from bupu_controller.service.stopwatch import Stopwatch, TimedPolicy

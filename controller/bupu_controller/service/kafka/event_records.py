@@ -7,8 +7,8 @@ import numpy as np
 
 from bupu_controller.engine.feed.batch import EventBatch
 from bupu_controller.engine.feed.dispatch import Source
-from bupu_controller.engine.feed.scanning import RecordScanner
 from bupu_controller.engine.state import State
+from bupu_controller.service.kafka.record_scanner import RecordScanner
 from bupu_schemas import topics
 from bupu_schemas.decoding import decode_record
 from bupu_schemas.events import BadEvent, Event
