@@ -17,7 +17,7 @@ test-cluster: .venv/.dev .venv/.kernels  ## what administrators and failures do 
 	$(BIN)/python -m pytest --numprocesses 3 --dist loadfile -m cluster $(ARGS)
 
 test-kubernetes: .venv/.dev .venv/.kernels  ## needs Go; the first run builds an API server, in ten CPU-minutes
-	$(BIN)/python -m tests.support.kubernetes
+	$(BIN)/python -m tests.support.build_control_plane
 	$(BIN)/python -m pytest --numprocesses 2 --dist loadfile -m kubernetes $(ARGS)
 
 lint: .venv/.dev

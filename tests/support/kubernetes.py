@@ -1,9 +1,6 @@
-"""A real etcd, API server and scheduler on loopback. `python -m tests.support.kubernetes` only builds them."""
+"""A real etcd, API server and scheduler on loopback."""
 
-import fcntl
-import hashlib
 import json
-import os
 import secrets
 import ssl
 import subprocess
@@ -11,30 +8,14 @@ import sys
 from contextlib import ExitStack, suppress
 
 import httpx2
-import platformdirs
 import yaml
 
 from bupu_agents.kubernetes.labels import label_value
+from tests.support.build_control_plane import built
 from tests.support.processes import ROOT, end, free_port, listening, program, wait_until
 
-SOURCE, MANIFESTS = ROOT / "tests/kubernetes/control-plane", ROOT / "deploy/kubernetes"
+MANIFESTS = ROOT / "deploy/kubernetes"
 PODS = "/api/v1/namespaces/bupu-chains/pods"
-_VERSION = "-X k8s.io/component-base/version.gitVersion=v1.37.2"
-
-
-def built():
-    """The program, from the user's cache folder."""
-    digest = hashlib.sha256(b"".join(path.read_bytes() for path in sorted(SOURCE.iterdir()))).hexdigest()[:12]
-    path = platformdirs.user_cache_path("bupu-tests", ensure_exists=True) / f"control-plane-{digest}"
-    with path.with_suffix(".lock").open("w") as lock:
-        fcntl.flock(lock, fcntl.LOCK_EX)
-        if not path.exists():
-            build = [program("go"), "build", "-gcflags=all=-dwarf=false", f"-ldflags=-s -w {_VERSION}", "-o"]
-            subprocess.run(
-                [*build, f"{path}.partial", "."], cwd=SOURCE, env=os.environ | {"CGO_ENABLED": "0"}, check=True
-            )
-            path.with_suffix(".partial").rename(path)
-    return path
 
 
 def manifests():
@@ -60,6 +41,7 @@ class ControlPlane(ExitStack):
         return self
 
     def _begin(self):
+        program("go")
         folder, self._program = self.folder, built()
         folder.mkdir(exist_ok=True)
         self.certificate, self._key = folder / "server.crt", folder / "server.key"
@@ -191,7 +173,3 @@ class ControlPlane(ExitStack):
 
 def is_ready(pod):
     return any((c["type"], c["status"]) == ("Ready", "True") for c in pod.get("status", {}).get("conditions", ()))
-
-
-if __name__ == "__main__":
-    built()
