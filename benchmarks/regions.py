@@ -7,15 +7,31 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 from pathlib import Path
 
+import psutil
+
 from benchmarks import feed
 from benchmarks.clients import send
-from benchmarks.live import LOG_WINDOWS, Result, delays_of, logged_windows, peak_megabytes, plain_loop, warm_up
+from benchmarks.live import (
+    LOG_WINDOWS,
+    Result,
+    delays_of,
+    logged_windows,
+    peak_megabytes,
+    plain_loop,
+    processor_ticks,
+    stolen_share,
+    warm_up,
+)
 from bupu_transport.layout import Layout
 from tests.support.deployment import Deployment
 from tests.support.processes import wait_until
 from tests.support.three_brokers import ThreeBrokers
 
 _REGIONS, _VEHICLES, _SECONDS_AFTER, _PARTITIONS = 10, 30_000, 60, 31
+
+
+def _cpu_seconds(servers: list) -> float:
+    return sum(sum(psutil.Process(server.process.pid).cpu_times()[:2]) for server in servers)
 
 
 def ten_regions(seconds: int) -> Result:
@@ -34,11 +50,15 @@ def ten_regions(seconds: int) -> Result:
         victim, survivor = pair = [deployment.controller(first, *flags) for _ in range(2)]
         wait_until(lambda: [c.metric("bupu_region_running") for c in pair] == [_REGIONS // 2] * 2, "the regions", 300)
         sending = stack.enter_context(ThreadPoolExecutor()).submit(asyncio.run, send(deployment.kafka, names, records))
+        groups = {"brokers": kafka.brokers, "controllers": pair}
+        ticks, before = processor_ticks(), {name: _cpu_seconds(group) for name, group in groups.items()}
         time.sleep(seconds)
+        cores = {name: round((_cpu_seconds(group) - before[name]) / seconds, 2) for name, group in groups.items()}
         victim.kill()
         died = time.time()
         survivor.wait_for("bupu_region_running", _REGIONS)
-        result = {"takeover_seconds": round(time.time() - died, 1)}
+        result = {"takeover_seconds": round(time.time() - died, 1), "cores_used": cores}
+        result["stolen_cpu_share"] = stolen_share(ticks)
         sending.result()
         last = feed.EPOCH + seconds + _SECONDS_AFTER - 1
         wait_until(lambda: sum(w["window"] == last for w in logged_windows(survivor)) == _REGIONS, "the end", 600)

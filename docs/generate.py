@@ -39,6 +39,10 @@ def _table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
     return "".join("| " + " | ".join(cell.replace("|", "\\|") for cell in line) + " |\n" for line in lines)
 
 
+def _help(action: argparse.Action) -> str:
+    return (action.help or "").replace("%%", "%")
+
+
 def _commands(parser: argparse.ArgumentParser) -> Iterator[str]:
     groups = [action for action in parser._actions if isinstance(action, argparse._SubParsersAction)]
     for group in groups:
@@ -46,7 +50,7 @@ def _commands(parser: argparse.ArgumentParser) -> Iterator[str]:
             yield from _commands(child)
     if not groups:
         rows = [
-            (f"`{' '.join([*action.option_strings, str(action.metavar or '')]).strip()}`", action.help or "")
+            (f"`{' '.join([*action.option_strings, str(action.metavar or '')]).strip()}`", _help(action))
             for action in parser._actions
             if action.dest != "help"
         ]

@@ -16,6 +16,8 @@ def setup_from(args: Namespace, source: str | None = None) -> Setup:
     setup = load_scenario(source or getattr(args, "scenario_argument", None) or args.scenario, **overrides)
     for text in setup.notes:
         note(text)
+    if overrides["leaf_cpu"] is not None and not setup.depends_on_leaf_cpu():
+        note("--leaf-cpu changes nothing, since every datacenter states its own capacity")
     return setup
 
 

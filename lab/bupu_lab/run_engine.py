@@ -46,8 +46,8 @@ def closed_windows(
 
 
 def policy_windows(region: Region, steps: Iterable[Step]) -> Iterator[ClosedWindow]:
-    """Under the region's own policy."""
-    return closed_windows(Engine(State(region), make_policy(region.control)), steps)
+    """Under the region's own policy, and never with a recording's answers."""
+    return closed_windows(Engine(State(region), make_policy(region.control)), steps, script=AgentScript())
 
 
 def _outcomes(engine: Engine, steps: Iterable[Step]) -> Iterator[ClosedWindow | Refusal]:

@@ -11,6 +11,7 @@ from bupu_controller.engine.engine import Engine
 from bupu_controller.engine.state import State
 from bupu_controller.placement.registry import LBOUND, make_policy
 from bupu_lab.agent_script import AgentScript, read_agent_script
+from bupu_lab.recorded_answers import TO_OTHER_COMMANDS, RecordedAnswers
 from bupu_lab.run_engine import OnRefusal, closed_windows
 from bupu_lab.summary import Summary, summarise
 from bupu_producers.scenario.load import load_scenario
@@ -32,7 +33,7 @@ def run(
     script: AgentScript | None = None,
 ) -> Summary:
     """`trace` is given the notes to fill in. For lbound's floor it is called a second time, with None."""
-    period, refused, notes = region.control.period, Counter[str](), TraceNotes()
+    period, refused, foreign, notes = region.control.period, Counter[str](), Counter[str](), TraceNotes()
 
     def refuse(event: BadEvent) -> None:
         refused[event.code] += 1
@@ -40,15 +41,21 @@ def run(
             on_refusal(event)
 
     def reports(engine: Engine) -> Iterator[WindowReport]:
-        for window in closed_windows(engine, trace(notes), refuse, script):
+        answers = RecordedAnswers(engine.state) if region.control.acknowledgements and not script else None
+        for window in closed_windows(engine, answers.noting(trace(notes)) if answers else trace(notes), refuse, script):
+            if answers:
+                answers.note_commands(window.commands)
             if on_commands:
                 on_commands(window.commands)
             yield window.report
+        if answers:
+            foreign[TO_OTHER_COMMANDS] = answers.count_foreign()
 
     if region.control.policy != LBOUND:
         engine = Engine(State(region), make_policy(region.control))
         summary = summarise(reports(engine), period, on_report)
         summary.repairs = dict(engine.window.all_repairs)  # also those after the last report
+        summary.answers |= +foreign
     elif on_commands:
         raise InputError("lbound splits chains over datacenters and gives no commands: leave out --commands")
     elif region.control.acknowledgements:

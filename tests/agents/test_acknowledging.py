@@ -193,6 +193,7 @@ def test_a_recording_with_failures_gives_the_same_commands_through_kills_of_the_
     assert run["live"] == run["simulated"] and [c["seq"] for c in commands] == list(range(1, len(commands) + 1))
     assert {"failed", "down", "ready"} <= {command["reason"] for command in commands}
     assert len(set(run["last_window_at_each_kill"])) > 3
+    assert "to-other-commands" not in run["answers"], run["answers"]
 
 
 async def test_an_agent_that_knows_no_region_sends_a_heartbeat_before_its_first_answer():

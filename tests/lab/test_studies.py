@@ -3,13 +3,27 @@ import json
 import subprocess
 import sys
 
+import msgspec
 import pytest
 
 from bupu_lab import simulate
 from bupu_lab.studies.capacity import least_that_serves
+from bupu_lab.studies.cost import policy_summary
 from bupu_lab.studies.results import estimate
+from bupu_producers.scenario.load import load_scenario
+from bupu_producers.traces.formats import TraceOptions
 from tests.support.processes import ROOT, bupu, bupu_json, refusal
-from tests.support.regions import town_file
+from tests.support.regions import arrive, tick, town_file
+
+_ONE_DATACENTER = """version = 1
+name = "one"
+[topology]
+kind = "tree"
+datacenters = [{name = "root", capacity = 900}]
+poas = [{name = "a", datacenter = "root", x = 0, y = 0}, {name = "b", datacenter = "root", x = 500, y = 500}]
+[synthetic]
+vehicles = 5
+"""
 
 SMALL = "grid", "--vehicles", "200", "--until", "40", "--seeds", "2"
 
@@ -111,6 +125,39 @@ def test_the_example_policy_is_found_through_its_entry_point(tmp_path):
 def test_the_capacity_study_says_when_the_leaf_cpu_changes_nothing(tmp_path):
     message = refusal("study", "capacity", ROOT / "examples/tree/harbour.toml", "--out", tmp_path)
     assert "every datacenter states its own capacity" in message
+
+
+@pytest.mark.parametrize("place", ["a tree file", "the scenario"])
+def test_the_cost_and_period_studies_use_stated_capacities(tmp_path, place):
+    if place == "a tree file":
+        scenario = ROOT / "examples/tree/harbour.toml", "--until", 5
+        assert "--leaf-cpu changes nothing" in bupu("simulate", *scenario, "--leaf-cpu", 1).stderr
+    else:
+        (tmp_path / "root.toml").write_text(_ONE_DATACENTER)
+        scenario = tmp_path / "root.toml", "--until", 5
+    plain, flags = bupu_json("simulate", *scenario), ("--seeds", 1, "--jobs", 1, "--out", tmp_path / "out")
+    rows = bupu_json("study", "cost", *scenario, "--policy", "bupu", *flags)
+    assert [(row["leaf_cpu"], row["mean_cost"]) for row in rows if row["policy"] == "bupu"] == [
+        (None, plain["mean_cost"])
+    ]
+    (row,) = bupu_json("study", "period", *scenario, "--period", 1, *flags)
+    assert (row["leaf_cpu"], row["unserved"]) == (None, plain["unserved"])
+
+
+def test_recorded_answers_to_other_commands_are_counted_and_studies_do_without_them(tmp_path):
+    def recording(datacenter):
+        done = {"type": "done", "seq": 1, "chain": "1", "vehicle": "v", "datacenter": datacenter}
+        records = [arrive(0, "v", "a", "far"), tick(1)], [done], [tick(n) for n in range(2, 6)]
+        lines = {"bupu_recording": 1, "region": "town"}, *({"sent": 1.0, "events": events} for events in records)
+        (path := tmp_path / f"{datacenter}.jsonl").write_bytes(msgspec.json.Encoder().encode_lines(lines))
+        return town_file(tmp_path), "--trace", path, "--acknowledgements"
+
+    assert bupu_json("simulate", *recording("root"))["answers"] == {"ready": 1}
+    other = bupu("simulate", *recording("west"), "--json")
+    assert json.loads(other.stdout)["answers"] == {"no-effect": 1, "to-other-commands": 1}
+    assert "1 of the recording's answers fit no command" in other.stderr
+    setup = load_scenario(town_file(tmp_path), trace=recording("west")[2], acknowledgements=True)
+    assert policy_summary(setup, TraceOptions())["answers"] == {"ready": 1}
 
 
 def test_a_recording_of_version_1_is_simulated_and_studied(tmp_path):

@@ -61,7 +61,7 @@ def test_a_scheduled_drain_waits_survives_a_kill_and_can_be_withdrawn(deployment
     operator = "--http", controller.address, *deployment.flags()
     deployment.send([arrive(0, "v", "a"), arrive(0, "w", "c"), tick(1)])
     for datacenter in ("west", "east"):
-        bupu("drain", datacenter, "--at", 3000, *operator)
+        assert not bupu("drain", datacenter, "--at", 3000, *operator).stderr
     wait_until(lambda: len(status(controller)["scheduled"]) == 2, "the drains to show")
     deployment.send(tick(2))
     deployment.committed(1)
@@ -69,6 +69,7 @@ def test_a_scheduled_drain_waits_survives_a_kill_and_can_be_withdrawn(deployment
 
     controller = deployment.controller(scenario, port=controller.port).ready()
     assert "waits for time 3000: drain west" in bupu("status", "--http", controller.address).stdout
+    assert "has passed 1, so this takes effect at once" in bupu("undrain", "root", "--at", 1, *operator).stderr
     bupu("withdraw", "east", *operator)
     controller.wait_for("bupu_scheduled_events", 1)
     assert "waits" in refusal("withdraw", "root", *operator)
@@ -88,6 +89,8 @@ def test_scenario_diff_says_what_a_restart_then_does(deployment):
     changed = town_file(folder, links=links, name="changed.toml")
     text = bupu("scenario", "diff", changed, *deployment.flags()).stdout
     assert "datacenters added: d" in text and "PoAs removed: b" in text and "--release-stranded" in text
+    other_policy = bupu("scenario", "diff", town_file(folder), "--policy", "bupu-plus", *deployment.flags())
+    assert "the policy would change from bupu to bupu-plus" in other_policy.stderr
     foretold = bupu_json("scenario", "diff", changed, *deployment.flags())["preview"]["commands"]
     assert stop(controller.process) == 0
 

@@ -12,7 +12,7 @@ from bupu_producers.scenario.load import load_scenario
 from bupu_producers.traces.formats import TraceOptions
 from bupu_producers.traces.open import open_trace
 from bupu_schemas import topics
-from tests.support.processes import bupu, end, free_port, wait_until
+from tests.support.processes import bupu, bupu_json, end, free_port, wait_until
 from tests.support.real_feeds import damaged
 
 
@@ -176,4 +176,5 @@ def fail_and_kill(deployment, scenario, flags, kills, longest_life=1.0):
     live, recording = [record.value for record in deployment.records(topics.COMMANDS)], deployment.folder / "feed.jsonl"
     bupu("record", *deployment.flags(), "--out", recording)
     simulated = deployment.simulated(scenario, *flags, "--trace", recording)
-    return {"live": live, "simulated": simulated, "last_window_at_each_kill": reached}
+    answers = bupu_json("simulate", scenario, *flags, "--trace", recording)["answers"]
+    return {"live": live, "simulated": simulated, "last_window_at_each_kill": reached, "answers": answers}

@@ -1,5 +1,6 @@
 """`bupu compile`."""
 
+import sys
 from argparse import Namespace
 
 from bupu_controller.service.compiling import compile_kernels
@@ -12,3 +13,4 @@ def run(args: Namespace) -> None:
     if args.profile:
         scenario = load_scenario("grid", profile=args.profile).scenario
         compile_kernels([scenario.control], scenario.services)
+    print("compiled and cached", file=sys.stderr)

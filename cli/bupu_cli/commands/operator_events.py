@@ -6,6 +6,7 @@ from argparse import Namespace
 import msgspec
 
 from bupu_cli.api_client import ask
+from bupu_cli.feed_notes import note
 from bupu_cli.long_running import configure_logging, connect
 from bupu_cli.output import print_json, printable
 from bupu_cli.previews import print_preview
@@ -32,6 +33,8 @@ def run(args: Namespace) -> None:
     status = None if args.scenario else _check_against_controller(args)
     if status and isinstance(action, Withdraw):
         _check_something_waits(action, status, args.region)
+    elif status and args.at is not None:
+        _note_if_past(args.at, status, args.region)
     checked = bool(args.scenario or status)
     configure_logging("warning")
     offset = asyncio.run(_send(args, action, status.cluster if status else None))
@@ -73,6 +76,12 @@ def _check_something_waits(withdraw: Withdraw, status: Status, region: str) -> N
         raise InputError(
             f"no such event waits for datacenter {withdraw.datacenter!r}; `bupu status` lists those that do"
         )
+
+
+def _note_if_past(time: float, status: Status, region: str) -> None:
+    for state in status.regions:
+        if state.name == region and state.report and time <= state.report.window:
+            note(f"the feed's clock has passed {time:.15g}, so this takes effect at once")
 
 
 async def _send(args: Namespace, action: Action | Withdraw, controllers_cluster: str | None) -> int:

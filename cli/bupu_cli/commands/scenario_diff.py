@@ -4,6 +4,7 @@ import asyncio
 from argparse import Namespace
 
 from bupu_cli.doctor.stored_state import read_settled
+from bupu_cli.feed_notes import note
 from bupu_cli.inputs import setup_from
 from bupu_cli.long_running import configure_logging, look_at
 from bupu_cli.output import print_json, printable
@@ -22,7 +23,13 @@ def run(args: Namespace) -> None:
     stored = asyncio.run(_load(args, region.name)).stored
     if stored is None:
         raise InputError(f"region {region.name!r} has no usable state in Kafka; check its name with `bupu doctor`")
-    found = diff(stored, region)
+    policy_before, found = stored.scenario.policy, diff(stored, region)
+    if policy_before != region.control.policy:
+        note(
+            f"the policy would change from {policy_before} to {region.control.policy}; give the controller's flags too"
+        )
+    elif found.changed and not any((*found.added.values(), *found.removed.values())):
+        note("the names are the same, but links, capacities, prices, services, --routing or --max-augmentation differ")
     if args.json:
         print_json(found)
         return

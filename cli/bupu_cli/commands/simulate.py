@@ -11,6 +11,7 @@ from bupu_cli.output import print_json, print_record, progress, replacing, showi
 from bupu_controller.engine.commands import Commands
 from bupu_lab import simulation
 from bupu_lab.agent_script import read_agent_script
+from bupu_lab.recorded_answers import TO_OTHER_COMMANDS
 from bupu_lab.tables import WindowTable
 from bupu_producers.traces.notes import TraceNotes
 from bupu_producers.traces.open import open_trace
@@ -46,3 +47,10 @@ def run(args: Namespace) -> None:
         )
     (print_json if args.json else print_record)(summary)
     notes.print(summary.repairs, summary.refused)
+    if foreign := summary.answers.get(TO_OTHER_COMMANDS):
+        note(
+            f"{foreign:,} of the recording's answers fit no command of this run. If the controller had other settings, "
+            "these figures are wrong: simulate the agents with --agents FILE (an empty file will do)"
+        )
+    if summary.unserved:
+        note("unserved counts a chain in each window in which it has no room, or needs over its service's cpu_limit")

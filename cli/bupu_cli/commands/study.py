@@ -31,7 +31,7 @@ def run(args: Namespace) -> None:
         fixed = f"{setup.source}: every datacenter states its own capacity, so the leaf CPU changes nothing"
         if args.command == "capacity":
             raise InputError(f"{fixed}. Leave out the capacities that the study should search for")
-        print(f"note: {fixed}", file=sys.stderr)
+        note(f"{fixed}. The study uses those capacities")
     _note_feed_faults(setup, trace_options(args))
     out = args.out or Path("results") / f"{args.command}-{Path(setup.source).stem}"
     first = setup.scenario.control.seed

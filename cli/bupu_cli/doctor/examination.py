@@ -35,7 +35,7 @@ async def _examine_connected(cluster: Cluster, asked: Asked, report: Report) -> 
     of_topics, missing = list(cluster.findings()), await _missing_rights(cluster, names)
     rights = [finding for finding in of_topics if checks.is_about_a_right(finding)] + missing
     report.add(
-        "rights", [_with_grant(cluster, finding) for finding in rights], f"none that the {role.name} needs is missing"
+        "rights", [_with_grant(cluster, finding) for finding in rights], f"the role {role.name} has all that it needs"
     )
     others = [finding for finding in of_topics if not checks.is_about_a_right(finding)]
     others = [Finding(True, f"{f.text}. {_CREATE}") if f.text.endswith("does not exist") else f for f in others]

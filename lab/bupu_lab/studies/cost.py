@@ -7,6 +7,7 @@ import msgspec
 
 from bupu_controller.placement.registry import LBOUND
 from bupu_lab import simulation
+from bupu_lab.agent_script import AgentScript
 from bupu_lab.bounds import floor_windows, lbound_windows
 from bupu_lab.plots.style import figure, look
 from bupu_lab.studies.capacity import least_leaf_cpu
@@ -23,7 +24,9 @@ _FACTORS = (1.002, 1.06, 1.1, 1.5, 1.58, 2, 2.35, 2.4, 2.5)
 
 
 def policy_summary(setup: Setup, options: TraceOptions) -> Row:
-    return msgspec.structs.asdict(simulation.run(setup.region, lambda notes: open_trace(setup, options, notes)))
+    """Agents are simulated, since a recording's answers fit only the settings with which it was made."""
+    summary = simulation.run(setup.region, lambda notes: open_trace(setup, options, notes), script=AgentScript())
+    return msgspec.structs.asdict(summary)
 
 
 def lbound_summary(setup: Setup, options: TraceOptions) -> Row:
@@ -45,10 +48,12 @@ def least_capacity(study: Study, **overrides: object) -> int:
 
 def run(study: Study, policies: Sequence[str], capacities: Sequence[int]) -> list[Row]:
     """A policy that leaves a chain unserved under any seed has no cost at that capacity."""
-    least = least_capacity(study, policy=LBOUND)
-    capacities = capacities or sorted({round(least * factor) for factor in _FACTORS})
+    least = least_capacity(study, policy=LBOUND) if study.setup.depends_on_leaf_cpu() else None
+    tried: Sequence[int | None] = [None]
+    if least:
+        tried = capacities or sorted({round(least * factor) for factor in _FACTORS})
     names = list(dict.fromkeys([LBOUND, FLOOR, *policies]))
-    cases = [(name, leaf_cpu, study.seeds_for(name)) for leaf_cpu in capacities for name in names]
+    cases = [(name, leaf_cpu, study.seeds_for(name)) for leaf_cpu in tried for name in names]
     jobs = [
         Job(
             {LBOUND: lbound_summary, FLOOR: floor_summary}.get(name, policy_summary),
@@ -73,7 +78,7 @@ def run(study: Study, policies: Sequence[str], capacities: Sequence[int]) -> lis
             {
                 "policy": name,
                 "leaf_cpu": leaf_cpu,
-                "capacity_ratio": leaf_cpu / least,
+                "capacity_ratio": leaf_cpu / least if leaf_cpu and least else None,
                 **estimate("mean_cost", costs),
                 **estimate("normalised", ratios),
                 **estimate("migration_cost", migration),
@@ -88,7 +93,7 @@ def plot(study: Study, rows: Sequence[Row]) -> None:
     with figure(study.out / "cost", f"Cost against capacity: {study.setup.scenario.name}", 10, 4.2) as drawing:
         total, migration = drawing.subplots(1, 2)
         for policy in dict.fromkeys(row["policy"] for row in rows):
-            own = [row for row in rows if row["policy"] == policy]
+            own = [row | {"leaf_cpu": row["leaf_cpu"] or 0} for row in rows if row["policy"] == policy]
             total.errorbar(*series(own, "leaf_cpu", "normalised"), capsize=3, **look(policy))
             migration.errorbar(*series(own, "leaf_cpu", "migration_cost"), capsize=3, **look(policy))
         total.set(title="Total cost", ylabel="mean cost / LBound")

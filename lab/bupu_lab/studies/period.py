@@ -18,7 +18,8 @@ def run(study: Study, periods: Sequence[float], leaf_cpu: int | None) -> list[Ro
     """The pessimistic estimate supposes that chains turn critical as often at any T as at the shortest."""
     if study.setup.scenario.control.policy == LBOUND:
         raise InputError("the period study needs a policy that places whole chains, not lbound")
-    leaf_cpu = leaf_cpu or round(_HEADROOM * least_capacity(study, policy="bupu", period=1))
+    if leaf_cpu is None and study.setup.depends_on_leaf_cpu():
+        leaf_cpu = round(_HEADROOM * least_capacity(study, policy="bupu", period=1))
     periods = sorted(periods)
     jobs = [
         Job(policy_summary, {"period": t, "leaf_cpu": leaf_cpu, "seed": seed}) for t in periods for seed in study.seeds
@@ -44,7 +45,8 @@ def run(study: Study, periods: Sequence[float], leaf_cpu: int | None) -> list[Ro
 
 def plot(study: Study, rows: Sequence[Row]) -> None:
     scenario = study.setup.scenario
-    title = f"The decision period: {scenario.name}, {scenario.control.policy}, leaf CPU {rows[0]['leaf_cpu']}"
+    capacity = f"leaf CPU {rows[0]['leaf_cpu']}" if rows[0]["leaf_cpu"] else "stated capacities"
+    title = f"The decision period: {scenario.name}, {scenario.control.policy}, {capacity}"
     with figure(study.out / "period", title, 13, 4.2) as drawing:
         total, each, length = drawing.subplots(1, 3)
         periods = [row["period"] for row in rows]

@@ -122,7 +122,7 @@ class Setup:
     def depends_on_leaf_cpu(self) -> bool:
         """False if every datacenter states its own capacity."""
         tree = self.scenario.topology
-        return isinstance(tree, GridCity) or any(datacenter.capacity is None for datacenter in self._tree(tree)[0])
+        return not isinstance(tree, ListedTree) or any(listed.capacity is None for listed in self._tree(tree)[0])
 
     def _tree(self, tree: ListedTree | CellTree) -> tuple[list[Datacenter], list[Poa]]:
         if isinstance(tree, ListedTree) and self._file_tree:

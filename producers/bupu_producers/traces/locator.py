@@ -103,7 +103,7 @@ class Locator:
             raise self._file.error(f"all positions lie within {span}, which looks like degrees: {cure}", line)
         if not self._anyone_inside:
             area = "({:.0f}, {:.0f}) to ({:.0f}, {:.0f})".format(*self._bounds)
-            unit = "degrees" if self._degrees else "metres"
+            unit, hint = ("degrees", "; are longitude and latitude swapped?") if self._degrees else ("metres", "")
             raise self._file.error(
-                f"the trace spans {span} {unit}, wholly outside the antennas' area of {area} metres", line
+                f"the trace spans {span} {unit}, wholly outside the antennas' area of {area} metres{hint}", line
             )

@@ -30,6 +30,11 @@ class Ready(NamedTuple):
     services: Ints
 
 
+def chain_number(answer: Answer) -> int:
+    """0 for what no chain is called."""
+    return int(answer.chain) if answer.chain.isdecimal() and len(answer.chain) < 19 else 0
+
+
 class Answers:
     def __init__(self, state: State) -> None:
         self._state = state
@@ -62,7 +67,7 @@ class Answers:
         state, copies, count = self._state, self._state.copies, len(answers)
         slots = state.fleet.vehicles.numbers(TextColumn.of([answer.vehicle for answer in answers])).astype(np.int64)
         hosts = np.fromiter(map(state.tree.index.get, [a.datacenter for a in answers], repeat(_UNKNOWN)), int, count)
-        chains = np.array([int(a.chain) if a.chain.isdecimal() and len(a.chain) < 19 else 0 for a in answers])
+        chains = np.array(list(map(chain_number, answers)))
         seqs = np.array([answer.seq for answer in answers])
         rows, table, places = state.fleet.rows.take(slots), copies.table.take(slots, axis=0), np.full(count, NOWHERE)
         is_main = rows["chain"] == chains
