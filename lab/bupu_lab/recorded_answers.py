@@ -20,9 +20,11 @@ class RecordedAnswers:
     def __init__(self, state: State) -> None:
         self._datacenters = state.tree.index
         self._answers, self._commands = array("q"), array("q")
+        self._is_recording = False
 
     def noting(self, steps: Iterable[Step]) -> Iterator[Step]:
         for step in steps:
+            self._is_recording |= step.sent is not None
             for answer in step.events if step.sent is not None else ():
                 if isinstance(answer, Answer):
                     host = self._datacenters.get(answer.datacenter, _UNKNOWN)
@@ -30,7 +32,9 @@ class RecordedAnswers:
             yield step
 
     def note_commands(self, commands: Commands) -> None:
-        self._commands.frombytes(self._keys(commands.table["id"], commands.table["target"]).tobytes())
+        """They are kept only for a recording, so that other runs need constant memory."""
+        if self._is_recording:
+            self._commands.frombytes(self._keys(commands.table["id"], commands.table["target"]).tobytes())
 
     def count_foreign(self) -> int:
         """Answers whose chain no command up to their `seq` has put on their datacenter."""

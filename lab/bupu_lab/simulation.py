@@ -33,29 +33,29 @@ def run(
     script: AgentScript | None = None,
 ) -> Summary:
     """`trace` is given the notes to fill in. For lbound's floor it is called a second time, with None."""
-    period, refused, foreign, notes = region.control.period, Counter[str](), Counter[str](), TraceNotes()
+    period, refused, notes = region.control.period, Counter[str](), TraceNotes()
 
     def refuse(event: BadEvent) -> None:
         refused[event.code] += 1
         if on_refusal:
             on_refusal(event)
 
-    def reports(engine: Engine) -> Iterator[WindowReport]:
-        answers = RecordedAnswers(engine.state) if region.control.acknowledgements and not script else None
-        for window in closed_windows(engine, answers.noting(trace(notes)) if answers else trace(notes), refuse, script):
-            if answers:
-                answers.note_commands(window.commands)
+    def reports(engine: Engine, steps: Iterable[Step], answers: RecordedAnswers) -> Iterator[WindowReport]:
+        for window in closed_windows(engine, steps, refuse, script):
+            answers.note_commands(window.commands)
             if on_commands:
                 on_commands(window.commands)
             yield window.report
-        if answers:
-            foreign[TO_OTHER_COMMANDS] = answers.count_foreign()
 
     if region.control.policy != LBOUND:
         engine = Engine(State(region), make_policy(region.control))
-        summary = summarise(reports(engine), period, on_report)
+        steps, answers = trace(notes), RecordedAnswers(engine.state)
+        if region.control.acknowledgements and not script:
+            steps = answers.noting(steps)
+        summary = summarise(reports(engine, steps, answers), period, on_report)
         summary.repairs = dict(engine.window.all_repairs)  # also those after the last report
-        summary.answers |= +foreign
+        if foreign := answers.count_foreign():
+            summary.answers[TO_OTHER_COMMANDS] = foreign
     elif on_commands:
         raise InputError("lbound splits chains over datacenters and gives no commands: leave out --commands")
     elif region.control.acknowledgements:

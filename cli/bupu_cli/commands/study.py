@@ -54,7 +54,7 @@ def run(args: Namespace) -> None:
         cells = ([as_percent(row[n]) if n.startswith("availability") else row[n] for n in columns] for row in rows)
         print_table([columns, *cells])
     if args.command == "capacity" and any(row["leaf_cpu"] == 1 for row in rows):
-        print("note: leaf CPU 1 is the least that is tried; stated capacities may serve on their own", file=sys.stderr)
+        note("leaf CPU 1 is the least that is tried; stated capacities may serve on their own")
     print(f"tables with intervals, plots and settings are in {out}", file=sys.stderr)
 
 
