@@ -1,7 +1,7 @@
 """How bupu talks to Kafka. Read in this order:
 
 1. `settings`, `cluster`: connect, and make clients. `brokers` finds one that answers, with its `metadata`.
-   `oauth` gets tokens for the login.
+   `oauth` gets tokens for the login, and `environment` reads secrets.
 2. `roles`, `layout`: the rights and topics that we need. `topic_creation` and `checks` see to them.
 3. `reading`, `placements`, `event_writer`: read records and running chains, and write events exactly once.
 4. `failures`, `backoff`, `tasks`: name a failure, retry, and run jobs side by side.

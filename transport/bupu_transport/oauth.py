@@ -22,7 +22,7 @@ from aiokafka.abc import AbstractTokenProvider
 from aiokafka.errors import KafkaError
 
 from bupu_schemas.errors import InputError
-from bupu_transport.settings import secret
+from bupu_transport.environment import secret
 
 _PREFIX = "BUPU_KAFKA_OAUTH"
 _RENEW_AT, _USE_UNTIL = 0.5, 0.95

@@ -5,11 +5,11 @@ import re
 import ssl
 from contextlib import suppress
 from dataclasses import dataclass, field
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from bupu_schemas.errors import InputError
 from bupu_schemas.topics import DEFAULT_NAMESPACE
+from bupu_transport.environment import secret
 
 if TYPE_CHECKING:
     from aiokafka.abc import AbstractTokenProvider
@@ -18,19 +18,6 @@ DEFAULT_BOOTSTRAP = "127.0.0.1:9092"
 CLIENT_ID = "bupu"
 _OAUTH = "OAUTHBEARER"
 _MECHANISMS = ("PLAIN", "SCRAM-SHA-256", "SCRAM-SHA-512", _OAUTH)
-
-
-def secret(variable: str) -> str | None:
-    """The variable's value, or else the contents of the file that `<variable>_FILE` names."""
-    if value := os.environ.get(variable):
-        return value
-    if not (path := os.environ.get(f"{variable}_FILE")):
-        return None
-    try:
-        return Path(path).read_text("utf-8-sig").rstrip("\r\n")
-    except (OSError, UnicodeError) as error:
-        cause = error.strerror if isinstance(error, OSError) else "not UTF-8 text"
-        raise InputError(f"{variable}_FILE: cannot read {path}: {cause}") from None
 
 
 def tls_from_environment(prefix: str) -> ssl.SSLContext | None:

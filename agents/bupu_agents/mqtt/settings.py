@@ -6,7 +6,8 @@ from dataclasses import dataclass, field
 
 from bupu_schemas.errors import BrokerError, InputError
 from bupu_schemas.topics import DEFAULT_NAMESPACE
-from bupu_transport.settings import checked_namespace, host_and_port, secret, tls_from_environment
+from bupu_transport.environment import secret
+from bupu_transport.settings import checked_namespace, host_and_port, tls_from_environment
 
 
 @dataclass(frozen=True)

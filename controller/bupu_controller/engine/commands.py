@@ -139,9 +139,9 @@ def all_placements(state: State) -> list[Placement]:
     """What the commands so far add up to."""
     fleet, region = state.fleet, state.region
     slots = np.flatnonzero(fleet.rows["host"] != NOWHERE)
-    with_standby, standbys = state.copies.standbys()
+    standbys = state.copies.standbys()
     rows = {name: np.concatenate([fleet.rows[name][slots], standbys[name]]) for name in ("chain", "host", "allocation")}
-    slots = np.concatenate([slots, with_standby])
+    slots = np.concatenate([slots, standbys["slot"]])
     return list(
         map(
             partial(Placement, region.name, state.seq),

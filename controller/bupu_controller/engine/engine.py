@@ -9,20 +9,21 @@ from bupu_controller.engine import reasons
 from bupu_controller.engine.agents import flights
 from bupu_controller.engine.agents.answers import Answers
 from bupu_controller.engine.commands import Commands, new_commands
+from bupu_controller.engine.copies.life_cycle import STOPPING
+from bupu_controller.engine.copies.violations import TOTALS, Count, begin_counting, count_all_until
 from bupu_controller.engine.feed.batch import EventBatch
 from bupu_controller.engine.feed.departures import Departures
 from bupu_controller.engine.feed.dispatch import Close, Dispatcher, Refusal, Source
 from bupu_controller.engine.feed.schedule import Schedule
 from bupu_controller.engine.fleet import Changed
 from bupu_controller.engine.state import FeedState, State
-from bupu_controller.engine.window.apply_events import Violations, apply_events
+from bupu_controller.engine.window.apply_events import apply_events
 from bupu_controller.engine.window.check_decision import InvalidDecisionError, accept_decision
 from bupu_controller.engine.window.make_commands import make_commands
 from bupu_controller.engine.window.open import OpenWindow
 from bupu_controller.engine.window.order_commands import order_commands
 from bupu_controller.engine.window.problem import WindowProblem
 from bupu_controller.engine.window.report import make_report
-from bupu_controller.engine.window.shortages import find_shortages
 from bupu_controller.native.arrays import NOWHERE, Ints, Records, distinct
 from bupu_controller.placement.augmentation import augmented, needed_augmentation
 from bupu_controller.placement.bupu import BUPU
@@ -92,7 +93,7 @@ class Engine:
             self.state.clock.insert_instant()
             return replace(self.close_window(step.consumed), standing=self.describe())
         if self.state.region.control.acknowledgements:
-            flights.ready_by(self.state, self.state.copies.watched, max(step.until, self.state.clock.end))
+            self.state.copies.answered_by(max(step.until, self.state.clock.end))
         return self.release_all(step.consumed) if step.reset else self.close_window(step.consumed, ticked=step.ticked)
 
     def release_all(self, consumed: int = 0) -> ClosedWindow:
@@ -110,66 +111,72 @@ class Engine:
     def describe(self) -> WindowReport:
         """The present state, as the report of a window in which nothing happens."""
         state = self.state
-        nothing = Commands.of(state, new_commands(0))
-        report = make_report(state, OpenWindow(state), nothing, Violations.none(state), reshuffled=False)
-        report.shortages = find_shortages(state, WindowProblem(state, state.unserved))
-        return report
+        nothing, totals = Commands.of(state, new_commands(0)), np.zeros(len(state.region.services), TOTALS)
+        return make_report(state, OpenWindow(state), nothing, totals)
 
     def close_window(self, consumed: int = 0, *, ticked: bool = False, reset: bool = False) -> ClosedWindow:
         """Close the open window now. The clock must be running."""
-        state, rows, agents = self.state, self.state.fleet.rows, self.state.agents
-        # 1. Apply the events and find the chains that need a place.
+        state, window = self.state, self.window
+        # 1. Apply the events, count violations, and find the chains that need a place.
         if not reset:
-            self.window.actions[:0] = state.feed.schedule.pop_due(state.clock.end)
-            self.window.release_idle(ticked=ticked)
-        touched, pending, violations = apply_events(state, self.window)
+            window.add_what_is_due(ticked=ticked)
+        touched, pending, totals = apply_events(state, window)
         # 2. Ask the policy, unless its answer would be the last one again.
-        decides = not reset and (not self.window.empty or agents.repair_due or self._follows_time)
+        decides = not reset and (not window.empty or state.agents.repair_due or self._follows_time)
         moved, decision, fault = self._decide(pending, touched) if decides else (pending, _NO_DECISION, None)
         # 3. Turn the outcome into commands.
-        table, changed = self._command(distinct(touched, moved), decision, violations)
-        if reset:
-            table["reason"] = reasons.RESET
-        commands = Commands.of(state, table)
-        state.seq += len(commands)
+        changed = distinct(touched, moved)
+        commands = self._command(changed, decision, reset=reset)
+        self._note_outcome(changed, commands.table["slot"], totals)
         # 4. Report, and open the next window.
-        gone = rows["gone"][changed]
-        before, state.unserved = state.unserved, changed[(rows["host"][changed] == NOWHERE) & ~gone]
-        agents.failures.forget(changed[gone])
-        report = make_report(state, self.window, commands, violations, reshuffled=bool(decision.reshuffled))
-        report.reset, report.policy_fault = reset, fault
-        report.shortages = find_shortages(state, WindowProblem(state, state.unserved))
-        report.repairs, state.feed.repairs = state.feed.repairs, {}
-        agents.outcomes, agents.stops_due = {}, False
-        # Those that have just found no other place may try an avoided one next.
-        agents.repair_due = bool(agents.failures.avoided()) and not np.isin(state.unserved, before).all()
-        events = self.window.events
-        whole = distinct(table["slot"], pending, events["slot"][events["reason"] != reasons.HANDOVER])
-        state.fleet.free(changed[gone])
-        state.clock.advance()
-        state.forget_the_unused()
-        self.window.clear()
-        return ClosedWindow(commands, report, Changed(whole, changed), consumed)
+        report = make_report(state, window, commands, totals)
+        report.reshuffled, report.reset, report.policy_fault = bool(decision.reshuffled), reset, fault
+        rewritten = distinct(commands.table["slot"], pending, window.slots_beside_handovers())
+        self._open_next_window(changed)
+        return ClosedWindow(commands, report, Changed(rewritten, changed), consumed)
 
-    def _command(self, changed: Ints, decision: Decision, violations: Violations) -> tuple[Records, Ints]:
-        """The commands in their order, and all slots that have changed."""
-        state, copies, acknowledged = self.state, self.state.copies, self.state.region.control.acknowledgements
+    def _command(self, changed: Ints, decision: Decision, *, reset: bool) -> Commands:
+        state, acknowledged = self.state, self.state.region.control.acknowledgements
         standbys = decision.standbys if isinstance(decision, RoutedDecision) else None
-        table = make_commands(state, changed, violations.begun, _NO_STANDBYS if standbys is None else standbys)
-        if copies.in_use:
-            changed = copies.watched = distinct(changed, copies.watched, table["slot"])
+        table = make_commands(state, changed, _NO_STANDBYS if standbys is None else standbys)
         if acknowledged:
-            table = flights.add_stops(state, table, changed)
+            table = flights.add_stops(state, table)
         if not self.window.empty or len(table):
             before, state.augmentation = state.augmentation, needed_augmentation(state.used, state.capacity)
             limit = augmented(state.capacity, max(before, state.augmentation))
             table = order_commands(table, limit - state.used_with_standbys())
+        if state.copies.in_use:
+            state.copies.confirm_the_due(state.clock.end)
+            state.copies.confirm(state.copies.where(STOPPING), state.clock.end)
         if acknowledged:
             flights.note_flights(state, table)
-        if copies.in_use:
-            copies.clear(changed[state.fleet.rows["gone"][changed]])
-            copies.watch(changed, state.clock.end)
-        return table, changed
+        if reset:
+            table["reason"] = reasons.RESET
+        commands = Commands.of(state, table)
+        state.seq += len(commands)
+        return commands
+
+    def _note_outcome(self, changed: Ints, commanded: Ints, totals: Records) -> None:
+        """A vehicle that is left unserved is in violation from now on."""
+        state, rows, end = self.state, self.state.fleet.rows, self.state.clock.end
+        before, state.unserved = state.unserved, changed[(rows["host"][changed] == NOWHERE) & ~rows["gone"][changed]]
+        slots = np.concatenate([commanded, state.unserved])
+        begin_counting(rows, state.unserved if state.copies.in_use else slots, end)
+        count_all_until(Count.of(end, state.routes, state.copies, totals), end, slots, rows, state.demands.table)
+        state.agents.failures.forget(changed[rows["gone"][changed]])
+        # Those that have just found no other place may try an avoided one next.
+        state.agents.repair_due = bool(state.agents.failures.avoided()) and not np.isin(state.unserved, before).all()
+
+    def _open_next_window(self, changed: Ints) -> None:
+        state = self.state
+        state.feed.repairs, state.agents.outcomes, state.agents.stops_due = {}, {}, False
+        departed = changed[state.fleet.rows["gone"][changed]]
+        if state.copies.in_use:
+            state.copies.forget_the_settled(state.clock.end, departed)
+        state.fleet.free(departed)
+        state.clock.advance()
+        state.forget_the_unused()
+        self.window.clear()
 
     def _decide(self, pending: Ints, touched: Ints) -> tuple[Ints, Decision, str | None]:
         """The slots that the policy moved, its decision, and its fault if BUPU had to stand in."""

@@ -26,7 +26,7 @@ ROW = np.dtype(
         ("chain", "i8"),  # the main chain's id, which is another after a standby has taken over
         ("slack", "i8"),  # the round trip, in ns, that the CPU it holds tolerates under its present demand
         ("placed_at", "f8"),
-        ("violating_since", "f8"),  # NaN while it meets its SLA
+        ("counted_to", "f8"),  # see `copies.violations`
         ("bandwidth_cost", "f8"),  # per second
         ("poa", "i4"),
         ("demand", "i4"),
@@ -40,13 +40,15 @@ ROW = np.dtype(
         ("cause", "i1"),  # while a window closes: why it may need a command
         ("gone", "?"),
         ("detour", "?"),  # its host is off its path
+        ("critical", "?"),  # since an event, it would miss its target on its host
+        ("in_violation", "?"),  # at `counted_to`
     ],
     align=True,
 )
 BLANK: Records = np.zeros(1, ROW)
 for _field in ("host", "allocation", "target", "previous_host", "slack"):
     BLANK[_field] = NOWHERE
-BLANK["violating_since"] = np.nan
+BLANK["counted_to"] = -np.inf
 
 
 LATEST = np.dtype(

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from bupu_controller.engine.agents.known import AgentsState
 from bupu_controller.engine.clock import Clock
-from bupu_controller.engine.copies.table import Copies
+from bupu_controller.engine.copies.life_cycle import STANDBY, WANTED, Copies
 from bupu_controller.engine.feed.departures import Departures
 from bupu_controller.engine.feed.idle import IdleClock
 from bupu_controller.engine.feed.schedule import Schedule
@@ -48,7 +48,7 @@ class State:
         self.demands = Demands(self.tree, region.services, self.routes.round_trips())
         self.fleet = Fleet()
         starts_count = any(service.start_seconds or service.violation_cost for service in region.services)
-        self.copies = Copies(in_use=starts_count or region.control.acknowledgements)
+        self.copies = Copies(self.fleet, in_use=starts_count or region.control.acknowledgements)
         self.agents = AgentsState()
         self.clock = Clock(region.control.period)
         self.seq = 0
@@ -105,10 +105,8 @@ class State:
         return self.clock.end - (self.region.control.bounce_windows + 0.5) * self.region.control.period
 
     def used_with_standbys(self) -> Ints:
-        used = self.used
-        if len(standbys := self.copies.standbys()[1]):
-            np.add.at(used := used.copy(), standbys["host"], standbys["units"].astype(np.int64))
-        return used
+        standbys = self.copies.where(*WANTED, role=STANDBY)
+        return self.used + self.copies.load(standbys, len(self.used)) if len(standbys) else self.used
 
     def refresh_capacity(self, datacenter: int) -> None:
         nominal = self.capacity_changes.get(datacenter, self.tree.capacity[datacenter])
@@ -139,7 +137,7 @@ class State:
         self.departures.forget_before(self.clock.start - self.region.control.departure_memory, self.clock.start)
         if self.demands.count > 1.25 * len(self.fleet.vehicles) + _SPARE_DEMANDS:
             slots, rows, copies = self.fleet.present(), self.fleet.rows, self.copies
-            held = np.concatenate([rows["allocation"][slots], copies.table["allocation"][copies.watched].ravel()])
+            held = np.concatenate([rows["allocation"][slots], copies.allocations()])
             rows["demand"][slots], held = self.demands.keep_only(rows["demand"][slots], held)
             rows["allocation"][slots] = held[: len(slots)]
-            copies.table["allocation"][copies.watched] = held[len(slots) :].reshape(-1, copies.table.shape[1])
+            copies.renumber_allocations(held[len(slots) :])

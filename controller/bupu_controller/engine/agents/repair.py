@@ -3,7 +3,9 @@
 import numpy as np
 
 from bupu_controller.engine.agents.failures import MOST_AVOIDED
-from bupu_controller.engine.copies.table import OLD
+from bupu_controller.engine.copies import life_cycle
+from bupu_controller.engine.copies.life_cycle import MAIN, OLD, WANTED
+from bupu_controller.engine.copies.violations import begin_counting
 from bupu_controller.engine.reasons import DOWN, FAILED
 from bupu_controller.engine.state import State
 from bupu_controller.native.arrays import NOWHERE, Bools, Ints, Records, distinct
@@ -12,17 +14,16 @@ from bupu_controller.placement.policy import Exclusions
 
 def evict_failed(state: State) -> Ints:
     """Those that have failed, and all on a datacenter that is down, become pending. Returns their slots."""
-    rows, copies, old = state.fleet.rows, state.copies, state.copies.table[:, OLD]
-    slots = failed = copies.watched[old["failed"][copies.watched]]
+    rows, copies, end = state.fleet.rows, state.copies, state.clock.end
+    slots = failed = distinct(copies[copies.where(life_cycle.FAILED, role=MAIN)]["slot"])
     if state.down:
         is_down = np.zeros(len(state.used) + 1, np.bool_)  # the last stands for NOWHERE
         is_down[list(state.down)] = True
-        old["host"][copies.watched[is_down[old["host"][copies.watched]]]] = NOWHERE
-        stranded = np.flatnonzero(is_down[rows["host"]] & ~rows["gone"])
-        old["host"][stranded[copies.rows["kept_on"][stranded] == NOWHERE]] = NOWHERE
-        old["ready_at"][stranded], rows["cause"][stranded], slots = np.inf, DOWN, distinct(failed, stranded)
-        counted_from = copies.rows["counted_from"]
-        counted_from[stranded] = np.minimum(counted_from[stranded], state.clock.end)
+        olds, stranded = copies.where(*WANTED, role=OLD), np.flatnonzero(is_down[rows["host"]] & ~rows["gone"])
+        copies.stop(olds[is_down[copies[olds]["host"]]], end)
+        copies.fail(copies.mains(stranded), end)
+        rows["cause"][stranded], slots = DOWN, distinct(failed, stranded)
+        begin_counting(rows, stranded, end)
     rows["cause"][failed[~rows["gone"][failed]]] = FAILED
     placed = slots[rows["target"][slots] != NOWHERE]
     np.subtract.at(state.used, rows["target"][placed], rows["units"][placed].astype(np.int64))

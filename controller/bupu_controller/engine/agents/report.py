@@ -3,6 +3,7 @@
 from itertools import islice
 
 from bupu_controller.engine.agents.flights import optional_in_flight
+from bupu_controller.engine.copies.life_cycle import STARTING
 from bupu_controller.engine.state import State
 from bupu_schemas.outputs import AgentsReport
 
@@ -15,7 +16,7 @@ def describe_agents(state: State) -> AgentsReport | None:
     agents, failures, liveness = state.agents, state.agents.failures, state.agents.liveness
     silent, avoided = len(liveness.quiet(state.region.control.agent_timeout)), failures.avoided()
     return AgentsReport(
-        in_flight=len(state.copies.in_flight()[0]),
+        in_flight=len(state.copies.where(STARTING)),
         optional_in_flight=len(optional_in_flight(state)),
         failing_chains=sum(chain.in_a_row > 0 for chain in failures.chains.values()),
         agents=len(liveness.agents) - silent,

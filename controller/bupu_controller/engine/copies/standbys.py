@@ -2,128 +2,115 @@
 
 import numpy as np
 
+from bupu_controller.engine import reasons
 from bupu_controller.engine.commands import new_commands
-from bupu_controller.engine.copies.table import OLD
-from bupu_controller.engine.reasons import DEPLOY, MAKE_ROOM, RELEASE, RESIZE, STANDBY, TRAFFIC
+from bupu_controller.engine.copies.life_cycle import READY, STANDBY, STARTING, WANTED, new_copies
+from bupu_controller.engine.reasons import DEPLOY, MAKE_ROOM, RELEASE, RESIZE, TRAFFIC
 from bupu_controller.engine.state import State
-from bupu_controller.native.arrays import NOWHERE, Floats, Ints, Record, Records, kernel, kernel_part
+from bupu_controller.native.arrays import NOWHERE, Bools, Floats, Ints, Records, kernel
 from bupu_controller.placement.model.demands import find_minimal_cpu
 from bupu_controller.placement.model.routes import Routes, round_trip
 from bupu_controller.placement.policy import MOST_STANDBYS
 
 
-def update_standbys(state: State, wanted: Records, gone_for: Ints, ready_at: Floats) -> Records:
-    """After the main chains' commands. `wanted` is in order of worth; `gone_for` is by watched slot: the reason for
-    which its vehicle has gone, or NOWHERE.
-    """
-    copies, demands = state.copies, state.demands
-    commands = new_commands(len(wanted) + MOST_STANDBYS * len(copies.watched))
-    count, state.last_id = _update(
-        wanted,
-        copies.watched,
-        gone_for,
-        state.fleet.rows,
-        copies.table,
-        (demands.table, demands.minimal_cpu),
-        state.routes,
-        state.capacity - state.used,
-        ready_at,
-        state.last_id,
-        commands,
+def update_standbys(state: State, wanted: Records, room: Ints, ready_at: Floats) -> Records:
+    """After the main chains' commands. `wanted` is in order of worth, and `room` is used up."""
+    wanted = wanted[state.fleet.rows["host"][wanted["slot"]] != NOWHERE]
+    found = state.copies.find(
+        state.copies.where(STARTING, READY, role=STANDBY), "slot", wanted["slot"], wanted["datacenter"]
     )
-    return commands[:count]
+    running = found[found != NOWHERE]
+    stays, resizes = _keep(state, running, wanted["chance"][found != NOWHERE], room)
+    releases = _drop(state, running[stays], running[~stays])
+    return np.concatenate([resizes, releases, _start(state, wanted[found == NOWHERE], room, ready_at)])
+
+
+def _keep(state: State, running: Ints, chances: Floats, room: Ints) -> tuple[Bools, Records]:
+    """Marks those that still fit, and resizes them for their vehicles' loads."""
+    copies, sizes = state.copies[running], state.demands.minimal_cpu
+    allocations, delays = _size(state, copies)
+    stays = _grant(copies, allocations, sizes, room, np.zeros((0, 0), np.bool_))
+    state.copies.note_chances(running[stays], chances[stays])
+    new = sizes.take(allocations)
+    changes = np.flatnonzero(stays & ((new["units"] != copies["units"]) | (copies["slack"] < delays)))
+    state.copies.resize(running[changes], allocations[changes], new["units"][changes], new["slack"][changes])
+    commands = _commands(state, state.copies[running[changes]], RESIZE, TRAFFIC)
+    commands["freed"] = copies["units"][changes]
+    return stays, commands
+
+
+def _drop(state: State, staying: Ints, crowded_out: Ints) -> Records:
+    dropped = np.setdiff1d(state.copies.where(*WANTED, role=STANDBY), staying, assume_unique=True)
+    copies = state.copies[dropped]
+    vehicles = state.fleet.rows.take(copies["slot"])
+    why = np.where(
+        vehicles["gone"], vehicles["cause"], np.where(np.isin(dropped, crowded_out), MAKE_ROOM, reasons.STANDBY)
+    )
+    state.copies.stop(dropped, state.clock.end)
+    return _commands(state, copies, RELEASE, why).take(np.lexsort((copies["number"], copies["slot"])))
+
+
+def _start(state: State, wanted: Records, room: Ints, ready_at: Floats) -> Records:
+    wanted = wanted[state.fleet.rows["host"][wanted["slot"]] != wanted["datacenter"]]
+    wishes = {
+        "slot": wanted["slot"],
+        "host": wanted["datacenter"],
+        "for_poa": wanted["poa"],
+        "chance": wanted["chance"],
+    }
+    copies, sizes = (
+        new_copies(len(wanted), role=STANDBY, started_at=state.clock.end, **wishes),
+        state.demands.minimal_cpu,
+    )
+    taken, running = np.zeros((len(state.fleet.rows), MOST_STANDBYS), np.bool_), state.copies.standbys()
+    taken[running["slot"], running["number"]] = True
+    copies["allocation"] = allocations = _size(state, copies)[0]
+    copies = copies[_grant(copies, allocations, sizes, room, taken)]
+    copies["units"], copies["slack"] = sizes["units"][copies["allocation"]], sizes["slack"][copies["allocation"]]
+    copies["chain"], state.last_id = state.last_id + 1 + np.arange(len(copies)), state.last_id + len(copies)
+    copies["since"] = ready_at[state.fleet.latest["service"][copies["slot"]]]
+    state.copies.start(copies)
+    return _commands(state, copies, DEPLOY, reasons.STANDBY)
+
+
+def _commands(state: State, copies: Records, kind: int, reason: Ints | int) -> Records:
+    commands, slots = new_commands(len(copies)), copies["slot"]
+    commands["type"], commands["reason"], commands["slot"], commands["id"] = kind, reason, slots, copies["chain"]
+    commands["service"], commands["standby_for"] = (
+        state.fleet.latest["service"][slots],
+        state.fleet.rows["chain"][slots],
+    )
+    commands["source"], commands["freed"] = (NOWHERE, 0) if kind == DEPLOY else (copies["host"], copies["units"])
+    commands["target"], commands["taken"] = (NOWHERE, 0) if kind == RELEASE else (copies["host"], copies["units"])
+    commands["allocation"] = copies["allocation"]
+    return commands
+
+
+def _size(state: State, copies: Records) -> tuple[Ints, Ints]:
+    """The least allocations that serve from the PoAs which they are for, or NOWHERE, and those round trips."""
+    demands = state.demands.table.take(state.fleet.rows["demand"][copies["slot"]])
+    return _least_allocations(copies, demands, state.demands.minimal_cpu, state.routes)
 
 
 @kernel
-def _update(
-    wanted: Records,
-    watched: Ints,
-    gone_for: Ints,
-    rows: Records,
-    table: Records,
-    demands: tuple[Records, Records],
-    routes: Routes,
-    room: Ints,
-    ready_at: Floats,
-    last_id: int,
-    commands: Records,
-) -> tuple[int, int]:
-    # Mark the running ones that are wanted and fit, drop the others, and then start the new ones.
-    count, fate = 0, np.full((len(watched), table.shape[1]), STANDBY)
-    is_new = np.ones(len(wanted), np.bool_)
-    for number, wish in enumerate(wanted):
-        row = rows[wish["slot"]]
-        for place in range(OLD + 1, table.shape[1]):
-            standby = table[wish["slot"], place]
-            if standby["host"] != wish["datacenter"] or row["host"] == NOWHERE or standby["failed"]:
-                continue
-            is_new[number], watch = False, np.searchsorted(watched, wish["slot"])
-            allocation = _allocation(row, standby["for_poa"], standby["host"], demands, routes)
-            units, fate[watch, place] = demands[1][allocation]["units"], MAKE_ROOM
-            if allocation != NOWHERE and units <= room[standby["host"]]:
-                room[standby["host"]] -= units
-                fate[watch, place], standby["chance"] = NOWHERE, wish["chance"]
-                if units != standby["units"] or standby["slack"] < round_trip(
-                    routes, standby["for_poa"], standby["host"]
-                ):
-                    _command(commands[count], RESIZE, TRAFFIC, wish["slot"], row, standby, allocation, demands)
-                    count += 1
-    for watch, slot in enumerate(watched):
-        for place in range(OLD + 1, table.shape[1]):
-            if table[slot, place]["host"] != NOWHERE and fate[watch, place] != NOWHERE:
-                reason = fate[watch, place] if gone_for[watch] == NOWHERE else gone_for[watch]
-                _command(commands[count], RELEASE, reason, slot, rows[slot], table[slot, place], NOWHERE, demands)
-                count += 1
-    for wish in wanted[is_new]:
-        row, host = rows[wish["slot"]], wish["datacenter"]
-        allocation = _allocation(row, wish["poa"], host, demands, routes)
-        if (
-            allocation == NOWHERE
-            or row["host"] == NOWHERE
-            or row["host"] == host
-            or demands[1][allocation]["units"] > room[host]
-        ):
-            continue
-        for standby in table[wish["slot"], OLD + 1 :]:
-            if standby["host"] == NOWHERE:
-                last_id, room[host] = last_id + 1, room[host] - demands[1][allocation]["units"]
-                standby["chain"], standby["host"], standby["units"] = last_id, host, 0
-                standby["for_poa"], standby["chance"] = wish["poa"], wish["chance"]
-                standby["ready_at"] = ready_at[demands[0][row["demand"]]["service"]]
-                _command(commands[count], DEPLOY, STANDBY, wish["slot"], row, standby, allocation, demands)
-                count += 1
-                break
-    return count, last_id
+def _least_allocations(copies: Records, demands: Records, minimal_cpu: Records, routes: Routes) -> tuple[Ints, Ints]:
+    allocations, delays = np.full(len(copies), NOWHERE), np.zeros(len(copies), np.int64)
+    for number, copy in enumerate(copies):
+        if copy["for_poa"] != NOWHERE:  # or the scenario no longer has it
+            demand, delays[number] = demands[number], round_trip(routes, copy["for_poa"], copy["host"])
+            allocations[number] = find_minimal_cpu(minimal_cpu, demand["first"], demand["end"], delays[number])
+    return allocations, delays
 
 
-@kernel_part
-def _allocation(row: Record, poa: int, host: int, demands: tuple[Records, Records], routes: Routes) -> int:
-    demand = demands[0][row["demand"]]
-    if poa == NOWHERE:  # the scenario no longer has it
-        return NOWHERE
-    return find_minimal_cpu(demands[1], demand["first"], demand["end"], round_trip(routes, poa, host))
-
-
-@kernel_part
-def _command(
-    command: Record,
-    kind: int,
-    reason: int,
-    slot: int,
-    row: Record,
-    standby: Record,
-    allocation: int,
-    demands: tuple[Records, Records],
-) -> None:
-    """Fill it in, and give the standby its new allocation."""
-    command["type"], command["reason"], command["slot"], command["id"] = kind, reason, slot, standby["chain"]
-    command["service"], command["standby_for"] = demands[0][row["demand"]]["service"], row["chain"]
-    command["source"], command["freed"] = NOWHERE if kind == DEPLOY else standby["host"], standby["units"]
-    command["allocation"] = standby["allocation"] if kind == RELEASE else allocation
-    standby["allocation"] = allocation
-    if kind == RELEASE:
-        standby["host"] = NOWHERE
-    else:
-        standby["units"], standby["slack"] = demands[1][allocation]["units"], demands[1][allocation]["slack"]
-        command["taken"] = standby["units"]
-    command["target"] = standby["host"]
+@kernel
+def _grant(copies: Records, allocations: Ints, minimal_cpu: Records, room: Ints, taken: Bools) -> Bools:
+    """Marks those that get room, in their order. New ones also need a `number` that their vehicle has not `taken`."""
+    granted = np.zeros(len(copies), np.bool_)
+    for turn, copy in enumerate(copies):
+        units = minimal_cpu[allocations[turn]]["units"]
+        granted[turn] = allocations[turn] != NOWHERE and units <= room[copy["host"]]
+        if granted[turn] and len(taken):
+            copy["number"] = number = taken[copy["slot"]].argmin()
+            granted[turn], taken[copy["slot"], number] = not taken[copy["slot"], number], True
+        room[copy["host"]] -= units * granted[turn]
+    return granted

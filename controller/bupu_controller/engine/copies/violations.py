@@ -1,119 +1,113 @@
-"""A vehicle is served while one of its ready copies meets its target. All other time is a violation."""
+"""A vehicle is served while one of its ready copies meets its target. All other time is a violation.
+
+Its time is counted up to each of its events, and up to the window's end. The fleet's `counted_to` says how far that
+has come. For a newcomer it lies ahead: at the time when its first copy is due.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
 
-from bupu_controller.engine.copies.table import OLD
-from bupu_controller.engine.reasons import ARRIVAL, DEPARTURE, HANDOVER, IDLE, TRAFFIC
-from bupu_controller.engine.state import State
-from bupu_controller.native.arrays import (
-    NOWHERE,
-    Floats,
-    Ints,
-    Record,
-    Records,
-    distinct,
-    kernel,
-    kernel_part,
-)
+from bupu_controller.engine.copies.life_cycle import MAIN, STOPPING, Copies
+from bupu_controller.engine.reasons import TRAFFIC
+from bupu_controller.native.arrays import NOWHERE, Bools, Ints, Record, Records, kernel, kernel_part, lean_kernel
+from bupu_controller.native.prefetch import LEAD, prefetch
+from bupu_controller.placement.model.demands import Demands
 from bupu_controller.placement.model.routes import Routes, round_trip
 
+TOTALS = np.dtype(
+    [
+        ("violations", "i8"),  # that have begun
+        ("violation_seconds", "f8"),
+        ("vehicle_seconds", "f8"),  # in which a violation could count
+    ]
+)
+"""Of one service in one window."""
 
-def count_violations(state: State, events: Records, begun: Ints, seconds: Floats, uncounted: Floats) -> None:
-    """For the open window, before its events are applied. `uncounted` is the time before a vehicle's first copy."""
-    copies, demands, clock = state.copies, state.demands, state.clock
-    traffic = events[events["reason"] == TRAFFIC]
-    allocations = copies.table["allocation"][traffic["slot"]]
-    slacks = np.full(allocations.shape, NOWHERE, np.int64)
-    if (held := allocations != NOWHERE).any():
-        slacks[held] = demands.slacks(np.repeat(traffic["demand"], held.sum(axis=1)), allocations[held])
-    slots = distinct(copies.watched, state.unserved, events["slot"])
-    totals = begun, seconds, uncounted
-    now = state.fleet.rows.take(slots)  # a copy, which follows the events
-    services = state.fleet.latest["service"][slots]
-    places = np.searchsorted(slots, events["slot"])
-    _count(
-        events,
-        places,
-        slacks,
-        slots,
-        now,
-        services,
-        copies.table,
-        copies.rows,
-        state.routes,
-        clock.start,
-        clock.end,
-        totals,
-    )
+
+class Count(NamedTuple):
+    """What the kernels need to count a window's time."""
+
+    start: float
+    routes: Routes
+    copies: Records
+    """By slot. Their slacks follow the vehicles' loads through the window."""
+    totals: Records
+
+    @classmethod
+    def of(cls, start: float, routes: Routes, copies: Copies, totals: Records) -> "Count":
+        rows = copies.all()
+        return cls(start, routes, rows.take(np.argsort(rows["slot"], kind="stable")), totals)
+
+    def slacks_after(self, events: Records, demands: Demands) -> Ints:
+        """For each traffic event in turn, and each of its vehicle's copies: the slack under the new load."""
+        if not len(self.copies) or not len(traffic := events[events["reason"] == TRAFFIC]):
+            return np.zeros(0, np.int64)
+        first, end = (self.copies["slot"].searchsorted(traffic["slot"], side) for side in ("left", "right"))
+        counts = end - first
+        rows = np.repeat(end - counts.cumsum(), counts) + np.arange(counts.sum())
+        return demands.slacks(np.repeat(traffic["demand"], counts), self.copies["allocation"][rows])
+
+
+@kernel_part
+def count_until(count: Count, time: float, slot: int, row: Record, service: int) -> None:
+    """The vehicle's PoA and load have not changed since `counted_to`."""
+    at, totals = max(row["counted_to"], count.start), count.totals[service]
+    if time < at:
+        return
+    while True:
+        served, until = _service_at(count, at, slot, row)
+        totals["violations"] += not served and not row["in_violation"]
+        totals["violation_seconds"] += 0.0 if served else min(until, time) - at
+        row["in_violation"], at = not served, until
+        if at >= time:
+            break
+    row["counted_to"] = time
+
+
+@kernel_part
+def _service_at(count: Count, time: float, slot: int, row: Record) -> tuple[bool, float]:
+    """Whether the vehicle is served at this time, and until when that holds at least."""
+    served, until, main_has_row = False, np.inf, False
+    first, end = copies_of(count, slot)
+    for number in range(first, end):
+        copy = count.copies[number]
+        main_has_row = main_has_row or (copy["role"] == MAIN and copy["state"] < STOPPING)
+        if time < copy["until"] and round_trip(count.routes, row["poa"], copy["host"]) <= copy["slack"]:
+            served = served or copy["since"] <= time
+            until = min(until, copy["until"] if copy["since"] <= time else copy["since"])
+    return served or not (main_has_row or row["host"] == NOWHERE or row["critical"]), until
+
+
+@kernel_part
+def copies_of(count: Count, slot: int) -> tuple[int, int]:
+    """Where the vehicle's copies begin and end."""
+    first, high = 0, len(count.copies)
+    while first < high:
+        middle = (first + high) // 2
+        first, high = (middle + 1, high) if count.copies[middle]["slot"] < slot else (first, middle)
+    while high < len(count.copies) and count.copies[high]["slot"] == slot:
+        high += 1
+    return first, high
+
+
+@lean_kernel
+def count_all_until(count: Count, time: float, slots: Ints, rows: Records, demands: Records) -> None:
+    for turn, slot in enumerate(slots):
+        prefetch(rows, slots[min(turn + LEAD, len(slots) - 1)])
+        if not rows[slot]["gone"]:
+            count_until(count, time, slot, rows[slot], demands[rows[slot]["demand"]]["service"])
+
+
+def begin_counting(rows: Records, slots: Ints, time: Records | float) -> None:
+    """These vehicles count from this time at the latest."""
+    rows["counted_to"][slots] = np.minimum(rows["counted_to"][slots], time)
 
 
 @kernel
-def _count(
-    events: Records,
-    places: Ints,
-    slacks: Ints,
-    slots: Ints,
-    now: Records,
-    services: Ints,
-    table: Records,
-    rows: Records,
-    routes: Routes,
-    start: float,
-    end: float,
-    totals: tuple[Ints, Floats, Floats],
-) -> None:
-    loads = 0
-    for place, slot in enumerate(slots):
-        rows[slot]["counted_to"], now[place]["gone"] = start, now[place]["id"] == 0  # a newcomer waits uncounted
-    for number, event in enumerate(events):
-        main, slot, reason = now[places[number]], event["slot"], event["reason"]
-        if not main["gone"]:
-            _count_until(event["time"], main, table[slot], rows[slot], services[places[number]], routes, totals)
-        if reason == ARRIVAL:
-            rows[slot]["counted_from"] = np.inf
-        elif reason == HANDOVER:
-            main["poa"] = event["poa"]
-        elif reason == TRAFFIC:
-            main["slack"], loads = event["slack"], loads + 1
-            for copy in range(table.shape[1]):
-                table[slot, copy]["slack"] = slacks[loads - 1, copy]
-        elif reason in (DEPARTURE, IDLE):
-            main["gone"] = True
-    for place, slot in enumerate(slots):
-        if not now[place]["gone"]:
-            _count_until(end, now[place], table[slot], rows[slot], services[place], routes, totals)
-
-
-@kernel_part
-def _count_until(
-    time: float,
-    main: Record,
-    copies: Records,
-    row: Record,
-    service: int,
-    routes: Routes,
-    totals: tuple[Ints, Floats, Floats],
-) -> None:
-    """Its PoA and its load have not changed since `counted_to`. So the time unserved is one stretch."""
-    begun, seconds, uncounted = totals
-    since, time = row["counted_to"], max(time, row["counted_to"])
-    uncounted[service] += max(0.0, min(time, row["counted_from"]) - since)
-    first, last, row["counted_to"] = max(since, row["counted_from"]), time, time
-    if first >= last:
-        return
-    if meets_target(main, main["poa"], routes):
-        last = min(last, copies[OLD]["ready_at"])
-    if meets_target(copies[OLD], main["poa"], routes):
-        first = max(first, copies[OLD]["ready_at"])
-    for standby in copies[OLD + 1 :]:
-        if meets_target(standby, main["poa"], routes):
-            last = min(last, standby["ready_at"])
-    if first < last:
-        seconds[service] += last - first
-        begun[service] += first > since or not row["in_violation"]
-    row["in_violation"] = first < last == time
-
-
-@kernel_part
-def meets_target(copy: Record, poa: int, routes: Routes) -> bool:
-    return bool(copy["host"] != NOWHERE and round_trip(routes, poa, copy["host"]) <= copy["slack"])
+def meet_target(copies: Records, rows: Records, routes: Routes) -> Bools:
+    """From where their vehicles are."""
+    meets = np.empty(len(copies), np.bool_)
+    for number, copy in enumerate(copies):
+        meets[number] = round_trip(routes, rows[copy["slot"]]["poa"], copy["host"]) <= copy["slack"]
+    return meets

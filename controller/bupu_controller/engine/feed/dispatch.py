@@ -205,9 +205,10 @@ class Dispatcher:
         guard.trusted_until, guard.founder, guard.behind = time, None, []
         guard.note_move(None, time, sent)
         state.feed.idle_clock.last_alive, state.feed.schedule.newest = None, {}
-        state.copies.take_as_ready()
+        state.copies.answered_by(-inf)
+        state.fleet.rows["counted_to"] = -inf
         state.departures.restart_at(self._clock.start)
-        self._window.events["time"] = state.fleet.rows["violating_since"][state.unserved] = self._clock.start
+        self._window.events["time"] = self._clock.start
 
     # Held events.
 

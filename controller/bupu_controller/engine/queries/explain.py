@@ -5,11 +5,11 @@ from itertools import chain, islice, pairwise
 import numpy as np
 
 from bupu_controller.engine.agents.report import trouble_of
-from bupu_controller.engine.copies.table import OLD
+from bupu_controller.engine.copies.life_cycle import MAIN, OLD, READY, STANDBY, STARTING, WANTED
 from bupu_controller.engine.reasons import REASONS
 from bupu_controller.engine.state import State
 from bupu_controller.engine.window.problem import WindowProblem
-from bupu_controller.native.arrays import NOWHERE, Records
+from bupu_controller.native.arrays import NOWHERE, Record
 from bupu_controller.native.text_columns import TextColumn
 from bupu_controller.placement.augmentation import augmented
 from bupu_controller.placement.model.delay import ChainDelay
@@ -33,16 +33,20 @@ def datacenter_number(state: State, name: str) -> int:
 
 def describe_datacenter(state: State, name: str) -> DatacenterState:
     number, tree, fleet = datacenter_number(state, name), state.tree, state.fleet
-    slots, (owners, standbys) = np.flatnonzero(fleet.rows["host"] == number), state.copies.standbys()
+    slots, standbys = np.flatnonzero(fleet.rows["host"] == number), state.copies.standbys()
     here = standbys["host"] == number
     chains = chain(
         (
             (slot, row["chain"], row["held"], False)
             for slot, row in zip(slots, fleet.rows[slots[:_MOST_RESIDENTS]], strict=False)
         ),
-        ((slot, copy["chain"], copy["units"], True) for slot, copy in zip(owners[here], standbys[here], strict=True)),
+        ((copy["slot"], copy["chain"], copy["units"], True) for copy in standbys[here]),
     )
-    starting = _chains_in_flight(state)
+    starting = (
+        set(state.copies[state.copies.where(STARTING)]["chain"].tolist())
+        if state.region.control.acknowledgements
+        else ()
+    )
     residents = [
         Resident(
             fleet.vehicles[int(slot)],
@@ -65,13 +69,6 @@ def describe_datacenter(state: State, name: str) -> DatacenterState:
         chain_count=len(slots) + int(here.sum()),
         chains=residents,
         trouble=trouble_of(state, name),
-    )
-
-
-def _chains_in_flight(state: State) -> set[int]:
-    slots, places = state.copies.in_flight()
-    return set(
-        np.where(places == OLD, state.fleet.rows["chain"][slots], state.copies.table["chain"][slots, places]).tolist()
     )
 
 
@@ -104,8 +101,9 @@ def explain(state: State, vehicle: str) -> Explanation:
         route=[names[datacenter] for datacenter in _route(state, row["poa"], row["host"])] if served else [],
         detour=bool(row["detour"]),
     )
-    if slot in state.copies.watched:
-        _add_copies(explanation, state, state.copies.table[slot])
+    copies = state.copies[state.copies.where(*WANTED)]
+    for copy in np.sort(copies[copies["slot"] == slot], order="number"):
+        _add_copy(explanation, state, copy)
     if failing := state.agents.failures.chains.get(slot):
         explanation.failed_on, explanation.failure = list(failing.avoids), failing.cause
     return explanation
@@ -119,32 +117,19 @@ def _route(state: State, poa: int, host: int) -> list[int]:
     return path[: path.index(down[-1])] + down[::-1]
 
 
-def _add_copies(explanation: Explanation, state: State, copies: Records) -> None:
-    tree, old = state.tree, copies[OLD]
-
-    def ready_at(copy: Records) -> float | None:
-        is_foreseen = copy["ready_at"] > state.clock.start and not state.region.control.acknowledgements
-        return float(copy["ready_at"]) if is_foreseen else None
-
-    def in_flight(copy: Records) -> bool:
-        return bool(copy["ready_at"] == np.inf and not copy["failed"])
-
-    explanation.ready_at, explanation.in_flight = ready_at(old), in_flight(old)
-    if old["host"] != NOWHERE and (explanation.ready_at is not None or old["ready_at"] == np.inf):
-        explanation.old_copy = tree.names[old["host"]]
-    for copy in copies[OLD + 1 :][copies["host"][OLD + 1 :] != NOWHERE]:
+def _add_copy(explanation: Explanation, state: State, copy: Record) -> None:
+    tree, starting = state.tree, bool(copy["state"] == STARTING)
+    in_flight = starting and state.region.control.acknowledgements
+    ready_at = float(copy["since"]) if starting and not in_flight else None
+    if copy["role"] == MAIN:
+        explanation.ready_at, explanation.in_flight = ready_at, in_flight
+    elif copy["role"] == OLD and copy["state"] == READY:
+        explanation.old_copy = tree.names[copy["host"]]
+    elif copy["role"] == STANDBY:
         (cpu,), _ = state.demands.allocations(np.array([copy["allocation"]]))
         poa = "" if copy["for_poa"] == NOWHERE else tree.poa_names[copy["for_poa"]]
-        standby = Standby(
-            str(copy["chain"]),
-            tree.names[copy["host"]],
-            cpu,
-            poa,
-            float(copy["chance"]),
-            ready_at(copy),
-            in_flight(copy),
-        )
-        explanation.standbys.append(standby)
+        place = str(copy["chain"]), tree.names[copy["host"]], cpu
+        explanation.standbys.append(Standby(*place, poa, float(copy["chance"]), ready_at, in_flight))
 
 
 def _held_cpu(state: State, slot: int) -> tuple[int, ...]:

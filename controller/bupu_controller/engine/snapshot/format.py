@@ -1,4 +1,4 @@
-"""The stored form of the state, version 2. See docs/guarantees.md.
+"""The stored form of the state, version 3. See docs/guarantees.md.
 
 It is a list of parts: the scenario, and then for each window some `StoredRows` and a `StateChange`.
 """
@@ -7,6 +7,7 @@ import numpy as np
 from msgspec import Struct, field
 
 from bupu_controller.engine.agents.known import AgentsState
+from bupu_controller.engine.snapshot.version_2 import CopiesOfVersion2
 from bupu_controller.engine.state import FeedState
 
 STORED_ROW = np.dtype(
@@ -39,6 +40,8 @@ FROM_LATEST = {name: name for name in ("place_time", "traffic_time", "place_mark
 """Fields that come from `Fleet.latest`, with their names there."""
 OF_PLACE = ("poa", "place_time", "place_marks", "heard_at")
 """All that a handover changes, if the chain can stay as it is."""
+OF_WATCHED = ("counted_to", "in_violation")
+"""Fields of the fleet's rows that matter only for vehicles that are unserved, or have rows among the copies."""
 NOT_IN_VERSION_1 = {"place_time": -np.inf, "traffic_time": -np.inf, "reported_load": np.nan}
 """What such a field is taken to be, where that is not 0."""
 
@@ -83,14 +86,12 @@ class StoredRows(Struct):
 
 
 class StoredCopies(Struct):
-    slots: list[int]
-    rows: dict[str, bytes]
-    """A column for each field of COPIES_ROW."""
-    places: bytes
-    """One bit for each place of each slot: whether it is among `copies`."""
-    copies: dict[str, bytes]
+    copies: dict[str, bytes] = {}
     """A column for each field of COPY."""
-    allocations: list[tuple[int, ...]]
+    allocations: list[tuple[int, ...]] = []
+    slots: list[int] = []
+    vehicles: dict[str, bytes] = {}
+    """For those slots, a column for each field OF_WATCHED."""
 
 
 class StateChange(Struct, omit_defaults=True):
@@ -116,8 +117,9 @@ class StateChange(Struct, omit_defaults=True):
     """Their ids, as JSON Lines."""
     departures: bytes = b""
     """A DEPARTURE_ROW for each of those."""
-    copies: StoredCopies | None = None
-    """Of the vehicles that have any. It replaces that of the change before."""
+    copies: StoredCopies | None = field(default=None, name="life_cycle")
+    """It replaces that of the change before."""
+    copies_of_version_2: CopiesOfVersion2 | None = field(default=None, name="copies")
     agents: AgentsState | None = None
     """With acknowledgements."""
 

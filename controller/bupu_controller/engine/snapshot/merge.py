@@ -7,8 +7,9 @@ import msgspec
 import numpy as np
 from numpy.typing import NDArray
 
-from bupu_controller.engine.copies.table import COPIES_ROW, COPY, Copies
+from bupu_controller.engine.copies.life_cycle import COPY, new_copies
 from bupu_controller.engine.feed.departures import DEPARTURE_ROW
+from bupu_controller.engine.fleet import ROW
 from bupu_controller.engine.snapshot.format import (
     NOT_IN_VERSION_1,
     STORED_ROW,
@@ -19,7 +20,8 @@ from bupu_controller.engine.snapshot.format import (
     StoredRows,
     StoredScenario,
 )
-from bupu_controller.native.arrays import NOWHERE, Bools, Ints, Records, with_room
+from bupu_controller.engine.snapshot.version_2 import Columns, convert_copies
+from bupu_controller.native.arrays import NOWHERE, Bools, Records, with_room
 from bupu_controller.native.text_columns import TextColumn
 from bupu_schemas.region import Region, Topology
 from bupu_schemas.scenario import Service
@@ -46,18 +48,26 @@ class StoredState:
                 departed += part.departed
                 departures += part.departures
         self.vehicles = TextColumn.from_lines(self._names).pick(self._line_of[: len(self._line_of) * bool(self._lines)])
-        self.keep_rows(self.rows["id"] > 0)
+        self._keep_rows(self.rows["id"] > 0)
         self.vehicles, self._names = self.vehicles.copy(), bytearray()
         self.rows["chain"] = np.where(self.rows["chain"] > 0, self.rows["chain"], self.rows["id"])
         self.departed = TextColumn.from_lines(departed)
         self.departures: Records = np.frombuffer(departures, DEPARTURE_ROW)
-        self._read_copies(self.last.copies or StoredCopies([], {}, b"", {}, []))
+        self.copies, self.watched = self._read_copies(self.last)
 
-    def keep_rows(self, kept: Bools) -> None:
+    def _keep_rows(self, kept: Bools) -> None:
         places = np.flatnonzero(kept)
         for name, column in self.rows.items():
             self.rows[name] = column[places]
         self.vehicles = self.vehicles.pick(places)
+
+    def drop_vehicles(self, dropped: Bools) -> None:
+        """With their copies."""
+        slots = self.rows["slot"][dropped]
+        self.copies = self.copies[~np.isin(self.copies["slot"], slots)]
+        stays = ~np.isin(self.watched["slot"], slots)
+        self.watched = {name: column[stays] for name, column in self.watched.items()}
+        self._keep_rows(~dropped)
 
     def placeholder_region(self, region: Region) -> Region:
         """A flat region with the stored names: enough to release every chain when the real one is gone."""
@@ -93,19 +103,17 @@ class StoredState:
         self.memory = {name: _updated(self.memory.get(name), stored) for name, stored in change.memory.items()}
         self.last = change
 
-    def _read_copies(self, kept: StoredCopies) -> None:
-        self.watched: Ints = np.array(kept.slots, np.int64)
-        blank = Copies(in_use=True)
-        blank.make_room(len(self.watched))
-        self.copies, self.copies_rows = blank.table, blank.rows
-        stored = np.unpackbits(np.frombuffer(kept.places, np.uint8), count=self.copies.size).reshape(self.copies.shape)
-        for name, column in kept.rows.items():
-            self.copies_rows[name] = np.frombuffer(column, COPIES_ROW[name])
-        for name, column in kept.copies.items():
-            self.copies[name][stored.view(np.bool_)] = np.frombuffer(column, COPY[name])
-        runs = self.copies["host"] != NOWHERE
-        self.copies["allocation"] = np.where(runs, self.copies["allocation"] + len(self.allocations), NOWHERE)
+    def _read_copies(self, last: StateChange) -> tuple[Records, Columns]:
+        """And of their vehicles: a column for `slot`, and for each field OF_WATCHED."""
+        if old := last.copies_of_version_2:
+            return convert_copies(old, self.rows, self.allocations, last.window or 0)
+        kept = last.copies or StoredCopies()
+        columns = {name: np.frombuffer(column, COPY[name]) for name, column in kept.copies.items()}
+        copies = new_copies(len(columns.get("slot", ())), **columns)
+        copies["allocation"] += len(self.allocations)
         self.allocations += kept.allocations
+        watched = {name: np.frombuffer(column, ROW[name]) for name, column in kept.vehicles.items()}
+        return copies, watched | {"slot": np.array(kept.slots, np.int64)}
 
 
 def _updated(array: NDArray[Any] | None, stored: StoredArray) -> NDArray[Any]:

@@ -75,37 +75,33 @@ def _restore_rows(state: State, stored: StoredState) -> None:
 
 def _restore_copies(state: State, stored: StoredState, allocations: Ints) -> None:
     """Even if the scenario no longer asks for any: standbys must be released."""
-    copies, slots, table, tree = state.copies, stored.watched, stored.copies.copy(), state.tree
-    copies.in_use |= len(slots) > 0
-    copies.make_room(len(state.fleet.rows))
-    table["host"] = _renumber(table["host"], stored.scenario.datacenters, tree.names)
-    table["for_poa"] = _renumber(table["for_poa"], stored.scenario.poas, tree.poa_names)
-    table["allocation"] = allocations[table["allocation"]]
-    demands = np.repeat(state.fleet.rows["demand"][slots], table.shape[1])
-    table["slack"] = state.demands.slacks(demands, table["allocation"].ravel()).reshape(table.shape)
-    copies.table[slots], copies.rows[slots], copies.watched = table, stored.copies_rows, slots
-    copies.rows["kept_on"][slots] = _renumber(stored.copies_rows["kept_on"], stored.scenario.datacenters, tree.names)
+    copies, tree, rows = stored.copies.copy(), state.tree, state.fleet.rows
+    copies["host"] = _renumber(copies["host"], stored.scenario.datacenters, tree.names)
+    copies["for_poa"] = _renumber(copies["for_poa"], stored.scenario.poas, tree.poa_names)
+    copies["allocation"] = allocations[copies["allocation"]]
+    copies["slack"] = state.demands.slacks(rows["demand"][copies["slot"]], copies["allocation"])
+    state.copies.restore(copies, stored.rows["slot"], stored.rows["start_seq"])
+    rows["in_violation"][stored.rows["slot"][stored.rows["host"] == NOWHERE]] = True
+    for name in stored.watched.keys() - {"slot"}:
+        rows[name][stored.watched["slot"]] = stored.watched[name]
 
 
 def _restore_agents(state: State, stored: StoredState) -> None:
-    """Where acknowledgements have been turned off, no answer is awaited. Agents stop old copies by their timeout."""
+    """Where acknowledgements have been turned on or off, no start is awaited."""
     copies, agents = state.copies, stored.last.agents
-    if state.region.control.acknowledgements:
-        copies.start_seq[stored.rows["slot"]] = stored.rows["start_seq"]
     if state.region.control.acknowledgements and agents is not None:
         state.agents = agents
         state.set_down(agents.down)
         agents.failures.forget(np.setdiff1d(np.fromiter(agents.failures.chains, int), stored.rows["slot"]))
     elif state.region.control.acknowledgements or agents is not None:
-        copies.take_as_ready(unanswered_too=True)
-        copies.table["failed"], copies.rows["kept_on"] = False, NOWHERE
+        copies.take_as_ready()
+        state.fleet.rows["counted_to"] = -np.inf
 
 
 def _add_up(state: State) -> None:
     tree, rows, table = state.tree, state.fleet.rows, state.demands.table
     present = state.fleet.present()
     state.unserved, served = present[rows["host"][present] == NOWHERE], present[rows["host"][present] != NOWHERE]
-    rows["violating_since"][state.unserved] = state.clock.start
     host = rows["host"][served]
     _note_routes(served, rows, table, state.routes)
     state.bandwidth_cost, state.detours = float(rows["bandwidth_cost"].sum()), int(rows["detour"].sum())

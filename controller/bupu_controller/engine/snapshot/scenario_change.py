@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from msgspec.structs import replace
 
-from bupu_controller.engine.copies.table import OLD
+from bupu_controller.engine.copies.life_cycle import STANDBY, WANTED
 from bupu_controller.engine.snapshot.merge import StoredState
 from bupu_controller.engine.snapshot.write import describe_scenario
 from bupu_controller.native.arrays import NOWHERE, Bools, Ints, distinct
@@ -55,13 +55,13 @@ def release_stranded(stored: StoredState, stranded: Stranded, region: str) -> li
     """Take them out of the stored state, whose seq moves on past the commands that are returned."""
     scenario, last, releases = stored.scenario, stored.last, []
     window = int(last.window or 0) if (last.window or 0) % 1 == 0 else last.window or 0
-    standbys = dict(zip(stored.watched.tolist(), stored.copies[:, OLD + 1 :], strict=True))
+    standbys = stored.copies[(stored.copies["role"] == STANDBY) & np.isin(stored.copies["state"], WANTED)]
     places = np.flatnonzero(stranded.rows)
     if not len(places):
         return []
     for place, vehicle in zip(places.tolist(), stored.vehicles.pick(places).values(), strict=True):
         row = {name: column[place] for name, column in stored.rows.items()}
-        for chain in (row, *standbys.get(row["slot"], ())):
+        for chain in (row, *standbys[standbys["slot"] == row["slot"]]):
             if chain["host"] != NOWHERE:
                 last.seq += 1
                 names = (
@@ -72,13 +72,7 @@ def release_stranded(stored: StoredState, stranded: Stranded, region: str) -> li
                 )
                 cpu = stored.allocations[chain["allocation"]]
                 releases.append(Command("release", region, last.seq, window, *names, cpu, "scenario"))
-    stays = ~np.isin(stored.watched, stored.rows["slot"][stranded.rows])
-    stored.watched, stored.copies, stored.copies_rows = (
-        stored.watched[stays],
-        stored.copies[stays],
-        stored.copies_rows[stays],
-    )
-    stored.keep_rows(~stranded.rows)
+    stored.drop_vehicles(stranded.rows)
     return releases
 
 
@@ -91,10 +85,7 @@ def with_removed_hosts(stored: StoredState, region: Region) -> Region:
     kept = _with_empty_datacenters(region, stored.scenario.datacenters[len(region.topology.names) :])
     if kept is not region and describe_scenario(kept).model == stored.scenario.model:
         return kept
-    tree, hosts = (
-        region.topology,
-        distinct(stored.rows["host"], stored.copies["host"].ravel(), stored.copies_rows["kept_on"]),
-    )
+    tree, hosts = region.topology, distinct(stored.rows["host"], stored.copies["host"])
     hosts = hosts[hosts != NOWHERE]
     gone = [
         stored.scenario.datacenters[host] for host in hosts[_are_gone(stored.scenario.datacenters, tree.names)[hosts]]

@@ -8,12 +8,12 @@ import msgspec
 import numpy as np
 from numpy.typing import NDArray
 
-from bupu_controller.engine.copies.table import OLD
 from bupu_controller.engine.fleet import Changed
 from bupu_controller.engine.snapshot.format import (
     COPIED,
     FROM_LATEST,
     OF_PLACE,
+    OF_WATCHED,
     STORED_ROW,
     Part,
     StateChange,
@@ -113,21 +113,16 @@ class SnapshotWriter:
         columns["chain"] = np.where(rows["chain"] == rows["id"], 0, rows["chain"])
         allocations, columns["allocation"][held] = state.demands.allocations(rows["allocation"][held])
         if state.region.control.acknowledgements:
-            columns["start_seq"] = state.copies.start_seq[slots]
+            columns["start_seq"] = state.copies.start_seqs(slots)
         return StoredRows(_stored(columns), state.fleet.vehicles.names(slots).copy().text.tobytes(), allocations)
 
     def _copies(self) -> StoredCopies | None:
-        if not len(slots := (copies := self._state.copies).watched):
+        state, copies = self._state, self._state.copies.all()
+        if not len(slots := distinct(state.copies.slots(), state.unserved)) and not len(copies):
             return None
-        table = copies.table[slots]
-        stored = table["host"] != NOWHERE
-        stored[:, OLD] = True
-        table = table[stored]
-        runs = table["host"] != NOWHERE
-        allocations, table["allocation"][runs] = self._state.demands.allocations(table["allocation"][runs])
-        return StoredCopies(
-            slots.tolist(), _columns(copies.rows[slots]), np.packbits(stored).tobytes(), _columns(table), allocations
-        )
+        allocations, copies["allocation"] = state.demands.allocations(copies["allocation"])
+        vehicles = {name: state.fleet.rows[name][slots].tobytes() for name in OF_WATCHED}
+        return StoredCopies(_columns(copies), allocations, slots.tolist(), vehicles)
 
 
 def _stored(columns: dict[str, Records]) -> dict[str, bytes]:

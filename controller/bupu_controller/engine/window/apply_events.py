@@ -5,13 +5,13 @@ from typing import NamedTuple
 import numpy as np
 
 from bupu_controller.engine.agents.repair import evict_failed
-from bupu_controller.engine.copies.violations import count_violations
+from bupu_controller.engine.copies.violations import TOTALS, Count, copies_of, count_all_until, count_until
 from bupu_controller.engine.fleet import look_ahead
 from bupu_controller.engine.reasons import ARRIVAL, CAPACITY, DEPARTURE, DRAIN, HANDOVER, IDLE, RETRY, SCENARIO, TRAFFIC
 from bupu_controller.engine.state import State
 from bupu_controller.engine.window.loads import fill_in_demands
 from bupu_controller.engine.window.open import OpenWindow
-from bupu_controller.native.arrays import NOWHERE, Floats, Ints, Records, distinct, kernel
+from bupu_controller.native.arrays import NOWHERE, Ints, Records, distinct, kernel, lean_kernel
 from bupu_controller.native.prefetch import LEAD, prefetch
 from bupu_controller.placement.augmentation import augmented, needed_augmentation
 from bupu_controller.placement.model.demands import find_minimal_cpu
@@ -19,67 +19,23 @@ from bupu_controller.placement.model.routes import Routes, prefetch_routes, roun
 from bupu_schemas.events import Action, Drain, Undrain
 
 
-class Violations(NamedTuple):
-    """By service."""
-
-    begun: Ints
-    seconds: Floats
-    vehicle_seconds: Floats
-    """The time in which a violation could count."""
-
-    @classmethod
-    def none(cls, state: State) -> "Violations":
-        services = len(state.region.services)
-        return cls(np.zeros(services, np.int64), np.zeros(services), np.zeros(services))
-
-
 class AppliedEvents(NamedTuple):
     touched: Ints
     """Every chain that an event concerned, or that is pending."""
     pending: Ints
-    violations: Violations
+    totals: Records
+    """By service."""
 
 
 def apply_events(state: State, window: OpenWindow) -> AppliedEvents:
     """Afterwards a chain that can stay has its host as its target and counts in `used`; any other has no target."""
     rows, demands = state.fleet.rows, state.demands
-    violations = Violations.none(state)
-    events = window.events
-    fill_in_demands(state, events)
-    violations.vehicle_seconds[:] = state.chains_by_service * state.clock.seconds
-    # With copies, a violation ends when one is ready. The kernels below then only find the critical chains.
-    instant = violations
-    if state.copies.in_use:
-        state.copies.make_room(len(rows))
-        instant, uncounted = (
-            Violations.none(state)._replace(vehicle_seconds=violations.vehicle_seconds),
-            np.zeros(len(violations.begun)),
-        )
-        count_violations(state, events, violations.begun, violations.seconds, uncounted)
-        violations.vehicle_seconds[:] -= uncounted
     everyone = state.fleet.present() if window.check_all_chains else state.unserved
     rows["cause"][everyone] = SCENARIO
     rows["cause"][state.unserved] = RETRY
-    state.last_id = _apply_vehicle_events(
-        events,
-        rows,
-        state.last_id,
-        state.routes,
-        state.chains_by_service,
-        state.clock.end,
-        *instant,
-    )
-    touched = distinct(events["slot"], everyone)
-    _free_critical_and_surplus_cpu(
-        touched,
-        rows,
-        state.routes,
-        demands.table,
-        demands.minimal_cpu,
-        state.used,
-        state.clock.end,
-        instant.seconds,
-    )
+    touched = distinct(window.events["slot"], everyone)
+    totals = _follow_vehicles(state, window.events, touched)
+    _free_critical_and_surplus_cpu(touched, rows, state.routes, demands.table, demands.minimal_cpu, state.used)
     if state.agents.repair_due:
         touched = distinct(touched, evict_failed(state))
     for action in window.actions:
@@ -87,7 +43,28 @@ def apply_events(state: State, window: OpenWindow) -> AppliedEvents:
     if window.actions or window.check_all_chains:
         touched = distinct(touched, _evict(state))
     pending = touched[(rows["target"][touched] == NOWHERE) & ~rows["gone"][touched]]
-    return AppliedEvents(touched, pending, violations)
+    return AppliedEvents(touched, pending, totals)
+
+
+def _follow_vehicles(state: State, events: Records, touched: Ints) -> Records:
+    """Apply their events, and count their time up to the window's end."""
+    rows, demands, copies, clock = state.fleet.rows, state.demands, state.copies, state.clock
+    fill_in_demands(state, events)
+    totals, with_rows = np.zeros(len(state.region.services), TOTALS), copies.slots()
+    not_due = (rows["counted_to"][with_rows] - clock.start).clip(0, clock.seconds)
+    not_due = np.bincount(state.fleet.latest["service"][with_rows], not_due, len(totals))
+    totals["vehicle_seconds"] = state.chains_by_service * clock.seconds - not_due
+    if copies.in_use:
+        copies.confirm_the_due(clock.end)
+    count = Count.of(clock.start, state.routes, copies, totals)
+    slacks = count.slacks_after(events, demands)
+    state.last_id = _apply_vehicle_events(
+        events, rows, state.last_id, state.chains_by_service, clock.end, count, slacks
+    )
+    count_all_until(count, clock.end, distinct(touched, with_rows) if len(with_rows) else touched, rows, demands.table)
+    if len(slacks):
+        copies.note_loads(events["slot"][events["reason"] == TRAFFIC], demands.slacks)
+    return totals
 
 
 def apply_action(state: State, action: Action) -> None:
@@ -120,77 +97,53 @@ def _evict(state: State) -> Ints:
     return np.array(evicted, np.int64)
 
 
-@kernel
+@lean_kernel
 def _apply_vehicle_events(
-    events: Records,
-    rows: Records,
-    last_id: int,
-    routes: Routes,
-    chains_by_service: Ints,
-    end: float,
-    begun: Ints,
-    seconds: Floats,
-    vehicle_seconds: Floats,
+    events: Records, rows: Records, last_id: int, chains_by_service: Ints, end: float, count: Count, slacks: Ints
 ) -> int:
     """Returns the last chain id. A handover or a new load makes a chain critical here, when `meets_target` fails."""
-    last_before = last_id
+    routes, next_slack = count.routes, 0
     for turn, event in enumerate(events):
         prefetch(rows, events[min(turn + 2 * LEAD, len(events) - 1)]["slot"])
         coming = events[min(turn + LEAD, len(events) - 1)]
         prefetch_routes(routes, rows[coming["slot"]]["poa"] if coming["reason"] == TRAFFIC else coming["poa"])
-        reason, row, time = event["reason"], rows[event["slot"]], event["time"]
+        reason, row, service = event["reason"], rows[event["slot"]], event["service"]
         if reason == ARRIVAL:
             last_id += 1
-            row["id"], row["poa"], row["demand"] = last_id, event["poa"], event["service"]
-            row["chain"], row["cause"] = last_id, ARRIVAL
-            chains_by_service[event["service"]] += 1
+            row["id"], row["poa"], row["demand"] = last_id, event["poa"], service
+            row["chain"], row["cause"], row["counted_to"] = last_id, ARRIVAL, np.inf
+            chains_by_service[service] += 1
             continue
-        service, violating = event["service"], not np.isnan(row["violating_since"])
+        count_until(count, event["time"], event["slot"], row, service)
         if reason == HANDOVER:
             row["poa"] = event["poa"]
         elif reason == TRAFFIC:
             row["slack"], row["demand"] = event["slack"], event["demand"]
+            first, stop = copies_of(count, event["slot"])
+            for copy in range(first, stop):
+                count.copies[copy]["slack"], next_slack = slacks[next_slack], next_slack + 1
         if reason in (DEPARTURE, IDLE):
-            vehicle_seconds[service] -= (end - time) * (row["id"] <= last_before)
+            count.totals[service]["vehicle_seconds"] -= max(0.0, end - row["counted_to"])
             row["gone"], row["cause"] = True, reason
             chains_by_service[service] -= 1
-            meets_target = True
-        elif row["host"] == NOWHERE:
-            continue
-        else:
+        elif row["host"] != NOWHERE:
             meets_target = round_trip(routes, row["poa"], row["host"]) <= row["slack"]
             # Keep the event that made the chain critical. A handover changes the CPU only if it changes the delay.
-            if (meets_target and (reason == TRAFFIC or row["cause"] != TRAFFIC)) or (
-                not meets_target and not violating
-            ):
+            if (reason == TRAFFIC or row["cause"] != TRAFFIC) if meets_target else not row["critical"]:
                 row["cause"] = reason
-        if meets_target and violating:
-            seconds[service] += max(0.0, time - row["violating_since"])
-            row["violating_since"] = np.nan
-        elif not meets_target and not violating:
-            row["violating_since"] = time
-            begun[service] += 1
+            row["critical"] = not meets_target
     return last_id
 
 
 @kernel
 def _free_critical_and_surplus_cpu(
-    slots: Ints,
-    rows: Records,
-    routes: Routes,
-    demands: Records,
-    minimal_cpu: Records,
-    used: Ints,
-    end: float,
-    seconds: Floats,
+    slots: Ints, rows: Records, routes: Routes, demands: Records, minimal_cpu: Records, used: Ints
 ) -> None:
     """A chain that is critical or gone loses its target and its CPU. Any other keeps the least CPU that it needs."""
     for turn, slot in enumerate(slots):
         prefetch(used, look_ahead(rows, slots, turn, routes, demands)["host"])
         row = rows[slot]
         demand = demands[row["demand"]]
-        if not np.isnan(row["violating_since"]):
-            seconds[demand["service"]] += end - row["violating_since"]
         if row["host"] == NOWHERE:
             continue
         used[row["host"]] -= row["units"]

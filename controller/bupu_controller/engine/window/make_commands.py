@@ -2,11 +2,10 @@
 
 import numpy as np
 
-from bupu_controller.engine.agents.flights import before_moves
 from bupu_controller.engine.agents.repair import allowed_standbys
 from bupu_controller.engine.commands import new_commands
+from bupu_controller.engine.copies.follow import find_takeovers, follow_commands, take_over
 from bupu_controller.engine.copies.standbys import update_standbys
-from bupu_controller.engine.copies.starts import begin_starts
 from bupu_controller.engine.fleet import look_ahead
 from bupu_controller.engine.reasons import DEPLOY, MIGRATE, RELEASE, RESIZE, UNSERVED
 from bupu_controller.engine.state import State
@@ -15,32 +14,39 @@ from bupu_controller.placement.model.demands import find_minimal_cpu
 from bupu_controller.placement.model.routes import Routes, is_detour, round_trip, route_price
 
 
-def make_commands(state: State, slots: Ints, violations_begun: Ints, standbys: Records) -> Records:
+def make_commands(state: State, slots: Ints, standbys: Records) -> Records:
     """The commands for these chains, and for all standbys, in no useful order yet."""
-    tree, demands, copies, rows = state.tree, state.demands, state.copies, state.fleet.rows
-    commands = new_commands(len(slots))
+    tree, rows = state.tree, state.fleet.rows
     cost_before, detours_before = rows["bandwidth_cost"][slots].sum(), rows["detour"][slots].sum()
-    if copies.in_use:
-        gone_for = np.where(rows["gone"][copies.watched], rows["cause"][copies.watched], NOWHERE)
-        starts = np.array([service.start_seconds for service in state.region.services], float)
-        ready_at = (state.clock.end + starts).round(9)
-        if state.region.control.acknowledgements:
-            ready_at[:], standbys = np.inf, allowed_standbys(state, standbys)
-            before_moves(state, slots[rows["host"][slots] != rows["target"][slots]])
-        takeovers, violations_begun = begin_starts(state, slots, ready_at), np.zeros_like(violations_begun)
-    times = state.clock.end, state.bounce_after
-    count = _make_commands(
-        slots, rows, commands, state.routes, demands.table, demands.minimal_cpu, *times, violations_begun
-    )
-    commands = commands[:count]
-    if copies.in_use:
-        commands = np.concatenate([takeovers, commands, update_standbys(state, standbys, gone_for, ready_at)])
+    commands = _with_copies(state, slots, standbys) if state.copies.in_use else _for_main_chains(state, slots)
     state.bandwidth_cost += float(rows["bandwidth_cost"][slots].sum() - cost_before)
     state.detours += int(rows["detour"][slots].sum() - detours_before)
     state.cpu_cost += _update_totals(commands, tree.level, tree.cpu_price, state.chains_by_level, state.used_by_level)
     if not state.chains_by_level.any():
         state.cpu_cost = state.bandwidth_cost = 0.0  # whatever rounding has left
     return commands
+
+
+def _with_copies(state: State, slots: Ints, standbys: Records) -> Records:
+    copies, rows, end = state.copies, state.fleet.rows, state.clock.end
+    ready_at = (end + np.array([service.start_seconds for service in state.region.services], float)).round(9)
+    if state.region.control.acknowledgements:
+        ready_at[:], standbys = np.inf, allowed_standbys(state, standbys)
+    leaving = slots[(rows["host"][slots] != NOWHERE) & (rows["host"][slots] != rows["target"][slots])]
+    copies.mains(leaving)
+    takeovers = take_over(copies, rows, find_takeovers(copies, rows, leaving, state.routes), end, state.bounce_after)
+    takeovers["service"] = state.fleet.latest["service"][takeovers["slot"]]
+    follow_commands(copies, rows, commands := _for_main_chains(state, slots), end, ready_at)
+    return np.concatenate(
+        [takeovers, commands, update_standbys(state, standbys, state.capacity - state.used, ready_at)]
+    )
+
+
+def _for_main_chains(state: State, slots: Ints) -> Records:
+    commands, demands, times = new_commands(len(slots)), state.demands, (state.clock.end, state.bounce_after)
+    return commands[
+        : _make_commands(slots, state.fleet.rows, commands, state.routes, demands.table, demands.minimal_cpu, *times)
+    ]
 
 
 @kernel
@@ -53,7 +59,6 @@ def _make_commands(
     minimal_cpu: Records,
     end: float,
     bounce_after: float,
-    violations_begun: Ints,
 ) -> int:
     count = 0
     for turn, slot in enumerate(slots):
@@ -64,18 +69,16 @@ def _make_commands(
         if target == NOWHERE:
             kind, row["bandwidth_cost"], row["detour"] = RELEASE, 0.0, False
             if not row["gone"]:
-                violations_begun[demand["service"]] += np.isnan(row["violating_since"])
-                row["violating_since"], reason = end, UNSERVED
+                reason = UNSERVED
         else:
             delay, row["detour"] = round_trip(routes, row["poa"], target), is_detour(routes, row["poa"], target)
-            row["violating_since"] = np.nan
             row["bandwidth_cost"] = demand["traffic"] * route_price(routes, row["poa"], target)
             allocation = find_minimal_cpu(minimal_cpu, demand["first"], demand["end"], delay)
             slack = minimal_cpu[allocation]["slack"]
             kind = DEPLOY if source == NOWHERE else RESIZE if source == target else MIGRATE
             if kind == RESIZE and row["units"] == row["held"] and delay <= row["slack"]:
                 allocation, slack = row["allocation"], row["slack"]
-        row["cause"] = 0
+        row["cause"], row["critical"] = row["cause"] * row["gone"], False
         if source == target and allocation == row["allocation"]:
             continue
 

@@ -152,8 +152,15 @@ class OpenWindow:
         fleet.latest["present"][slots] = False
         fleet.vehicles.remove(slots)
 
-    def release_idle(self, *, ticked: bool) -> None:
-        """As the window closes. `ticked` says that a tick closes it."""
+    def add_what_is_due(self, *, ticked: bool) -> None:
+        """At the close: scheduled actions, and idle vehicles' departures. `ticked` says that a tick closes it."""
+        self.actions[:0] = self._state.feed.schedule.pop_due(self._state.clock.end)
+        self._release_idle(ticked=ticked)
+
+    def slots_beside_handovers(self) -> Ints:
+        return np.asarray(self.events["slot"][self.events["reason"] != HANDOVER])
+
+    def _release_idle(self, *, ticked: bool) -> None:
         state, timeout, heard = self._state, self._state.region.control.idle_timeout, self.events["slot"]
         latest, idle_clock = state.fleet.latest, state.feed.idle_clock
         if counts := bool(timeout and (ticked or len(heard))):

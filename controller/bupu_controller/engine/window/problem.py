@@ -121,10 +121,9 @@ class WindowProblem:
         return Sizing(state.routes, state.subtrees, state.tree.cpu_price, state.demands.minimal_cpu, needs, held)
 
     def standbys(self) -> Records:
-        slots, copies = self._state.copies.standbys()
-        return np.rec.fromarrays([slots, copies["host"], copies["for_poa"], copies["chance"]], STANDBY).view(
-            STANDBY, np.ndarray
-        )
+        copies = self._state.copies.standbys()
+        columns = [copies[name] for name in ("slot", "host", "for_poa", "chance")]
+        return np.rec.fromarrays(columns, STANDBY).view(STANDBY, np.ndarray)
 
     def chains(self, slots: Ints) -> Chains:
         """These chains in tie order, whether or not any datacenter could serve them."""

@@ -4,10 +4,12 @@ import numpy as np
 
 from bupu_controller.engine.agents.report import describe_agents
 from bupu_controller.engine.commands import Commands
+from bupu_controller.engine.copies.life_cycle import OLD, READY
 from bupu_controller.engine.reasons import BY_CHOICE, REASONS
 from bupu_controller.engine.state import State
-from bupu_controller.engine.window.apply_events import Violations
 from bupu_controller.engine.window.open import OpenWindow
+from bupu_controller.engine.window.shortages import find_shortages
+from bupu_controller.native.arrays import Records
 from bupu_schemas.outputs import Cost, LevelReport, ServiceReport, WindowReport
 
 _IS_FORCED = ~np.isin(np.arange(len(REASONS)), BY_CHOICE)
@@ -15,15 +17,14 @@ _NAMED_BYTES = 200_000
 """Keeps a report far below Kafka's record limit however many chains are unserved."""
 
 
-def make_report(
-    state: State, window: OpenWindow, commands: Commands, violations: Violations, *, reshuffled: bool
-) -> WindowReport:
+def make_report(state: State, window: OpenWindow, commands: Commands, totals: Records) -> WindowReport:
     services, seconds, table = state.region.services, state.clock.seconds, commands.table
-    migrates, standbys, old = commands.moves, state.copies.standbys()[1], state.copies.old_copies()
+    migrates, standbys, old = commands.moves, state.copies.standbys(), state.copies[state.copies.where(READY, role=OLD)]
     critical = _IS_FORCED[table["reason"][migrates]]
     migration_costs = np.array([service.migration_cost for service in services], np.float64)[table["service"][migrates]]
     unserved_services = state.demands.table["service"][state.fleet.rows["demand"][state.unserved]]
-    by_service = state.chains_by_service, np.bincount(unserved_services, minlength=len(services)), *violations
+    unserved = np.bincount(unserved_services, minlength=len(services))
+    by_service = state.chains_by_service, unserved, *(totals[name] for name in totals.dtype.names or ())
     overlap = np.bincount(state.tree.level[old["host"]], old["units"], state.tree.levels).astype(np.int64)
     by_level = state.chains_by_level, state.used_by_level, state.capacity_by_level, overlap
     return WindowReport(
@@ -36,15 +37,17 @@ def make_report(
         chains=int(state.chains_by_service.sum()),
         unserved=len(state.unserved),
         unserved_vehicles=_name_unserved(state) if len(state.unserved) else [],
-        violations=int(violations.begun.sum()),
-        violation_seconds=float(violations.seconds.sum()),
+        violations=int(totals["violations"].sum()),
+        violation_seconds=float(totals["violation_seconds"].sum()),
         commands=commands.counts(),
         migrations=len(critical),
         critical_migrations=int(critical.sum()),
         critical_migration_cost=float(migration_costs[critical].sum()),
         bounces=int(table["bounce"].sum()),
-        reshuffled=reshuffled,
-        violation_cost=float(violations.seconds @ [service.violation_cost for service in services]),
+        reshuffled=False,
+        repairs=dict(state.feed.repairs),
+        shortages=find_shortages(state),
+        violation_cost=float(totals["violation_seconds"] @ [service.violation_cost for service in services]),
         detours=state.detours,
         standbys=len(standbys),
         standby_cpu=int(standbys["units"].sum()),

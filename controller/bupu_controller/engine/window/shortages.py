@@ -12,13 +12,13 @@ from bupu_schemas.outputs import Shortage
 _MOST_NAMED = 5
 
 
-def find_shortages(state: State, problem: WindowProblem) -> list[Shortage]:
+def find_shortages(state: State) -> list[Shortage]:
     """The largest first. A chain whose target no place meets, or whose starts fail, is not short of capacity."""
     if state.augmentation > 1:
-        chains = problem.present
+        chains = WindowProblem(state, state.unserved).present
         left_out = bottom_up(chains, state.capacity.copy()) == NOWHERE
     elif len(state.unserved):
-        chains = problem.chains(state.unserved)
+        chains = WindowProblem(state, state.unserved).chains(state.unserved)
         left_out = np.ones(len(chains), np.bool_)
     else:
         return []

@@ -82,7 +82,7 @@ def carry_on(
     region: Region, found: Found, head: Head, stored: StoredState | None, *, start_over: bool, release: bool = False
 ) -> Start:
     """With `release`, chains whose PoA or service is gone are released, and the others kept."""
-    head, stranded = _from_version_1(head, stored, found.state_log), find_stranded(stored, region) if stored else None
+    head, stranded = _upgraded(head, stored, found.state_log), find_stranded(stored, region) if stored else None
     try:
         check_input(head, found)
         if stranded and not release and (cause := stranded.describe()):
@@ -111,11 +111,13 @@ def carry_on(
     return Start(pipeline, opening, (*notes, f"released {len(releases)} chains whose PoA or service is gone"))
 
 
-def _from_version_1(head: Head, stored: StoredState | None, state_log: StateLog) -> Head:
+def _upgraded(head: Head, stored: StoredState | None, state_log: StateLog) -> Head:
     """Version 1 knew no vehicle's time, so the first event of each counts as its newest."""
     if head.version == VERSION:
         return head
     state_log.snapshot_due = True
+    if head.version > 1:
+        return replace(head, version=VERSION)
     if stored is not None and stored.last.window is not None:
         moved_to, sent = head.cursor.anchor or (stored.last.window, None)
         stored.last.feed = FeedState(TimeGuard(moved_to=moved_to, moved_at=sent and sent / 1000))

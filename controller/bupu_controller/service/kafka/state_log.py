@@ -1,4 +1,4 @@
-"""A region's records in the state topic, version 2.
+"""A region's records in the state topic, version 3.
 
 The state log is a list of chunks, keyed `<region>/<number>`: the scenario, then a change for each window. The last few
 changes hold the whole state, and older ones are deleted, so compaction keeps the topic bounded. `<region>/head` says
@@ -19,7 +19,7 @@ from bupu_controller.engine.snapshot.merge import StoredState
 from bupu_controller.engine.snapshot.write import SHARES, SnapshotWriter
 from bupu_schemas.errors import InputError
 
-VERSION = 2
+VERSION = 3
 _CHUNK_BYTES = 500_000
 _MORE = 1
 _KINDS: dict[int, type[Part]] = {0: StateChange, 2: StoredRows, 3: StoredScenario}
@@ -100,7 +100,7 @@ class StateLog:
         if (raw := self._found.get(b"head")) is None:
             return None
         try:
-            if (version := msgspec.json.decode(raw, type=_Versioned).version) not in (1, VERSION):
+            if (version := msgspec.json.decode(raw, type=_Versioned).version) not in range(1, VERSION + 1):
                 raise InputError(f"the stored state has version {version}; run the newer release that wrote it")
             return msgspec.json.decode(raw, type=Head)
         except msgspec.DecodeError as error:
