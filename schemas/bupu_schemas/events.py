@@ -108,19 +108,22 @@ class Answer(Message):
     seq: Annotated[int, Meta(ge=0, le=2**62)]
     chain: Id
     vehicle: Id
-    datacenter: Annotated[Id, Meta(description="Where the agent has acted: the command's datacenter, or its source.")]
+    datacenter: Annotated[Id, Meta(description="Where the agent has started or stopped the copy.")]
 
 
 class Done(Answer, tag="done"):
-    """The command has been carried out: the copy is ready, or at a migration's source it has stopped."""
+    """The command has been carried out: the copy is ready, has its new CPU, or has stopped."""
 
 
 class Failed(Answer, tag="failed"):
-    """The command could not be carried out, or the copy that it started has died. The chain is placed elsewhere."""
+    """The command could not be carried out, or the copy that it started has died."""
 
     cause: Annotated[str, Meta(description="For people to read.")] = ""
     restarting: Annotated[
         bool, Meta(description="The agent starts the copy again, and will answer again. The chain stays.")
+    ] = False
+    died: Annotated[
+        bool, Meta(description="The copy does not run. Without this, a failed resize leaves it running as it was.")
     ] = False
 
 
@@ -130,6 +133,10 @@ class Heartbeat(Message, tag="heartbeat"):
     datacenters: Annotated[tuple[Id, ...] | None, Meta(description="Those that it serves; left out for all.")] = None
     seq: Annotated[int, Meta(ge=0, le=2**62, description="The last command that it has read.")] = 0
     host: Annotated[Name | None, Meta(description="Tells two agents of the same datacenters apart.")] = None
+    stopped_to: Annotated[
+        Annotated[int, Meta(ge=0, le=2**62)] | None,
+        Meta(description="It has carried out all stops up to this seq. Only an agent that answers stops sends this."),
+    ] = None
 
 
 HEARTBEAT_SECONDS = 2

@@ -11,6 +11,7 @@ WindowStart = Annotated[int | float, Meta(description="The start of the window, 
 Seq = Annotated[int, Meta(description="Rises by one with each command of a region, through restarts and resets.")]
 ChainId = Annotated[str, Meta(description="New for each arrival or standby, and never used again in its region.")]
 Cpu = Annotated[tuple[int, ...], Meta(description="CPU units for each VM of the chain.")]
+OldCopy = Annotated[str | None, Meta(description="The datacenter on which the chain's old copy keeps running.")]
 
 
 class Command(Message):
@@ -34,9 +35,13 @@ class Command(Message):
         bool, Meta(description="In a migration: let the old copy run until a command names it in `stop_on`.")
     ] = False
     crowded: Annotated[
-        bool, Meta(description="In a start: with its old copies, the datacenter is over its capacity.")
+        bool, Meta(description="In a start: with its old and stopping copies, the datacenter is overfull.")
     ] = False
     stop_on: Annotated[str | None, Meta(description="The datacenter on which the chain's old copy is to stop.")] = None
+    old_copy: OldCopy = None
+    can_wait: Annotated[
+        bool, Meta(description="In a start: another copy serves the vehicle, so stop no old copy to make room.")
+    ] = False
 
 
 class Placement(Message):
@@ -49,6 +54,7 @@ class Placement(Message):
     service: str
     datacenter: str
     cpu: Cpu
+    old_copy: OldCopy = None
 
 
 class Cost(Struct):
