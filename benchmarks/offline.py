@@ -47,7 +47,7 @@ def full_reshuffle(vehicles: int) -> Result:
     seconds = []
     for _ in range(5):
         began = time.perf_counter()
-        found = least_reshuffle(BUPU.place, WindowProblem(engine.state, engine.state.unserved))
+        found = least_reshuffle(BUPU.place, WindowProblem(engine.state, engine.state.unplaced))
         assert found and BUPU.improve
         BUPU.improve(found[1].chains, found[1].steps, found[1].residual)
         seconds.append(round(time.perf_counter() - began, 3))

@@ -259,12 +259,36 @@ _AGENTS = (
         "Starts in flight",
         "short",
         "If they keep growing, the agents are too slow.",
-        {"all": _now("bupu_commands_in_flight"), "optional moves": _now("bupu_optional_moves_in_flight")},
+        {
+            "all": _now("bupu_commands_in_flight"),
+            "optional moves": _now("bupu_optional_moves_in_flight"),
+            "queued": _now("bupu_queued_starts"),
+        },
+    ),
+    Panel(
+        "Copies that should leave",
+        "short",
+        "Each holds its CPU until it has stopped. A chain waits while it has a ready copy and no other place.",
+        {
+            "waiting": _now("bupu_waiting_chains"),
+            "stopping": _now("bupu_stopping_copies"),
+            "failing to stop": _now("bupu_failing_stops"),
+        },
+    ),
+    Panel(
+        "Arrival to first service",
+        "s",
+        "The mean, on the feed's clock.",
+        {
+            "{{service}}": " / ".join(
+                _rate(f"bupu_first_{what}_total", "service") for what in ("service_seconds", "services")
+            )
+        },
     ),
     Panel(
         "Answers",
         "ops",
-        "What became of starts and of running copies.",
+        "What became of starts, stops and running copies.",
         {"{{outcome}}": _rate('bupu_answers_total{outcome!="no-effect"}', "outcome")},
         stacked=True,
     ),

@@ -114,6 +114,7 @@ def model(parser: Parser, *, without: tuple[str, ...] = (), environment: bool = 
         ("--warm-start", "true|false", _switch, "whether what the policy has learnt survives a reset"),
         ("--start-timeout", "SECONDS", float, "with acknowledgements: a start with no answer has then failed"),
         ("--agent-timeout", "SECONDS", float, "with acknowledgements: a silent agent's datacenters are then emptied"),
+        ("--starts-in-flight", "N", int, "with acknowledgements: the most starts of any kind that await an answer"),
         ("--moves-in-flight", "N", int, "with acknowledgements: the most optional moves that await an answer"),
         ("--moves-in-flight-per-datacenter", "N", int, "the same, for the moves into each datacenter"),
         ("--surge-rate", "RATE", float, "traffic surges and lulls a second, for each vehicle"),

@@ -21,8 +21,8 @@ def print_record(record: msgspec.Struct) -> None:
     for name, value in msgspec.structs.asdict(record).items():
         if name == "availability":
             rows += [(f"availability, {service}", as_percent(share)) for service, share in value.items()]
-        elif name == "answers":
-            rows += [(f"answers, {outcome}", count) for outcome, count in value.items()]
+        elif name in ("answers", "first_service_seconds"):
+            rows += [(f"{name.replace('_', ' ')}, {part}", figure) for part, figure in value.items()]
         elif value not in (None, {}):
             rows.append((name.replace("_", " "), value))
     print_table(rows)

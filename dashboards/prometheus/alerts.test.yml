@@ -254,3 +254,50 @@ tests:
               summary: Starts get no answer in time
               action: "Check that every datacenter has an agent with --acknowledge, or raise --start-timeout."
       - {alertname: BupuStartsTimeOut, eval_time: 30m}
+  - interval: 1m
+    input_series:
+      - {series: 'bupu_warning{region="r",kind="stops-failing"}', values: 0x4 1x10 0x20}
+      - {series: 'bupu_warning{region="r",kind="feed-silent"}', values: 0x4 1x10 0x20}
+      - {series: 'bupu_expected_start_seconds{region="r",service="s"}', values: 2x35}
+      - {series: 'bupu_command_to_ready_seconds_bucket{region="r",service="s",le="2.5"}', values: 0+9x4 36x10 45+9x19}
+      - {series: 'bupu_command_to_ready_seconds_bucket{region="r",service="s",le="60"}', values: 0+9x35}
+      - {series: 'bupu_command_to_ready_seconds_bucket{region="r",service="s",le="+Inf"}', values: 0+9x35}
+      - {series: 'bupu_vehicle_seconds_total{region="r",service="s"}', values: 0+600x35}
+      - {series: 'bupu_sla_violation_seconds_total{region="r",service="s"}', values: 0+6x4 84+60x10 690+6x19}
+    alert_rule_test:
+      - {alertname: BupuStartsSlow, eval_time: 4m}
+      - alertname: BupuStartsSlow
+        eval_time: 14m
+        exp_alerts:
+          - exp_labels: {region: r, service: s, severity: warning}
+            exp_annotations:
+              summary: Starts take far longer than the scenario expects
+              action: "See the agents' logs and the dashboard; if such starts are normal, raise --start-seconds."
+      - {alertname: BupuStartsSlow, eval_time: 30m}
+      - {alertname: BupuStopsFailing, eval_time: 4m}
+      - alertname: BupuStopsFailing
+        eval_time: 14m
+        exp_alerts:
+          - exp_labels: {region: r, severity: warning}
+            exp_annotations:
+              summary: Copies do not stop, and hold their CPU
+              action: "`bupu status` names the datacenters, with their agents' causes."
+      - {alertname: BupuStopsFailing, eval_time: 30m}
+      - {alertname: BupuFeedSilent, eval_time: 4m}
+      - alertname: BupuFeedSilent
+        eval_time: 14m
+        exp_alerts:
+          - exp_labels: {region: r, severity: critical}
+            exp_annotations:
+              summary: The feed is silent, so nobody knows whether vehicles are served
+              action: "Check the feed; one that is merely quiet should send ticks."
+      - {alertname: BupuFeedSilent, eval_time: 30m}
+      - {alertname: BupuAvailabilityLow, eval_time: 4m}
+      - alertname: BupuAvailabilityLow
+        eval_time: 14m
+        exp_alerts:
+          - exp_labels: {region: r, service: s, severity: critical}
+            exp_annotations:
+              summary: Vehicles are served for less than 95% of their time
+              action: "Run `bupu status` for failures and shortages; with none, try --profile available."
+      - {alertname: BupuAvailabilityLow, eval_time: 30m}

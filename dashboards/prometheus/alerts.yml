@@ -102,7 +102,7 @@ groups:
           summary: Kafka answers, but windows cannot commit
           action: "Read /readyz for the cause, and run `bupu doctor`."
       - alert: BupuWarning
-        expr: max by (region, kind) (bupu_warning{kind!~"vehicles-ignored|agents-silent"}) > 0
+        expr: max by (region, kind) (bupu_warning{kind!~"vehicles-ignored|agents-silent|stops-failing|feed-silent"}) > 0
         for: 1m
         labels: {severity: warning}
         annotations:
@@ -147,3 +147,34 @@ groups:
         annotations:
           summary: Starts get no answer in time
           action: "Check that every datacenter has an agent with --acknowledge, or raise --start-timeout."
+      - alert: BupuStartsSlow
+        expr: >-
+          histogram_quantile(0.9, sum by (region, service, le) (rate(bupu_command_to_ready_seconds_bucket[5m])))
+          > on (region, service) 5 + 3 * max by (region, service) (bupu_expected_start_seconds)
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: Starts take far longer than the scenario expects
+          action: "See the agents' logs and the dashboard; if such starts are normal, raise --start-seconds."
+      - alert: BupuStopsFailing
+        expr: max by (region) (bupu_warning{kind="stops-failing"}) > 0
+        for: 1m
+        labels: {severity: warning}
+        annotations:
+          summary: Copies do not stop, and hold their CPU
+          action: "`bupu status` names the datacenters, with their agents' causes."
+      - alert: BupuFeedSilent
+        expr: max by (region) (bupu_warning{kind="feed-silent"}) > 0
+        labels: {severity: critical}
+        annotations:
+          summary: The feed is silent, so nobody knows whether vehicles are served
+          action: "Check the feed; one that is merely quiet should send ticks."
+      - alert: BupuAvailabilityLow
+        expr: >-
+          sum by (region, service) (rate(bupu_sla_violation_seconds_total[5m]))
+          > 0.05 * sum by (region, service) (rate(bupu_vehicle_seconds_total[5m]))
+        for: 2m
+        labels: {severity: critical}
+        annotations:
+          summary: Vehicles are served for less than 95% of their time
+          action: "Run `bupu status` for failures and shortages; with none, try --profile available."

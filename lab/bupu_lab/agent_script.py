@@ -25,7 +25,7 @@ class Period(Section, frozen=True, kw_only=True):
 
 
 class Rule(Period, frozen=True, kw_only=True):
-    """How the starts that match all its names go. What it leaves out stays as the rules before it have it."""
+    """How the commands that match all its names go. What it leaves out stays as the rules before it have it."""
 
     datacenter: Id | None = None
     service: Id | None = None
@@ -35,9 +35,9 @@ class Rule(Period, frozen=True, kw_only=True):
     fail: Share | None = None
     hang: Share | None = None
 
-    def matches(self, command: Command, time: float) -> bool:
+    def matches(self, command: Command, datacenter: str, time: float) -> bool:
         return (
-            self.datacenter in (None, command.datacenter)
+            self.datacenter in (None, datacenter)
             and self.service in (None, command.service)
             and self.vehicle in (None, command.vehicle)
             and self.holds(time)
@@ -52,6 +52,9 @@ class Outage(Period, frozen=True, kw_only=True):
 class AgentScript(Section, frozen=True, kw_only=True):
     version: Literal[1] = 1
     starts: tuple[Rule, ...] = ()
+    stops: tuple[Rule, ...] = ()
+    resizes: tuple[Rule, ...] = ()
+    """They take no time, and can only fail."""
     outages: tuple[Outage, ...] = ()
 
 
@@ -60,14 +63,17 @@ def read_agent_script(path: Path, region: Region) -> AgentScript:
         script = msgspec.convert(tomllib.loads(TextFile(path).read()), AgentScript)
     except (tomllib.TOMLDecodeError, msgspec.ValidationError, RecursionError) as error:
         raise InputError(f"{path}: {str(error).replace('`$.', '`')}") from None
-    datacenters = {rule.datacenter for rule in script.starts} | {n for o in script.outages for n in o.datacenters or ()}
+    if any((rule.seconds, rule.spread, rule.hang) != (None, None, None) for rule in script.resizes):
+        raise InputError(f"{path}: a resize takes no time, so [[resizes]] has no `seconds`, `spread` or `hang`")
+    rules = *script.starts, *script.stops, *script.resizes
+    datacenters = {rule.datacenter for rule in rules} | {n for o in script.outages for n in o.datacenters or ()}
     for what, named, known in (
         ("datacenter", datacenters, region.topology.names),
-        ("service", {rule.service for rule in script.starts}, [service.name for service in region.services]),
+        ("service", {rule.service for rule in rules}, [service.name for service in region.services]),
     ):
         if unknown := sorted(filter(None, named.difference(known))):
             raise InputError(f"{path}: {what} {unknown[0]!r} is not in the scenario")
-    for period in (*script.starts, *script.outages):
+    for period in (*rules, *script.outages):
         if not period.since < period.until:
             raise InputError(f"{path}: `until` ({period.until:g}) must be later than `from` ({period.since:g})")
     return script

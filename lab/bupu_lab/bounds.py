@@ -30,7 +30,7 @@ def _fleets(
 ) -> Iterator[tuple[WindowReport, Chains]]:
     """The chains at the end of each window, as the controller's engine sees them."""
     for window in closed_windows(Engine(state, _PlaceNobody()), steps, refused):
-        yield window.report, WindowProblem(state, state.unserved).chains(np.sort(state.unserved))
+        yield window.report, WindowProblem(state, state.unplaced).chains(np.sort(state.unplaced))
 
 
 class _Carried:

@@ -32,7 +32,7 @@ def closed_windows(
     steps = chain(first := list(islice(rest := iter(steps), 1)), rest)
     is_recording = any(step.sent is not None for step in first)
     if engine.state.region.control.acknowledgements and (script or not is_recording):
-        outcomes = _with_agents(engine, steps, SimulatedAgents(engine.state.region, script or AgentScript()))
+        outcomes = with_agents(engine, steps, SimulatedAgents(engine.state.region, script or AgentScript()))
     else:
         outcomes = _outcomes(engine, steps)
     for outcome in outcomes:
@@ -57,7 +57,9 @@ def _outcomes(engine: Engine, steps: Iterable[Step]) -> Iterator[ClosedWindow | 
             yield from engine.feed_part(batch, 0, len(batch), _from(Source()))
             continue
         for step in group:
-            yield from engine.feed_part(batch, first, first := first + len(step.events), _from(Source(step.sent)))
+            yield from engine.feed_part(
+                batch, first, first := first + len(step.events), _from(Source(step.sent, paced=step.paced))
+            )
             if step.timeout and step.timeout.period == engine.state.region.control.period:
                 yield from engine.time_out(step.timeout.until)
     if engine.is_waiting:
@@ -68,12 +70,12 @@ def _from(source: Source) -> Callable[[int], Source]:
     return lambda _: source
 
 
-def _with_agents(engine: Engine, steps: Iterable[Step], agents: SimulatedAgents) -> Iterator[ClosedWindow | Refusal]:
+def with_agents(engine: Engine, steps: Iterable[Step], agents: SimulatedAgents) -> Iterator[ClosedWindow | Refusal]:
     """As in a replay, a tick closes each window on time."""
     clock, last = engine.state.clock, inf
 
     def feed(events: Sequence[Event | BadEvent], time: float) -> Iterator[ClosedWindow | Refusal]:
-        for outcome in engine.feed(events, sent=time):
+        for outcome in engine.feed(events, sent=time, paced=True):
             if isinstance(outcome, ClosedWindow):
                 agents.read(outcome.commands, time)
             yield outcome

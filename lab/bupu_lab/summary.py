@@ -7,7 +7,7 @@ from typing import Any
 from msgspec import Struct
 
 from bupu_schemas.errors import InputError
-from bupu_schemas.outputs import WindowReport
+from bupu_schemas.outputs import ServiceReport, WindowReport
 
 
 class Summary(Struct, kw_only=True, omit_defaults=True):
@@ -32,6 +32,10 @@ class Summary(Struct, kw_only=True, omit_defaults=True):
     commands: int
     availability: dict[str, float] = {}
     """By service: the share of its vehicles' time in which they were served."""
+    first_service_seconds: dict[str, float] = {}
+    """By service: the mean time from a vehicle's arrival until it was first served."""
+    unknown_seconds: float | None = None
+    """In a recording: the time in which the feed was silent. It counts in no availability."""
     mean_violation_cost: float | None = None
     """It is no part of `mean_cost`. This and the next are None where they do not apply."""
     standby_starts: int | None = None
@@ -43,6 +47,8 @@ class Summary(Struct, kw_only=True, omit_defaults=True):
     answers: dict[str, int] = {}
     """With acknowledgements: what agents' answers came to, by outcome."""
     max_in_flight: int | None = None
+    max_queued: int | None = None
+    max_stopping_cpu: int | None = None
     max_down: int | None = None
     max_avoided: int | None = None
     floor: float | None = None
@@ -61,6 +67,7 @@ class Summary(Struct, kw_only=True, omit_defaults=True):
 
 
 _IF_ANY = (
+    "unknown_seconds",
     "mean_violation_cost",
     "standby_starts",
     "mean_standbys",
@@ -83,8 +90,8 @@ class RunTotals:
         self._later: dict[str, float] = {}
         self._augmentation, self._violation_seconds = 1.0, 0.0
         self._standby_starts = self._max_overlap = 0
-        self._violated: defaultdict[str, float] = defaultdict(float)
-        self._counted: defaultdict[str, float] = defaultdict(float)
+        self._unknown_seconds = 0.0
+        self._services: defaultdict[str, ServiceReport] = defaultdict(lambda: ServiceReport(0, 0, 0, 0))
 
     @property
     def empty(self) -> bool:
@@ -105,15 +112,17 @@ class RunTotals:
         self._repairs.update(report.repairs)
         if agents := report.agents:
             self._answers.update(agents.outcomes)
-            for name in ("in_flight", "down", "avoided"):
+            for name in ("in_flight", "queued", "stopping_cpu", "down", "avoided"):
                 self._peaks[f"max_{name}"] = max(self._peaks.get(f"max_{name}", 0), getattr(agents, name))
         self._augmentation = max(self._augmentation, report.augmentation)
         self._violation_seconds += report.violation_seconds
         self._standby_starts += report.commands.get("deploy", {}).get("standby", 0)
         self._max_overlap = max(self._max_overlap, report.overlap_cpu)
         for name, service in report.services.items():
-            self._violated[name] += service.violation_seconds
-            self._counted[name] += service.vehicle_seconds
+            total = self._services[name]
+            for field in ("violation_seconds", "vehicle_seconds", "first_services", "first_service_seconds"):
+                setattr(total, field, getattr(total, field) + getattr(service, field))
+        self._unknown_seconds += report.unknown_seconds
         sums = self._later if self._first else self._first
         for name, value in (
             ("seconds", report.seconds),
@@ -135,9 +144,13 @@ class RunTotals:
         seconds = sums.pop("seconds")
         figures: dict[str, Any] = {**self._counts, **{name: total / seconds for name, total in sums.items()}}
         figures |= {"standby_starts": self._standby_starts, "max_overlap_cpu": self._max_overlap} | self._peaks
+        figures["unknown_seconds"], services = self._unknown_seconds, self._services.items()
         return Summary(
             **figures | {name: figures[name] or None for name in _IF_ANY},
-            availability={name: 1 - self._violated[name] / time for name, time in self._counted.items() if time > 0},
+            availability={name: share for name, one in services if (share := one.availability) is not None},
+            first_service_seconds={
+                name: one.first_service_seconds / one.first_services for name, one in services if one.first_services
+            },
             answers=dict(self._answers),
             repairs=dict(self._repairs),
             max_augmentation=self._augmentation,

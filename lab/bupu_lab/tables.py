@@ -31,7 +31,8 @@ def _as_text(value: object) -> object:
 def _of_agents(agents: AgentsReport | None) -> dict[str, int]:
     if agents is None:
         return {}
-    counts = {name: getattr(agents, name) for name in ("in_flight", "failing_chains", "down", "avoided")}
+    names = "in_flight", "failing_chains", "down", "avoided", "queued", "waiting", "stopping", "failing_stops"
+    counts = {name: getattr(agents, name) for name in names}
     return counts | {f"answers_{name.replace('-', '_')}": agents.outcomes.get(name, 0) for name in OUTCOMES}
 
 
@@ -60,5 +61,10 @@ class WindowTable(CsvTable):
                 },
                 **_of_agents(report.agents),
                 **{f"availability_{name}": service.availability for name, service in report.services.items()},
+                "unknown_seconds": report.unknown_seconds,
+                **{
+                    name: sum(getattr(service, name) for service in report.services.values())
+                    for name in ("first_services", "first_service_seconds")
+                },
             }
         )

@@ -44,7 +44,9 @@ async def record(cluster: Cluster, region: str, file: BinaryIO, since: float | N
             for own in (found for found in batch if found.key == key):
                 write_timeouts(own.offset)
                 records, sent = records + 1, own.timestamp / 1000
-                file.write(_encode(_line(own.value or b"", sent)) + b"\n")
+                line = _line(own.value or b"", sent)
+                line.paced = header(own, topics.FEED_HEADER) == topics.PACED
+                file.write(_encode(line) + b"\n")
         write_timeouts(span[1])
     return Recorded(records, timeouts, span[0] == 0)
 

@@ -46,6 +46,10 @@ class Resident(Struct):
     units: int
     standby: bool = False
     in_flight: bool = False
+    role: str = "main"
+    """main, old or standby."""
+    state: str = "ready"
+    """starting, ready, failed or stopping."""
 
 
 class DatacenterState(Struct):
@@ -55,13 +59,16 @@ class DatacenterState(Struct):
     capacity: int
     """0 while it is drained."""
     used: int
+    """By all its copies, old and stopping ones too."""
     drained: bool
     cpu_price: float
     chain_count: int
     chains: list[Resident]
     """The first 1000."""
     trouble: str | None = None
-    """Why it is down or avoided."""
+    """Why it is down or avoided, or that stops fail there."""
+    drain_waits_because: str | None = None
+    """While it is drained and not yet empty."""
 
 
 class Option(Struct):
@@ -128,6 +135,8 @@ class Explanation(Struct):
     """The datacenters on which it has lately failed."""
     failure: str | None = None
     """The last cause."""
+    waits_because: str | None = None
+    """Why it does not start or move yet."""
 
 
 class Preview(Struct):

@@ -88,6 +88,8 @@ class ServiceReport(Struct):
     vehicle_seconds: Annotated[
         float, Meta(description="The vehicles' time in the window, from when their first copy was due.")
     ] = 0
+    first_services: Annotated[int, Meta(description="Vehicles that were served for the first time.")] = 0
+    first_service_seconds: Annotated[float, Meta(description="The time from their arrivals until then, added up.")] = 0
 
     @property
     def availability(self) -> float | None:
@@ -110,7 +112,10 @@ OUTCOMES = {
     "timed-out": "starts that got no answer in time",
     "restarting": "copies that died, and that their agents start again",
     "stopped-early": "old copies stopped before the new ones were ready",
-    "no-effect": "answers that were repeated, late or unknown, or for a resize or a release",
+    "no-effect": "answers that were repeated, late or unknown, or for a resize that succeeded",
+    "stopped": "copies that stopped as they were told",
+    "stop-failed": "attempts to stop a copy that failed, or got no answer in time",
+    "resize-failed": "resizes that failed, and were taken back",
 }
 """What agents' answers, or the lack of them, come to."""
 
@@ -123,12 +128,19 @@ class AgentsReport(Struct):
     failing_chains: Annotated[int, Meta(description="Chains whose last start has failed.")]
     agents: Annotated[int, Meta(description="Agents whose heartbeats come.")]
     silent_agents: int
-    most_silent: Annotated[bool, Meta(description="Most agents have fallen silent at once, so nothing is emptied.")]
+    most_silent: Annotated[bool, Meta(description="Most agents are silent, or have never been heard.")]
     down: Annotated[int, Meta(description="Datacenters that are kept empty, since their agents are silent.")]
     avoided: Annotated[int, Meta(description="Datacenters that get no new chain for now, since starts fail there.")]
-    troubled: Annotated[dict[str, str], Meta(description="The first 100 of both kinds, each with what is wrong.")]
+    troubled: Annotated[
+        dict[str, str], Meta(description="The first 100 that are down or avoided, or where stops fail.")
+    ]
     start_seconds: Annotated[dict[str, float], Meta(description="By service: the median of the last starts.")]
     outcomes: Annotated[dict[str, int], Meta(description="Of answers since the last report, by kind.")]
+    queued: Annotated[int, Meta(description="Starts that the limit on those in flight holds back.")] = 0
+    waiting: Annotated[int, Meta(description="Chains that should leave a ready copy, and cannot yet.")] = 0
+    stopping: Annotated[int, Meta(description="Copies that have been told to stop, and have not yet.")] = 0
+    stopping_cpu: Annotated[int, Meta(description="The CPU that they hold.")] = 0
+    failing_stops: Annotated[int, Meta(description="Those of them whose stop has failed.")] = 0
 
 
 REPAIRS = {
@@ -186,6 +198,9 @@ class WindowReport(Message):
     standby_cpu: int = 0
     overlap_cpu: Annotated[int, Meta(description="CPU that old copies hold until the new ones are ready.")] = 0
     agents: Annotated[AgentsReport | None, Meta(description="With acknowledgements.")] = None
+    unknown_seconds: Annotated[
+        float, Meta(description="The window's length if the feed was silent. Its time then counts in no availability.")
+    ] = 0
 
     @property
     def cost_per_second(self) -> Cost:

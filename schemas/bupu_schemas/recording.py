@@ -36,3 +36,5 @@ class Line(Struct, omit_defaults=True):
     base64: bytes | None = None
     """In place of `events`, for a record that is not one line of JSON."""
     timeout: Timeout | None = None
+    paced: bool = False
+    """The record said that more of a replay follows."""

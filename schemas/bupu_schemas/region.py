@@ -26,3 +26,5 @@ class Region(Struct, frozen=True):
     topology: Topology
     services: tuple[Service, ...]
     control: Control
+    removed: frozenset[str] = frozenset()
+    """Datacenters that the scenario lacks. They stay in the tree, with no capacity, for their chains to leave them."""

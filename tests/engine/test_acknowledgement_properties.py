@@ -12,80 +12,71 @@ from bupu_controller.engine.engine import Engine
 from bupu_controller.engine.state import State
 from bupu_controller.placement.registry import make_policy
 from bupu_lab.agent_script import AgentScript, Outage, Rule
-from bupu_lab.run_engine import closed_windows
+from bupu_lab.run_engine import with_agents
+from bupu_lab.simulated_agents import SimulatedAgents
 from bupu_producers.traces.step import Step
-from bupu_schemas import Done, Tick
+from bupu_schemas import Done, Handover, Tick
 from tests.service.kafka.test_state_log import Topics
+from tests.support import stored_flights
+from tests.support.acknowledgement_referee import AcknowledgementReferee
 from tests.support.processes import ROOT
 from tests.support.regions import random_events, random_region, town, transcript, with_starts
 
-pytestmark = pytest.mark.long
-CALM = 400
+CALM = 160
 """By then every backoff has passed."""
 
 
-class Recording(Engine):
-    def __init__(self, region):
+class Refereed(Engine):
+    def __init__(self, region, referee):
         super().__init__(State(region), make_policy(region.control))
-        self.records = []
+        self.records, self.referee = [], referee
 
-    def feed(self, events, *, sent=None):
+    def feed(self, events, *, sent, paced):
         self.records.append((events, sent))
-        return super().feed(events, sent=sent)
+        windows = list(super().feed(events, sent=sent, paced=paced))
+        assert not any(window.report.policy_fault for window in windows)
+        self.referee.follow(events, sent, windows)
+        return windows
 
 
 def troubled_run(seed, policy, routing, until=CALM):
-    limits = {"moves_in_flight": [None, 2][seed % 2], "moves_in_flight_per_datacenter": [None, None, 1][seed % 3]}
+    limits = {
+        "moves_in_flight": [None, 2][seed % 2],
+        "moves_in_flight_per_datacenter": [None, None, 1][seed % 3],
+        "starts_in_flight": [None, None, None, 1, 4][seed % 5],
+    }
     settings = {"acknowledgements": True, "start_timeout": 8, "agent_timeout": 6, "period": 1} | limits
-    region, draw = (
-        with_starts(random_region(seed, policy=policy, routing=routing), seed, **settings),
-        random.Random(seed),
-    )
+    region = with_starts(random_region(seed, policy=policy, routing=routing), seed, **settings)
     events, names = random_events(seed, region, 250, vehicles=16), region.topology.names
     largest = max(zip(region.topology.capacity, names, strict=True))[1]
-    rules = (
-        Rule(spread=0.5, fail=0.1, hang=0.15, until=40),
-        Rule(datacenter=draw.choice(names), fail=1, since=5, until=30),
-        Rule(vehicle="3", fail=1, until=40),
+    script = AgentScript(
+        starts=(
+            Rule(spread=0.5, fail=0.1, hang=0.1, until=40),
+            Rule(datacenter=random.Random(seed).choice(names), fail=1, since=5, until=30),
+            Rule(vehicle="3", fail=1, until=40),
+        ),
+        stops=(Rule(seconds=0.7, spread=1, fail=0.1, hang=0.02, until=40),),
+        resizes=(Rule(fail=0.3, until=40),),
+        outages=(Outage(datacenters=(largest,), since=10, until=35),) * (seed % 4 == 1),
     )
-    script = AgentScript(starts=rules, outages=(Outage(datacenters=(largest,), since=10, until=35),))
     steps = [Step(time, list(alike), 0) for time, alike in groupby([*events, Tick(until)], lambda event: event.time)]
-    engine = Recording(region)
-    return region, engine, list(closed_windows(engine, steps, script=script))
+    agents = SimulatedAgents(region, script)
+    engine = Refereed(region, AcknowledgementReferee(region, agents, script.outages))
+    return region, engine, list(with_agents(engine, steps, agents))
 
 
 @pytest.mark.parametrize("routing", ["path", "any"])
 @pytest.mark.parametrize("policy", ["bupu", "bupu-plus", "cpvnf"])
-def test_every_old_copy_is_stopped_the_limits_hold_and_all_ends_well(policy, routing):
+def test_the_referee_finds_no_fault_and_all_ends_well(policy, routing):
     seen = Counter()
     for seed in range(10):
-        region, engine, windows = troubled_run(seed, policy, routing)
-        hosts, kept = {}, {}
-        for window in windows:
-            for command in window.commands:
-                seen[command.reason] += 1
-                assert hosts.get(command.chain) == (
-                    None if command.type == "deploy" else command.source or command.datacenter
-                )
-                assert command.stop_on in (None, kept.get(command.chain)), seed
-                if command.stop_on or kept.get(command.chain) == command.datacenter:
-                    del kept[command.chain]
-                if command.keep_source:
-                    assert kept.setdefault(command.chain, command.source) == command.source, seed
-                hosts[command.chain] = None if command.type == "release" else command.datacenter
-                assert hosts[command.chain] or command.chain not in kept, seed
-            agents = window.report.agents
-            assert not {name for name, why in agents.troubled.items() if "down" in why} & set(hosts.values()), seed
-            assert agents.optional_in_flight <= (region.control.moves_in_flight or 99), seed
-            assert all(
-                0 <= one.violation_seconds <= one.vehicle_seconds + 1e-9 for one in window.report.services.values()
-            )
-            seen.update(agents.outcomes)
-        last = windows[-1].report
-        assert (last.agents.down, last.agents.avoided, last.violation_seconds) == (0, 0, last.unserved), seed
-        assert not kept or last.agents.in_flight, seed
-        assert not any(chain.avoids for chain in engine.state.agents.failures.chains.values()), seed
-    assert min(seen[name] for name in ("failed", "down", "ready", "timed-out", "retry")) > 3, seen
+        _, engine, windows = troubled_run(seed, policy, routing)
+        engine.referee.check_the_end()
+        last, seen = windows[-1].report, seen + engine.referee.seen
+        assert (last.agents.down, last.agents.avoided, last.agents.stopping, last.agents.in_flight) == (0, 0, 0, 0)
+        assert last.violation_seconds == last.unserved, seed
+    rare = "down", "timed-out", "returns", "waiting", "queued", "crowded", "stop-failed", "resize-failed"
+    assert min(seen[name] for name in (*rare, "starts beside stopping copies", "windows with exact violations")), seen
 
 
 @pytest.mark.parametrize("seed", range(12))
@@ -110,10 +101,30 @@ def stored_flight():
     return topics
 
 
-@pytest.mark.parametrize(("acknowledgements", "expected"), [(True, ["2 resize v a 17 ready"]), (False, [])])
-def test_a_stored_flight_ends_with_its_answer_or_with_acknowledgements(acknowledgements, expected):
+@pytest.mark.parametrize("acknowledgements", [True, False])
+def test_a_stored_flight_ends_with_its_answer_or_with_acknowledgements(acknowledgements):
     topics, region = stored_flight(), town(acknowledgements=acknowledgements)
     topics.send(region, [Done(3, "1", "v", "a"), Tick(5)])
     topics.run(region)
-    assert transcript(topics.windows) == expected
+    assert transcript(topics.windows) == ["2 resize v a 17 ready"]
     assert (topics.windows[-1].report.violation_seconds, topics.windows[-1].report.overlap_cpu) == (0, 0)
+
+
+@pytest.mark.parametrize("version", [2, 3])
+def test_a_stored_state_opens_with_its_starts_in_flight_and_its_standbys(version):
+    topics, region = Topics(), stored_flights.region()
+    stored = json.loads((ROOT / f"tests/fixtures/state-v{version}-flights.json").read_text())
+    topics.state = {key.encode(): bytes.fromhex(value) for key, value in stored["state"].items()}
+    for _ in range(stored["records"]):
+        topics.send(region, [])
+    topics.send(region, [Tick(60)], 60)
+    topics.send(region, [*(Done(*flight) for flight in stored["flights"]), Handover(60, "v", "a"), Tick(61)], 60)
+    topics.run(region)
+    first, *_, last = (window.report for window in topics.windows)
+    assert (first.agents.in_flight, first.standbys, first.overlap_cpu, last.agents.in_flight) == (2, 1, 17, 0)
+    commands = [command for window in topics.windows for command in window.commands]
+    assert [(c.vehicle, c.stop_on, c.successor_datacenter) for c in commands if c.reason != "standby"] == [
+        ("m", "root", None),
+        ("v", None, "west"),
+    ]
+    assert sum(window.report.violation_seconds for window in topics.windows) == 0

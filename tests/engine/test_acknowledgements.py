@@ -14,7 +14,6 @@ from bupu_controller.placement import Decision
 from bupu_schemas import Arrive, Done, Drain, Failed, Handover, Heartbeat, Leave, Tick
 from tests.support.regions import engine_for, town, transcript
 
-pytestmark = pytest.mark.long  # their kernels take long to compile
 POLICIES = "bupu", "bupu-plus", "first-fit", "cpvnf"
 AGENTS = ("root",), ("west",), ("a", "b", "c", "east")
 
@@ -199,7 +198,7 @@ def test_availability_and_start_times_are_measured(stopped_early, violation):
     loop.answer(Done, "v")
     loop.send(Tick(9))
     assert sum(window.report.violation_seconds for window in loop.windows) == violation
-    services = WindowProblem(loop.engine.state, loop.engine.state.unserved).services
+    services = WindowProblem(loop.engine.state, loop.engine.state.unplaced).services
     assert [service.start_seconds for service in services] == [0, 0, (0 + 2.25) / 2]
 
 

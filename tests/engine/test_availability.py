@@ -9,7 +9,8 @@ import pytest
 from msgspec.structs import replace
 
 from bupu_controller.engine.commands import all_placements
-from bupu_controller.engine.queries.explain import describe_datacenter, explain
+from bupu_controller.engine.queries.datacenter import describe_datacenter
+from bupu_controller.engine.queries.explain import explain
 from bupu_controller.placement.plus.policy import BupuPlus
 from bupu_schemas import Arrive, Drain, Handover, Leave, Reset, Tick
 from tests.placement.test_plus import Watched
@@ -28,7 +29,6 @@ from tests.support.regions import (
     with_starts,
 )
 
-pytestmark = pytest.mark.long  # their kernels take a minute to compile
 NO_WEST = {"root": None, "north": "root", "east": "root", "a": "north", "b": "north", "c": "east"}
 
 

@@ -55,21 +55,10 @@ class AvailabilityReferee:
             self._check(report, moved)
         return self.seen
 
-    def _links(self, poa, datacenter):
-        """The datacenters whose link to their parent lies on the route, and whether any leads down."""
-        up, down = plain.path(self.topology, poa), [self.topology.names.index(datacenter)]
-        while down[-1] not in up:
-            down.append(self.topology.parent[down[-1]])
-        return up[: up.index(down[-1])] + down[:-1], len(down) > 1
-
-    def _network(self, vehicle, datacenter):
-        links, is_detour = self._links(vehicle.poa, datacenter)
-        if is_detour and self.region.control.routing == "path":
-            return float("inf")
-        return sum(2 * plain.exact(self.topology.link_delay_ms[link]) for link in links)
-
     def _serves(self, vehicle, copy):
-        return plain.meets_target(vehicle.service, vehicle.load, copy.cpu, self._network(vehicle, copy.datacenter))
+        return plain.meets_target(
+            vehicle.service, vehicle.load, copy.cpu, plain.route_delay(self.region, vehicle.poa, copy.datacenter)
+        )
 
     def _copies(self, vehicle):
         return [self.chains[chain] for chain in self.chains if self.owners[chain] is vehicle]
@@ -163,8 +152,10 @@ class AvailabilityReferee:
                 continue
             main, service = self.chains[vehicle.main], vehicle.service
             assert self._serves(vehicle, main)
-            assert sum(main.cpu) == least_units(service, vehicle.load, self._network(vehicle, main.datacenter))
-            links, is_detour = self._links(vehicle.poa, main.datacenter)
+            assert sum(main.cpu) == least_units(
+                service, vehicle.load, plain.route_delay(self.region, vehicle.poa, main.datacenter)
+            )
+            links, is_detour = plain.route(tree, vehicle.poa, main.datacenter)
             bandwidth += (
                 (service.uplink + service.downlink) * vehicle.load * sum(tree.bandwidth_price[n] for n in links)
             )

@@ -104,3 +104,18 @@ def can_place_all(choices, residual):
         if rest[datacenter] >= 0 and can_place_all(choices[1:], rest):
             return True
     return False
+
+
+def route(topology, poa, datacenter):
+    """The datacenters whose link to their parent lies on the route, and whether any leads down."""
+    up, down = path(topology, poa), [topology.names.index(datacenter)]
+    while down[-1] not in up:
+        down.append(topology.parent[down[-1]])
+    return up[: up.index(down[-1])] + down[:-1], len(down) > 1
+
+
+def route_delay(region, poa, datacenter):
+    links, is_detour = route(region.topology, poa, datacenter)
+    if is_detour and region.control.routing == "path":
+        return float("inf")
+    return sum(2 * exact(region.topology.link_delay_ms[link]) for link in links)

@@ -34,6 +34,8 @@ def run(args: Namespace) -> None:
     if found.in_flight:
         old = f" Its old copy on {found.old_copy} runs until then." if found.old_copy else ""
         lines.append(f"It is in flight: its agent has not yet said that it is ready.{old}")
+    if found.waits_because:
+        lines.append(f"It waits to {'move' if found.datacenter else 'start'}: {found.waits_because}.")
     if found.failure is not None:
         where = f" on {', '.join(found.failed_on)}" if found.failed_on else ""
         lines.append(f"It has lately failed{where}. The last cause: {found.failure}")

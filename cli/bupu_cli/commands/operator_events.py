@@ -1,6 +1,8 @@
 """`bupu drain`, `undrain`, `capacity` and `withdraw`. They go through Kafka, so its access control applies to them."""
 
 import asyncio
+import re
+import time
 from argparse import Namespace
 
 import msgspec
@@ -17,6 +19,8 @@ from bupu_schemas.events import Action, Withdraw
 from bupu_transport import roles
 from bupu_transport.event_writer import EventWriter
 
+_POLL_SECONDS, _PATIENCE_SECONDS = 0.25, 60
+
 
 def run(args: Namespace) -> None:
     fields = {"type": args.command, "datacenter": args.datacenter, "capacity": getattr(args, "units", None)}
@@ -30,7 +34,10 @@ def run(args: Namespace) -> None:
         preview = ask(args, "preview", Preview, **fields)
         (print_json if args.json else print_preview)(preview)
         return
-    status = None if args.scenario else _check_against_controller(args)
+    waits = getattr(args, "wait", False)
+    status = None if args.scenario and not waits else _check_against_controller(args)
+    if waits and not status:
+        raise BrokerError(f"nothing was sent: --wait needs the region's controller, and none answers at {args.http}")
     if status and isinstance(action, Withdraw):
         _check_something_waits(action, status, args.region)
     elif status and args.at is not None:
@@ -45,7 +52,34 @@ def run(args: Namespace) -> None:
         units = f" {'default' if args.units is None else args.units}" if args.command == "capacity" else ""
         when = "" if args.at is None else f" for time {args.at:.15g}"
         sent = f"sent {args.command}{units} of {args.datacenter}{when} to region {args.region} at {args.bootstrap}"
-        print(printable(sent + caveat))
+        print(printable(sent + caveat), flush=True)
+    if waits:
+        _wait_until_empty(args)
+
+
+def _wait_until_empty(args: Namespace) -> None:
+    """Say why whenever that changes. A controller's restart or failover is waited out."""
+    said, was_drained, answered_at = None, False, time.monotonic()
+    while True:
+        try:
+            found, answered_at = ask(args, "datacenter", DatacenterState, name=args.datacenter), time.monotonic()
+        except BrokerError as error:
+            if time.monotonic() > answered_at + _PATIENCE_SECONDS:
+                raise BrokerError(f"the drain was sent, but may not be done: {error}") from None
+        else:
+            if found.drained and not found.chain_count:
+                break
+            if was_drained and not found.drained:
+                raise InputError(f"{args.datacenter} has been undrained before it was empty")
+            was_drained, cause = found.drained, found.drain_waits_because or "the drain has not taken effect yet"
+            if (gist := re.sub(r"\d+ s\b", "", cause)) != said:
+                note(f"waiting: {cause}")
+                said = gist
+        time.sleep(_POLL_SECONDS)
+    if found.trouble and found.trouble.startswith("down"):
+        note(f"{args.datacenter} is {found.trouble}, so nobody has confirmed that its copies have stopped")
+    if not args.json:
+        print(printable(f"{args.datacenter} is empty"))
 
 
 def _check_against_scenario(args: Namespace) -> None:
@@ -78,10 +112,10 @@ def _check_something_waits(withdraw: Withdraw, status: Status, region: str) -> N
         )
 
 
-def _note_if_past(time: float, status: Status, region: str) -> None:
+def _note_if_past(at: float, status: Status, region: str) -> None:
     for state in status.regions:
-        if state.name == region and state.report and time <= state.report.window:
-            note(f"the feed's clock has passed {time:.15g}, so this takes effect at once")
+        if state.name == region and state.report and at <= state.report.window:
+            note(f"the feed's clock has passed {at:.15g}, so this takes effect at once")
 
 
 async def _send(args: Namespace, action: Action | Withdraw, controllers_cluster: str | None) -> int:

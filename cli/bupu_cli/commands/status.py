@@ -31,6 +31,8 @@ def _agent_rows(agents: AgentsReport | None) -> Iterator[tuple[str, object]]:
     if agents is not None:
         for name in ("agents", "silent_agents", "in_flight", "optional_in_flight", "failing_chains"):
             yield name.replace("_", " "), getattr(agents, name)
+        yield from (("starts queued", agents.queued), ("chains waiting to move", agents.waiting))
+        yield from (("copies stopping", agents.stopping), ("failing stops", agents.failing_stops))
         yield from (("datacenters down", agents.down), ("datacenters avoided", agents.avoided))
         yield from ((f"start seconds, {service}", seconds) for service, seconds in agents.start_seconds.items())
         yield from ((f"answers, {outcome}", count) for outcome, count in agents.outcomes.items())

@@ -38,6 +38,8 @@ def add_commands(commands: Any) -> None:
         else:
             command.add_argument("--at", type=flags.time, metavar="TIME", help="wait for this time on the feed's clock")
             command.add_argument("--dry-run", action="store_true", help="send nothing, and show what would follow")
+        if name == "drain":
+            command.add_argument("--wait", action="store_true", help="return only when no copy is left on it")
         command.add_argument("--scenario", help="take the region from this scenario, and need no controller")
         flags.bootstrap(command, with_namespace=False)
     _doctor(commands)

@@ -8,6 +8,7 @@ from typing import Any
 import msgspec
 import numpy as np
 
+from bupu_controller.engine.copies.life_cycle import OLD, READY
 from bupu_controller.engine.reasons import MIGRATE, REASONS, RELEASE, TYPES
 from bupu_controller.engine.state import State
 from bupu_controller.native.arrays import NOWHERE, Bools, Ints, Records, distinct
@@ -28,11 +29,13 @@ COMMAND = np.dtype(
         ("taken", "i4"),
         ("allocation", "i4"),
         ("stop_on", "i4"),
+        ("old_copy", "i4"),
         ("type", "i1"),
         ("reason", "i1"),
         ("bounce", "?"),
         ("keep_source", "?"),
         ("crowded", "?"),
+        ("can_wait", "?"),
     ],
     align=True,
 )
@@ -43,7 +46,7 @@ _decode = msgspec.json.Decoder(Command).decode_lines
 
 def new_commands(count: int) -> Records:
     commands = np.zeros(count, COMMAND)
-    commands["stop_on"] = NOWHERE
+    commands["stop_on"] = commands["old_copy"] = NOWHERE
     return commands
 
 
@@ -110,11 +113,12 @@ class Commands:
                 yield f',"{name}":', TextColumn.of(map(str, table[name].tolist())).only(table[name] > 0)
         if table["successor"].any():
             yield ',"successor_datacenter":', self.datacenters.pick(table["target"]).only(table["successor"] > 0)
-        for name in ("keep_source", "crowded"):
+        for name in ("keep_source", "crowded", "can_wait"):
             if table[name].any():
                 yield f',"{name}":', TextColumn.of(table[name].tolist()).only(table[name])
-        if (stops := table["stop_on"] != NOWHERE).any():
-            yield ',"stop_on":', self.datacenters.pick(table["stop_on"]).only(stops)
+        for name in ("stop_on", "old_copy"):
+            if (named := table[name] != NOWHERE).any():
+                yield f',"{name}":', self.datacenters.pick(table[name]).only(named)
 
     @property
     def moves(self) -> Bools:
@@ -141,7 +145,9 @@ def all_placements(state: State) -> list[Placement]:
     slots = np.flatnonzero(fleet.rows["host"] != NOWHERE)
     standbys = state.copies.standbys()
     rows = {name: np.concatenate([fleet.rows[name][slots], standbys[name]]) for name in ("chain", "host", "allocation")}
-    slots = np.concatenate([slots, standbys["slot"]])
+    slots, olds = np.concatenate([slots, standbys["slot"]]), state.copies[state.copies.where(READY, role=OLD)]
+    olds = olds[olds["kept_by"] > 0]
+    kept = dict(zip(olds["chain"].tolist(), look_up(state.tree.names, olds["host"]), strict=True))
     return list(
         map(
             partial(Placement, region.name, state.seq),
@@ -150,5 +156,6 @@ def all_placements(state: State) -> list[Placement]:
             look_up([service.name for service in region.services], fleet.latest["service"][slots]),
             look_up(state.tree.names, rows["host"]),
             look_up(*state.demands.allocations(rows["allocation"])),
+            map(kept.get, rows["chain"].tolist()),
         )
     )

@@ -2,11 +2,12 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from bupu_controller.engine import reasons
-from bupu_controller.engine.agents import flights
+from bupu_controller.engine.agents import flights, keep
 from bupu_controller.engine.agents.answers import Answers
 from bupu_controller.engine.commands import Commands, new_commands
 from bupu_controller.engine.copies.life_cycle import STOPPING
@@ -16,7 +17,7 @@ from bupu_controller.engine.feed.departures import Departures
 from bupu_controller.engine.feed.dispatch import Close, Dispatcher, Refusal, Source
 from bupu_controller.engine.feed.schedule import Schedule
 from bupu_controller.engine.fleet import Changed
-from bupu_controller.engine.state import FeedState, State
+from bupu_controller.engine.state import FeedState, Held, State
 from bupu_controller.engine.window.apply_events import apply_events
 from bupu_controller.engine.window.check_decision import InvalidDecisionError, accept_decision
 from bupu_controller.engine.window.make_commands import make_commands
@@ -33,7 +34,19 @@ from bupu_schemas.events import BadEvent, Event
 from bupu_schemas.outputs import WindowReport
 
 _NO_STANDBYS = np.zeros(0, STANDBY)
-_NO_DECISION = Decision(np.zeros(0, np.int64), np.zeros(0, np.int64))
+_NONE = np.zeros(0, np.int64)
+_NO_DECISION = Decision(_NONE, _NONE)
+
+
+class _Placed(NamedTuple):
+    changed: Ints
+    """The chains that may need a command."""
+    pending: Ints
+    """Those for which the policy was to find a place."""
+    awaited: Ints
+    """The standbys that chains wait for."""
+    decision: Decision
+    fault: str | None
 
 
 @dataclass(frozen=True)
@@ -58,13 +71,14 @@ class Engine:
         self._policy, self._dispatcher = policy, Dispatcher(state, self.window, self.answers)
 
     def feed(
-        self, events: Sequence[Event | BadEvent], *, sent: float | None = None
+        self, events: Sequence[Event | BadEvent], *, sent: float | None = None, paced: bool = False
     ) -> Iterator[ClosedWindow | Refusal]:
         """Take the events in order. Each window is yielded before any later event is taken.
 
         `sent` is the real time at which they were sent. The feed's clock may move on by as much as real time has.
+        `paced` says that more of a replay follows.
         """
-        return self.feed_part(EventBatch.of(self.state, events), 0, len(events), lambda _: Source(sent))
+        return self.feed_part(EventBatch.of(self.state, events), 0, len(events), lambda _: Source(sent, paced=paced))
 
     def feed_part(
         self, batch: EventBatch, index: int, stop: int, record_of: Callable[[int], Source]
@@ -82,9 +96,11 @@ class Engine:
         return not self.window.empty or bool(self.state.feed.time_guard.held_vehicles())
 
     @property
-    def _follows_time(self) -> bool:
-        """Standbys come and go with time alone."""
-        return keeps_standbys(self.state.region) and bool(self.state.chains_by_level.any())
+    def _has_news(self) -> bool:
+        """For the policy. Standbys come and go with time alone."""
+        state, agents = self.state, self.state.agents
+        follows_time = keeps_standbys(state.region) and bool(state.chains_by_level.any())
+        return not self.window.empty or agents.repair_due or agents.room_freed or follows_time
 
     def _carry_out(self, step: Close | Refusal) -> ClosedWindow | Refusal:
         if isinstance(step, Refusal):
@@ -93,7 +109,8 @@ class Engine:
             self.state.clock.insert_instant()
             return replace(self.close_window(step.consumed), standing=self.describe())
         if self.state.region.control.acknowledgements:
-            self.state.copies.answered_by(max(step.until, self.state.clock.end))
+            self.state.copies.answered_by(time := max(step.until, self.state.clock.end))
+            self.state.agents.heard_at = min(time, self.state.agents.heard_at)
         return self.release_all(step.consumed) if step.reset else self.close_window(step.consumed, ticked=step.ticked)
 
     def release_all(self, consumed: int = 0) -> ClosedWindow:
@@ -120,36 +137,46 @@ class Engine:
         # 1. Apply the events, count violations, and find the chains that need a place.
         if not reset:
             window.add_what_is_due(ticked=ticked)
-        touched, pending, totals = apply_events(state, window)
+        touched, totals = apply_events(state, window)
         # 2. Ask the policy, unless its answer would be the last one again.
-        decides = not reset and (not window.empty or state.agents.repair_due or self._follows_time)
-        moved, decision, fault = self._decide(pending, touched) if decides else (pending, _NO_DECISION, None)
+        placed = self._place(touched, decides=not reset and self._has_news)
         # 3. Turn the outcome into commands.
-        changed = distinct(touched, moved)
-        commands = self._command(changed, decision, reset=reset)
-        self._note_outcome(changed, commands.table["slot"], totals)
+        commands = self._command(placed, reset=reset)
+        self._note_outcome(placed.changed, commands.table["slot"], totals)
         # 4. Report, and open the next window.
         report = make_report(state, window, commands, totals)
-        report.reshuffled, report.reset, report.policy_fault = bool(decision.reshuffled), reset, fault
-        rewritten = distinct(commands.table["slot"], pending, window.slots_beside_handovers())
-        self._open_next_window(changed)
-        return ClosedWindow(commands, report, Changed(rewritten, changed), consumed)
+        report.reshuffled, report.reset, report.policy_fault = bool(placed.decision.reshuffled), reset, placed.fault
+        rewritten = distinct(commands.table["slot"], placed.pending, window.slots_beside_handovers())
+        self._open_next_window(placed.changed)
+        return ClosedWindow(commands, report, Changed(rewritten, placed.changed), consumed)
 
-    def _command(self, changed: Ints, decision: Decision, *, reset: bool) -> Commands:
-        state, acknowledged = self.state, self.state.region.control.acknowledgements
+    def _place(self, touched: Ints, *, decides: bool) -> _Placed:
+        state, rows, acknowledged = self.state, self.state.fleet.rows, self.state.region.control.acknowledgements
+        protected = keep.stay_where_served(state, touched) if acknowledged else _NONE
+        pending = touched[(rows["target"][touched] == NOWHERE) & ~rows["gone"][touched]]
+        moved, decision, fault = self._decide(pending, touched) if decides else (_NONE, _NO_DECISION, None)
+        changed = distinct(touched, moved)
+        awaited = keep.hold_back(state, changed, protected) if acknowledged else _NONE
+        before = state.unplaced
+        state.unplaced = changed[(rows["target"][changed] == NOWHERE) & ~rows["gone"][changed]]
+        # Those that have just found no other place may try an avoided one next.
+        state.agents.repair_due = bool(state.agents.failures.avoided()) and not np.isin(state.unplaced, before).all()
+        return _Placed(changed, pending, awaited, decision, fault)
+
+    def _command(self, placed: _Placed, *, reset: bool) -> Commands:
+        state, decision = self.state, placed.decision
         standbys = decision.standbys if isinstance(decision, RoutedDecision) else None
-        table = make_commands(state, changed, _NO_STANDBYS if standbys is None else standbys)
-        if acknowledged:
-            table = flights.add_stops(state, table)
+        table, resized = make_commands(
+            state, placed.changed, _NO_STANDBYS if standbys is None else standbys, placed.awaited
+        )
         if not self.window.empty or len(table):
             before, state.augmentation = state.augmentation, needed_augmentation(state.used, state.capacity)
             limit = augmented(state.capacity, max(before, state.augmentation))
             table = order_commands(table, limit - state.used_with_standbys())
-        if state.copies.in_use:
-            state.copies.confirm_the_due(state.clock.end)
+        if state.region.control.acknowledgements:
+            flights.note_flights(state, table, resized)
+        elif state.copies.in_use:
             state.copies.confirm(state.copies.where(STOPPING), state.clock.end)
-        if acknowledged:
-            flights.note_flights(state, table)
         if reset:
             table["reason"] = reasons.RESET
         commands = Commands.of(state, table)
@@ -159,21 +186,20 @@ class Engine:
     def _note_outcome(self, changed: Ints, commanded: Ints, totals: Records) -> None:
         """A vehicle that is left unserved is in violation from now on."""
         state, rows, end = self.state, self.state.fleet.rows, self.state.clock.end
-        before, state.unserved = state.unserved, changed[(rows["host"][changed] == NOWHERE) & ~rows["gone"][changed]]
-        slots = np.concatenate([commanded, state.unserved])
-        begin_counting(rows, state.unserved if state.copies.in_use else slots, end)
+        slots = np.concatenate([commanded, state.unplaced, state.copies.slots()])
+        begin_counting(rows, state.unplaced if state.copies.in_use else slots, state.command_time)
         count_all_until(Count.of(end, state.routes, state.copies, totals), end, slots, rows, state.demands.table)
         state.agents.failures.forget(changed[rows["gone"][changed]])
-        # Those that have just found no other place may try an avoided one next.
-        state.agents.repair_due = bool(state.agents.failures.avoided()) and not np.isin(state.unserved, before).all()
 
     def _open_next_window(self, changed: Ints) -> None:
         state = self.state
         state.feed.repairs, state.agents.outcomes, state.agents.stops_due = {}, {}, False
+        state.agents.room_freed = False
         departed = changed[state.fleet.rows["gone"][changed]]
         if state.copies.in_use:
-            state.copies.forget_the_settled(state.clock.end, departed)
+            state.copies.forget_the_settled(state.clock.end, departed, list(state.service_numbers))
         state.fleet.free(departed)
+        state.held = Held()
         state.clock.advance()
         state.forget_the_unused()
         self.window.clear()

@@ -27,13 +27,14 @@ ROW = np.dtype(
         ("slack", "i8"),  # the round trip, in ns, that the CPU it holds tolerates under its present demand
         ("placed_at", "f8"),
         ("counted_to", "f8"),  # see `copies.violations`
+        ("arrived_at", "f8"),
         ("bandwidth_cost", "f8"),  # per second
         ("poa", "i4"),
         ("demand", "i4"),
         ("host", "i4"),  # where agents were last told that it runs
         ("allocation", "i4"),  # the CPU vector that it holds there
         ("held", "i4"),  # the sum of that vector
-        ("target", "i4"),  # while a window closes: where it will run; else the same as host
+        ("target", "i4"),  # while a window closes: where it will run; else the same as host, unless it waits
         ("units", "i4"),  # what it counts for on its target
         ("previous_host", "i4"),
         ("reason", "i1"),  # why it was last deployed or migrated
@@ -42,6 +43,8 @@ ROW = np.dtype(
         ("detour", "?"),  # its host is off its path
         ("critical", "?"),  # since an event, it would miss its target on its host
         ("in_violation", "?"),  # at `counted_to`
+        ("was_served", "?"),  # at any time since its arrival
+        ("waits", "?"),  # it stays on its host, though it has no target: see `agents.keep`
     ],
     align=True,
 )

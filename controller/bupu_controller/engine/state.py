@@ -1,7 +1,7 @@
 """Everything that the engine knows about one region."""
 
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from msgspec import Struct, field
@@ -13,11 +13,13 @@ from bupu_controller.engine.copies.life_cycle import STANDBY, WANTED, Copies
 from bupu_controller.engine.feed.departures import Departures
 from bupu_controller.engine.feed.idle import IdleClock
 from bupu_controller.engine.feed.schedule import Schedule
+from bupu_controller.engine.feed.silence import Silence
 from bupu_controller.engine.feed.time_guard import TimeGuard
 from bupu_controller.engine.fleet import Fleet
-from bupu_controller.native.arrays import Ints
+from bupu_controller.native.arrays import Bools, Ints
 from bupu_controller.native.name_index import NameIndex
 from bupu_controller.native.text_columns import TextColumn
+from bupu_controller.placement.augmentation import augmented
 from bupu_controller.placement.model.demands import Demands
 from bupu_controller.placement.model.routes import Routes
 from bupu_controller.placement.model.subtrees import Subtrees
@@ -36,8 +38,18 @@ class FeedState(Struct):
     time_guard: TimeGuard = field(default_factory=TimeGuard)
     idle_clock: IdleClock = field(default_factory=IdleClock)
     schedule: Schedule = field(default_factory=Schedule)
+    silence: Silence = field(default_factory=Silence)
     repairs: dict[str, int] = {}
     """Since the last report."""
+
+
+class Held(NamedTuple):
+    """CPU that copies hold beside `used`, and that no policy may give away."""
+
+    datacenters: Ints = np.zeros(0, np.int64)
+    units: Ints = np.zeros(0, np.int64)
+    stuck: Bools = np.zeros(0, np.bool_)
+    """Stops fail there, so the datacenter gets no stretch."""
 
 
 class State:
@@ -59,12 +71,14 @@ class State:
         self.departures = Departures()
         self.memory: dict[str, NDArray[Any]] = {}
         self.augmentation = 1.0
-        self.unserved: Ints = np.zeros(0, np.int64)
+        self.unplaced: Ints = np.zeros(0, np.int64)
+        """In order: the chains with no target. They are unserved, or wait on a ready copy."""
         self.drained: set[int] = set()
         self.capacity_changes: dict[int, int] = {}
 
         # Derived from the above, and kept up to date window by window.
         self.down: set[int] = set()
+        self.held = Held()
         self.capacity = self.tree.capacity.copy()
         self.used: Ints = np.zeros(len(self.capacity), np.int64)
         """By the main chains alone."""
@@ -104,13 +118,41 @@ class State:
         """A return in the open window to a datacenter that was left after this time is a bounce."""
         return self.clock.end - (self.region.control.bounce_windows + 0.5) * self.region.control.period
 
+    @property
+    def command_time(self) -> float:
+        """When the open window's commands are given. On a quiet feed, the answer that calls for them tells."""
+        return self.clock.end if self.clock.seconds else max(self.clock.end, self.agents.heard_at)
+
+    @property
+    def window_is_unknown(self) -> bool:
+        """If no vehicle's event is in it: whether it lies in a silence of the feed."""
+        return self.clock.end <= self.feed.silence.unknown_until
+
+    def limit(self, augmentation: float) -> Ints:
+        """A new array of what main chains may use on each datacenter. What is `held` drives none of them away."""
+        limit, (where, units, stuck) = augmented(self.capacity, augmentation), self.held
+        if len(where):
+            left = np.where(stuck, self.capacity[where], limit[where]) - units
+            limit[where] = np.maximum(left, np.minimum(limit[where], self.used[where]))
+        return limit
+
+    def has_datacenter(self, name: str) -> bool:
+        return name in self.tree.index and name not in self.region.removed
+
+    def out_of_use(self) -> set[str]:
+        """The datacenters that are drained, or have no capacity even when they are not down."""
+        empty = (n for n in np.flatnonzero(self.capacity == 0).tolist() if n in self.drained or not self._nominal(n))
+        return {self.tree.names[number] for number in empty}
+
+    def _nominal(self, datacenter: int) -> int:
+        return int(self.capacity_changes.get(datacenter, self.tree.capacity[datacenter]))
+
     def used_with_standbys(self) -> Ints:
         standbys = self.copies.where(*WANTED, role=STANDBY)
         return self.used + self.copies.load(standbys, len(self.used)) if len(standbys) else self.used
 
     def refresh_capacity(self, datacenter: int) -> None:
-        nominal = self.capacity_changes.get(datacenter, self.tree.capacity[datacenter])
-        capacity = 0 if datacenter in self.drained or datacenter in self.down else nominal
+        capacity = 0 if datacenter in self.drained or datacenter in self.down else self._nominal(datacenter)
         self.capacity_by_level[self.tree.level[datacenter]] += capacity - self.capacity[datacenter]
         self.capacity[datacenter] = capacity
 
@@ -127,8 +169,10 @@ class State:
 
     def restore_operator_changes(self, drained: list[str], capacities: dict[str, int]) -> None:
         tree = self.tree
-        self.drained = {tree.index[name] for name in drained if name in tree.index}
-        self.capacity_changes = {tree.index[name]: units for name, units in capacities.items() if name in tree.index}
+        self.drained = {tree.index[name] for name in drained if self.has_datacenter(name)}
+        self.capacity_changes = {
+            tree.index[name]: units for name, units in capacities.items() if self.has_datacenter(name)
+        }
         for datacenter in (*self.drained, *self.capacity_changes):
             self.refresh_capacity(datacenter)
 

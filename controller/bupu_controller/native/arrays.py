@@ -90,6 +90,15 @@ def whole_rows(array: Records) -> Records:
     return array.view(f"V{array.itemsize}") if array.dtype.names else array
 
 
+def places_in(values: Ints, wanted: Ints) -> Ints:
+    """Where each wanted one stands among these distinct values, or NOWHERE."""
+    if not len(values):
+        return np.full(len(wanted), NOWHERE)
+    order = np.argsort(values)
+    places = order[np.minimum(values[order].searchsorted(wanted), len(order) - 1)]
+    return np.where(values[places] == wanted, places, NOWHERE)
+
+
 def distinct(*parts: Ints) -> Ints:
     """The values of all parts, ascending and each once. Marking or sorting beats `np.unique`'s hashing."""
     values = np.concatenate(parts, dtype=np.int64)

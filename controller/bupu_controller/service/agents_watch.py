@@ -41,6 +41,6 @@ class AgentsWatch:
         if now - self._heard_at > status.region.control.agent_timeout:
             cause = "no agent is heard"
         elif most_silent:
-            cause = "most agents have fallen silent at once"
+            cause = "most agents have fallen silent at once, or have never been heard"
         advice = "so nothing is emptied or timed out. Check that they run with --acknowledge, and reach the broker"
         status.warn(AGENTS_SILENT, cause and f"{cause}, {advice}")

@@ -95,7 +95,7 @@ class Pipeline:
 
     def _take(self, group: RecordGroup, start: int) -> Iterator[Transaction]:
         for outcome in self._timed(self.engine.feed_part(group.batch, start, len(group.batch), group.record_of)):
-            sent, partition, offset, first, stop = group.current
+            sent, partition, offset, first, stop, _ = group.current
             if isinstance(outcome, Refusal):
                 self._refuse(outcome, offset, outcome.place - first)
             else:

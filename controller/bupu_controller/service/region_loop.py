@@ -52,6 +52,7 @@ class RegionLoop:
         self._log = structlog.get_logger().bind(region=self._name)
         self._thread = ThreadPoolExecutor(1, "region")
         self._checkpoint_due, self._rewrite_due = 0.0, time.monotonic() + options.rewrite_every
+        self._feed_heard_at = time.monotonic()
         self.pipeline: Pipeline
         self.destination: Destination
         self._committer: Committer
@@ -132,6 +133,8 @@ class RegionLoop:
         now, engine = time.monotonic(), pipeline.engine
         if last := next((r for r in reversed(records) if self._is_from_feed(r) and sets_pace(r)), None):
             self._timeout.saw(last, now, running_late=engine.window.late > 0)
+            self._feed_heard_at = now
+        self._status.note_feed(0 if engine.state.feed.silence.of_replay else now - self._feed_heard_at)
         self._note_lag(consumer, records)
         if now > self._rewrite_due:
             pipeline.rewrite_due, self._rewrite_due = True, now + self._options.rewrite_every
@@ -139,7 +142,8 @@ class RegionLoop:
         holding = bool(engine.state.feed.time_guard.held_vehicles())
         waiting, agents = engine.state.clock.start if engine.is_waiting else None, engine.state.agents
         if engine.state.region.control.acknowledgements:
-            self._committer.agents.check(engine.answers.heartbeats, most_silent=agents.liveness.most_silent)
+            most_silent = agents.liveness.most_silent or agents.liveness.most_unnamed
+            self._committer.agents.check(engine.answers.heartbeats, most_silent=most_silent)
         if self._timeout.is_over(waiting, now, holding=holding, urgent=agents.repair_due):
             await self._close_if_caught_up(consumer, position)
         elif (due := self._overdue_action()) is not None and position >= await self._end_offset(consumer):
@@ -198,6 +202,7 @@ class RegionLoop:
     def restart_window_timeout(self) -> None:
         """The broker has been away, and the feed's producers need time to come back."""
         self._timeout.restart()
+        self._feed_heard_at = time.monotonic()
 
     async def _end_offset(self, consumer: AIOKafkaConsumer) -> int:
         return int((await self._cluster.with_deadline(consumer.end_offsets([self._events])))[self._events])

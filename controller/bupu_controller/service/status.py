@@ -11,6 +11,7 @@ import structlog
 from msgspec.structs import replace
 
 from bupu_controller.engine.engine import ClosedWindow
+from bupu_controller.engine.feed.silence import longest_silence
 from bupu_controller.service.web.history import History
 from bupu_schemas.events import Action
 from bupu_schemas.outputs import AgentsReport, DeadLetter, WindowReport
@@ -24,6 +25,8 @@ WARNING_KINDS = (
     SHARED_INSTANCE_NAME,
     VEHICLES_IGNORED,
     AGENTS_SILENT,
+    STOPS_FAILING,
+    FEED_SILENT,
 ) = (
     "misplaced-events",
     "unknown-region",
@@ -31,6 +34,8 @@ WARNING_KINDS = (
     "shared-instance-name",
     "vehicles-ignored",
     "agents-silent",
+    "stops-failing",
+    "feed-silent",
 )
 WARNING_SECONDS = 900
 """A warning about a feed ends when its last cause is so old."""
@@ -96,13 +101,24 @@ class RegionStatus:
             self._ignored = 0
             self.warn(VEHICLES_IGNORED, None)
 
+    def note_feed(self, silent_seconds: float) -> None:
+        """With the real time since the live feed's last record, or 0 if none is expected."""
+        is_silent = silent_seconds > longest_silence(self.region.control.period) and self.report and self.report.chains
+        text = (
+            f"the feed has sent no event or tick for {silent_seconds:.0f} s, so nobody knows whether the vehicles are "
+            "served. Check the feed; a quiet one should send ticks"
+        )
+        self.warn(FEED_SILENT, text if is_silent else None)
+
     def note_agents(self, agents: AgentsReport) -> None:
         before, log = self.agents, structlog.get_logger().bind(region=self.region.name)
         troubled, outcomes = (before.troubled, before.outcomes) if before else ({}, {})
         for name in agents.troubled.keys() - troubled.keys():
             log.warning(agents.troubled[name], datacenter=name)
         for name in troubled.keys() - agents.troubled.keys():
-            log.info("in use again", datacenter=name)
+            log.info("in order again", datacenter=name)
+        failing = f"{agents.failing_stops} copies do not stop, and still hold their CPU. See their agents' logs"
+        self.warn(STOPS_FAILING, failing if agents.failing_stops else None)
         self.agents = replace(agents, outcomes=dict(Counter(outcomes) + Counter(agents.outcomes)))
 
     def add(self, window: ClosedWindow) -> None:

@@ -84,9 +84,10 @@ class Setup:
     @cached_property
     def region(self) -> Region:
         scenario = self.scenario
-        limits = scenario.control.moves_in_flight, scenario.control.moves_in_flight_per_datacenter
-        if limits != (None, None) and not scenario.control.acknowledgements:
-            raise InputError("a limit on moves in flight needs --acknowledgements")
+        control = scenario.control
+        limits = {control.starts_in_flight, control.moves_in_flight, control.moves_in_flight_per_datacenter}
+        if limits != {None} and not control.acknowledgements:
+            raise InputError("a limit on starts or moves in flight needs --acknowledgements")
         if isinstance(scenario.topology, GridCity):
             grid = GridLayout(scenario.topology)
             topology = quadrant_topology(grid.names, grid.cells, grid.positions, grid.height, scenario.levels)

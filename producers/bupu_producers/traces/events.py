@@ -107,6 +107,7 @@ def read_recording(path: Path) -> Iterator[Step]:
         for line in map(_decode_line, lines):
             events = [] if line.timeout else decode_record(bytes(line.events) or line.base64 or b"")
             times = (time for event in reversed(events) if (time := getattr(event, "time", None)) is not None)
-            yield Step(next(times, float("nan")), events, file.fraction, file.line, False, line.sent, line.timeout)
+            step = Step(next(times, float("nan")), events, file.fraction, file.line)
+            yield step._replace(sent=line.sent, timeout=line.timeout, paced=line.paced)
     except msgspec.DecodeError as error:
         raise file.error(f"this is not a line of a recording of version 1 ({error}); is it cut off?") from None

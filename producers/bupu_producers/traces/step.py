@@ -26,3 +26,5 @@ class Step(NamedTuple):
     """In a recording: when these events were sent."""
     timeout: Timeout | None = None
     """In a recording: the controller closed its window here."""
+    paced: bool = False
+    """In a recording: the record said that more of a replay follows."""

@@ -13,7 +13,7 @@ from bupu_controller.service.kafka import state_log as state_log_module
 from bupu_controller.service.kafka.discovery import Found, Input
 from bupu_controller.service.kafka.recovery import begin, carry_on, describe_loss, load
 from bupu_controller.service.kafka.state_log import StateLog
-from bupu_schemas import Arrive, Drain, Handover, InputError, Leave, Reset, Tick, Traffic
+from bupu_schemas import Arrive, Drain, Handover, InputError, Leave, Reset, SetCapacity, Tick, Traffic
 from bupu_schemas.scenario import Service
 from tests.engine.test_properties import POLICIES
 from tests.support.processes import ROOT
@@ -270,3 +270,18 @@ def test_state_of_version_2_opens_whole():
     assert transcript(topics.windows) == transcript(whole.windows[3:]) != []
     assert topics.windows[0].report.repairs == {"stale": 2, "clock-ahead": 1}
     assert {command.reason for window in topics.windows for command in window.commands} >= {"idle", "handover"}
+
+
+def test_a_removed_datacenter_is_emptied_though_its_capacity_had_been_set():
+    topics, links = Topics(), {name: parent for name, parent in TOWN_LINKS.items() if name != "east"} | {"c": "root"}
+    events = [Drain("root"), SetCapacity("east", 500), Arrive(0, "z", "c", "far"), Tick(1)]
+    topics.send(town(routing="any"), events)
+    topics.run(town(routing="any"))
+    topics.send(town(), [SetCapacity("east", 600), Arrive(1, "n", "c", "far"), Tick(2)])
+    topics.run(town(links=links, routing="any"))
+    assert transcript(topics.windows) == [
+        "0 deploy z east 17 arrival",
+        "1 migrate z east>c 17 scenario",
+        "1 deploy n c 17 arrival",
+    ]
+    assert [letter.code for letter in topics.dead_letters] == ["unknown-datacenter"]

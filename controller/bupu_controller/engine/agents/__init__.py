@@ -1,8 +1,9 @@
 """What follows from agents' answers and heartbeats, with acknowledgements. See docs/acknowledgements.md.
 
-1. `known`: all that is stored of them. It holds `liveness` (who is silent) and `failures` (what to avoid).
-2. `answers`: take an answer or a heartbeat.
+1. `known`: all that is stored of them: `liveness` (who is silent), `failures` (what to avoid) and `resizes`.
+2. `answers`: take an answer or a heartbeat. `timeouts`: what follows when none comes.
 3. `repair`: as a window closes, take chains off the places where they have failed.
-4. `flights`: note the starts that a window commands, tell agents when old copies may stop, and limit optional moves.
-5. `report`: what operators see.
+4. `keep`: before and after the policy, see that no working copy is given up.
+5. `stops`, `flights`: follow the stops and starts that a window commands, and limit them.
+6. `report`: what operators see.
 """

@@ -1,6 +1,6 @@
 """Take agents' events. They change the copies at once, and placements when the next window closes.
 
-An answer counts only if it names the chain's present datacenter, and a command no older than the one that put it there.
+An answer counts only if it names a copy's chain and datacenter, and a command no older than the one that it awaits.
 """
 
 from collections import Counter, deque
@@ -10,7 +10,9 @@ from typing import NamedTuple, cast
 
 import numpy as np
 
-from bupu_controller.engine.copies.life_cycle import FAILED, MAIN, OLD, READY, STANDBY, STARTING, WANTED
+from bupu_controller.engine.agents.repair import note_failure
+from bupu_controller.engine.agents.timeouts import look_for_silence
+from bupu_controller.engine.copies.life_cycle import MAIN, OLD, READY, STANDBY, STARTING, STOPPING, WANTED
 from bupu_controller.engine.copies.violations import begin_counting
 from bupu_controller.engine.state import State
 from bupu_controller.native.arrays import NOWHERE, Ints, distinct
@@ -44,14 +46,18 @@ class Answers:
 
     def take(self, events: Sequence[AgentEvent], sent: float | None) -> int:
         """Returns how many heartbeats named an unknown datacenter."""
-        misnamed = 0
+        misnamed, clock, guard = 0, self._state.clock, self._state.feed.time_guard
+        # An answer comes between two of the feed's events. Its real time says where, until the second one comes.
+        time = round(clock.end if sent is None else max(clock.start, guard.moved_to + guard.silence(sent)), 6)
+        self._state.agents.heard_at = time if clock.running else -np.inf
         for kind, alike in groupby(events, type):
             if kind is Heartbeat:
                 misnamed += sum(not self._hear(cast(Heartbeat, event), sent) for event in alike)
             elif kind is Done:
                 self._take_done(cast(list[Done], list(alike)), sent)
             else:
-                self._take_failed(cast(list[Failed], list(alike)), sent)
+                for answer in alike:
+                    self._count(self._take_failed(cast(Failed, answer)))
         return misnamed
 
     def _count(self, outcome: str, times: int = 1) -> None:
@@ -60,48 +66,54 @@ class Answers:
             outcomes[outcome] = outcomes.get(outcome, 0) + times
             self.outcomes[outcome] += times
 
-    def _locate(self, answers: Sequence[Answer]) -> Ints:
-        """Each answer's copy, or NOWHERE."""
+    def _locate(self, answers: Sequence[Answer], *, done: bool) -> Ints:
+        """Each answer's copy, or NOWHERE. For an old copy, `done` answers the migration that has kept it."""
         state, copies, count = self._state, self._state.copies, len(answers)
         slots = state.fleet.vehicles.numbers(TextColumn.of([answer.vehicle for answer in answers])).astype(np.int64)
         hosts = np.fromiter(map(state.tree.index.get, [a.datacenter for a in answers], repeat(_UNKNOWN)), int, count)
         chains, seqs = np.array(list(map(chain_number, answers))), np.array([answer.seq for answer in answers])
-        rows, valid = state.fleet.rows.take(slots), (slots != NOWHERE) & (seqs <= state.seq)
-        is_main = valid & (rows["chain"] == chains) & (rows["host"] == hosts)
-        copies.mains(distinct(slots[is_main]))
-        found = copies.find(copies.where(*WANTED), "chain", chains, hosts)
-        found[is_main] = copies.of(slots[is_main], MAIN)
-        if (valid := valid & (found != NOWHERE)).any():
-            copy = copies[found]
-            first = np.where(is_main, copies.start_seqs(slots), copy["kept_by"])
-            valid &= (copy["slot"] == slots) & (seqs >= first) & ((copy["role"] != OLD) | (first > 0))
-        state.agents.last_read = int(seqs[valid].max(initial=state.agents.last_read))
-        return np.where(valid, found, NOWHERE)
-
-    def _feed_time(self, sent: float | None) -> float:
-        """An answer comes between two of the feed's events. Its real time says where, until the second one comes."""
-        clock, guard = self._state.clock, self._state.feed.time_guard
-        return round(clock.end if sent is None else max(clock.start, guard.moved_to + guard.silence(sent)), 6)
+        rows = state.fleet.rows.take(slots)
+        is_main = (slots != NOWHERE) & (rows["chain"] == chains) & (rows["host"] == hosts)
+        if not done:
+            copies.mains(distinct(slots[is_main]))
+        found = copies.find(copies.where(*WANTED, STOPPING), "chain", chains, hosts)
+        known = np.flatnonzero(found != NOWHERE)
+        copy = copies[found[known]]
+        is_stopping = copy["state"] == STOPPING
+        first = np.where(done & (copy["role"] == OLD) & ~is_stopping, copy["kept_by"], copy["seq"])
+        first = np.where(is_main[known], copies.start_seqs(slots[known]), first)
+        fits = np.where(is_stopping, first > 0, copy["slot"] == slots[known])
+        found[known[~fits | (seqs[known] < first) | (seqs[known] > state.seq)]] = NOWHERE
+        state.agents.last_read = int(seqs[found != NOWHERE].max(initial=state.agents.last_read))
+        return found
 
     def _take_done(self, answers: list[Done], sent: float | None) -> None:
-        copies, rows = self._state.copies, self._locate(answers)
+        state, copies, agents = self._state, self._state.copies, self._state.agents
+        for answer in answers if agents.resizes.by_chain else ():
+            if late := agents.resizes.take_done(answer):
+                self._take_failed(Failed(late.seq, answer.chain, answer.vehicle, answer.datacenter, restarting=True))
+        rows = self._locate(answers, done=True)
         rows = distinct(rows[rows != NOWHERE])
-        stopped, awaited = rows[copies[rows]["role"] == OLD], rows[copies.are(rows, STARTING)]
-        copies.lose(stopped, self._feed_time(sent))
-        if len(awaited):
-            self._become_ready(awaited, sent)
-        self._count("stopped-early", len(stopped))
-        self._count("no-effect", len(answers) - len(stopped) - len(awaited))
+        started, stopped = rows[copies.are(rows, STARTING)], rows[copies.are(rows, STOPPING)]
+        olds = rows[copies.are(rows, READY) & (copies[rows]["role"] == OLD)]
+        if len(started):
+            self._become_ready(started, sent)
+        early = int((~copies.are(copies.of(copies[olds]["slot"], MAIN), READY)).sum()) if len(olds) else 0
+        copies.lose(olds, agents.heard_at)
+        copies.confirm(stopped, agents.heard_at)
+        agents.room_freed |= len(stopped) > 0 and len(state.unplaced) > 0
+        self._count("stopped", len(stopped) + len(olds) - early)
+        self._count("stopped-early", early)
+        self._count("no-effect", len(answers) - len(started) - len(stopped) - len(olds))
 
     def _become_ready(self, rows: Ints, sent: float | None) -> None:
-        state, agents, copies, time = self._state, self._state.agents, self._state.copies, self._feed_time(sent)
-        rows = rows[np.lexsort((copies[rows]["number"], copies[rows]["role"], copies[rows]["slot"]))]
+        state, agents, copies, time = self._state, self._state.agents, self._state.copies, self._state.agents.heard_at
         copies.confirm(rows, time)
         started = copies[rows]
         begin_counting(state.fleet.rows, started["slot"], time)
         mains, commanded = started["slot"][started["role"] == MAIN], started[~started["restarted"]]
-        olds = copies.of(mains, OLD)
-        agents.stops_due |= bool((copies[olds[olds != NOWHERE]]["kept_by"] > 0).any())
+        agents.stops_due |= bool((copies.of(mains, OLD) != NOWHERE).any())
+        agents.repair_due |= bool(agents.queued) or bool(state.fleet.rows["waits"][started["slot"]].any())
         agents.first_answered = float(commanded["seq"].astype(float).min(initial=agents.first_answered))
         self._count("ready", len(rows))
 
@@ -112,46 +124,52 @@ class Answers:
             agents.note_starts(state.region.services[service].name, seconds[services == service].tolist())
 
         failures = agents.failures
+        failures.note_any_start()
         for slot in sorted(failures.chains.keys() & mains.tolist()) if failures.chains else ():
             failures.note_success(slot, agents.liveness.now)
         for host in distinct(started["host"]).tolist() if failures.datacenters else ():
             was = failures.datacenters.pop(state.tree.names[host], None)
-            agents.repair_due |= was is not None and was.avoided_until is not None and len(state.unserved) > 0
+            agents.repair_due |= was is not None and was.avoided_until is not None and len(state.unplaced) > 0
 
-    def _take_failed(self, answers: list[Failed], sent: float | None) -> None:
-        copies, agents, time = self._state.copies, self._state.agents, self._feed_time(sent)
-        for answer, row in zip(answers, self._locate(answers)[:, None], strict=True):
-            copy = None if row == NOWHERE else copies[row][0]
-            if (
-                copy is None
-                or copy["role"] == OLD
-                or copy["state"] not in (READY, *[STARTING] * (not answer.restarting))
-            ):
-                self._count("no-effect")
-            elif answer.restarting:
-                self._lose_namesake(row, time)
-                copies.restart(row, time, np.array([answer.seq]), agents.liveness.now)
-                self._count("restarting")
-            else:
-                if copy["state"] == STARTING and not copy["restarted"]:
-                    agents.first_answered = min(agents.first_answered, int(copy["seq"]))
-                self._fail(row, time, answer.cause or "its agent gave no cause")
-                self._count("failed")
+    def _take_failed(self, answer: Failed) -> str:
+        """Returns the outcome."""
+        state, copies, agents = self._state, self._state.copies, self._state.agents
+        if (row := self._locate([answer], done=False)) == NOWHERE:
+            return "no-effect"
+        (copy,), cause = copies[row], answer.cause or "its agent gave no cause"
+        if copy["state"] == STOPPING:
+            copies.mark_stuck(row)
+            agents.failures.note_failed_stop(answer.datacenter, cause)
+            return "stop-failed"
+        runs = copy["state"] == READY and not (answer.died or answer.restarting)
+        if runs and (cpu := agents.resizes.take_failed(answer, agents.liveness.now)):
+            return self._take_back_resize(row, cpu, cause)
+        if copy["state"] != READY and (copy["state"] != STARTING or answer.restarting):
+            return "no-effect"
+        agents.resizes.forget(answer.chain, answer.datacenter)
+        if answer.restarting and copy["role"] != OLD:
+            copies.restart(row, agents.heard_at, answer.seq, agents.liveness.now)
+            return "restarting"
+        if copy["state"] == STARTING and not copy["restarted"]:
+            agents.first_answered = min(agents.first_answered, int(copy["seq"]))
+        note_failure(state, row, cause)
+        return "failed"
 
-    def _lose_namesake(self, row: Ints, time: float) -> None:
-        """An old copy on the main copy's own datacenter ends with it."""
-        copies, copy = self._state.copies, self._state.copies[row]
-        old = copies.find(copies.where(READY, role=OLD), "chain", copy["chain"], copy["host"])
-        copies.lose(old[old != NOWHERE], time)
-
-    def _fail(self, row: Ints, time: float, cause: str) -> None:
-        state, agents, (copy,) = self._state, self._state.agents, self._state.copies[row]
-        self._lose_namesake(row, time)
-        state.copies.fail(row, time)
-        agents.repair_due, slot, name = True, int(copy["slot"]), state.tree.names[copy["host"]]
-        begin_counting(state.fleet.rows, np.array([slot]), state.clock.end)
-        main = bool(copy["role"] != STANDBY)
-        agents.failures.note_failure(slot, state.fleet.vehicles[slot], name, cause, agents.liveness.now, main=main)
+    def _take_back_resize(self, row: Ints, cpu: tuple[int, ...], cause: str) -> str:
+        state, demands, (copy,) = self._state, self._state.demands, self._state.copies[row]
+        if demands.allocations(np.array([copy["allocation"]]))[0] == [cpu]:
+            return "no-effect"
+        allocation, slot = demands.add_allocations([cpu]), int(copy["slot"])
+        slack = demands.slacks(state.fleet.rows["demand"][[slot]], allocation)
+        if copy["role"] == STANDBY:
+            note_failure(state, row, cause)
+        else:
+            state.copies.resize(row, allocation, np.array([sum(cpu)]), slack, state.agents.heard_at)
+        if copy["role"] == MAIN:
+            name, now = state.tree.names[copy["host"]], state.agents.liveness.now
+            state.agents.failures.note_failed_resize(slot, state.fleet.vehicles[slot], name, cause, now)
+            state.agents.repair_due = True
+        return "resize-failed"
 
     def _hear(self, heartbeat: Heartbeat, sent: float | None) -> bool:
         """Returns whether the region has all its datacenters."""
@@ -160,43 +178,8 @@ class Answers:
         if ours != ():
             self.heartbeats += 1
             agents.last_read = max(agents.last_read, heartbeat.seq * (heartbeat.seq <= state.seq))
-            is_back = agents.liveness.hear(heartbeat.host, ours, sent or 0, state.region.control.agent_timeout)
+            is_back = agents.liveness.hear(heartbeat, ours, sent or 0, state.region.control.agent_timeout)
             if (is_back and agents.down) or agents.liveness.now >= agents.checked_at + _CHECK_SECONDS:
-                self._check(sent)
+                for outcome, times in look_for_silence(state).items():
+                    self._count(outcome, times)
         return len(ours or ()) == len(names or ())
-
-    def _check(self, sent: float | None) -> None:
-        state, agents, liveness = self._state, self._state.agents, self._state.agents.liveness
-        drained = {state.tree.names[number] for number in state.drained}
-        down = sorted(liveness.find_down(state.region.control.agent_timeout, state.tree.index, drained))
-        if down != agents.down:
-            state.set_down(down)
-            agents.repair_due = True
-        self._time_out_starts(sent)
-        failing = np.fromiter(agents.failures.chains, int)  # a ready standby takes over with no further answer
-        is_ready = ~state.copies.are(state.copies.of(failing, MAIN), STARTING, FAILED)
-        for slot in failing[is_ready & (state.fleet.rows["host"][failing] != NOWHERE)].tolist():
-            agents.failures.note_success(slot, liveness.now)
-        unserved = set(state.unserved.tolist()) if agents.failures.chains or agents.failures.datacenters else set()
-        agents.repair_due |= agents.failures.expire(liveness.now, unserved)
-        agents.checked_at, agents.first_answered = liveness.now, np.inf
-
-    def _time_out_starts(self, sent: float | None) -> None:
-        """A start's time does not run before agents have read its command, or while its own may be at earlier ones."""
-        state, agents, liveness = self._state, self._state.agents, self._state.agents.liveness
-        copies, control, rows = state.copies, state.region.control, state.copies.where(STARTING)
-        rows = rows[np.lexsort((copies[rows]["number"], copies[rows]["role"], copies[rows]["slot"]))]
-        seqs, hosts = copies[rows]["seq"], copies[rows]["host"]
-        has_no_agent = np.zeros(len(rows), np.bool_)
-        if all(agent.datacenters for agent in liveness.agents.values()):
-            unknown = liveness.unknown({state.tree.names[host] for host in distinct(hosts).tolist()})
-            has_no_agent = np.isin(hosts, [state.tree.index[name] for name in unknown])
-        queued = (seqs > agents.last_read) | ((seqs > agents.first_answered) & ~has_no_agent) | liveness.most_silent
-        copies.wait_anew(rows[queued], liveness.now)
-        timeouts = np.where(has_no_agent, min(control.agent_timeout, control.start_timeout), control.start_timeout)
-        for late in np.flatnonzero(copies[rows]["waiting_since"] <= liveness.now - timeouts).tolist():
-            cause = (
-                "no agent sends heartbeats for it" if has_no_agent[late] else f"no answer within {timeouts[late]:g} s"
-            )
-            self._fail(rows[[late]], self._feed_time(sent), cause)
-            self._count("timed-out")

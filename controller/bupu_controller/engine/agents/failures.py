@@ -14,6 +14,9 @@ _CHAIN_BACKOFF, _DATACENTER_BACKOFF = (2, 120), (10, 300)
 """The first wait and the longest. Each failure in a row doubles it."""
 _CHAIN_MEMORY = 60
 """For which a chain that runs again still avoids where it failed."""
+_RESIZE_RETRY = 10
+"""For a chain that misses its target. One that does not is left as it is for `_CHAIN_MEMORY`."""
+_OPTIONAL_BACKOFF = 5, 300
 _CHAINS_TO_BLAME, _MOST_REMEMBERED = 3, 10
 _CAUSE_LENGTH = 300
 
@@ -24,10 +27,12 @@ class FailingChain(Struct, array_like=True):
     in_a_row: int = 0
     until: float = 0
     cause: str = ""
+    paused: bool = False
+    """Its resize has failed, and it can do without."""
 
     @property
     def waits(self) -> bool:
-        return self.in_a_row > 0 and len(self.avoids) >= MOST_AVOIDED
+        return self.paused or (self.in_a_row > 0 and len(self.avoids) >= MOST_AVOIDED)
 
 
 class FailingDatacenter(Struct, array_like=True):
@@ -42,6 +47,11 @@ class Failures(Struct):
     chains: dict[int, FailingChain] = {}
     """By slot."""
     datacenters: dict[str, FailingDatacenter] = {}
+    stops: dict[str, str] = {}
+    """By datacenter: why a stop last failed there."""
+    optional_backoffs: int = 0
+    no_optional_until: float = 0
+    """Optional moves back off from a failed start until any start succeeds."""
 
     def avoided(self) -> list[str]:
         return [name for name, one in self.datacenters.items() if one.avoided_until is not None]
@@ -57,6 +67,32 @@ class Failures(Struct):
                 self._clear(name, vehicle)
         chain.in_a_row += main
         chain.until = now + (_backoff(chain.in_a_row, *_CHAIN_BACKOFF) if chain.in_a_row else _CHAIN_MEMORY)
+        chain.paused = False
+        if now >= self.no_optional_until:
+            self.optional_backoffs += 1
+            self.no_optional_until = now + _backoff(self.optional_backoffs, *_OPTIONAL_BACKOFF)
+
+    def avoid(self, slot: int, vehicle: str, datacenter: str, now: float) -> None:
+        chain = self.chains.setdefault(slot, FailingChain(vehicle, until=now, cause="its agent was silent"))
+        if datacenter not in chain.avoids:
+            chain.avoids = [*chain.avoids, datacenter][-MOST_AVOIDED:]
+
+    def note_failed_resize(self, slot: int, vehicle: str, datacenter: str, cause: str, now: float) -> None:
+        self.chains[slot] = FailingChain(vehicle, [datacenter], 0, now + _CHAIN_MEMORY, cause[:_CAUSE_LENGTH], True)
+
+    def paused(self) -> set[int]:
+        return {slot for slot, chain in self.chains.items() if chain.paused}
+
+    def resume(self, content: set[int], now: float) -> None:
+        """The paused chains but these can no longer stay as they are."""
+        for chain in map(self.chains.__getitem__, self.paused() - content):
+            chain.paused, chain.until = False, min(chain.until, now + _RESIZE_RETRY)
+
+    def note_failed_stop(self, datacenter: str, cause: str) -> None:
+        self.stops[datacenter] = cause[:_CAUSE_LENGTH]
+
+    def note_any_start(self) -> None:
+        self.optional_backoffs = self.no_optional_until = 0
 
     def note_success(self, slot: int, now: float) -> None:
         """Of a main chain that is among `chains`."""
@@ -77,7 +113,7 @@ class Failures(Struct):
                 one.avoided_until, opened = None, bool(unserved)
         for slot, chain in list(self.chains.items()):
             if chain.until <= now and slot in unserved:
-                opened, chain.avoids = opened or bool(chain.avoids), []
+                opened, chain.avoids, chain.paused = opened or bool(chain.avoids), [], False
             elif chain.until <= now and not chain.in_a_row:
                 del self.chains[slot]
         return opened

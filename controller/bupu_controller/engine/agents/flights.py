@@ -1,82 +1,98 @@
-"""A start is in flight from its command until its answer. Meanwhile the chain's old copy keeps running."""
+"""A start is in flight from its command until its answer. Note the window's, and limit how many there are."""
 
 import numpy as np
 
-from bupu_controller.engine import reasons
-from bupu_controller.engine.commands import new_commands
-from bupu_controller.engine.copies.life_cycle import FAILED, MAIN, OLD, READY, STARTING, STOPPING
-from bupu_controller.engine.reasons import DEPLOY, MIGRATE, OPTIMISE, RESIZE
+from bupu_controller.engine.agents.resizes import Resize
+from bupu_controller.engine.agents.stops import confirm_the_unanswered, stopping
+from bupu_controller.engine.copies.life_cycle import FAILED, MAIN, OLD, READY, STARTING
+from bupu_controller.engine.copies.violations import are_served
+from bupu_controller.engine.reasons import DEPLOY, MIGRATE, OPTIMISE
 from bupu_controller.engine.state import State
-from bupu_controller.native.arrays import NOWHERE, Bools, Ints, Records
+from bupu_controller.native.arrays import NOWHERE, Bools, Ints, Records, places_in
 from bupu_controller.placement.policy import NO_LIMIT, MoveLimits
 
 
-def add_stops(state: State, commands: Records) -> Records:
-    """Say in the window's commands which old copies stay and which stop.
-
-    A chain with no other command gets a resize to the CPU that it has, which is harmless to any agent.
-    """
-    copies, rows = state.copies, state.fleet.rows
-    olds = copies.where(READY, role=OLD)
-    mains = copies.of(copies[olds]["slot"], MAIN)
-    replaced = copies.are(mains, READY)
-    copies.stop(olds[replaced], np.maximum(state.clock.end, copies[mains[replaced]]["since"]))
-    copies.give_role(olds[~replaced & (copies[olds]["host"] == copies[mains]["host"])], OLD)
-    moves = np.flatnonzero(commands["type"] == MIGRATE)
-    kept = copies.find(copies.where(READY, role=OLD), "chain", commands["id"][moves], commands["source"][moves])
-    commands["keep_source"][moves] = kept != NOWHERE
-
-    stops = copies[copies.where(STOPPING, role=OLD)]
-    chains = rows.take(stops["slot"])
-    stops = stops[(stops["kept_by"] > 0) & ((chains["host"] != stops["host"]) | (chains["chain"] != stops["chain"]))]
-    stops = stops.take(np.argsort(stops["slot"]))
-    alone = stops[~np.isin(stops["chain"], commands["id"])]
-    extra, chains = new_commands(len(alone)), rows.take(alone["slot"])
-    extra["type"], extra["reason"], extra["slot"], extra["id"] = RESIZE, reasons.READY, alone["slot"], alone["chain"]
-    extra["service"], extra["allocation"] = state.fleet.latest["service"][alone["slot"]], chains["allocation"]
-    extra["source"] = extra["target"] = chains["host"]
-    order = np.argsort((commands := np.concatenate([extra, commands]))["id"])
-    commands["stop_on"][order[commands["id"][order].searchsorted(stops["chain"])]] = stops["host"]
-    return commands
+def note_flights(state: State, commands: Records, resized: Records) -> None:
+    """The window's commands, in their final order, and the copies that they resize or return to, as they were."""
+    copies, agents, names = state.copies, state.agents, state.tree.names
+    copies.note_seqs(commands, state.seq + 1, agents.liveness.now)
+    confirm_the_unanswered(state, commands)
+    is_start = (commands["type"] == DEPLOY) | (commands["type"] == MIGRATE)
+    is_start[own := places_in(commands["id"], resized["chain"])] = False
+    _mark_crowded(state, commands, np.flatnonzero(is_start))
+    for start in commands[is_start] if agents.resizes.by_chain else ():
+        agents.resizes.forget(str(start["id"]), names[start["target"]])
+    listed, places = state.demands.allocations(resized["allocation"])
+    for copy, number, place in zip(resized, own.tolist(), places.tolist(), strict=True):
+        resize = Resize(state.seq + 1 + number, names[copy["host"]], listed[place], agents.liveness.now)
+        resize.kept_by = int(copy["kept_by"])
+        agents.resizes.note(str(copy["chain"]), resize)
 
 
-def note_flights(state: State, commands: Records) -> None:
-    """The window's commands, in their final order. Those that may have to wait for an old copy's room are marked."""
-    copies, starts = state.copies, np.flatnonzero((commands["type"] == DEPLOY) | (commands["type"] == MIGRATE))
-    copies.note_seqs(commands, state.seq + 1, state.agents.liveness.now)
-    olds = copies.where(READY, role=OLD)
-    overlap = copies.load(olds[copies[olds]["kept_by"] > 0], len(state.used))
+def _mark_crowded(state: State, commands: Records, starts: Ints) -> None:
+    beside = state.copies.load(np.append(state.copies.where(READY, role=OLD), stopping(state)), len(state.used))
+    waiting = state.fleet.rows.take(state.unplaced[state.fleet.rows["waits"][state.unplaced]])
+    np.add.at(beside, waiting["host"], waiting["held"])
     hosts, used = commands["target"][starts], state.used_with_standbys()
-    commands["crowded"][starts] = (overlap[hosts] > 0) & (used[hosts] + overlap[hosts] > state.capacity[hosts])
+    commands["crowded"][starts] = (beside[hosts] > 0) & (used[hosts] + beside[hosts] > state.capacity[hosts])
+    starts = starts[commands["crowded"][starts] | commands["keep_source"][starts]]
+    served = are_served(state.copies, state.fleet.rows, commands["slot"][starts], state.routes)
+    commands["can_wait"][starts] = served | (commands["standby_for"][starts] > 0)
+
+
+def starts_left(state: State) -> int:
+    """How many more may be in flight."""
+    if (limit := state.region.control.starts_in_flight) is None:
+        return NO_LIMIT
+    slots = state.copies[state.copies.where(STARTING)]["slot"]
+    return max(0, limit - int((~state.fleet.rows["gone"][slots]).sum()))
+
+
+def pinned(state: State) -> Ints:
+    """The chains that stay if they can, whatever a policy might wish.
+
+    With a limit on starts, those in flight: one might else forever make room for a chain that must queue. And those on
+    a datacenter that failing stops have overfilled, so that none takes their place.
+    """
+    rows, (where, units, stuck), slots = state.fleet.rows, state.held, np.zeros(0, np.int64)
+    if state.region.control.starts_in_flight is not None:
+        slots = state.copies[state.copies.where(STARTING, role=MAIN)]["slot"]
+    if len(overfull := where[stuck & (state.used[where] + units > state.capacity[where])]):
+        slots = np.append(slots, np.flatnonzero(np.isin(rows["target"], overfull)))
+    return np.asarray(slots[rows["target"][slots] != NOWHERE])
 
 
 def optional_in_flight(state: State) -> Ints:
     """The datacenters that these moves go to."""
     starts = state.copies[state.copies.where(STARTING, role=MAIN)]
+    starts = starts[~starts["restarted"]]
     return np.asarray(starts["host"][state.fleet.rows["reason"][starts["slot"]] == OPTIMISE])
 
 
-def is_in_flight(state: State, slots: Ints) -> Bools:
-    waits = np.zeros(len(state.fleet.rows), np.bool_)
-    waits[state.copies[state.copies.where(STARTING, FAILED, role=MAIN)]["slot"]] = True
-    return waits[slots]
+def is_unsettled(state: State, slots: Ints) -> Bools:
+    """Whether each chain is in flight or has lately failed, so that it gets no optional move."""
+    marks = np.zeros(len(state.fleet.rows), np.bool_)
+    marks[state.copies[state.copies.where(STARTING, FAILED, role=MAIN)]["slot"]] = True
+    marks[list(state.agents.failures.chains)] = True
+    return marks[slots]
 
 
 def move_limits(state: State) -> MoveLimits:
-    """A repair between two windows makes no optional move."""
-    control, into = state.region.control, optional_in_flight(state)
+    """There is no optional move in a repair between two windows, while starts queue, or while they fail."""
+    control, agents, into = state.region.control, state.agents, optional_in_flight(state)
     in_all, each = (
         NO_LIMIT if limit is None else limit
         for limit in (control.moves_in_flight, control.moves_in_flight_per_datacenter)
     )
     left = np.full(len(state.used), each, np.int32)
     np.subtract.at(left, into, np.int32(1))
-    return MoveLimits(max(0, in_all - len(into)) if state.clock.seconds else 0, left)
+    none = not state.clock.seconds or agents.queued or agents.liveness.now < agents.failures.no_optional_until
+    return MoveLimits(0 if none else max(0, min(in_all - len(into), starts_left(state))), left)
 
 
 def over_limits(state: State, slots: Ints, datacenters: Ints) -> Bools:
     """Of these optional moves, those that must wait."""
-    limits, waits = move_limits(state), is_in_flight(state, slots)
+    limits, waits = move_limits(state), is_unsettled(state, slots)
     for move in (
         np.flatnonzero(~waits).tolist() if state.region.control.moves_in_flight_per_datacenter is not None else ()
     ):

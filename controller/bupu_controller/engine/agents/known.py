@@ -7,6 +7,7 @@ from msgspec import Struct, field
 
 from bupu_controller.engine.agents.failures import Failures
 from bupu_controller.engine.agents.liveness import Liveness
+from bupu_controller.engine.agents.resizes import Resizes
 
 _STARTS_REMEMBERED = 63
 
@@ -14,7 +15,12 @@ _STARTS_REMEMBERED = 63
 class AgentsState(Struct):
     liveness: Liveness = field(default_factory=Liveness)
     failures: Failures = field(default_factory=Failures)
+    resizes: Resizes = field(default_factory=Resizes)
     down: list[str] = []
+    queued: list[int] = []
+    """The slots of the chains that the limit on starts in flight has held back."""
+    heard_at: float = -inf
+    """When the last of their events came, on the feed's clock."""
     checked_at: float = 0
     """When silence and timeouts were last looked for."""
     last_read: int = 0
@@ -27,6 +33,8 @@ class AgentsState(Struct):
     """Since the last report."""
     repair_due: bool = False
     """Some chain needs another place, or may now find one."""
+    room_freed: bool = False
+    """By a stop, while a chain has no place. That is looked into with the next window or heartbeat."""
     stops_due: bool = False
     """Some old copy is no longer needed."""
 

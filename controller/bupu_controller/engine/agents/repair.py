@@ -5,30 +5,56 @@ import numpy as np
 from bupu_controller.engine.agents.failures import MOST_AVOIDED
 from bupu_controller.engine.copies import life_cycle
 from bupu_controller.engine.copies.life_cycle import MAIN, OLD, WANTED
-from bupu_controller.engine.copies.violations import begin_counting
 from bupu_controller.engine.reasons import DOWN, FAILED
 from bupu_controller.engine.state import State
 from bupu_controller.native.arrays import NOWHERE, Bools, Ints, Records, distinct
 from bupu_controller.placement.policy import Exclusions
 
 
+def note_failure(state: State, row: Ints, cause: str) -> None:
+    """Of a start or of a running copy."""
+    agents, (copy,) = state.agents, state.copies[row]
+    if copy["role"] == OLD:
+        state.copies.stop(row, agents.heard_at)
+        agents.stops_due = True
+        return
+    state.copies.fail(row, agents.heard_at)
+    agents.repair_due, slot, name = True, int(copy["slot"]), state.tree.names[copy["host"]]
+    main = bool(copy["role"] == MAIN)
+    agents.failures.note_failure(slot, state.fleet.vehicles[slot], name, cause, agents.liveness.now, main=main)
+
+
+def lose_the_down(state: State) -> None:
+    """Nothing on a datacenter that is down counts as running."""
+    rows, copies, time = state.fleet.rows, state.copies, state.agents.heard_at
+    is_down = np.zeros(len(state.used) + 1, np.bool_)  # the last stands for NOWHERE
+    is_down[list(state.down)] = True
+    copies.mains(np.flatnonzero(is_down[rows["host"]]))
+    lost = copies.where(*WANTED)
+    lost = lost[is_down[copies[lost]["host"]]]
+    copies.stop(lost[copies[lost]["role"] == OLD], time)
+    copies.fail(lost[copies[lost]["role"] != OLD], time)
+
+
 def evict_failed(state: State) -> Ints:
-    """Those that have failed, and all on a datacenter that is down, become pending. Returns their slots."""
-    rows, copies, end = state.fleet.rows, state.copies, state.clock.end
-    slots = failed = distinct(copies[copies.where(life_cycle.FAILED, role=MAIN)]["slot"])
-    if state.down:
-        is_down = np.zeros(len(state.used) + 1, np.bool_)  # the last stands for NOWHERE
-        is_down[list(state.down)] = True
-        olds, stranded = copies.where(*WANTED, role=OLD), np.flatnonzero(is_down[rows["host"]] & ~rows["gone"])
-        copies.stop(olds[is_down[copies[olds]["host"]]], end)
-        copies.fail(copies.mains(stranded), end)
-        rows["cause"][stranded], slots = DOWN, distinct(failed, stranded)
-        begin_counting(rows, stranded, end)
-    rows["cause"][failed[~rows["gone"][failed]]] = FAILED
-    placed = slots[rows["target"][slots] != NOWHERE]
-    np.subtract.at(state.used, rows["target"][placed], rows["units"][placed].astype(np.int64))
-    rows["target"][placed], rows["units"][placed] = NOWHERE, 0
+    """The chains whose main copy or resize has failed become pending. Returns their slots."""
+    rows, failed = state.fleet.rows, state.copies[state.copies.where(life_cycle.FAILED, role=MAIN)]["slot"]
+    for slot, host in zip(failed.tolist(), rows["host"][failed].tolist(), strict=True):
+        if host not in state.down:  # it may be back already, but a chain starts anew only in another place
+            state.agents.failures.avoid(
+                slot, state.fleet.vehicles[slot], state.tree.names[host], state.agents.liveness.now
+            )
+    slots = distinct(failed, np.fromiter(state.agents.failures.paused(), np.int64))
+    slots = slots[~rows["gone"][slots]]
+    rows["cause"][slots] = np.where(np.isin(rows["host"][slots], list(state.down)), DOWN, FAILED)
+    take_targets(state, slots[rows["target"][slots] != NOWHERE])
     return np.asarray(slots)
+
+
+def take_targets(state: State, slots: Ints) -> None:
+    rows = state.fleet.rows
+    np.subtract.at(state.used, rows["target"][slots], rows["units"][slots].astype(np.int64))
+    rows["target"][slots], rows["units"][slots] = NOWHERE, 0
 
 
 def exclusions(state: State, slots: Ints) -> Exclusions | None:
@@ -43,7 +69,7 @@ def exclusions(state: State, slots: Ints) -> Exclusions | None:
     for number, (slot, chain) in enumerate(failures.chains.items(), 1):
         lists[number, : len(chain.avoids)] = [index.get(name, NOWHERE) for name in chain.avoids]
         list_of[slot], waits[number] = number, chain.waits
-    return Exclusions(closed, np.isin(slots, state.unserved), list_of[slots], lists, waits)
+    return Exclusions(closed, np.isin(slots, state.unplaced), list_of[slots], lists, waits)
 
 
 def are_excluded(state: State, slots: Ints, datacenters: Ints) -> Bools:

@@ -2,38 +2,82 @@
 
 from itertools import islice
 
+import numpy as np
+
 from bupu_controller.engine.agents.flights import optional_in_flight
-from bupu_controller.engine.copies.life_cycle import STARTING
+from bupu_controller.engine.agents.stops import stopping
+from bupu_controller.engine.copies.life_cycle import STARTING, STOPPING
 from bupu_controller.engine.state import State
+from bupu_controller.native.arrays import Records, distinct
 from bupu_schemas.outputs import AgentsReport
 
 _MOST_NAMED = 100
 
 
 def describe_agents(state: State) -> AgentsReport | None:
+    """A datacenter that is out of use needs no agent."""
     if not state.region.control.acknowledgements:
         return None
-    agents, failures, liveness = state.agents, state.agents.failures, state.agents.liveness
-    silent, avoided = len(liveness.quiet(state.region.control.agent_timeout)), failures.avoided()
+    agents, failures, liveness, unused = state.agents, state.agents.failures, state.agents.liveness, state.out_of_use()
+    quiet, avoided, stuck = liveness.quiet(state.region.control.agent_timeout), failures.avoided(), _stuck(state)
+    down, stops = [name for name in agents.down if name not in unused], state.copies[stopping(state)]
+    troubled = islice([*down, *avoided, *map(state.tree.names.__getitem__, distinct(stuck["host"]))], _MOST_NAMED)
     return AgentsReport(
         in_flight=len(state.copies.where(STARTING)),
         optional_in_flight=len(optional_in_flight(state)),
         failing_chains=sum(chain.in_a_row > 0 for chain in failures.chains.values()),
-        agents=len(liveness.agents) - silent,
-        silent_agents=silent,
-        most_silent=liveness.most_silent,
-        down=len(agents.down),
+        agents=len(liveness.agents) - len(quiet),
+        silent_agents=sum(not unused.issuperset(agent.datacenters or state.tree.index) for agent in quiet),
+        most_silent=liveness.most_silent or liveness.most_unnamed,
+        down=len(down),
         avoided=len(avoided),
-        troubled={name: trouble_of(state, name) or "" for name in islice([*agents.down, *avoided], _MOST_NAMED)},
+        troubled={name: trouble_of(state, name) or _failing_stops(state, name, stuck) for name in troubled},
         start_seconds=agents.start_seconds(),
         outcomes=dict(agents.outcomes),
+        queued=len(agents.queued),
+        waiting=int(state.fleet.rows["waits"][state.unplaced].sum()),
+        stopping=len(stops),
+        stopping_cpu=int(stops["units"].sum()),
+        failing_stops=len(stuck),
     )
 
 
 def trouble_of(state: State, datacenter: str) -> str | None:
+    """Why it takes no chain."""
     if state.tree.index.get(datacenter) in state.down:
-        return "down: its agent is silent"
+        is_unknown = state.agents.liveness.unknown({datacenter})
+        return "down: no agent has sent a heartbeat for it" if is_unknown else "down: its agent is silent"
     if (one := state.agents.failures.datacenters.get(datacenter)) is None or one.avoided_until is None:
         return None
     left = max(0, one.avoided_until - state.agents.liveness.now)
     return f"avoided for {left:.0f} s more: starts fail there ({one.cause})"
+
+
+def failing_stops_on(state: State, datacenter: str) -> str | None:
+    return _failing_stops(state, datacenter, _stuck(state)) or None
+
+
+def _stuck(state: State) -> Records:
+    stops = state.copies[state.copies.where(STOPPING)]
+    return stops[stops["stuck"] & ~np.isin(stops["host"], list(state.down))]
+
+
+def _failing_stops(state: State, datacenter: str, stuck: Records) -> str:
+    if not len(units := stuck["units"][stuck["host"] == state.tree.index[datacenter]]):
+        return ""
+    cause = state.agents.failures.stops.get(datacenter)
+    return f"short of {units.sum()} units: {len(units)} copies do not stop there ({cause})"
+
+
+def why_it_waits(state: State, slot: int) -> str:
+    """Of a chain that has no target."""
+    failing = state.agents.failures.chains.get(slot)
+    if slot in state.agents.queued:
+        return f"{state.region.control.starts_in_flight} starts are in flight, which is the limit"
+    if slot in state.copies[state.copies.where(STARTING)]["slot"]:
+        return "its standby is not ready yet"
+    if failing and failing.avoids:
+        wait = max(0, failing.until - state.agents.liveness.now)
+        what = "its resize" if failing.paused else "it"
+        return f"{what} has failed on {', '.join(failing.avoids)} ({failing.cause}), and is tried again in {wait:.0f} s"
+    return "no other datacenter that meets its target has room, or is in use"

@@ -12,7 +12,7 @@ A vehicle's `main` copy is where its chain was last sent. An `old` one is the la
 Row numbers hold until the next `forget_the_settled`. Only the verbs here change a row.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from itertools import repeat
 from math import inf
 from typing import Any
@@ -20,7 +20,17 @@ from typing import Any
 import numpy as np
 
 from bupu_controller.engine.fleet import Fleet
-from bupu_controller.native.arrays import NOWHERE, Bools, Floats, Ints, Records, distinct, whole_rows, with_room
+from bupu_controller.native.arrays import (
+    NOWHERE,
+    Bools,
+    Floats,
+    Ints,
+    Records,
+    distinct,
+    places_in,
+    whole_rows,
+    with_room,
+)
 
 ROLES = "main", "old", "standby"
 MAIN, OLD, STANDBY = range(len(ROLES))
@@ -48,6 +58,7 @@ COPY = np.dtype(
         ("state", "<i1"),
         ("number", "<i1"),  # among its vehicle's standbys
         ("restarted", "?"),  # by its agent, with no command
+        ("stuck", "?"),  # its stop has failed, or got no answer in time
     ],
     align=True,
 )
@@ -67,6 +78,8 @@ class Copies:
         """False while starts take no time and there are no standbys, so that no copy ever needs a row."""
         self._fleet, self._rows = fleet, new_copies(0)
         self._start_seqs: Ints = np.zeros(0, np.int64)
+        self.departed: dict[int, tuple[str, str]] = {}
+        """By chain: the vehicle and the service of a stopping copy that has no slot any more."""
 
     # Queries.
 
@@ -85,11 +98,8 @@ class Copies:
 
     def of(self, slots: Ints, role: int) -> Ints:
         """Each vehicle's main or old copy, or NOWHERE if it has no such row."""
-        if not len(rows := self.where(*WANTED, role=role)):
-            return np.full(len(slots), NOWHERE)
-        rows = rows[np.argsort(self._rows["slot"][rows])]
-        rows = rows[np.minimum(self._rows["slot"][rows].searchsorted(slots), len(rows) - 1)]
-        return np.where(self._rows["slot"][rows] == slots, rows, NOWHERE)
+        rows = self.where(*WANTED, role=role)
+        return np.append(rows, NOWHERE)[places_in(self._rows["slot"][rows], slots)]
 
     def find(self, among: Ints, field: str, values: Ints, hosts: Ints) -> Ints:
         """For each `chain` or `slot` and its datacenter: the last such copy among these rows, or NOWHERE."""
@@ -124,15 +134,13 @@ class Copies:
         rows[rows == NOWHERE] = self._add(new_copies(len(lacking), slot=lacking, units=chains["held"], **same, **ready))
         return rows
 
-    def last_ready(self, slots: Ints) -> Ints:
-        """For distinct vehicles with a main copy: that one if it is ready, else the old one, else NOWHERE."""
-        mains, olds = self.mains(slots), self.of(slots, OLD)
-        return np.where(self.are(mains, READY), mains, np.where(self.are(olds, READY), olds, NOWHERE))
-
     # The life cycle.
 
     def start(self, copies: Records) -> None:
-        """With a finite `since`, the clock will confirm them then."""
+        """With a finite `since`, the clock will confirm them then. One that was stopping in the same place is gone."""
+        if len(stopping := self.where(STOPPING)):
+            namesakes = self.find(stopping, "chain", copies["chain"], copies["host"])
+            self.confirm(namesakes[namesakes != NOWHERE], inf)
         self._add(copies)
 
     def confirm(self, rows: Ints, time: Floats | float) -> None:
@@ -153,17 +161,20 @@ class Copies:
     def fail(self, rows: Ints, time: float) -> None:
         self._end(rows, FAILED, time)
 
-    def restart(self, rows: Ints, time: float, seqs: Ints, now: float) -> None:
+    def restart(self, rows: Ints, time: float, seq: int, now: float) -> None:
         """They have died, and their agents start others in their place."""
         again = self[rows]
         again["state"], again["since"], again["restarted"] = STARTING, inf, True
-        again["seq"], again["waiting_since"] = seqs, now
+        again["seq"], again["waiting_since"] = seq, now
         self._end(rows, GONE, time)
         self._add(again)
 
     def stop(self, rows: Ints, time: Floats | float) -> None:
         self._end(rows, STOPPING, time)
         self._rows["seq"][rows] = 0
+
+    def mark_stuck(self, rows: Ints) -> None:
+        self._rows["stuck"][rows] = True
 
     def lose(self, rows: Ints, time: float) -> None:
         """They have stopped without being told to."""
@@ -174,12 +185,14 @@ class Copies:
     def give_role(self, rows: Ints, role: int) -> None:
         self._rows["role"][rows], self._rows["kept_by"][rows] = role, 0
 
-    def resize(self, rows: Ints, allocations: Ints, units: Ints, slacks: Ints) -> None:
-        self._rows["allocation"][rows], self._rows["units"][rows], self._rows["slack"][rows] = (
-            allocations,
-            units,
-            slacks,
-        )
+    def resize(self, rows: Ints, allocations: Ints, units: Ints, slacks: Ints, time: float) -> None:
+        """Until this time a ready copy has served with its former CPU. A row that is gone keeps that."""
+        former = self[ready := rows[self.are(rows, READY)]]
+        former["state"], former["until"] = GONE, time
+        self._add(former)
+        table = self._rows
+        table["since"][ready] = np.maximum(table["since"][ready], time)
+        table["allocation"][rows], table["units"][rows], table["slack"][rows] = allocations, units, slacks
 
     def note_chances(self, rows: Ints, chances: Floats) -> None:
         self._rows["chance"][rows] = chances
@@ -192,10 +205,10 @@ class Copies:
 
     def note_seqs(self, commands: Records, first_seq: int, now: float) -> None:
         """The window's commands, in their final order, say which seq the copies' answers must have."""
-        rows, order = self._rows, np.argsort(commands["id"])
+        rows = self._rows
 
         def seqs(chosen: Ints) -> Ints:
-            return np.asarray(first_seq + order[commands["id"][order].searchsorted(rows["chain"][chosen])])
+            return first_seq + places_in(commands["id"], rows["chain"][chosen])
 
         told = np.flatnonzero(self._are([STARTING, STOPPING]) & (rows["seq"] == 0) & ~rows["restarted"])
         rows["seq"][told], rows["waiting_since"][told] = seqs(told), now
@@ -218,10 +231,16 @@ class Copies:
 
     # Between windows.
 
-    def forget_the_settled(self, time: float, departed: Ints) -> None:
+    def forget_the_settled(self, time: float, departed: Ints, services: Sequence[str]) -> None:
         """Drop the rows that say nothing about any later time."""
-        rows = self._rows
-        rows["slot"][np.isin(rows["slot"], departed)] = NOWHERE
+        rows, fleet = self._rows, self._fleet
+        orphaned = np.isin(rows["slot"], departed)
+        for chain, slot in rows[["chain", "slot"]][orphaned & self._are([STOPPING])].tolist():
+            self.departed[chain] = fleet.vehicles[slot], services[fleet.latest["service"][slot]]
+        rows["slot"][orphaned] = NOWHERE
+        self.departed = {
+            c: self.departed[c] for c in rows["chain"][self._are([STOPPING]) & (rows["slot"] == NOWHERE)].tolist()
+        }
         ended = self._are([GONE]) & (rows["until"] <= time)
         self._rows = rows.take(np.flatnonzero(~ended & ~(self._are([READY], MAIN) & (rows["since"] <= time))))
 
@@ -230,6 +249,8 @@ class Copies:
         rows = self.where(STARTING, FAILED)
         self._rows["state"][rows], self._rows["since"][rows], self._rows["until"][rows] = STARTING, -inf, inf
         self.confirm_the_due(-inf)
+        rows = self.where(STOPPING)  # an agent that keeps an old copy must yet be told
+        self.confirm(rows[(self._rows["kept_by"][rows] == 0) | (self._rows["seq"][rows] > 0)], -inf)
 
     def allocations(self) -> Ints:
         return self._rows["allocation"].copy()
@@ -237,8 +258,8 @@ class Copies:
     def renumber_allocations(self, allocations: Ints) -> None:
         self._rows["allocation"] = allocations
 
-    def restore(self, rows: Records, slots: Ints, start_seqs: Ints) -> None:
-        self._rows, self.in_use = rows, self.in_use or len(rows) > 0
+    def restore(self, rows: Records, departed: dict[int, tuple[str, str]], slots: Ints, start_seqs: Ints) -> None:
+        self._rows, self.departed, self.in_use = rows, departed, self.in_use or len(rows) > 0
         if self.in_use:
             self._all_start_seqs()[slots] = start_seqs
 

@@ -13,40 +13,42 @@ from bupu_controller.placement.model.routes import Routes, round_trip
 from bupu_controller.placement.policy import MOST_STANDBYS
 
 
-def update_standbys(state: State, wanted: Records, room: Ints, ready_at: Floats) -> Records:
-    """After the main chains' commands. `wanted` is in order of worth, and `room` is used up."""
+def update_standbys(state: State, wanted: Records, needed: Ints, most_starts: int, ready_at: Floats) -> Records:
+    """After the main chains' commands. `wanted` is in order of worth. Those that are `needed` stay in any case."""
+    copies, room = state.copies, state.capacity - state.used - state.copies.load(needed, len(state.used))
+    room[state.held.datacenters] -= state.held.units
     wanted = wanted[state.fleet.rows["host"][wanted["slot"]] != NOWHERE]
-    found = state.copies.find(
-        state.copies.where(STARTING, READY, role=STANDBY), "slot", wanted["slot"], wanted["datacenter"]
-    )
-    running = found[found != NOWHERE]
-    stays, resizes = _keep(state, running, wanted["chance"][found != NOWHERE], room)
-    releases = _drop(state, running[stays], running[~stays])
-    return np.concatenate([resizes, releases, _start(state, wanted[found == NOWHERE], room, ready_at)])
+    found = copies.find(copies.where(STARTING, READY, role=STANDBY), "slot", wanted["slot"], wanted["datacenter"])
+    may_go = (found != NOWHERE) & ~np.isin(found, needed)
+    stays, resizes = _keep(state, running := found[may_go], wanted["chance"][may_go], room)
+    releases = _drop(state, np.append(running[stays], needed), running[~stays])
+    return np.concatenate([resizes, releases, _start(state, wanted[found == NOWHERE][:most_starts], room, ready_at)])
 
 
 def _keep(state: State, running: Ints, chances: Floats, room: Ints) -> tuple[Bools, Records]:
     """Marks those that still fit, and resizes them for their vehicles' loads."""
     copies, sizes = state.copies[running], state.demands.minimal_cpu
-    allocations, delays = _size(state, copies)
+    allocations, delays = least_allocations(state, copies)
     stays = _grant(copies, allocations, sizes, room, np.zeros((0, 0), np.bool_))
     state.copies.note_chances(running[stays], chances[stays])
     new = sizes.take(allocations)
     changes = np.flatnonzero(stays & ((new["units"] != copies["units"]) | (copies["slack"] < delays)))
-    state.copies.resize(running[changes], allocations[changes], new["units"][changes], new["slack"][changes])
+    state.copies.resize(
+        running[changes], allocations[changes], new["units"][changes], new["slack"][changes], state.command_time
+    )
     commands = _commands(state, state.copies[running[changes]], RESIZE, TRAFFIC)
     commands["freed"] = copies["units"][changes]
     return stays, commands
 
 
 def _drop(state: State, staying: Ints, crowded_out: Ints) -> Records:
-    dropped = np.setdiff1d(state.copies.where(*WANTED, role=STANDBY), staying, assume_unique=True)
+    dropped = np.setdiff1d(state.copies.where(*WANTED, role=STANDBY), staying)
     copies = state.copies[dropped]
     vehicles = state.fleet.rows.take(copies["slot"])
     why = np.where(
         vehicles["gone"], vehicles["cause"], np.where(np.isin(dropped, crowded_out), MAKE_ROOM, reasons.STANDBY)
     )
-    state.copies.stop(dropped, state.clock.end)
+    state.copies.stop(dropped, state.command_time)
     return _commands(state, copies, RELEASE, why).take(np.lexsort((copies["number"], copies["slot"])))
 
 
@@ -64,7 +66,7 @@ def _start(state: State, wanted: Records, room: Ints, ready_at: Floats) -> Recor
     )
     taken, running = np.zeros((len(state.fleet.rows), MOST_STANDBYS), np.bool_), state.copies.standbys()
     taken[running["slot"], running["number"]] = True
-    copies["allocation"] = allocations = _size(state, copies)[0]
+    copies["allocation"] = allocations = least_allocations(state, copies)[0]
     copies = copies[_grant(copies, allocations, sizes, room, taken)]
     copies["units"], copies["slack"] = sizes["units"][copies["allocation"]], sizes["slack"][copies["allocation"]]
     copies["chain"], state.last_id = state.last_id + 1 + np.arange(len(copies)), state.last_id + len(copies)
@@ -86,7 +88,7 @@ def _commands(state: State, copies: Records, kind: int, reason: Ints | int) -> R
     return commands
 
 
-def _size(state: State, copies: Records) -> tuple[Ints, Ints]:
+def least_allocations(state: State, copies: Records) -> tuple[Ints, Ints]:
     """The least allocations that serve from the PoAs which they are for, or NOWHERE, and those round trips."""
     demands = state.demands.table.take(state.fleet.rows["demand"][copies["slot"]])
     return _least_allocations(copies, demands, state.demands.minimal_cpu, state.routes)

@@ -8,9 +8,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bupu_controller.engine.copies.life_cycle import MAIN, STOPPING, Copies
+from bupu_controller.engine.copies.life_cycle import MAIN, OLD, READY, STOPPING, Copies
 from bupu_controller.engine.reasons import TRAFFIC
-from bupu_controller.native.arrays import NOWHERE, Bools, Ints, Record, Records, kernel, kernel_part, lean_kernel
+from bupu_controller.native.arrays import (
+    NOWHERE,
+    Bools,
+    Ints,
+    Record,
+    Records,
+    kernel,
+    kernel_part,
+    lean_kernel,
+    places_in,
+)
 from bupu_controller.native.prefetch import LEAD, prefetch
 from bupu_controller.placement.model.demands import Demands
 from bupu_controller.placement.model.routes import Routes, round_trip
@@ -20,6 +30,8 @@ TOTALS = np.dtype(
         ("violations", "i8"),  # that have begun
         ("violation_seconds", "f8"),
         ("vehicle_seconds", "f8"),  # in which a violation could count
+        ("first_services", "i8"),  # vehicles that were served for the first time
+        ("first_service_seconds", "f8"),  # from their arrivals until then
     ]
 )
 """Of one service in one window."""
@@ -59,7 +71,10 @@ def count_until(count: Count, time: float, slot: int, row: Record, service: int)
         served, until = _service_at(count, at, slot, row)
         totals["violations"] += not served and not row["in_violation"]
         totals["violation_seconds"] += 0.0 if served else min(until, time) - at
-        row["in_violation"], at = not served, until
+        if served and not row["was_served"]:
+            totals["first_services"] += 1
+            totals["first_service_seconds"] += at - row["arrived_at"]
+        row["in_violation"], row["was_served"], at = not served, served or row["was_served"], until
         if at >= time:
             break
     row["counted_to"] = time
@@ -102,6 +117,28 @@ def count_all_until(count: Count, time: float, slots: Ints, rows: Records, deman
 def begin_counting(rows: Records, slots: Ints, time: Records | float) -> None:
     """These vehicles count from this time at the latest."""
     rows["counted_to"][slots] = np.minimum(rows["counted_to"][slots], time)
+
+
+def serving_copies(copies: Copies, rows: Records, slots: Ints, routes: Routes) -> Ints:
+    """For each vehicle: a ready copy that meets its target, the main one first, or NOWHERE. Only rows are seen."""
+    ready = copies.where(READY)
+    ready = ready[np.isin(copies[ready]["slot"], slots)]
+    ready = ready[meet_target(copies[ready], rows, routes)]
+    ready = ready[np.argsort(copies[ready]["role"], kind="stable")]
+    owners, firsts = np.unique(copies[ready]["slot"], return_index=True)
+    return np.append(ready[firsts], NOWHERE)[places_in(owners, slots)]
+
+
+def best_ready(copies: Copies, rows: Records, slots: Ints, routes: Routes) -> Ints:
+    """Of each vehicle's main and old copy: a ready one, if possible one that meets its target, or NOWHERE."""
+    both = np.stack([copies.of(slots, MAIN), copies.of(slots, OLD)])
+    worth = copies.are(both, READY).astype(np.int64)
+    worth[worth > 0] += meet_target(copies[both[worth > 0]], rows, routes)
+    return np.where(worth.any(axis=0), np.where(worth[1] > worth[0], both[1], both[0]), NOWHERE)
+
+
+def are_served(copies: Copies, rows: Records, slots: Ints, routes: Routes) -> Bools:
+    return np.asarray(serving_copies(copies, rows, slots, routes) != NOWHERE)
 
 
 @kernel

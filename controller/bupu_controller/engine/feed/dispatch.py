@@ -12,6 +12,7 @@ from typing import NamedTuple, cast
 from bupu_controller.engine.agents.answers import Answers
 from bupu_controller.engine.feed.batch import OF_AGENT, EventBatch
 from bupu_controller.engine.feed.schedule import MOST_WAITING
+from bupu_controller.engine.feed.silence import longest_silence
 from bupu_controller.engine.feed.time_guard import HeldEvent, Origin, TimeGuard, source_of
 from bupu_controller.engine.state import State
 from bupu_controller.engine.window.apply_events import apply_action
@@ -32,6 +33,8 @@ class Source(NamedTuple):
     first: int = 0
     stop: int = sys.maxsize
     """Where its events begin and end in the batch."""
+    paced: bool = False
+    """More of a replay follows."""
 
 
 class Refusal(NamedTuple):
@@ -98,6 +101,8 @@ class Dispatcher:
             yield from self._trust_all_within_reach(0)
         yield from self._reject_held(0)
         if until is not None:
+            if until - guard.moved_to > longest_silence(self._state.region.control.period):
+                self._state.feed.silence.unknown_until = until
             yield from self._move_clock(until, 0)
         if self._clock.running:
             yield Close(0)
@@ -129,6 +134,9 @@ class Dispatcher:
                     return
                 self._set_clock(event.time, source.sent)
                 self._guard.founder = source_of(event)
+            self._state.feed.silence.hear(
+                event.time, source.sent, self._state.region.control.period, paced=source.paced
+            )
             yield from self._timed_event(batch, index, HeldEvent(event, origin, source.sent), event)
 
     def _timed_event(self, batch: EventBatch, index: int, entry: HeldEvent, event: VehicleEvent | Tick) -> Steps:
@@ -206,7 +214,8 @@ class Dispatcher:
         guard.note_move(None, time, sent)
         state.feed.idle_clock.last_alive, state.feed.schedule.newest = None, {}
         state.copies.answered_by(-inf)
-        state.fleet.rows["counted_to"] = -inf
+        state.fleet.rows["counted_to"] = state.feed.silence.unknown_until = state.agents.heard_at = -inf
+        state.fleet.rows["arrived_at"] = self._clock.start
         state.departures.restart_at(self._clock.start)
         self._window.events["time"] = self._clock.start
 

@@ -1,10 +1,10 @@
 """Answer an operator's questions about the state that the last closed window left."""
 
-from itertools import chain, islice, pairwise
+from itertools import pairwise
 
 import numpy as np
 
-from bupu_controller.engine.agents.report import trouble_of
+from bupu_controller.engine.agents.report import trouble_of, why_it_waits
 from bupu_controller.engine.copies.life_cycle import MAIN, OLD, READY, STANDBY, STARTING, WANTED
 from bupu_controller.engine.reasons import REASONS
 from bupu_controller.engine.state import State
@@ -15,10 +15,8 @@ from bupu_controller.placement.augmentation import augmented
 from bupu_controller.placement.model.delay import ChainDelay
 from bupu_controller.placement.model.fast_gfa import exact_allocations
 from bupu_controller.placement.model.tree import NS_PER_MS
-from bupu_schemas.api import DatacenterState, Explanation, LastMove, Option, Resident, Standby
+from bupu_schemas.api import Explanation, LastMove, Option, Standby
 from bupu_schemas.errors import InputError
-
-_MOST_RESIDENTS = 1000
 
 
 class NotFoundError(InputError):
@@ -29,47 +27,6 @@ def datacenter_number(state: State, name: str) -> int:
     if name not in state.tree.index:
         raise NotFoundError(f"region {state.region.name!r} has no datacenter {name!r}")
     return state.tree.index[name]
-
-
-def describe_datacenter(state: State, name: str) -> DatacenterState:
-    number, tree, fleet = datacenter_number(state, name), state.tree, state.fleet
-    slots, standbys = np.flatnonzero(fleet.rows["host"] == number), state.copies.standbys()
-    here = standbys["host"] == number
-    chains = chain(
-        (
-            (slot, row["chain"], row["held"], False)
-            for slot, row in zip(slots, fleet.rows[slots[:_MOST_RESIDENTS]], strict=False)
-        ),
-        ((copy["slot"], copy["chain"], copy["units"], True) for copy in standbys[here]),
-    )
-    starting = (
-        set(state.copies[state.copies.where(STARTING)]["chain"].tolist())
-        if state.region.control.acknowledgements
-        else ()
-    )
-    residents = [
-        Resident(
-            fleet.vehicles[int(slot)],
-            str(name),
-            state.region.services[fleet.latest["service"][slot]].name,
-            int(units),
-            standby,
-            int(name) in starting,
-        )
-        for slot, name, units, standby in islice(chains, _MOST_RESIDENTS)
-    ]
-    return DatacenterState(
-        name=name,
-        level=int(tree.level[number]),
-        parent=tree.names[tree.parent[number]] if number else None,
-        capacity=int(state.capacity[number]),
-        used=int(state.used[number] + standbys["units"][here].sum()),
-        drained=number in state.drained,
-        cpu_price=float(tree.cpu_price[number]),
-        chain_count=len(slots) + int(here.sum()),
-        chains=residents,
-        trouble=trouble_of(state, name),
-    )
 
 
 def slot_of(state: State, vehicle: str) -> int:
@@ -104,6 +61,8 @@ def explain(state: State, vehicle: str) -> Explanation:
     copies = state.copies[state.copies.where(*WANTED)]
     for copy in np.sort(copies[copies["slot"] == slot], order="number"):
         _add_copy(explanation, state, copy)
+    if row["waits"] or slot in state.agents.queued:
+        explanation.waits_because = why_it_waits(state, slot)
     if failing := state.agents.failures.chains.get(slot):
         explanation.failed_on, explanation.failure = list(failing.avoids), failing.cause
     return explanation
@@ -139,7 +98,7 @@ def _held_cpu(state: State, slot: int) -> tuple[int, ...]:
 def _options(state: State, slot: int) -> list[Option]:
     tree, row = state.tree, state.fleet.rows[slot]
     number, load = state.demands.table[["service", "load"]][row["demand"]].item()
-    service, chains = state.region.services[number], WindowProblem(state, state.unserved).chains(np.array([slot]))
+    service, chains = state.region.services[number], WindowProblem(state, state.unplaced).chains(np.array([slot]))
     delay, path = ChainDelay(service, load), chains.path[0, : tree.path_length[row["poa"]]]
     round_trips, costs = tree.delay[tree.kind[row["poa"]], : len(path)].tolist(), chains.cost[0, : len(path)].tolist()
     if row["detour"]:

@@ -40,7 +40,7 @@ FROM_LATEST = {name: name for name in ("place_time", "traffic_time", "place_mark
 """Fields that come from `Fleet.latest`, with their names there."""
 OF_PLACE = ("poa", "place_time", "place_marks", "heard_at")
 """All that a handover changes, if the chain can stay as it is."""
-OF_WATCHED = ("counted_to", "in_violation")
+OF_WATCHED = ("counted_to", "in_violation", "arrived_at", "was_served", "waits")
 """Fields of the fleet's rows that matter only for vehicles that are unserved, or have rows among the copies."""
 NOT_IN_VERSION_1 = {"place_time": -np.inf, "traffic_time": -np.inf, "reported_load": np.nan}
 """What such a field is taken to be, where that is not 0."""
@@ -92,6 +92,7 @@ class StoredCopies(Struct):
     slots: list[int] = []
     vehicles: dict[str, bytes] = {}
     """For those slots, a column for each field OF_WATCHED."""
+    departed: dict[int, tuple[str, str]] = {}
 
 
 class StateChange(Struct, omit_defaults=True):

@@ -3,14 +3,14 @@
 import numpy as np
 
 from bupu_controller.engine.fleet import look_ahead
-from bupu_controller.engine.snapshot.format import COPIED, FROM_LATEST, StoredScenario
+from bupu_controller.engine.snapshot.format import COPIED, FROM_LATEST, StoredCopies, StoredScenario
 from bupu_controller.engine.snapshot.merge import StoredState
 from bupu_controller.engine.snapshot.write import describe_scenario
 from bupu_controller.engine.state import FeedState, State
 from bupu_controller.native.arrays import NOWHERE, Ints, Records, kernel
 from bupu_controller.native.name_index import NameIndex
 from bupu_controller.native.text_columns import TextColumn
-from bupu_controller.placement.model.routes import Routes, is_detour, route_price
+from bupu_controller.placement.model.routes import Routes, is_detour, round_trip, route_price
 from bupu_controller.placement.model.tree import Tree
 from bupu_schemas.region import Region
 
@@ -21,7 +21,6 @@ _ROWS_AT_ONCE = 20_000
 def restore(stored: StoredState, region: Region, tree: Tree | None = None, now: StoredScenario | None = None) -> State:
     """`tree` and `now` are the region's own, if they are at hand."""
     state, last, scenario = State(region, tree), stored.last, stored.scenario
-    tree = state.tree
     state.seq, state.last_id, state.id_at_reset = last.seq, last.last_id, last.id_at_reset
     state.feed, state.augmentation = last.feed or FeedState(), last.augmentation
     state.departures.restore(stored.departed, stored.departures)
@@ -35,7 +34,7 @@ def restore(stored: StoredState, region: Region, tree: Tree | None = None, now: 
     _restore_rows(state, stored)
     _restore_agents(state, stored)
     _add_up(state)
-    state.feed.schedule.waiting = [a for a in state.feed.schedule.waiting if a.datacenter in tree.index]
+    state.feed.schedule.waiting = [a for a in state.feed.schedule.waiting if state.has_datacenter(a.datacenter)]
     if state.clock.running:
         state.forget_the_unused()
     return state
@@ -80,10 +79,16 @@ def _restore_copies(state: State, stored: StoredState, allocations: Ints) -> Non
     copies["for_poa"] = _renumber(copies["for_poa"], stored.scenario.poas, tree.poa_names)
     copies["allocation"] = allocations[copies["allocation"]]
     copies["slack"] = state.demands.slacks(rows["demand"][copies["slot"]], copies["allocation"])
-    state.copies.restore(copies, stored.rows["slot"], stored.rows["start_seq"])
+    state.copies.restore(
+        copies, (stored.last.copies or StoredCopies()).departed, stored.rows["slot"], stored.rows["start_seq"]
+    )
     rows["in_violation"][stored.rows["slot"][stored.rows["host"] == NOWHERE]] = True
+    rows["was_served"][stored.rows["slot"]] = True
     for name in stored.watched.keys() - {"slot"}:
         rows[name][stored.watched["slot"]] = stored.watched[name]
+    first = np.flatnonzero(rows["counted_to"] == np.inf)  # version 2 did not say when these were due
+    seconds = np.array([service.start_seconds for service in state.region.services])
+    rows["counted_to"][first] = rows["placed_at"][first] + seconds[state.fleet.latest["service"][first]]
 
 
 def _restore_agents(state: State, stored: StoredState) -> None:
@@ -92,6 +97,9 @@ def _restore_agents(state: State, stored: StoredState) -> None:
     if state.region.control.acknowledgements and agents is not None:
         state.agents = agents
         state.set_down(agents.down)
+        if stored.scenario.datacenters != state.tree.names:  # a new datacenter's agent gets its time
+            agents.liveness.unnamed_since = None
+        agents.queued = np.intersect1d(np.array(agents.queued, int), stored.rows["slot"]).tolist()
         agents.failures.forget(np.setdiff1d(np.fromiter(agents.failures.chains, int), stored.rows["slot"]))
     elif state.region.control.acknowledgements or agents is not None:
         copies.take_as_ready()
@@ -101,12 +109,15 @@ def _restore_agents(state: State, stored: StoredState) -> None:
 def _add_up(state: State) -> None:
     tree, rows, table = state.tree, state.fleet.rows, state.demands.table
     present = state.fleet.present()
-    state.unserved, served = present[rows["host"][present] == NOWHERE], present[rows["host"][present] != NOWHERE]
-    host = rows["host"][served]
+    served, waiting = present[rows["host"][present] != NOWHERE], present[rows["waits"][present]]
+    host, held = rows["host"][served], rows["held"][served].astype(np.int64)
+    rows["target"][waiting], rows["units"][waiting] = NOWHERE, 0
+    state.unplaced = present[rows["target"][present] == NOWHERE]
     _note_routes(served, rows, table, state.routes)
     state.bandwidth_cost, state.detours = float(rows["bandwidth_cost"].sum()), int(rows["detour"].sum())
-    np.add.at(state.used, host, rows["held"][served].astype(np.int64))
-    np.add.at(state.used_by_level, tree.level, used := state.used_with_standbys())
+    np.add.at(state.used, host, held)
+    np.add.at(state.used_by_level, tree.level, used := state.used_with_standbys().copy())
+    np.subtract.at(state.used, rows["host"][waiting], rows["held"][waiting].astype(np.int64))
     np.add.at(state.chains_by_level, tree.level[host], 1)
     np.add.at(state.chains_by_service, table["service"][rows["demand"][present]], 1)
     state.cpu_cost = float((used * tree.cpu_price).sum())
@@ -119,3 +130,4 @@ def _note_routes(slots: Ints, rows: Records, demands: Records, routes: Routes) -
         row = rows[slot]
         row["bandwidth_cost"] = demands[row["demand"]]["traffic"] * route_price(routes, row["poa"], row["host"])
         row["detour"] = is_detour(routes, row["poa"], row["host"])
+        row["critical"] = row["waits"] and round_trip(routes, row["poa"], row["host"]) > row["slack"]

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from msgspec.structs import replace
 
-from bupu_controller.engine.copies.life_cycle import STANDBY, WANTED
+from bupu_controller.engine.copies.life_cycle import OLD, STANDBY, WANTED
 from bupu_controller.engine.snapshot.merge import StoredState
 from bupu_controller.engine.snapshot.write import describe_scenario
 from bupu_controller.native.arrays import NOWHERE, Bools, Ints, distinct
@@ -55,7 +55,9 @@ def release_stranded(stored: StoredState, stranded: Stranded, region: str) -> li
     """Take them out of the stored state, whose seq moves on past the commands that are returned."""
     scenario, last, releases = stored.scenario, stored.last, []
     window = int(last.window or 0) if (last.window or 0) % 1 == 0 else last.window or 0
-    standbys = stored.copies[(stored.copies["role"] == STANDBY) & np.isin(stored.copies["state"], WANTED)]
+    copies = stored.copies[np.isin(stored.copies["state"], WANTED)]
+    standbys, olds = copies[copies["role"] == STANDBY], copies[(copies["role"] == OLD) & (copies["kept_by"] > 0)]
+    kept = {chain: scenario.datacenters[host] for chain, host in olds[["chain", "host"]].tolist()}
     places = np.flatnonzero(stranded.rows)
     if not len(places):
         return []
@@ -71,7 +73,11 @@ def release_stranded(stored: StoredState, stranded: Stranded, region: str) -> li
                     scenario.datacenters[chain["host"]],
                 )
                 cpu = stored.allocations[chain["allocation"]]
-                releases.append(Command("release", region, last.seq, window, *names, cpu, "scenario"))
+                releases.append(
+                    Command(
+                        "release", region, last.seq, window, *names, cpu, "scenario", stop_on=kept.get(chain["chain"])
+                    )
+                )
     stored.drop_vehicles(stranded.rows)
     return releases
 
@@ -99,7 +105,7 @@ def _with_empty_datacenters(region: Region, gone: list[str]) -> Region:
     tree = region.topology
     columns = ("parent", "level", "capacity", "cpu_price", "link_delay_ms", "bandwidth_price")
     longer = {column: getattr(tree, column) + [0] * len(gone) for column in columns}
-    return replace(region, topology=replace(tree, names=tree.names + gone, **longer))
+    return replace(region, topology=replace(tree, names=tree.names + gone, **longer), removed=frozenset(gone))
 
 
 def _are_gone(then: list[str], now: list[str]) -> Bools:

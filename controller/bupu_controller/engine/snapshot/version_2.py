@@ -50,7 +50,7 @@ def convert_copies(
         chain, own = _entry(chains, int(chains["slot"].searchsorted(slot))), _entry(vehicles, vehicle)
         for fields in _copies_in(_entry(places, entry), int(place), chain, own, now):
             copies.append(new_copies(1, slot=slot, units=sum(allocations[fields["allocation"]]), **fields))
-    due = np.where(vehicles["counted_from"] == inf, now, vehicles["counted_from"])
+    due = vehicles["counted_from"]  # infinite while a first copy awaits its answer
     watched = {"slot": np.array(stored.slots, np.int64), "counted_to": due, "in_violation": vehicles["in_violation"]}
     return np.concatenate(copies), watched
 
@@ -65,6 +65,8 @@ def _copies_in(
         own = {name: held[name] for name in ("chain", "host", "allocation", "for_poa", "chance")}
         yield start | own | {"role": STANDBY, "number": place - 1}
     elif chain["host"] != NOWHERE:
+        if held["host"] == chain["host"] and held["ready_at"] == inf:  # it has returned to its old copy
+            return
         yield start | {name: chain[name] for name in ("chain", "host", "allocation")} | {"role": MAIN}
         if held["host"] != NOWHERE:
             old = {"chain": chain["chain"], "host": held["host"], "allocation": held["allocation"], "since": -inf}

@@ -118,11 +118,11 @@ class SnapshotWriter:
 
     def _copies(self) -> StoredCopies | None:
         state, copies = self._state, self._state.copies.all()
-        if not len(slots := distinct(state.copies.slots(), state.unserved)) and not len(copies):
+        if not len(slots := distinct(state.copies.slots(), state.unplaced)) and not len(copies):
             return None
         allocations, copies["allocation"] = state.demands.allocations(copies["allocation"])
         vehicles = {name: state.fleet.rows[name][slots].tobytes() for name in OF_WATCHED}
-        return StoredCopies(_columns(copies), allocations, slots.tolist(), vehicles)
+        return StoredCopies(_columns(copies), allocations, slots.tolist(), vehicles, dict(state.copies.departed))
 
 
 def _stored(columns: dict[str, Records]) -> dict[str, bytes]:

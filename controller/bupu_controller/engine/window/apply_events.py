@@ -1,7 +1,5 @@
 """Step 1 of closing a window: apply its events, count SLA violations, and find the chains that need a place."""
 
-from typing import NamedTuple
-
 import numpy as np
 
 from bupu_controller.engine.agents.repair import evict_failed
@@ -19,38 +17,36 @@ from bupu_controller.placement.model.routes import Routes, prefetch_routes, roun
 from bupu_schemas.events import Action, Drain, Undrain
 
 
-class AppliedEvents(NamedTuple):
-    touched: Ints
-    """Every chain that an event concerned, or that is pending."""
-    pending: Ints
-    totals: Records
-    """By service."""
+def apply_events(state: State, window: OpenWindow) -> tuple[Ints, Records]:
+    """Returns the chains that an event concerned or that have no target, and the totals of the window's time.
 
-
-def apply_events(state: State, window: OpenWindow) -> AppliedEvents:
-    """Afterwards a chain that can stay has its host as its target and counts in `used`; any other has no target."""
+    Afterwards a chain that can stay has its host as its target and counts in `used`; any other has no target.
+    """
     rows, demands = state.fleet.rows, state.demands
-    everyone = state.fleet.present() if window.check_all_chains else state.unserved
+    everyone = state.fleet.present() if window.check_all_chains else state.unplaced
     rows["cause"][everyone] = SCENARIO
-    rows["cause"][state.unserved] = RETRY
+    rows["cause"][state.unplaced] = RETRY
     touched = distinct(window.events["slot"], everyone)
     totals = _follow_vehicles(state, window.events, touched)
     _free_critical_and_surplus_cpu(touched, rows, state.routes, demands.table, demands.minimal_cpu, state.used)
+    if len(waiting := state.unplaced[rows["waits"][state.unplaced]]):
+        rows["waits"][waiting], waiting = False, waiting[~rows["gone"][waiting]]
+        rows["cause"][waiting] = [_why_leave(state, host, RETRY) for host in rows["host"][waiting].tolist()]
     if state.agents.repair_due:
         touched = distinct(touched, evict_failed(state))
     for action in window.actions:
         apply_action(state, action)
     if window.actions or window.check_all_chains:
         touched = distinct(touched, _evict(state))
-    pending = touched[(rows["target"][touched] == NOWHERE) & ~rows["gone"][touched]]
-    return AppliedEvents(touched, pending, totals)
+    return touched, totals
 
 
 def _follow_vehicles(state: State, events: Records, touched: Ints) -> Records:
     """Apply their events, and count their time up to the window's end."""
     rows, demands, copies, clock = state.fleet.rows, state.demands, state.copies, state.clock
     fill_in_demands(state, events)
-    totals, with_rows = np.zeros(len(state.region.services), TOTALS), copies.slots()
+    totals = np.zeros(len(state.region.services), TOTALS)
+    with_rows = distinct(copies.slots(), state.unplaced) if copies.in_use else state.unplaced
     not_due = (rows["counted_to"][with_rows] - clock.start).clip(0, clock.seconds)
     not_due = np.bincount(state.fleet.latest["service"][with_rows], not_due, len(totals))
     totals["vehicle_seconds"] = state.chains_by_service * clock.seconds - not_due
@@ -91,10 +87,14 @@ def _evict(state: State) -> Ints:
         host = int(row["target"])
         if state.used[host] > limit[host]:
             state.used[host] -= row["units"]
-            row["target"], row["units"], row["cause"] = NOWHERE, 0, DRAIN if host in state.drained else CAPACITY
+            row["target"], row["units"], row["cause"] = NOWHERE, 0, _why_leave(state, host, CAPACITY)
             evicted.append(slot)
     state.augmentation = needed_augmentation(state.used, state.capacity)
     return np.array(evicted, np.int64)
+
+
+def _why_leave(state: State, host: int, otherwise: int) -> int:
+    return DRAIN if host in state.drained else otherwise if state.has_datacenter(state.tree.names[host]) else SCENARIO
 
 
 @lean_kernel
@@ -112,6 +112,7 @@ def _apply_vehicle_events(
             last_id += 1
             row["id"], row["poa"], row["demand"] = last_id, event["poa"], service
             row["chain"], row["cause"], row["counted_to"] = last_id, ARRIVAL, np.inf
+            row["arrived_at"] = event["time"]
             chains_by_service[service] += 1
             continue
         count_until(count, event["time"], event["slot"], row, service)
@@ -144,7 +145,7 @@ def _free_critical_and_surplus_cpu(
         prefetch(used, look_ahead(rows, slots, turn, routes, demands)["host"])
         row = rows[slot]
         demand = demands[row["demand"]]
-        if row["host"] == NOWHERE:
+        if row["target"] == NOWHERE:
             continue
         used[row["host"]] -= row["units"]
         delay = round_trip(routes, row["poa"], row["host"])

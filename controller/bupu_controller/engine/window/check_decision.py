@@ -10,7 +10,6 @@ from bupu_controller.engine.fleet import look_ahead
 from bupu_controller.engine.reasons import MAKE_ROOM, OPTIMISE, RESHUFFLE
 from bupu_controller.engine.state import State
 from bupu_controller.native.arrays import NOWHERE, Bools, Ints, Records, kernel
-from bupu_controller.placement.augmentation import augmented
 from bupu_controller.placement.model.demands import find_minimal_cpu
 from bupu_controller.placement.model.routes import Routes, round_trip
 from bupu_controller.placement.policy import Decision
@@ -54,7 +53,7 @@ def _accept(state: State, slots: Ints, datacenters: Ints, why: Ints) -> Ints:
         vehicle, datacenter = state.fleet.vehicles[slots[first]], tree.names[datacenters[first]]
         raise InvalidDecisionError(f"{datacenter} is off the path of vehicle {vehicle!r}, or too far for its target")
     filled = datacenters[datacenters != NOWHERE]
-    over = used[filled] > augmented(state.capacity[filled], state.region.control.max_augmentation)
+    over = used[filled] > state.limit(state.region.control.max_augmentation)[filled]
     if over.any():
         full = filled[over.argmax()]
         raise InvalidDecisionError(f"{tree.names[full]} would hold {used[full]} units of {state.capacity[full]}")

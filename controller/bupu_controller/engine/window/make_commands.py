@@ -2,44 +2,81 @@
 
 import numpy as np
 
+from bupu_controller.engine.agents.flights import starts_left
+from bupu_controller.engine.agents.keep import serving_standbys
 from bupu_controller.engine.agents.repair import allowed_standbys
+from bupu_controller.engine.agents.stops import name_old_copies
 from bupu_controller.engine.commands import new_commands
-from bupu_controller.engine.copies.follow import find_takeovers, follow_commands, take_over
+from bupu_controller.engine.copies.follow import (
+    Times,
+    find_takeovers,
+    follow_commands,
+    return_to_ready_copies,
+    take_over,
+)
+from bupu_controller.engine.copies.life_cycle import READY, STARTING, new_copies
 from bupu_controller.engine.copies.standbys import update_standbys
 from bupu_controller.engine.fleet import look_ahead
 from bupu_controller.engine.reasons import DEPLOY, MIGRATE, RELEASE, RESIZE, UNSERVED
 from bupu_controller.engine.state import State
-from bupu_controller.native.arrays import NOWHERE, Floats, Ints, Records, kernel
+from bupu_controller.native.arrays import NOWHERE, Floats, Ints, Records, kernel, places_in
 from bupu_controller.placement.model.demands import find_minimal_cpu
 from bupu_controller.placement.model.routes import Routes, is_detour, round_trip, route_price
 
 
-def make_commands(state: State, slots: Ints, standbys: Records) -> Records:
-    """The commands for these chains, and for all standbys, in no useful order yet."""
+def make_commands(state: State, slots: Ints, standbys: Records, awaited: Ints) -> tuple[Records, Records]:
+    """The commands for these chains, and for all standbys, in no useful order yet. `awaited` standbys stay.
+
+    With acknowledgements, it also returns the running copies that they resize or return to, as those were.
+    """
     tree, rows = state.tree, state.fleet.rows
     cost_before, detours_before = rows["bandwidth_cost"][slots].sum(), rows["detour"][slots].sum()
-    commands = _with_copies(state, slots, standbys) if state.copies.in_use else _for_main_chains(state, slots)
+    if state.copies.in_use:
+        commands, resized = _with_copies(state, slots, standbys, awaited)
+    else:
+        commands, resized = _for_main_chains(state, slots), new_copies(0)
     state.bandwidth_cost += float(rows["bandwidth_cost"][slots].sum() - cost_before)
     state.detours += int(rows["detour"][slots].sum() - detours_before)
     state.cpu_cost += _update_totals(commands, tree.level, tree.cpu_price, state.chains_by_level, state.used_by_level)
     if not state.chains_by_level.any():
         state.cpu_cost = state.bandwidth_cost = 0.0  # whatever rounding has left
-    return commands
+    return commands, resized
 
 
-def _with_copies(state: State, slots: Ints, standbys: Records) -> Records:
+def _with_copies(state: State, slots: Ints, standbys: Records, awaited: Ints) -> tuple[Records, Records]:
     copies, rows, end = state.copies, state.fleet.rows, state.clock.end
-    ready_at = (end + np.array([service.start_seconds for service in state.region.services], float)).round(9)
-    if state.region.control.acknowledgements:
-        ready_at[:], standbys = np.inf, allowed_standbys(state, standbys)
-    leaving = slots[(rows["host"][slots] != NOWHERE) & (rows["host"][slots] != rows["target"][slots])]
-    copies.mains(leaving)
-    takeovers = take_over(copies, rows, find_takeovers(copies, rows, leaving, state.routes), end, state.bounce_after)
-    takeovers["service"] = state.fleet.latest["service"][takeovers["slot"]]
-    follow_commands(copies, rows, commands := _for_main_chains(state, slots), end, ready_at)
-    return np.concatenate(
-        [takeovers, commands, update_standbys(state, standbys, state.capacity - state.used, ready_at)]
+    due = (end + np.array([service.start_seconds for service in state.region.services], float)).round(9)
+    times = Times(end, state.command_time, due, state.region.control.acknowledgements)
+    copies.mains(leaving := slots[(rows["host"][slots] != NOWHERE) & (rows["host"][slots] != rows["target"][slots])])
+    before = _running(state, slots) if times.are_answered else new_copies(0)
+    takeovers = take_over(copies, rows, find_takeovers(copies, rows, leaving, state.routes), times, state.bounce_after)
+    returns = return_to_ready_copies(
+        copies, rows, leaving[rows["waits"][leaving]], state.routes, state.demands.cpu, end
     )
+    for commands in (takeovers, returns):
+        commands["service"] = state.fleet.latest["service"][commands["slot"]]
+    follow_commands(
+        copies, rows, commands := np.concatenate([returns, _for_main_chains(state, slots)]), state.routes, times
+    )
+    if times.are_answered:
+        standbys, awaited = allowed_standbys(state, standbys), np.append(awaited, serving_standbys(state))
+    most_starts = 0 if state.agents.queued else starts_left(state)
+    commands = np.concatenate(
+        [takeovers, commands, update_standbys(state, standbys, awaited, most_starts, times.ready_at)]
+    )
+    if not times.are_answered:
+        copies.confirm_the_due(end)
+    own = places_in(commands["id"], before["chain"])
+    stays = (np.append(commands["target"], NOWHERE)[own] == before["host"]) & (
+        np.append(commands["type"], RELEASE)[own] != RELEASE
+    )
+    return name_old_copies(state, commands), before[stays]
+
+
+def _running(state: State, slots: Ints) -> Records:
+    """Every copy that this window's commands could resize."""
+    state.copies.mains(slots[state.fleet.rows["host"][slots] != NOWHERE])
+    return state.copies[state.copies.where(STARTING, READY)]
 
 
 def _for_main_chains(state: State, slots: Ints) -> Records:
@@ -66,6 +103,11 @@ def _make_commands(
         row = rows[slot]
         demand, source, target = demands[row["demand"]], row["host"], row["target"]
         allocation, slack, reason = NOWHERE, NOWHERE, row["cause"]
+        if row["waits"]:
+            row["bandwidth_cost"] = demand["traffic"] * route_price(routes, row["poa"], source)
+            row["detour"], row["cause"] = is_detour(routes, row["poa"], source), 0
+            row["critical"] = round_trip(routes, row["poa"], source) > row["slack"]
+            continue
         if target == NOWHERE:
             kind, row["bandwidth_cost"], row["detour"] = RELEASE, 0.0, False
             if not row["gone"]:

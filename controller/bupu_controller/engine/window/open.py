@@ -120,7 +120,7 @@ class OpenWindow:
     def unknown_name(self, batch: EventBatch, index: int) -> BadEvent | None:
         """A fault that does not depend on the event's time or on the fleet."""
         event, row = batch.event(index), batch.rows[index]
-        if isinstance(event, Action | Withdraw) and event.datacenter not in self._state.tree.index:
+        if isinstance(event, Action | Withdraw) and not self._state.has_datacenter(event.datacenter):
             return refuse("unknown-datacenter", f"unknown datacenter {event.datacenter!r}", event)
         if isinstance(event, Arrive | Handover) and row["poa"] == NOWHERE:
             return refuse("unknown-poa", f"unknown PoA {event.poa!r}", event)

@@ -12,7 +12,6 @@ from bupu_controller.engine.agents import flights, repair
 from bupu_controller.engine.state import State
 from bupu_controller.native.arrays import NOWHERE, Bools, Floats, Ints, Records, distinct, kernel
 from bupu_controller.native.prefetch import LEAD, prefetch
-from bupu_controller.placement.augmentation import augmented
 from bupu_controller.placement.model.chains import Chains, tabulate
 from bupu_controller.placement.model.routes import Routes
 from bupu_controller.placement.model.subtrees import Sizing
@@ -51,7 +50,11 @@ class WindowProblem:
 
     def capacity(self, augmentation: float) -> Ints:
         capacity = self._augmented(augmentation)
-        return np.maximum(capacity - self._held_by_others, 0) if self._state.routes.detours else capacity
+        return (
+            np.maximum(capacity - self._held_by_others, 0)
+            if self._state.routes.detours or len(self._pinned)
+            else capacity
+        )
 
     def residual(self, augmentation: float) -> Ints:
         residual = self._augmented(augmentation)
@@ -109,7 +112,7 @@ class WindowProblem:
 
     def in_flight(self, slots: Ints) -> Bools:
         if self._state.region.control.acknowledgements:
-            return flights.is_in_flight(self._state, slots)
+            return flights.is_unsettled(self._state, slots)
         return np.zeros(len(slots), np.bool_)
 
     def exclusions(self, slots: Ints) -> Exclusions | None:
@@ -141,7 +144,7 @@ class WindowProblem:
         return chains
 
     def _augmented(self, augmentation: float) -> Ints:
-        capacity = augmented(self._state.capacity, augmentation)
+        capacity = self._state.limit(augmentation)
         return np.minimum(capacity, NEVER_FITS - 1) if self._has_failures else capacity
 
     def _ranks(self, ids: Ints, draw: int) -> Ints:
@@ -153,11 +156,16 @@ class WindowProblem:
         return chains if servable.all() else chains.take(servable)
 
     def _are_servable(self, chains: Chains) -> Bools:
-        return chains.fit_somewhere(self._augmented(self.max_augmentation))
+        fit = chains.fit_somewhere(self._augmented(self.max_augmentation))
+        return fit & ~np.isin(chains.slots, self._pinned) if len(self._pinned) else fit
+
+    @cached_property
+    def _pinned(self) -> Ints:
+        return flights.pinned(self._state)
 
     @cached_property
     def _held_by_others(self) -> Ints:
-        """By the chains on a detour that would fit nowhere on their own path. No policy sees them, and they stay."""
+        """By pinned chains, and those on a detour that would fit nowhere on their own path. No policy sees them."""
         return self._held_by(self._grouped.slots[~self._are_servable(self._grouped)])
 
     def _held_by(self, slots: Ints) -> Ints:

@@ -5,11 +5,12 @@ import numpy as np
 from bupu_controller.engine.agents.report import describe_agents
 from bupu_controller.engine.commands import Commands
 from bupu_controller.engine.copies.life_cycle import OLD, READY
+from bupu_controller.engine.copies.violations import meet_target
 from bupu_controller.engine.reasons import BY_CHOICE, REASONS
 from bupu_controller.engine.state import State
 from bupu_controller.engine.window.open import OpenWindow
 from bupu_controller.engine.window.shortages import find_shortages
-from bupu_controller.native.arrays import Records
+from bupu_controller.native.arrays import Ints, Records
 from bupu_schemas.outputs import Cost, LevelReport, ServiceReport, WindowReport
 
 _IS_FORCED = ~np.isin(np.arange(len(REASONS)), BY_CHOICE)
@@ -22,9 +23,11 @@ def make_report(state: State, window: OpenWindow, commands: Commands, totals: Re
     migrates, standbys, old = commands.moves, state.copies.standbys(), state.copies[state.copies.where(READY, role=OLD)]
     critical = _IS_FORCED[table["reason"][migrates]]
     migration_costs = np.array([service.migration_cost for service in services], np.float64)[table["service"][migrates]]
-    unserved_services = state.demands.table["service"][state.fleet.rows["demand"][state.unserved]]
-    unserved = np.bincount(unserved_services, minlength=len(services))
-    by_service = state.chains_by_service, unserved, *(totals[name] for name in totals.dtype.names or ())
+    unserved, unknown = _unserved(state), state.window_is_unknown and not len(window.events)
+    if unknown:
+        totals["violations"] = totals["violation_seconds"] = totals["vehicle_seconds"] = 0
+    lacking = np.bincount(state.fleet.latest["service"][unserved], minlength=len(services))
+    by_service = [state.chains_by_service, lacking, *(totals[name] for name in totals.dtype.names or ())]
     overlap = np.bincount(state.tree.level[old["host"]], old["units"], state.tree.levels).astype(np.int64)
     by_level = state.chains_by_level, state.used_by_level, state.capacity_by_level, overlap
     return WindowReport(
@@ -35,8 +38,8 @@ def make_report(state: State, window: OpenWindow, commands: Commands, totals: Re
         cost=Cost(state.cpu_cost * seconds, state.bandwidth_cost * seconds, float(migration_costs.sum())),
         augmentation=state.augmentation,
         chains=int(state.chains_by_service.sum()),
-        unserved=len(state.unserved),
-        unserved_vehicles=_name_unserved(state) if len(state.unserved) else [],
+        unserved=len(unserved),
+        unserved_vehicles=_names(state, unserved) if len(unserved) else [],
         violations=int(totals["violations"].sum()),
         violation_seconds=float(totals["violation_seconds"].sum()),
         commands=commands.counts(),
@@ -53,6 +56,7 @@ def make_report(state: State, window: OpenWindow, commands: Commands, totals: Re
         standby_cpu=int(standbys["units"].sum()),
         overlap_cpu=int(overlap.sum()),
         agents=describe_agents(state),
+        unknown_seconds=seconds * unknown,
         events=window.taken,
         late_events=window.late,
         levels=list(map(LevelReport, *(column.tolist() for column in by_level))),
@@ -66,7 +70,17 @@ def make_report(state: State, window: OpenWindow, commands: Commands, totals: Re
     )
 
 
-def _name_unserved(state: State) -> list[str]:
-    names = state.fleet.vehicles.names(state.unserved[:_NAMED_BYTES])
+def _unserved(state: State) -> Ints:
+    """Of the chains with no target, those that neither wait where they meet their target, nor have a standby there."""
+    rows, slots = state.fleet.rows, state.unplaced
+    if not rows["waits"][slots].any():
+        return slots
+    standbys = state.copies.standbys()
+    covered = np.isin(slots, standbys["slot"][meet_target(standbys, rows, state.routes)])
+    return np.asarray(slots[~rows["waits"][slots] | (rows["critical"][slots] & ~covered)])
+
+
+def _names(state: State, slots: Ints) -> list[str]:
+    names = state.fleet.vehicles.names(slots[:_NAMED_BYTES])
     fitting = np.diff(names.spans).cumsum() <= _NAMED_BYTES
     return names.pick(np.flatnonzero(fitting)).values()

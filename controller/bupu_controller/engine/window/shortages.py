@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from bupu_controller.engine.copies.life_cycle import STARTING
 from bupu_controller.engine.state import State
 from bupu_controller.engine.window.problem import WindowProblem
 from bupu_controller.native.arrays import NOWHERE
@@ -15,10 +16,11 @@ _MOST_NAMED = 5
 def find_shortages(state: State) -> list[Shortage]:
     """The largest first. A chain whose target no place meets, or whose starts fail, is not short of capacity."""
     if state.augmentation > 1:
-        chains = WindowProblem(state, state.unserved).present
+        chains = WindowProblem(state, state.unplaced).present
         left_out = bottom_up(chains, state.capacity.copy()) == NOWHERE
-    elif len(state.unserved):
-        chains = WindowProblem(state, state.unserved).chains(state.unserved)
+    elif len(state.unplaced):
+        may_start = np.append(state.agents.queued, state.copies[state.copies.where(STARTING)]["slot"])
+        chains = WindowProblem(state, state.unplaced).chains(state.unplaced[~np.isin(state.unplaced, may_start)])
         left_out = np.ones(len(chains), np.bool_)
     else:
         return []

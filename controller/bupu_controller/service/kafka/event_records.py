@@ -16,6 +16,7 @@ from bupu_transport.reading import Record
 
 _GROUP_BYTES = 400_000
 _FROM_AGENT = topics.FEED_HEADER, topics.AGENT
+_PACED = topics.FEED_HEADER, topics.PACED
 
 
 class RecordGroup:
@@ -35,7 +36,8 @@ class RecordGroup:
     def record_of(self, event: int) -> Source:
         number = int(self._stops.searchsorted(event, "right"))
         record, first = self._records[number], int(self._stops[number - 1]) if number else 0
-        self.current = Source(record.timestamp / 1000, record.partition, record.offset, first, int(self._stops[number]))
+        place = record.partition, record.offset, first, int(self._stops[number])
+        self.current = Source(record.timestamp / 1000, *place, _PACED in record.headers)
         return self.current
 
 

@@ -12,7 +12,8 @@ from typing import Any, TypeVar
 import msgspec
 from aiohttp import web
 
-from bupu_controller.engine.queries.explain import NotFoundError, describe_datacenter, explain, slot_of
+from bupu_controller.engine.queries.datacenter import describe_datacenter
+from bupu_controller.engine.queries.explain import NotFoundError, explain, slot_of
 from bupu_controller.engine.queries.preview import preview
 from bupu_controller.engine.snapshot.format import Part
 from bupu_controller.engine.snapshot.write import SnapshotWriter

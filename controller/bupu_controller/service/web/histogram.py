@@ -12,7 +12,8 @@ from prometheus_client.utils import floatToGoString
 
 from bupu_controller.native.arrays import Floats
 
-_BOUNDS = np.array([0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 30, 60, np.inf])
+_UNDER_A_SECOND = 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5
+_BOUNDS = np.array([*_UNDER_A_SECOND, 1, 2.5, 5, 10, 30, 60, 120, 300, 600, 1800, 3600, np.inf])
 
 
 class Series:

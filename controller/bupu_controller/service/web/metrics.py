@@ -29,6 +29,9 @@ COUNTERS: Table = {
     "bupu_sla_violations_total": (("service",), "SLA violations begun."),
     "bupu_sla_violation_seconds_total": (("service",), "Event time that chains spent in violation."),
     "bupu_vehicle_seconds_total": (("service",), "Vehicles' event time. Availability is the share not in violation."),
+    "bupu_unknown_seconds_total": ((), "Event time in which the feed was silent. It counts in no availability."),
+    "bupu_first_services_total": (("service",), "Vehicles that were served for the first time."),
+    "bupu_first_service_seconds_total": (("service",), "Event time from those vehicles' arrivals until then."),
     "bupu_violation_cost_total": ((), "What the violations were worth. It is no part of the cost."),
     "bupu_takeovers_total": ((), "Migrations in which a standby took over. Their command is a release."),
     "bupu_events_total": ((), "Vehicle and operator events applied."),
@@ -36,7 +39,7 @@ COUNTERS: Table = {
     "bupu_feed_repairs_total": (("repair",), "Events that were dropped or repaired, and vehicles that expired."),
     "bupu_bad_events_total": (("code",), "Events and records sent to the dead-letter topic."),
     "bupu_policy_faults_total": ((), "Windows in which the policy's answer was refused and BUPU stood in."),
-    "bupu_answers_total": (("outcome",), "Agents' answers, and starts that got none in time."),
+    "bupu_answers_total": (("outcome",), "Agents' answers, and starts and stops that got none in time."),
     "bupu_restores_total": ((), "Times that this instance read the region's state from Kafka."),
 }
 HISTOGRAMS: Table = {
@@ -63,6 +66,12 @@ GAUGES: Table = {
     "bupu_drained_datacenters": ((), "Datacenters that an operator has drained."),
     "bupu_commands_in_flight": ((), "Starts that await their agent's answer."),
     "bupu_optional_moves_in_flight": ((), "Those of them that only save cost."),
+    "bupu_queued_starts": ((), "Starts that the limit on those in flight holds back."),
+    "bupu_waiting_chains": ((), "Chains that should leave a ready copy, and cannot yet."),
+    "bupu_stopping_copies": ((), "Copies that have been told to stop, and have not yet."),
+    "bupu_stopping_cpu_units": ((), "CPU that those copies hold."),
+    "bupu_failing_stops": ((), "Those of them whose stop has failed."),
+    "bupu_expected_start_seconds": (("service",), "The scenario's `start_seconds`."),
     "bupu_failing_chains": ((), "Chains whose last start has failed."),
     "bupu_down_datacenters": ((), "Datacenters that are kept empty, since their agents are silent."),
     "bupu_avoided_datacenters": ((), "Datacenters that get no new chain for now, since starts fail there."),
@@ -100,6 +109,7 @@ class Metrics:
 
         count("bupu_windows_total", 1)
         count("bupu_event_time_seconds_total", report.seconds)
+        count("bupu_unknown_seconds_total", report.unknown_seconds)
         count("bupu_reshuffles_total", report.reshuffled)
         count("bupu_bounces_total", report.bounces)
         count("bupu_violation_cost_total", report.violation_cost)
@@ -115,6 +125,8 @@ class Metrics:
         for name, service in report.services.items():
             count("bupu_sla_violations_total", service.violations, name)
             count("bupu_sla_violation_seconds_total", service.violation_seconds, name)
+            count("bupu_first_services_total", service.first_services, name)
+            count("bupu_first_service_seconds_total", service.first_service_seconds, name)
             count("bupu_vehicle_seconds_total", service.vehicle_seconds, name)
         for phase, spent in seconds.items():
             self._histograms["bupu_window_phase_seconds"].labels(report.region, phase).observe(spent)
@@ -179,6 +191,8 @@ class _Gauges(Collector):
 def _readings(status: RegionStatus) -> Iterator[tuple[str, float, *tuple[str, ...]]]:
     yield "bupu_region_running", status.phase == "running"
     yield "bupu_period_seconds", status.region.control.period
+    for one in status.region.services:
+        yield "bupu_expected_start_seconds", one.start_seconds, one.name
     for kind in WARNING_KINDS:
         yield "bupu_warning", kind in status.warnings, kind
     if (report := status.report) is None:
@@ -191,6 +205,11 @@ def _readings(status: RegionStatus) -> Iterator[tuple[str, float, *tuple[str, ..
     agents = status.agents or _NO_AGENTS
     yield "bupu_commands_in_flight", agents.in_flight
     yield "bupu_optional_moves_in_flight", agents.optional_in_flight
+    yield "bupu_queued_starts", agents.queued
+    yield "bupu_waiting_chains", agents.waiting
+    yield "bupu_stopping_copies", agents.stopping
+    yield "bupu_stopping_cpu_units", agents.stopping_cpu
+    yield "bupu_failing_stops", agents.failing_stops
     yield "bupu_failing_chains", agents.failing_chains
     yield "bupu_down_datacenters", agents.down
     yield "bupu_avoided_datacenters", agents.avoided

@@ -24,7 +24,7 @@ export function figures(report, agents) {
     ["Unserved", () => whole(report.unserved), report?.unserved > 0],
     ...Object.entries(report?.services ?? {}).slice(0, MOST_SERVICES).map(([name, service]) => [`Availability, ${name}`, () => availability(service)]),
     ...[["Detours", "detours"], ["Standbys", "standbys"], ["Overlap CPU", "overlap_cpu"]].filter(([, key]) => inUse.has(key) || (report?.[key] && inUse.add(key))).map(([label, key]) => [label, () => whole(report[key] ?? 0)]),
-    ...(agents ? [["In flight", agents.in_flight], ["Failing", agents.failing_chains, true], ["Down or avoided", agents.down + agents.avoided, true]] : []).map(([label, count, bad]) => [label, () => whole(count), bad && count > 0]),
+    ...(agents ? [["In flight", agents.in_flight], ["Stopping", agents.stopping, agents.failing_stops > 0], ["Failing", agents.failing_chains, true], ["Down or avoided", agents.down + agents.avoided, true]] : []).map(([label, count, bad]) => [label, () => whole(count), bad && count > 0]),
   ];
   return shown.map(([label, value, alarming]) => element("div", { className: "card" }, element("span", {}, label), element("b", { className: alarming ? "bad" : "" }, report ? value() : "–")));
 }
@@ -35,10 +35,10 @@ export function migrationList(migrations) {
 }
 
 function datacenter(found) {
-  const rows = found.chains.slice(0, MOST_ROWS).map((chain) => [link("vehicle", chain.vehicle), chain.service + (chain.standby ? ", standby" : "") + (chain.in_flight ? ", in flight" : ""), chain.units]);
+  const rows = found.chains.slice(0, MOST_ROWS).map((chain) => [link("vehicle", chain.vehicle), chain.service + (chain.role === "main" ? "" : `, ${chain.role}`) + (chain.in_flight ? ", in flight" : chain.state === "ready" ? "" : `, ${chain.state}`), chain.units]);
   return [
     paragraph(`Level ${found.level}`, ...(found.parent ? [", under ", link("datacenter", found.parent)] : []), `. A CPU unit costs ${found.cpu_price} a second.`),
-    paragraph(found.drained ? "Drained." : `${whole(found.used)} of ${whole(found.capacity)} units in use (${percent(found.used, found.capacity)}).`),
+    paragraph(found.drained ? `Drained${found.drain_waits_because ? `, but not yet empty: ${found.drain_waits_because}` : ""}.` : `${whole(found.used)} of ${whole(found.capacity)} units in use (${percent(found.used, found.capacity)}).`),
     ...(found.trouble ? [paragraph(element("b", { className: "bad" }, `It is ${found.trouble}.`))] : []),
     element("meter", { max: Math.max(1, found.capacity), value: found.used }),
     element("h3", {}, `Chains: ${whole(found.chain_count)}${rows.length < found.chain_count ? `, the first ${rows.length} shown` : ""}`),
@@ -61,6 +61,7 @@ function vehicle(found) {
     paragraph(`Service ${found.service}, target ${found.target_delay_ms} ms, load ${found.load}, at PoA ${found.poa}.`),
     paragraph(...(found.datacenter ? ["Runs on ", link("datacenter", found.datacenter)] : [element("b", { className: "bad" }, "Unserved")]), move ? ` since ${clockTime(move.time)} (${move.reason}).` : "."),
     ...(found.detour ? [paragraph("On a detour: ", ...linked(found.route))] : []),
+    ...(found.waits_because ? [paragraph(`It waits: ${found.waits_because}.`)] : []),
     ...(found.failure ? [paragraph(element("b", { className: "bad" }, "Failed"), ...found.failed_on.flatMap((name, place) => [place ? ", " : " on ", link("datacenter", name)]), `: ${found.failure}`)] : []),
     ...(found.ready_at || found.in_flight ? [paragraph(found.in_flight ? "In flight" : `Ready at ${clockTime(found.ready_at)}`, ...(found.old_copy ? ["; its old copy is on ", link("datacenter", found.old_copy)] : []), ".")] : []),
     ...found.standbys.map((standby) => paragraph("Standby on ", link("datacenter", standby.datacenter), ` for PoA ${standby.for_poa}, ${percent(standby.chance, 1)} likely to be needed soon${standby.ready_at ? `; ready at ${clockTime(standby.ready_at)}` : standby.in_flight ? "; in flight" : ""}.`)),
