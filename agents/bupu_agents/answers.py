@@ -24,10 +24,17 @@ _CAUSE_LENGTH = 300
 
 class Answers:
     def __init__(
-        self, region: str | None, datacenters: Collection[str] | None, read: Callable[[], Mapping[str, int]]
+        self,
+        region: str | None,
+        datacenters: Collection[str] | None,
+        read: Callable[[], Mapping[str, int]],
+        stopped_to: Callable[[str], int] | None = None,
     ) -> None:
-        """`read` gives the last command that the agent has read, for each region that it knows of."""
-        self._region, self._read = region, read
+        """`read` gives the last command that the agent has read, for each region that it knows of.
+
+        Only an agent that answers stops has `stopped_to`, which gives a region's value for the heartbeats.
+        """
+        self._region, self._read, self._stopped_to = region, read, stopped_to
         self._datacenters = None if datacenters is None else tuple(sorted(datacenters))
         self._waiting: defaultdict[str, list[AgentEvent]] = defaultdict(list)
         self._news = asyncio.Event()
@@ -39,9 +46,13 @@ class Answers:
     def done(self, command: Command | Placement, datacenter: str) -> None:
         self._add(command.region, Done(command.seq, command.chain, command.vehicle, datacenter))
 
-    def failed(self, command: Command | Placement, datacenter: str, cause: str, *, restarting: bool = False) -> None:
+    def failed(
+        self, command: Command | Placement, datacenter: str, cause: str, *, restarting: bool = False, died: bool = False
+    ) -> None:
         text = cause[:_CAUSE_LENGTH].encode(errors="replace").decode()
-        self._add(command.region, Failed(command.seq, command.chain, command.vehicle, datacenter, text, restarting))
+        self._add(
+            command.region, Failed(command.seq, command.chain, command.vehicle, datacenter, text, restarting, died)
+        )
 
     async def run(self, send: Send) -> None:
         """Until cancelled, or closed with nothing left to send."""
@@ -50,9 +61,12 @@ class Answers:
             if monotonic() >= next_heartbeat:
                 next_heartbeat = monotonic() + HEARTBEAT_SECONDS
                 for region in ([self._region] if self._region else self._read()) if self.can_work else ():
-                    self._beat(region)
+                    if region in self._greeted or region not in self._waiting:
+                        self._waiting[region].append(self._heartbeat(region))
             self._news.clear()
             for region in list(self._waiting):
+                if region not in self._greeted:  # or the controller would not notice that we are gone
+                    self._waiting[region].insert(0, self._heartbeat(region))
                 await send(region, self._waiting.pop(region))
             with suppress(TimeoutError):
                 async with asyncio.timeout(next_heartbeat - monotonic()):
@@ -63,16 +77,12 @@ class Answers:
         self._is_closed = True
         self._news.set()
 
-    def last_read(self, region: str) -> int:
-        return self._read().get(region, 0)
-
-    def _beat(self, region: str) -> None:
+    def _heartbeat(self, region: str) -> Heartbeat:
         self._greeted.add(region)
-        self._waiting[region].append(Heartbeat(self._datacenters, self.last_read(region), socket.gethostname() or None))
+        stopped_to = self._stopped_to(region) if self._stopped_to else None
+        return Heartbeat(self._datacenters, self._read().get(region, 0), socket.gethostname() or None, stopped_to)
 
     def _add(self, region: str, event: AgentEvent) -> None:
-        if region not in self._greeted:  # or the controller would not notice that we are gone
-            self._beat(region)
         self._waiting[region].append(event)
         self._news.set()
 

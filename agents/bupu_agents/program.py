@@ -15,6 +15,7 @@ import structlog
 from bupu_schemas.errors import BupuError, InputError
 from bupu_schemas.outputs import Command
 from bupu_transport.backoff import Backoff
+from bupu_transport.tasks import until_first_ends
 
 _SECRET = re.compile(r"BUPU_.*(PASSWORD|_OAUTH_)")
 """The variables that the program does not get."""
@@ -50,13 +51,14 @@ class Program:
             f"seq {command.seq} of region {command.region!r}"
         )
 
-    async def try_once(self, command: Command, attempt: int) -> str | None:
-        """Why it failed, or None."""
-        if failure := await self._run(msgspec.json.encode(command) + b"\n"):
+    async def try_once(self, command: Command, attempt: int, kill: asyncio.Event | None = None) -> str | None:
+        """Why it failed, or None. A run that has succeeded by the time `kill` is set counts as a success."""
+        kill = kill or asyncio.Event()
+        if (failure := await self._run(msgspec.json.encode(command) + b"\n", kill)) and not kill.is_set():
             structlog.get_logger().warning("the program failed", seq=command.seq, attempt=attempt, cause=failure)
         return failure
 
-    async def _run(self, message: bytes) -> str | None:
+    async def _run(self, message: bytes, kill: asyncio.Event) -> str | None:
         """Its output goes to our standard error, since standard output is for the commands."""
         try:
             process = await asyncio.create_subprocess_exec(
@@ -68,8 +70,15 @@ class Program:
             )
         except OSError as error:
             return str(error)
+
+        async def feed() -> None:
+            await process.communicate(message)
+
+        async def until_killed() -> None:
+            await kill.wait()
+
         try:
-            await asyncio.wait_for(process.communicate(message), self._timeout)
+            await asyncio.wait_for(until_first_ends(feed(), until_killed()), self._timeout)
         except TimeoutError:
             return f"no exit within {self._timeout:g} s"
         finally:

@@ -9,7 +9,7 @@ from pathlib import Path
 import msgspec
 import platformdirs
 
-from bupu_agents.reconcile import placement_after
+from bupu_agents.reconcile import placement_of
 from bupu_schemas.errors import InputError
 from bupu_schemas.outputs import Command, Placement
 
@@ -52,9 +52,9 @@ class StateFile:
 
     def note_start(self, command: Command) -> None:
         """Before the command is carried out."""
-        placement = placement_after(command)
-        if placement and self._is_ours(command.datacenter):
-            row = command.region, command.chain, command.datacenter, msgspec.json.encode(placement).decode()
+        if command.type != "release" and self._is_ours(command.datacenter):
+            placement = msgspec.json.encode(placement_of(command)).decode()
+            row = command.region, command.chain, command.datacenter, placement
             with self._errors():
                 self._db.execute("INSERT OR REPLACE INTO chains VALUES (?, ?, ?, ?)", row)
 

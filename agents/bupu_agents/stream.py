@@ -11,7 +11,7 @@ from aiokafka import TopicPartition
 from bupu_agents.answers import Answers, to_kafka
 from bupu_agents.command_reader import WATCH_SECONDS, CommandReader, GapError, read_command, recent_command
 from bupu_agents.hints import name_hints, warn
-from bupu_agents.reconcile import placement_after
+from bupu_agents.reconcile import placement_after, stops_of
 from bupu_schemas import topics
 from bupu_schemas.errors import InputError
 from bupu_schemas.outputs import Command, Placement
@@ -37,6 +37,10 @@ class CommandStream:
 
     With `acknowledge` it sends heartbeats while it is open, and you answer each command with `done` or `failed`.
     It then also yields the commands whose `stop_on` is among `datacenters`.
+
+    With `answer_stops` as well, you answer each of a command's `stops` with `stopped` or `stop_failed`, and the
+    controller counts a copy's CPU as taken until then. Before you read the first command, stop whatever you run that is
+    in neither `chains` nor `old_copies`.
     """
 
     def __init__(
@@ -48,7 +52,10 @@ class CommandStream:
         from_beginning: bool = False,
         namespace: str | None = None,
         acknowledge: bool = False,
+        answer_stops: bool = False,
     ) -> None:
+        if answer_stops and not acknowledge:
+            raise InputError("answer_stops=True needs acknowledge=True")
         kafka = kafka or KafkaSettings.from_environment()
         self._kafka = kafka if namespace is None else replace(kafka, namespace=namespace)
         self._region, self.from_beginning = region, from_beginning
@@ -56,13 +63,19 @@ class CommandStream:
         self._datacenters = None if chosen is None else frozenset(chosen)
         self.chains: dict[ChainKey, Placement] = {}
         """By region and chain id: the chains on the chosen datacenters, after the last command yielded."""
+        self.old_copies: dict[ChainKey, Placement] = {}
+        """On entry: the chains whose `old_copy` is to keep running on the chosen datacenters."""
         self.seq: dict[str, int] = {}
         """By region: the last command read, whether or not it was for these datacenters."""
         self._log: dict[str, int] = {}
         self._unbroken: set[str] = set()
         self._records: deque[Record] = deque()
         self._stack = AsyncExitStack()
-        self._answers = Answers(region, self._datacenters, lambda: self.seq) if acknowledge else None
+        self._answers_stops, self._is_reading = answer_stops, False
+        self._stops: set[tuple[str, int, str]] = set()
+        """The region, seq and datacenter of those that have not been carried out."""
+        stopped_to = self._stopped_to if answer_stops else None
+        self._answers = Answers(region, self._datacenters, lambda: self.seq, stopped_to) if acknowledge else None
         self._answering: asyncio.Task[None] | None = None
         self._keeps_old_copies = acknowledge
 
@@ -82,16 +95,44 @@ class CommandStream:
         """The command has been carried out: its copy is ready. It does nothing at a migration's source."""
         if (answers := self._open_answers()) and self._is_ours(command.datacenter):
             answers.done(command, command.datacenter)
+            self._stops.discard((command.region, command.seq, command.datacenter))  # if it is a release
 
-    def stopped_early(self, command: Command) -> None:
-        """You have stopped the old copy that this migration asked you to keep, before any `stop_on`."""
-        if (answers := self._open_answers()) and command.source:
-            answers.done(command, command.source)
+    def failed(self, command: Command | Placement, cause: str = "", *, died: bool = False) -> None:
+        """The command could not be carried out, or the copy that it started has died.
 
-    def failed(self, command: Command | Placement, cause: str = "") -> None:
-        """The command could not be carried out, or the copy that it started has died."""
+        After a failed resize the copy counts as running as it was, unless you say that it `died`.
+        """
         if (answers := self._open_answers()) and self._is_ours(command.datacenter):
-            answers.failed(command, command.datacenter, cause)
+            is_start = isinstance(command, Placement) or command.type in ("deploy", "migrate")
+            answers.failed(command, command.datacenter, cause, died=died or is_start)
+
+    def stops(self, command: Command) -> list[str]:
+        """Those of the chosen datacenters on which the command orders its chain to stop."""
+        return [datacenter for datacenter in stops_of(command) if self._is_ours(datacenter)]
+
+    def stopped(self, command: Command, datacenter: str) -> None:
+        """The copy on this one of the command's `stops` has stopped, or none ran there."""
+        self._answers_of_stop(command, datacenter).done(command, datacenter)
+        self._stops.discard((command.region, command.seq, datacenter))
+
+    def stop_failed(self, command: Command, datacenter: str, cause: str = "") -> None:
+        """That copy could not be stopped. Keep trying, and call `stopped` in the end."""
+        self._answers_of_stop(command, datacenter).failed(command, datacenter, cause)
+
+    def stopped_early(self, command: Command | Placement) -> None:
+        """The old copy of this migration, or of this one of `old_copies`, has stopped before any `stop_on`."""
+        source = command.source if isinstance(command, Command) else command.old_copy
+        if (answers := self._open_answers()) and source:
+            answers.done(command, source)
+
+    def _answers_of_stop(self, command: Command, datacenter: str) -> Answers:
+        if datacenter not in self.stops(command):
+            raise InputError(f"command {command.seq} orders no stop on {datacenter!r}; see stream.stops(command)")
+        return self._open_answers()
+
+    def _stopped_to(self, region: str) -> int:
+        pending = (seq - 1 for name, seq, _ in self._stops if name == region)
+        return min(pending, default=self.seq.get(region, 0)) if self._is_reading else 0
 
     def _open_answers(self) -> Answers:
         if self._answers is None:
@@ -113,6 +154,7 @@ class CommandStream:
         return self
 
     async def __anext__(self) -> Command:
+        self._is_reading = True
         try:
             while True:
                 while self._records:
@@ -136,7 +178,7 @@ class CommandStream:
             offsets = await cluster.with_deadline(ask(partitions))
             if not self.from_beginning:
                 found = await whole_placements(cluster, self._region, self._datacenters, offsets)
-                self.chains, self.seq, self._log = found.chains, found.seq, found.log
+                self.chains, self.old_copies, self.seq, self._log = found.chains, found.old_copies, found.seq, found.log
                 if self._region is not None and (found.seen_regions or not cluster.embedded):
                     warn(name_hints("region", [self._region], found.seen_regions))
                 if found.seq:
@@ -173,6 +215,8 @@ class CommandStream:
             self.chains[key] = placement
         else:
             self.chains.pop(key, None)
+        if self._answers_stops:
+            self._stops.update((command.region, command.seq, datacenter) for datacenter in self.stops(command))
         others = command.source, command.successor_datacenter, command.stop_on if self._keeps_old_copies else None
         return here or (chosen is not None and not chosen.isdisjoint(others))
 

@@ -26,6 +26,9 @@ class DatacenterChains(Message):
     seq: int
     chains: list[Placement]
     log: Log = 0
+    old_copies: Annotated[
+        list[Placement] | None, Meta(description="The chains whose `old_copy` is here. A bridge of 0.2 leaves it out.")
+    ] = None
 
 
 class Occupied(Message):
@@ -35,6 +38,7 @@ class Occupied(Message):
     seq: int
     datacenters: list[str]
     log: Log = 0
+    with_old_copies: Annotated[bool, Meta(description="Datacenters that have only old copies are listed too.")] = False
 
 
 class Answers(Message):

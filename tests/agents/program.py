@@ -2,7 +2,8 @@
 
 `fail-NAME` and `hold-NAME` make starts of that datacenter or vehicle fail, or wait until the file is gone. With `full`,
 a start fails while another chain is on its datacenter, and with `wait-for-room` it waits. `unreachable-NAME` fails
-every command that names a datacenter. `on/DATACENTER/VEHICLE` stands for a running copy.
+every command that names a datacenter. `stuck-NAME` fails the releases on one. `on/DATACENTER/VEHICLE` stands for a
+running copy.
 """
 
 import json
@@ -16,6 +17,8 @@ ours, vehicle, target = os.environ.get("OURS", "").split(), command["vehicle"], 
 with (folder / "calls").open("a") as calls:
     calls.write(f"{command['type']} {vehicle} {command.get('source', '')}>{target}\n")
 if any((folder / f"unreachable-{name}").exists() for name in (target, command.get("source"))):
+    sys.exit(1)
+if command["type"] == "release" and (folder / f"stuck-{target}").exists():
     sys.exit(1)
 if command["type"] != "release" and target in (ours or [target]):
     while any((folder / f"hold-{name}").exists() for name in (target, vehicle)):

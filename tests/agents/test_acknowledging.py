@@ -96,18 +96,28 @@ def test_the_old_copy_runs_until_another_agents_new_one_is_ready(town, flags):
     assert town.calls("v") == ["deploy v >root", "migrate v root>west", "migrate v root>west"]
 
 
-@pytest.mark.parametrize("restart", [False, True])
-def test_an_old_copy_stops_at_the_timeout_or_at_its_agents_restart_and_that_is_reported(town, restart):
-    agent = town.agent("root", flags=("--acknowledge", "--overlap-timeout", 600 if restart else 1))
+def test_an_old_copy_stops_at_the_overlap_timeout_and_that_is_reported(town):
+    town.agent("root", flags=("--acknowledge", "--overlap-timeout", 1))
     town.arrive("v")
     town.controller.wait_for("bupu_answers_total", 1, outcome="ready")
     town.deployment.send([DRAIN_ROOT, tick(2)])
-    if restart:
-        town.deployment.committed(1)
-        end(agent)
-        town.agent("root")
     town.wait_for()
     town.controller.wait_for("bupu_answers_total", 1, outcome="stopped-early")
+
+
+def test_an_old_copy_outlasts_its_agents_restart(town, flags):
+    root, _ = town.agent("root", flags=flags), town.agent("west", flags=flags)
+    town.arrive("v")
+    town.controller.wait_for("bupu_answers_total", 1, outcome="ready")
+    (town.folder / "hold-west").touch()
+    town.deployment.send([DRAIN_ROOT, tick(2)])
+    wait_until(lambda: len(town.calls("v")) == 2, "the start")
+    end(root)
+    town.agent("root", flags=flags)
+    town.deployment.send([{"type": "undrain", "datacenter": "root"}, arrive(2, "w", "a", "far"), tick(3)])
+    town.wait_for(root="vw")
+    (town.folder / "hold-west").unlink()
+    town.wait_for(root="w", west="v")
 
 
 @pytest.mark.parametrize("when_full", ["full", "wait-for-room"])
@@ -116,7 +126,7 @@ def test_a_swap_between_two_full_datacenters_finishes(deployment, agents, when_f
     town = AnsweringTown(deployment, "--acknowledgements", leaf_cpu=17)
     (town.folder / when_full).touch()
     for names in agents:
-        town.agent(*names, flags=("--acknowledge", "--overlap-timeout", 600, "--timeout", 600))
+        town.agent(*names, flags=("--acknowledge", "--timeout", 600))
     deployment.send([arrive(0, "x", "a", "edge"), arrive(0, "y", "b", "edge"), tick(1)])
     town.controller.wait_for("bupu_answers_total", 2, outcome="ready")
     deployment.send([*({"type": "handover", "time": 1, "vehicle": v, "poa": p} for v, p in ("xb", "ya")), tick(2)])

@@ -75,7 +75,7 @@ def test_the_manifests_are_valid_and_the_roles_allow_no_more_than_is_needed(plan
 def test_a_swap_between_two_full_nodes_finishes(plane, deployment, agents):
     town = Town(plane, deployment, 17, 17)
     for flags in agents:
-        town.agent(*flags, "--overlap-timeout", 600)
+        town.agent(*flags)
     town.settle(arrive(0, "x", "a", "edge"), arrive(0, "y", "b", "edge"))
     town.settle(handover(1, "x", "b"), handover(1, "y", "a"))
     assert deployment.placements() == {"1": ("b", [3, 11, 3]), "2": ("a", [3, 11, 3])}

@@ -21,6 +21,8 @@ class Placements:
     """The topic has one record for each command, in the same order, so any point in it is a state that once held."""
 
     chains: dict[ChainKey, Placement] = field(default_factory=dict)
+    old_copies: dict[ChainKey, Placement] = field(default_factory=dict)
+    """The chains whose `old_copy` is on the chosen datacenters, wherever they run themselves."""
     seq: dict[str, int] = field(default_factory=dict)
     """By region: the command up to which `chains` is right. A region with no record is left out."""
     log: dict[str, int] = field(default_factory=dict)
@@ -41,6 +43,7 @@ class Placements:
             return
         if log > self.log[region]:
             self.chains = {key: placement for key, placement in self.chains.items() if key[0] != region}
+            self.old_copies = {key: placement for key, placement in self.old_copies.items() if key[0] != region}
             self.log[region], self.seq[region] = log, 0
         placement = _decode(record.value) if record.value else None
         seq = placement.seq if placement else int(header(record, topics.SEQ_HEADER) or 0)
@@ -51,6 +54,10 @@ class Placements:
             self.chains[region, chain] = placement
         else:
             self.chains.pop((region, chain), None)
+        if placement and placement.old_copy and (datacenters is None or placement.old_copy in datacenters):
+            self.old_copies[region, chain] = placement
+        else:
+            self.old_copies.pop((region, chain), None)
 
 
 def _key_of(record: Record) -> ChainKey:

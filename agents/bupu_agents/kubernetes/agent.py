@@ -1,5 +1,6 @@
 """Bring each chain's pods into line with its commands. A step compares the two, whatever came before."""
 
+import time
 from collections.abc import AsyncIterator
 from dataclasses import dataclass, field
 from time import monotonic
@@ -9,43 +10,45 @@ import structlog
 from bupu_agents.kubernetes.api import Pods, RefusedError, UnavailableError
 from bupu_agents.kubernetes.pods import PodState
 from bupu_agents.kubernetes.templates import Templates
-from bupu_agents.reconcile import READY, SYNC
+from bupu_agents.reconcile import SYNC
 from bupu_agents.work.agent import ConcurrentAgent, WorkOptions
-from bupu_agents.work.chain import Chain, ChainName, OldCopy, retry_seconds
+from bupu_agents.work.chain import Chain, ChainName, Copy, Role, retry_seconds
 from bupu_schemas.errors import InputError
-from bupu_schemas.outputs import Command, Placement
+from bupu_schemas.outputs import Command
 from bupu_transport.tasks import until_first_ends
 
 _UNSCHEDULABLE_SECONDS = 15
 """With no room about to be freed. The scheduler itself tries again within 10 s."""
 _LOOK_AGAIN_SECONDS, _FREE_ROOM_SECONDS = 1, 4
 _LONGEST_WAIT_FOR_ROOM = 60
+_OVERDUE_SECONDS = 15
+"""A stop has failed if its pod outstays its grace by so long."""
 _OF_SIZE = "exceeded quota", "cpu usage per", "cpu max limit"
 """Refusals of a trial pod that real ones may not get."""
 _log = structlog.get_logger()
 
 
 @dataclass(slots=True)
-class PodChain(Chain):
-    found_on: set[str] = field(default_factory=set)
-    """Where it had pods when the agent began. They are left alone until a command says what is to become of them."""
+class PodCopy(Copy):
     replaced: set[str] = field(default_factory=set)
-    """Pods that cannot be resized."""
+    """Pods that cannot be resized. One that is ready stays until another is, or until `replaced_until`."""
+    replaced_until: float = 0
     answered: tuple[Command, bool] | None = None
     """The last command that was answered, and whether it was done."""
     counts_as_ready: bool = False
     """For the controller."""
-    ending: Command | None = None
-    """The command that took the chain away from us."""
     stuck_since: float | None = None
     freed_at: float = 0
     hopeful_at: float = 0
     """Of a pod that cannot be scheduled: since when, and when room was last freed for it, or at all."""
 
 
-class KubernetesAgent(ConcurrentAgent[PodChain]):
+_Chain = Chain[PodCopy]
+
+
+class KubernetesAgent(ConcurrentAgent[PodCopy]):
     def __init__(self, options: WorkOptions, pods: Pods, templates: Templates) -> None:
-        super().__init__(options)
+        super().__init__(options, PodCopy)
         self._pods, self._templates = pods, templates
 
     async def begin(self) -> None:
@@ -60,7 +63,7 @@ class KubernetesAgent(ConcurrentAgent[PodChain]):
                 if not any(cause in str(error) for cause in _OF_SIZE):
                     raise InputError(f"the API server refuses a pod of template {service!r}: {error}") from None
         for pod in self._pods.all():
-            self._chain(ChainName.of(pod.placement)).found_on.add(pod.placement.datacenter)
+            self._found(pod.placement)
         self._pods.changed, self._pods.reachable = self._queue.add, self._note_reachable
 
     async def run(self, commands: AsyncIterator[Command]) -> None:
@@ -70,104 +73,151 @@ class KubernetesAgent(ConcurrentAgent[PodChain]):
         if self._answers:
             self._answers.can_work = reachable
 
-    def _running(self) -> list[Placement]:
-        return [pod.placement for pod in self._pods.all()]
+    def _pods_of(self, copy: PodCopy) -> list[PodState]:
+        return [
+            pod for pod in self._pods.of(ChainName.of(copy.placement)) if pod.placement.datacenter == copy.datacenter
+        ]
 
-    def _new_chain(self, name: ChainName) -> PodChain:
-        return PodChain(name)
+    def _is_gone(self, copy: PodCopy) -> bool:
+        if not self._pods.is_current or self._pods.terminating(ChainName.of(copy.placement), copy.datacenter):
+            return False
+        return copy.role is Role.MAIN or not self._pods_of(copy)
 
-    def _has_ended(self, chain: PodChain) -> bool:
-        return not self._pods.of(chain.name)
+    def _stopped(self, chain: _Chain, copy: PodCopy) -> None:
+        ending = copy.kept_by if copy.command.type == "resize" else copy.command
+        if ending and ending.type != "resize" and (ending.type == "release" or not self._is_ours(ending.datacenter)):
+            self._carried_out(ending)
 
-    def _noted(self, chain: PodChain, command: Command) -> None:
-        chain.found_on -= {command.datacenter, command.source}
-        if chain.start is command:
-            chain.counts_as_ready, chain.stuck_since, chain.ending = command.reason == SYNC, None, None
-            for pod in self._pods.of(chain.name):
-                if pod.ready and pod.placement.datacenter not in (command.datacenter, command.stop_on):
-                    self._keep(chain, pod, command)
-        elif chain.wanted is None and command.reason != READY and self._is_ours(command.source or command.datacenter):
-            chain.ending = command
+    def _noted(self, chain: _Chain, command: Command) -> None:
+        copy = chain.copies.get(command.datacenter)
+        if copy is None or copy.role is not Role.MAIN or copy.command is not command:
+            return
+        copy.replaced.clear()
+        if copy.start.seq != command.seq:
+            return
+        copy.counts_as_ready, copy.stuck_since, copy.is_started = command.reason == SYNC, None, False
+        # With no controller to say when, the agent makes before it breaks among its own pods.
+        for old in () if self._answers else chain.having(Role.STOPPING):
+            if any(pod.ready for pod in self._pods_of(old)):
+                old.stop = None
+                old.keep(command, monotonic() + self._options.overlap_timeout)
 
-    def _keep(self, chain: PodChain, pod: PodState, until_ready: Command) -> None:
-        """Among its own pods, the agent needs no word from the controller to make before it breaks."""
-        old = OldCopy(until_ready, monotonic() + self._options.overlap_timeout)
-        chain.kept.setdefault(pod.placement.datacenter, old)
-        self._note_old_copy(chain.name, pod.placement.datacenter)
-
-    async def _step(self, chain: PodChain) -> float | None:
+    async def _step(self, chain: _Chain) -> float | None:
         if not self._pods.is_current:
             return _LOOK_AGAIN_SECONDS
-        wanted, pods = chain.wanted, self._pods.of(chain.name)
-        here = [pod for pod in pods if wanted and pod.placement.datacenter == wanted.datacenter]
-        current = max((pod for pod in here if pod.name not in chain.replaced), key=lambda pod: pod.ready, default=None)
-        if current and current.ready:
-            chain.kept.clear()
-        if wanted and chain.counts_as_ready and not any(pod.ready for pod in here):
-            chain.counts_as_ready, chain.answered = False, None
-            if self._answers:
-                self._answers.failed(wanted, wanted.datacenter, "its pod is gone or not ready", restarting=True)
         try:
-            for pod in pods:
-                if pod is not current and pod.placement.datacenter not in {*chain.kept, *chain.found_on}:
-                    await self._pods.delete(pod)
-                    return 0
-            if wanted:
-                return await self._run_wanted(chain, wanted, current)
+            waits = [await self._delete_unwanted(chain)]
+            for copy in chain.having(Role.MAIN):
+                if copy.role is Role.MAIN:  # still, after the requests for another
+                    waits.append(await self._run_wanted(chain, copy))
         except UnavailableError:
             return _LOOK_AGAIN_SECONDS
+        waits += map(self._check_stop, chain.having(Role.STOPPING))
+        return min((wait for wait in waits if wait is not None), default=None)
+
+    def _current(self, copy: PodCopy) -> PodState | None:
+        pods = (pod for pod in self._pods_of(copy) if pod.name not in copy.replaced)
+        return max(pods, key=lambda pod: pod.ready, default=None)
+
+    def _is_unwanted(self, pod: PodState, copy: PodCopy | None) -> bool:
+        if copy is None or copy.role is Role.STOPPING:
+            return True
+        if copy.role is Role.FOUND:
+            return False
+        if copy.role is Role.OLD:
+            return pod.ended or (not pod.ready and any(other.ready for other in self._pods_of(copy)))
+        current = self._current(copy)
+        if pod.name in copy.replaced:
+            return not pod.ready or bool(current and current.ready) or copy.replaced_until <= monotonic()
+        return pod is not current
+
+    async def _delete_unwanted(self, chain: _Chain) -> float | None:
+        wait = None
+        for name in [pod.name for pod in self._pods.of(chain.name)]:
+            pod = next((pod for pod in self._pods.of(chain.name) if pod.name == name), None)
+            if pod and self._is_unwanted(pod, copy := chain.copies.get(pod.placement.datacenter)):
+                wait = wait if await self._delete(pod, copy) else retry_seconds(1)
+        return wait
+
+    async def _delete(self, pod: PodState, copy: PodCopy | None) -> bool:
+        try:
+            await self._pods.delete(pod)
         except RefusedError as error:
-            _log.error("a pod cannot be deleted", chain=chain.name.chain, cause=str(error))
-            return retry_seconds(1)
-        self._finish(chain)
+            _log.error("a pod cannot be deleted", chain=pod.placement.chain, cause=str(error))
+            if copy and copy.role is Role.STOPPING:
+                self._stop_failed(copy, f"its pod cannot be deleted: {error}")
+            return False
+        return True
+
+    def _check_stop(self, copy: PodCopy) -> float | None:
+        """Returns the seconds until its pod is overdue. The watch tells when it is gone."""
+        terminating = self._pods.terminating(ChainName.of(copy.placement), copy.datacenter)
+        if not terminating or not copy.stop or copy.stop.failure:
+            return None
+        if (left := min(terminating.values()) + _OVERDUE_SECONDS - time.time()) > 0:
+            return left
+        self._stop_failed(copy, f"pod {min(terminating)} is still there {_OVERDUE_SECONDS} s after its grace period")
         return None
 
-    def _finish(self, chain: PodChain) -> None:
-        if (ending := chain.ending) and not chain.kept:
-            self._carried_out(ending)
-            if self._answers and ending.type == "release" and ending.reason != SYNC:
-                self._answers.done(ending, ending.datacenter)
-            chain.ending = None
-
-    async def _run_wanted(self, chain: PodChain, wanted: Command, pod: PodState | None) -> float | None:
+    async def _run_wanted(self, chain: _Chain, copy: PodCopy) -> float | None:
+        wanted, pod = copy.command, self._current(copy)
+        if copy.counts_as_ready and not self._is_serving(copy):
+            copy.counts_as_ready, copy.answered = False, None
+            if self._answers:
+                self._answers.failed(wanted, wanted.datacenter, "its pod is gone or not ready", restarting=True)
         if pod is None:
-            return await self._create(chain, wanted)
+            return await self._create(copy, wanted)
         if pod.failure:
-            self._answer(chain, wanted, pod.failure)
+            self._answer(copy, wanted, pod.failure)
             if pod.ended:
-                self._put_off(chain)
-                await self._pods.delete(pod)
-                return 0
-        elif pod.resize_refused or tuple(vm.millicores for vm in pod.vms) != self._templates.millicores(wanted):
-            return await self._resize(chain, wanted, pod)
+                self._put_off(copy)
+                return 0 if await self._delete(pod, copy) else retry_seconds(1)
+        elif pod.resize_refused or not self._has_cpu(pod, wanted):
+            return await self._resize(copy, wanted, pod)
         elif pod.ready:
-            chain.failures, chain.stuck_since = 0, None
-            chain.replaced.clear()
-            self._answer(chain, wanted, None)
+            copy.failures, copy.stuck_since, copy.is_started, copy.kept_by = 0, None, True, None
+            self._answer(copy, wanted, None)
+            for old in () if self._answers else chain.having(Role.OLD):
+                old.stop_early()
+                self._queue.add(chain.name)
         elif pod.unschedulable:
-            self._wait_for_room(chain, wanted, pod.unschedulable)
+            self._wait_for_room(copy, wanted, pod.unschedulable)
             return _LOOK_AGAIN_SECONDS
-        return None
+        is_replacing = any(pod.name in copy.replaced for pod in self._pods_of(copy))
+        return max(_LOOK_AGAIN_SECONDS, copy.replaced_until - monotonic()) if is_replacing else None
 
-    async def _create(self, chain: PodChain, wanted: Command) -> float:
-        if monotonic() >= chain.retry_at:
+    def _is_serving(self, copy: PodCopy) -> bool:
+        return any(pod.ready for pod in self._pods_of(copy))
+
+    def _has_cpu(self, pod: PodState, wanted: Command) -> bool:
+        return tuple(vm.millicores for vm in pod.vms) == self._templates.millicores(wanted)
+
+    async def _create(self, copy: PodCopy, wanted: Command) -> float:
+        if monotonic() >= copy.retry_at:
+            failure = None if copy.is_started else self._why_no_room(copy.start)
+            copy.is_busy = True
             try:
-                await self._pods.create(self._templates.pod(wanted))
-                chain.stuck_since = None
+                if failure is None:
+                    await self._pods.create(self._templates.pod(wanted))
+                    copy.stuck_since = None
             except (RefusedError, InputError) as error:
-                self._answer(chain, wanted, str(error))
-                if chain.wanted is wanted:
-                    self._put_off(chain)
-        return chain.retry_at - monotonic()
+                failure = str(error)
+            finally:
+                copy.is_busy = False
+            if failure and copy.command is wanted:
+                self._answer(copy, wanted, failure)
+                self._put_off(copy)
+        return copy.retry_at - monotonic()
 
-    def _put_off(self, chain: PodChain) -> None:
-        chain.failures += 1
-        chain.retry_at = monotonic() + retry_seconds(chain.failures)
+    def _put_off(self, copy: PodCopy) -> None:
+        copy.failures += 1
+        copy.retry_at = monotonic() + retry_seconds(copy.failures)
 
-    async def _resize(self, chain: PodChain, wanted: Command, pod: PodState) -> float | None:
+    async def _resize(self, copy: PodCopy, wanted: Command, pod: PodState) -> float | None:
         """In place if the API server and the node allow it, and otherwise by a new pod."""
-        cause = "the node has no room for it" if pod.resize_refused else "the number of VMs has changed"
-        if not pod.resize_refused and len(pod.vms) == len(wanted.cpu):
+        is_refused = self._has_cpu(pod, wanted)
+        cause = "the node has no room for it" if is_refused else "the number of VMs has changed"
+        if not is_refused and len(pod.vms) == len(wanted.cpu):
             containers = [
                 {"name": vm.container, "resources": self._templates.cpu(units, is_limited=vm.is_limited)}
                 for vm, units in zip(pod.vms, wanted.cpu, strict=True)
@@ -178,28 +228,40 @@ class KubernetesAgent(ConcurrentAgent[PodChain]):
             except RefusedError as error:
                 cause = str(error)
         _log.info("replacing a pod that cannot be resized", pod=pod.name, cause=cause)
-        chain.replaced.add(pod.name)
-        if pod.ready and chain.wanted is wanted:
-            self._keep(chain, pod, wanted)
+        copy.replaced.add(pod.name)
+        copy.replaced_until = monotonic() + self._options.overlap_timeout
         return 0
 
-    def _wait_for_room(self, chain: PodChain, wanted: Command, cause: str) -> None:
+    def _wait_for_room(self, copy: PodCopy, wanted: Command, cause: str) -> None:
         now = monotonic()
         is_freeing = self._pods.is_freeing_room(wanted.datacenter)
-        if chain.stuck_since is None:
-            chain.stuck_since = chain.hopeful_at = now
-            chain.freed_at = now if is_freeing else 0
-        if now >= chain.freed_at + _FREE_ROOM_SECONDS and self._free_room(wanted.datacenter, sum(wanted.cpu)):
-            chain.freed_at = chain.hopeful_at = now
+        if copy.stuck_since is None:
+            copy.stuck_since = copy.hopeful_at = now
+            copy.freed_at = now if is_freeing else 0
+        if now >= copy.freed_at + _FREE_ROOM_SECONDS and self._make_room(copy):
+            copy.freed_at = copy.hopeful_at = now
         elif is_freeing:
-            chain.hopeful_at = now
-        if now >= min(chain.hopeful_at + _UNSCHEDULABLE_SECONDS, chain.stuck_since + _LONGEST_WAIT_FOR_ROOM):
-            self._answer(chain, wanted, f"the pod cannot be scheduled: {cause}")
+            copy.hopeful_at = now
+        if failure := None if copy.is_started else self._why_no_room(copy.start):
+            self._answer(copy, wanted, failure)
+        elif now >= min(copy.hopeful_at + _UNSCHEDULABLE_SECONDS, copy.stuck_since + _LONGEST_WAIT_FOR_ROOM):
+            self._answer(copy, wanted, f"the pod cannot be scheduled: {cause}")
 
-    def _answer(self, chain: PodChain, command: Command, failure: str | None) -> None:
-        if chain.answered == (command, failure is None):
+    def _make_room(self, copy: PodCopy) -> bool:
+        """With a controller to answer to, no copy is stopped for a vehicle that another pod serves."""
+        is_serving = self._is_serving(copy)
+        if self._answers and (is_serving or (copy.start.can_wait and not copy.is_started)):
+            return False
+        if self._free_room(copy.datacenter, sum(copy.command.cpu)):
+            return True
+        copy.replaced_until = 0
+        return is_serving
+
+    def _answer(self, copy: PodCopy, command: Command, failure: str | None) -> None:
+        if copy.answered == (command, failure is None):
             return
-        chain.answered, chain.counts_as_ready = (command, failure is None), failure is None
+        is_serving = self._is_serving(copy)  # after a failed resize, the pod that was to be replaced still is
+        copy.answered, copy.counts_as_ready = (command, failure is None), is_serving
         if failure is None:
             self._carried_out(command)
             if self._answers:
@@ -207,4 +269,4 @@ class KubernetesAgent(ConcurrentAgent[PodChain]):
         else:
             _log.warning("a chain has failed", chain=command.chain, on=command.datacenter, cause=failure)
             if self._answers:
-                self._answers.failed(command, command.datacenter, failure)
+                self._answers.failed(command, command.datacenter, failure, died=not is_serving)

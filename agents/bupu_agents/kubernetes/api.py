@@ -72,11 +72,17 @@ class Pods:
         return not self._stale.is_set()
 
     def all(self) -> list[PodState]:
-        return [pod for name in self._by_chain for pod in self.of(name)]
+        """Those that are being deleted too."""
+        return [pod for pods in self._by_chain.values() for pod in pods.values()]
 
     def of(self, chain: ChainName) -> list[PodState]:
         """Those that are not being deleted."""
         return [pod for pod in self._by_chain.get(chain, {}).values() if pod.name not in self._terminating]
+
+    def terminating(self, chain: ChainName, datacenter: str) -> dict[str, float]:
+        """By name: the Unix times at which the chain's pods there that are being deleted should be gone."""
+        found = ((name, self._terminating.get(name)) for name in self._by_chain.get(chain, ()))
+        return {name: entry[1] for name, entry in found if entry and entry[0] == datacenter}
 
     def is_freeing_room(self, datacenter: str) -> bool:
         """A pod that outstays its grace, as under a finalizer, is not."""

@@ -10,7 +10,7 @@ import yaml
 from lightkube.resources.core_v1 import Pod
 
 from bupu_agents.kubernetes import labels
-from bupu_agents.reconcile import placement_after
+from bupu_agents.reconcile import placement_of
 from bupu_schemas.errors import InputError
 from bupu_schemas.outputs import Command
 
@@ -48,7 +48,7 @@ class Templates:
             container["env"] = [*_VARIABLES, {"name": "BUPU_VM", "value": str(number)}, *container.get("env", ())]
         described = {f"bupu/{field}": getattr(command, field).replace("\0", "\ufffd") for field in labels.DESCRIBING}
         values = described | {labels.NAMESPACE: self._namespace}
-        placement = {labels.PLACEMENT: msgspec.json.encode(placement_after(command)).decode()}
+        placement = {labels.PLACEMENT: msgspec.json.encode(placement_of(command)).decode()}
         own = {
             "generateName": f"bupu-{command.chain if command.chain.isdecimal() else 'chain'}-",
             "labels": metadata.get("labels", {})

@@ -10,12 +10,22 @@ from contextlib import AsyncExitStack, suppress
 import aiomqtt
 import msgspec
 import structlog
+from msgspec.structs import replace
 from paho.mqtt.reasoncodes import ReasonCode
 
 from bupu_agents.hints import name_hints
 from bupu_agents.mqtt.client import BACKLOG, Client, connect, describe_failure, user_of
 from bupu_agents.mqtt.settings import MqttSettings
-from bupu_agents.reconcile import READY, SYNC, placement_after, reconcile
+from bupu_agents.reconcile import (
+    OLD_COPY,
+    READY,
+    SYNC,
+    keep_command,
+    placement_after,
+    placement_of,
+    reconcile,
+    reconcile_answering,
+)
 from bupu_schemas import mqtt
 from bupu_schemas.outputs import Command, Placement
 from bupu_transport.backoff import Backoff
@@ -39,13 +49,18 @@ class MqttFollower:
         datacenters: Sequence[str] | None,
         remembered: Sequence[Placement],
         *,
-        keeps_old_copies: bool = False,
+        answers: bool = False,
     ) -> None:
-        self._region, self._datacenters, self._keeps_old_copies = region, datacenters, keeps_old_copies
+        self._region, self._datacenters, self._answers = region, datacenters, answers
         self._chains: dict[_Place, dict[ChainKey, Placement]] = {}
         for chain in remembered:
             self._chains.setdefault((chain.region, chain.datacenter), {})[chain.region, chain.chain] = chain
+        self._old_copies: dict[_Place, dict[ChainKey, Placement]] = {}
+        """Each has the seq from which it is known to be kept."""
         self._unsure = set(self._chains)
+        self._unchecked = set(self._chains)
+        """Those for which a list is to come, which may show that commands were missed."""
+        self._checked_at: dict[_Place, int] = {}
         self._seq: dict[_Place, int] = {}
         self._occupied: dict[str, tuple[int, frozenset[str]]] = {}
         self._logs: dict[str, int] = {}
@@ -61,12 +76,18 @@ class MqttFollower:
             last[region] = max(last.get(region, 0), seq)
         return last
 
+    def complete_to(self, region: str) -> int:
+        """The seq up to which the agent has been told of every stop."""
+        checked = (self._checked_at.get(place, 0) for place in self._unchecked if place[0] == region)
+        return min([self.seq.get(region, 0), *checked])
+
     async def commands(self, settings: MqttSettings) -> AsyncIterator[Command]:
         """Only a broker that is unusable from the start, or that denies a subscription, is an error."""
         backoff, connected_once = Backoff(), False
         while True:
             try:
                 async with connect(settings) as client, AsyncExitStack() as stack:
+                    self._unchecked |= {p for p, chains in self._chains.items() if chains or self._old_copies.get(p)}
                     await self._subscribe(client, settings)
                     if not connected_once:
                         stack.callback(asyncio.create_task(self._give_hints(client, settings)).cancel)
@@ -148,12 +169,12 @@ class MqttFollower:
             yield from self._command(msgspec.json.decode(payload, type=Command))
         elif isinstance(message, mqtt.DatacenterChains):
             self._listed.add((region, message.datacenter))
-            yield from self._list((region, message.datacenter), message.seq, message.chains)
+            yield from self._list((region, message.datacenter), message.seq, message.chains, message.old_copies)
         else:
             names = frozenset(message.datacenters)
             self._occupied[region] = message.seq, names
             for place in [place for place in self._chains if place[0] == region and place[1] not in names]:
-                yield from self._list(place, message.seq, [])
+                yield from self._list(place, message.seq, [], [] if message.with_old_copies else None)
 
     def _begin_log(self, region: str, log: int) -> Iterator[Command]:
         _log.warning("the region has begun a new log; releasing the chains of the old one", region=region)
@@ -162,7 +183,12 @@ class MqttFollower:
         for place in [place for place in self._chains if place[0] == region]:
             self._seq.pop(place, None)
             self._unsure.discard(place)
-            yield from reconcile(self._chains.pop(place).values(), [])
+            self._unchecked.discard(place)
+            self._checked_at.pop(place, None)
+            yield from self._release([*self._chains.pop(place).values(), *self._old_copies.pop(place, {}).values()])
+
+    def _release(self, of_older_log: list[Placement]) -> Iterator[Command]:
+        return reconcile_answering(of_older_log, [], [], {}) if self._answers else reconcile(of_older_log, [])
 
     def _known_up_to(self, place: _Place) -> int:
         seq, occupied = self._occupied.get(place[0], (0, frozenset()))
@@ -181,29 +207,65 @@ class MqttFollower:
         key = command.region, command.chain
         for name in behind:
             self._seq[command.region, name] = command.seq
+            self._unchecked.add((command.region, name))
             chains = self._chains.setdefault((command.region, name), {})
             if (before := chains.pop(key, None)) and (before.vehicle, before.service) != (
                 command.vehicle,
                 command.service,
             ):
-                yield from reconcile([before], [])  # it is remembered from an older log, which used this id too
+                yield from self._release([before])  # it is remembered from an older log, which used this id too
             if name == command.datacenter and (placement := placement_after(command)):
                 chains[key] = placement
+        if self._answers:
+            self._note_old_copies(command, behind)
         if behind == ends != []:
             yield command
             return
-        if self._keeps_old_copies and command.stop_on and command.stop_on in (self._datacenters or (command.stop_on,)):
-            yield msgspec.structs.replace(command, type="resize", reason=READY, source=None, successor=None)
-        if behind:  # the other end has been told of a later state already
-            half = msgspec.structs.replace(command, datacenter=behind[0], source=None, reason=SYNC)
-            yield msgspec.structs.replace(half, type="deploy" if behind[0] == command.datacenter else "release")
+        if self._answers and command.stop_on and command.stop_on in (self._datacenters or (command.stop_on,)):
+            reason = READY if command.type == "resize" else OLD_COPY
+            yield replace(command, type="resize", reason=reason, source=None, successor=None, old_copy=None)
+        if not behind:
+            return
+        # The other end has been told of a later state already.
+        half = replace(command, datacenter=behind[0], source=None, reason=SYNC, keep_source=False, stop_on=None)
+        if behind[0] == command.datacenter:
+            yield replace(half, type="deploy")
+        elif self._answers and command.keep_source:
+            yield keep_command(replace(placement_of(command), old_copy=command.source))
+        else:
+            yield replace(half, type="release")
 
-    def _list(self, place: _Place, seq: int, chains: list[Placement]) -> Iterator[Command]:
-        if seq >= self._known_up_to(place):
-            before, unsure = self._chains.get(place, {}), place in self._unsure
-            self._seq[place], self._chains[place] = seq, {(chain.region, chain.chain): chain for chain in chains}
-            self._unsure.discard(place)
-            yield from reconcile(before.values(), chains, unsure=unsure)
+    def _note_old_copies(self, command: Command, behind: list[str]) -> None:
+        region, key = command.region, (command.region, command.chain)
+        for name in filter(None, (command.datacenter, command.stop_on)):
+            if key in (kept := self._old_copies.get((region, name), {})) and kept[key].seq < command.seq:
+                del kept[key]
+        if command.keep_source and command.source and command.source in behind:
+            old = replace(placement_of(command), datacenter=command.source)
+            self._old_copies.setdefault((region, command.source), {})[key] = old
+
+    def _list(
+        self, place: _Place, seq: int, chains: list[Placement], old_copies: list[Placement] | None
+    ) -> Iterator[Command]:
+        """With `old_copies` None the bridge does not tell of them, and only commands end those that are known."""
+        if seq < self._known_up_to(place):
+            return
+        running, unsure = list(self._chains.get(place, {}).values()), place in self._unsure
+        self._seq[place], self._chains[place] = seq, {(chain.region, chain.chain): chain for chain in chains}
+        self._unsure.discard(place)
+        if self._answers:
+            known = self._old_copies.get(place, {})
+            kept = {key: old for key, old in known.items() if key not in self._chains[place]}
+            if old_copies is not None:
+                kept = {(old.region, old.chain): replace(old, datacenter=place[1]) for old in old_copies}
+            self._old_copies[place] = kept
+            running += [old for key, old in known.items() if key not in kept]
+            news = [old for old in old_copies or () if (old.region, old.chain) not in known]
+            yield from reconcile_answering(running, chains, news, {place[0]: seq}, unsure=unsure)
+        else:
+            yield from reconcile(running, chains, unsure=unsure)
+        self._checked_at[place] = seq
+        self._unchecked.discard(place)
 
 
 async def _until_retained_are_read(client: Client) -> None:

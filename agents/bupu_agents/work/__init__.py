@@ -1,6 +1,7 @@
 """Work on many chains at once. Read in this order:
 
-1. `chain`: what the commands so far ask of one chain. A later command replaces what an earlier one asked.
+1. `chain`: what the commands so far ask of each copy of a chain. A later command replaces what an earlier one asked.
 2. `agent`: workers that each take a chain, and bring it one step nearer to that. `queue` hands them the chains.
-3. `program_agent`: those steps through a user's program. `bupu_agents.kubernetes` makes them with pods.
+3. `program_agent`: those steps through a user's program, which gets the `program_commands`.
+   `bupu_agents.kubernetes` makes them with pods.
 """

@@ -1,25 +1,24 @@
-"""An agent that works on many chains at once, and on each in order. A subclass makes the steps."""
+"""An agent that works on many chains at once, and on each in order. A subclass makes the steps, and knows what runs."""
 
 import asyncio
 from abc import ABC, abstractmethod
 from collections import defaultdict
 from collections.abc import AsyncIterator, Collection
 from dataclasses import dataclass
+from math import inf
 from time import monotonic
-from typing import BinaryIO, Generic, TypeVar
+from typing import BinaryIO, Generic
 
 import msgspec
 import structlog
 from msgspec.structs import replace
 
 from bupu_agents.answers import Answers
-from bupu_agents.reconcile import SYNC, placement_after
-from bupu_agents.work.chain import Chain, ChainName
+from bupu_agents.reconcile import sync_command
+from bupu_agents.work.chain import AnyCopy, Chain, ChainName, Role
 from bupu_agents.work.queue import WorkQueue
 from bupu_schemas.outputs import Command, Placement
 from bupu_transport.tasks import until_first_ends
-
-_Chain = TypeVar("_Chain", bound=Chain)
 
 
 @dataclass(frozen=True)
@@ -27,49 +26,68 @@ class WorkOptions:
     datacenters: Collection[str] | None
     concurrency: int
     overlap_timeout: float
+    """May be infinite."""
     answers: Answers | None
     log: BinaryIO
     """Gets each command once it has been carried out."""
 
 
-class ConcurrentAgent(ABC, Generic[_Chain]):
-    def __init__(self, options: WorkOptions) -> None:
-        self._options, self._answers = options, options.answers
-        self._chains: dict[ChainName, _Chain] = {}
+class ConcurrentAgent(ABC, Generic[AnyCopy]):
+    def __init__(self, options: WorkOptions, kind: type[AnyCopy]) -> None:
+        self._options, self._answers, self._kind = options, options.answers, kind
+        self._chains: dict[ChainName, Chain[AnyCopy]] = {}
         self._queue: WorkQueue[ChainName] = WorkQueue()
-        self._keeping: defaultdict[str, dict[ChainName, None]] = defaultdict(dict)
-        """By datacenter, the oldest first: the chains that may have an old copy there."""
+        self._leaving: defaultdict[str, dict[ChainName, AnyCopy]] = defaultdict(dict)
+        """By datacenter, the oldest first: all copies but the main ones that have no stop to answer."""
 
     async def run(self, commands: AsyncIterator[Command]) -> None:
         await until_first_ends(self._read(commands), *(self._work() for _ in range(self._options.concurrency)))
 
     def chains(self) -> list[Placement]:
-        """Those that may be running, or are about to."""
-        wanted = (placement_after(chain.wanted) for chain in self._chains.values() if chain.wanted)
-        return [*self._running(), *filter(None, wanted)]
+        """The copies that may be running, or are about to."""
+        return [copy.placement for chain in self._chains.values() for copy in chain.copies.values()]
+
+    def stopped_to(self, region: str, read: int) -> int:
+        """The seq up to which all stops have been carried out, if the agent knows of all up to `read`."""
+        for copies in self._leaving.values():
+            for name, copy in copies.items():
+                if name.region == region and copy.role is Role.FOUND:  # its stop may be about to be discovered
+                    read = min(read, max(0, copy.placement.seq - 1))
+                elif name.region == region and copy.stop and copy.stop.stopped_to is not None:
+                    read = min(read, copy.stop.stopped_to)
+        return read
 
     @abstractmethod
-    def _running(self) -> list[Placement]: ...
-
-    @abstractmethod
-    def _new_chain(self, name: ChainName) -> _Chain: ...
-
-    @abstractmethod
-    def _noted(self, chain: _Chain, command: Command) -> None:
+    def _noted(self, chain: Chain[AnyCopy], command: Command) -> None:
         """The chain has taken in the command."""
 
     @abstractmethod
-    async def _step(self, chain: _Chain) -> float | None:
+    async def _step(self, chain: Chain[AnyCopy]) -> float | None:
         """Do one thing that the chain needs. Returns the seconds until the next step, or None if it needs none."""
 
     @abstractmethod
-    def _has_ended(self, chain: _Chain) -> bool:
-        """Whether nothing of an unwanted chain is left."""
+    def _is_gone(self, copy: AnyCopy) -> bool:
+        """Whether nothing of it runs. Of a main copy: nothing that was to stop before it was wanted again."""
 
-    def _chain(self, name: ChainName) -> _Chain:
+    def _stopped(self, chain: Chain[AnyCopy], copy: AnyCopy) -> None:
+        """The chain has dropped the copy's record."""
+
+    def _hurry(self, copy: AnyCopy) -> bool:
+        """Something waits for this stopping copy's room. Returns whether it will now stop sooner."""
+        return False
+
+    def _chain(self, name: ChainName) -> Chain[AnyCopy]:
         if name not in self._chains:
-            self._chains[name] = self._new_chain(name)
+            self._chains[name] = Chain(name, self._kind)
         return self._chains[name]
+
+    def _found(self, placement: Placement) -> AnyCopy:
+        """A copy from before the agent began. It is left alone until a command says what is to become of it."""
+        name, datacenter = ChainName.of(placement), placement.datacenter
+        copy = self._leaving[datacenter][name] = self._chain(name).copy_on(
+            datacenter, sync_command("deploy", placement)
+        )
+        return copy
 
     def _is_ours(self, datacenter: str | None) -> bool:
         chosen = self._options.datacenters
@@ -80,50 +98,75 @@ class ConcurrentAgent(ABC, Generic[_Chain]):
         self._options.log.flush()
 
     async def _read(self, commands: AsyncIterator[Command]) -> None:
+        """It awaits nothing else, so no heartbeat comes between a command's reading and its noting."""
         async for command in commands:
             chain = self._chain(ChainName.of(command))
             chain.note(command, self._is_ours, monotonic() + self._options.overlap_timeout if self._answers else None)
             self._noted(chain, command)
-            if self._answers and (command.type, command.reason) == ("release", SYNC):  # it may be a kept old copy
-                self._answers.done(replace(command, seq=self._answers.last_read(command.region)), command.datacenter)
-            for datacenter in chain.kept:
-                self._note_old_copy(chain.name, datacenter)
+            self._confirm_stops(chain)
             self._queue.add(chain.name)
 
     async def _work(self) -> None:
         while True:
-            name = await self._queue.take()
-            chain = self._chain(name)
-            for datacenter in [datacenter for datacenter, old in chain.kept.items() if old.until <= monotonic()]:
-                self._give_up_old_copy(chain, datacenter, "the overlap timeout has passed")
+            chain = self._chain(name := await self._queue.take())
+            for copy in chain.having(Role.OLD):
+                if copy.kept_until <= monotonic():
+                    self._stop_early(copy, "the overlap timeout has passed")
             wait = await self._step(chain)
-            waits = [*(old.until - monotonic() for old in chain.kept.values()), *([] if wait is None else [wait])]
-            if not (waits or chain.wanted) and self._has_ended(chain):
+            self._confirm_stops(chain)
+            timeouts = (copy.kept_until - monotonic() for copy in chain.having(Role.OLD))
+            wait = min([inf if wait is None else wait, *timeouts])
+            if not chain.copies:
                 del self._chains[name]
-            self._queue.give_back(name, min(waits, default=None))
+            self._queue.give_back(name, None if wait == inf else wait)
             await asyncio.sleep(0)  # a step that had nothing to wait for must not keep the others from running
 
-    def _note_old_copy(self, name: ChainName, datacenter: str) -> None:
-        keeping = self._keeping[datacenter]
-        keeping.setdefault(name)
-        while keeping and not self._has_old_copy(first := next(iter(keeping)), datacenter):
-            del keeping[first]
+    def _confirm_stops(self, chain: Chain[AnyCopy]) -> None:
+        """Answer for the copies that have stopped, old ones that are gone unasked included, and forget them."""
+        for datacenter, copy in list(chain.copies.items()):
+            if (copy.stop or copy.role is Role.OLD) and not copy.is_busy and self._is_gone(copy):
+                copy.stop_early()
+                if self._answers and copy.stop:
+                    self._answers.done(replace(copy.placement, seq=copy.stop.seq), datacenter)
+                copy.stop = None
+                if copy.role is Role.STOPPING:
+                    del chain.copies[datacenter]
+                    self._stopped(chain, copy)
+            if datacenter in chain.copies and (copy.stop or copy.role is not Role.MAIN):
+                self._leaving[datacenter][chain.name] = copy
+            else:
+                self._leaving[datacenter].pop(chain.name, None)
 
-    def _has_old_copy(self, name: ChainName, datacenter: str) -> bool:
-        return name in self._chains and datacenter in self._chains[name].kept
+    def _stop_failed(self, copy: AnyCopy, cause: str) -> None:
+        if stop := copy.stop:
+            stop.failure = cause
+            if self._answers and stop.stopped_to is not None:
+                self._answers.failed(replace(copy.placement, seq=stop.seq), copy.datacenter, cause)
+
+    def _why_no_room(self, start: Command) -> str | None:
+        """A crowded start counts on the stops on its datacenter."""
+        for name, copy in self._leaving[start.datacenter].items() if start.crowded and self._answers else ():
+            if copy.stop and copy.stop.failure:
+                return f"chain {name.chain} holds its room, and cannot be stopped: {copy.stop.failure}"
+        return None
 
     def _free_room(self, datacenter: str, units: int) -> bool:
-        """Stop old copies there, the oldest first, for a start that waits for their room. False if there is none."""
-        freed = 0
-        for name in list(self._keeping[datacenter]):
-            if freed < units and self._has_old_copy(name, datacenter):
-                freed += sum(self._chains[name].kept[datacenter].replaced_by.cpu)
-                self._give_up_old_copy(self._chains[name], datacenter, "a start waits for its room")
-                self._queue.add(name)
-        return freed > 0
+        """For a start that waits, stop old copies of so many units. False if nothing will stop sooner.
 
-    def _give_up_old_copy(self, chain: _Chain, datacenter: str, cause: str) -> None:
-        command = chain.kept.pop(datacenter).replaced_by
-        structlog.get_logger().info("stopping an old copy early", chain=command.chain, on=datacenter, cause=cause)
-        if self._answers and datacenter != command.datacenter:
-            self._answers.done(command, datacenter)
+        Those that no longer serve their vehicles go first, and otherwise the oldest.
+        """
+        copies = list(self._leaving[datacenter].values())
+        hurried = [self._hurry(copy) for copy in copies if copy.role is Role.STOPPING]
+        freed = 0
+        for copy in sorted((copy for copy in copies if copy.role is Role.OLD), key=lambda old: old.command.can_wait):
+            if freed < units:
+                freed += sum(copy.placement.cpu)
+                self._stop_early(copy, "a start waits for its room")
+        return freed > 0 or any(hurried)
+
+    def _stop_early(self, copy: AnyCopy, cause: str) -> None:
+        name = ChainName.of(copy.placement)
+        structlog.get_logger().info("stopping an old copy early", chain=name.chain, on=copy.datacenter, cause=cause)
+        copy.stop_early()
+        self._hurry(copy)
+        self._queue.add(name)

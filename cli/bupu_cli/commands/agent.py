@@ -5,6 +5,7 @@ from argparse import Namespace
 from collections.abc import AsyncIterator, Callable, Mapping
 from contextlib import AbstractAsyncContextManager, AsyncExitStack, closing
 from functools import partial
+from math import inf
 from typing import TYPE_CHECKING, Any
 
 import structlog
@@ -28,7 +29,7 @@ from bupu_transport.tasks import until_first_ends
 if TYPE_CHECKING:
     from bupu_agents.kubernetes.agent import KubernetesAgent
 
-_CONCURRENCY = 32
+_CONCURRENCY, _OVERLAP_SECONDS = 32, 30
 _CONFLICTS = {
     ("mqtt", "from_beginning"): "MQTT keeps no history, so --from-beginning cannot go with --mqtt",
     ("state", "from_beginning"): "--from-beginning starts with no chains, so it cannot go with --state",
@@ -58,24 +59,28 @@ class _Agent:
             else KafkaSettings.from_environment(args.bootstrap, args.namespace)
         )
         self._follower: MqttFollower | KafkaFollower
+        self._agent: ConcurrentAgent[Any]
 
     async def run(self) -> None:
         args, broker = self._args, self._broker
         async with AsyncExitStack() as stack:
             log = stack.enter_context(args.commands.open("ab")) if args.commands else sys.stdout.buffer
-            answers = Answers(args.region, args.datacenter, self._last_read) if args.acknowledge else None
+            answers = (
+                Answers(args.region, args.datacenter, self._last_read, self._stopped_to) if args.acknowledge else None
+            )
             concurrency = args.concurrency or (_CONCURRENCY if args.acknowledge or args.kubernetes else 1)
-            options = WorkOptions(args.datacenter, concurrency, args.overlap_timeout, answers, log)
-            agent: ConcurrentAgent[Any]
+            if (overlap := args.overlap_timeout) is None:
+                overlap = inf if args.acknowledge else _OVERLAP_SECONDS
+            options = WorkOptions(args.datacenter, concurrency, overlap, answers, log)
             if args.kubernetes:
-                agent = await self._on_kubernetes(options, stack)
+                self._agent = await self._on_kubernetes(options, stack)
             else:
                 state_file = stack.enter_context(closing(self._state_file()))
                 if not (args.acknowledge or args.concurrency):
                     await act(self._commands(state_file.chains), state_file, self._program, log)
                     return
-                agent = ProgramAgent(options, self._program, state_file)
-            jobs = [agent.run(self._commands(agent.chains))]
+                self._agent = ProgramAgent(options, self._program, state_file)
+            jobs = [self._agent.run(self._commands(self._agent.chains))]
             if answers:
                 sending = to_bridge(broker, args.datacenter) if isinstance(broker, MqttSettings) else to_kafka(broker)
                 jobs.append(_answer(answers, sending))
@@ -84,14 +89,17 @@ class _Agent:
     def _last_read(self) -> Mapping[str, int]:
         return self._follower.seq
 
+    def _stopped_to(self, region: str) -> int:
+        return self._agent.stopped_to(region, self._follower.complete_to(region))
+
     def _commands(self, running: Callable[[], list[Placement]]) -> AsyncIterator[Command]:
         args, broker = self._args, self._broker
         if isinstance(broker, MqttSettings):
-            self._follower = MqttFollower(args.region, args.datacenter, running(), keeps_old_copies=args.acknowledge)
+            self._follower = MqttFollower(args.region, args.datacenter, running(), answers=args.acknowledge)
             return self._follower.commands(broker)
         chosen = {"region": args.region, "datacenters": args.datacenter, "from_beginning": args.from_beginning}
         stream = partial(AgentsStream if args.acknowledge else CommandStream, broker, **chosen)
-        self._follower = KafkaFollower(stream, running)
+        self._follower = KafkaFollower(stream, running, answers=args.acknowledge)
         return self._follower.commands()
 
     def _state_file(self) -> StateFile:

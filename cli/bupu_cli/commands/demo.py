@@ -71,9 +71,8 @@ class _Demo:
         self._args, self._setup, self._controller, self._cluster = args, setup, controller, cluster
         self._name = setup.scenario.name
         self._status = controller.statuses[self._name]
-        self._stream = CommandStream(
-            cluster.settings, region=self._name, acknowledge=setup.scenario.control.acknowledgements
-        )
+        answers = setup.scenario.control.acknowledgements
+        self._stream = CommandStream(cluster.settings, region=self._name, acknowledge=answers, answer_stops=answers)
 
     async def play(self, url: str, log: BinaryIO | None) -> None:
         await _until(lambda: not self._controller.not_ready())
@@ -89,13 +88,15 @@ class _Demo:
             await until_first_ends(self._act(log), self._replay(), self._summary.show())
 
     async def _act(self, log: BinaryIO | None) -> None:
-        """With acknowledgements, each start takes its service's start time."""
+        """With acknowledgements, each start takes its service's start time, and a stop takes none."""
         control, loop = self._setup.scenario.control, asyncio.get_running_loop()
         starts = {service.name: service.start_seconds for service in self._setup.scenario.services}
         async for command in self._stream:
             self._summary.received += 1
             if control.acknowledgements and command.type in ("deploy", "migrate"):
                 loop.call_later(starts[command.service] / self._args.speed, self._stream.done, command)
+            for datacenter in self._stream.stops(command) if control.acknowledgements else ():
+                self._stream.stopped(command, datacenter)
             if log:
                 log.write(msgspec.json.encode(command) + b"\n")
                 if command.seq >= self._last_seq():

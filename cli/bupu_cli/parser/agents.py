@@ -41,7 +41,11 @@ def add_commands(commands: Any) -> None:
         help="work on so many chains at once, and go on when one fails (32 with --acknowledge or --kubernetes)",
     )
     from_environment(
-        agent, "--overlap-timeout", "the longest that an old copy is kept", "30", type=number(0), metavar="SECONDS"
+        agent,
+        "--overlap-timeout",
+        "the longest that an old copy is kept; by default no limit with --acknowledge, and else 30",
+        type=number(0),
+        metavar="SECONDS",
     )
     agent.add_argument("--kubernetes", action="store_true", help="run each chain as a pod")
     from_environment(

@@ -4,11 +4,13 @@ import json
 from itertools import permutations
 from pathlib import Path
 
+import msgspec
 import pytest
 
 from bupu_agents.mqtt.follower import MqttFollower
+from bupu_agents.mqtt.lists import RetainedLists
 from bupu_schemas import mqtt
-from bupu_schemas.outputs import Placement
+from bupu_schemas.outputs import Command, Placement
 from tests.agents.test_agents import command
 from tests.support.mosquitto import Mosquitto
 from tests.support.processes import free_port, refusal
@@ -70,3 +72,33 @@ def test_a_denied_subscription_is_named(tmp_path):
     with Mosquitto(tmp_path, f"allow_anonymous true\nplugin {plugin}\nplugin_opt_config_file {rules}\n") as mosquitto:
         said = refusal("agent", "--mqtt", mosquitto.address, "--region", "r", "--namespace", "staging")
     assert "denied the subscription to staging/r/occupied (Not authorized)" in said
+
+
+def test_the_bridges_lists_keep_an_old_copy_through_a_restart_and_end_it_after_a_missed_stop():
+    lists, follower = (
+        RetainedLists("bupu"),
+        MqttFollower("r", ["a"], [Placement("r", 1, "1", "v", "s", "a", (1,))], answers=True),
+    )
+
+    def after(*commands):
+        for fields in commands:
+            lists.apply(msgspec.convert(command(1) | {"service": "s"} | fields, Command), 0)
+        ours = [message for message in lists.take_due() if message.topic in ("bupu/r/occupied", "bupu/r/a/chains")]
+        return [(c.type, c.reason, c.seq) for message in ours for c in follower.take(message.topic, message.payload)]
+
+    move = {"seq": 2, "type": "migrate", "source": "a", "datacenter": "b", "keep_source": True, "old_copy": "a"}
+    assert after({}, move) == [("resize", "old-copy", 2)] and follower.complete_to("r") == 2
+    assert after({"seq": 3, "type": "resize", "datacenter": "b", "stop_on": "a"}) == [("release", "sync", 3)]
+
+
+def test_a_list_of_a_bridge_that_knows_no_old_copies_ends_none():
+    follower = MqttFollower("r", ["a"], [], answers=True)
+    taken(follower, "a/commands", command(1))
+    taken(
+        follower,
+        "a/commands",
+        command(1) | {"seq": 2, "type": "migrate", "source": "a", "datacenter": "b", "keep_source": True},
+    )
+    assert follower.complete_to("r") == 0
+    assert taken(follower, "a/chains", {"datacenter": "a", "seq": 2, "chains": []}) == []
+    assert taken(follower, "occupied", {"seq": 5, "datacenters": ["b"]}) == [] and follower.complete_to("r") == 5

@@ -1,0 +1,86 @@
+"""Which command a user's program gets for a copy. It may stand for several, and names only copies that are there."""
+
+import asyncio
+from dataclasses import dataclass
+from enum import Enum, auto
+
+from msgspec.structs import replace
+
+from bupu_agents.reconcile import OLD_COPY, SYNC, sync_command
+from bupu_agents.work.chain import Chain, Copy, Role
+from bupu_schemas.outputs import Command
+
+REPAIRS = "failed", "down"
+
+
+class State(Enum):
+    ABSENT = auto()
+    UNSURE = auto()
+    """It may be running, but has failed or never been ready. Nothing migrates from there."""
+    READY = auto()
+
+
+@dataclass(slots=True)
+class ProgramCopy(Copy):
+    state: State = State.ABSENT
+    cpu: tuple[int, ...] | None = None
+    """What it runs with, if that is known."""
+    applied: Command | None = None
+    """What `command` was at the last success."""
+    attempt: tuple[Command, asyncio.Event] | None = None
+    """The start that the program is at, and the event that kills it."""
+    migration: Command | None = None
+    """To another agent's datacenter. The program gets it in place of a release, while it holds true."""
+    is_in_the_way: bool = False
+    """It is to stop before anything else is done."""
+    awaited_until: float | None = None
+    """Till when starts on its datacenter wait for its stop."""
+
+
+def start_command(chain: Chain[ProgramCopy], copy: ProgramCopy, *, is_source_ours: bool) -> Command | None:
+    """A deploy, a migration or a resize. None if the main copy already is as it should be."""
+    start, last = copy.start, copy.command
+    if copy.is_started and copy.state is State.READY:
+        return None if copy.cpu == last.cpu else replace(last, type="resize", source=None, keep_source=False)
+    command = replace(start, seq=last.seq, window=last.window, cpu=last.cpu)
+    usable = [
+        other.datacenter
+        for other in chain.having(Role.OLD, Role.STOPPING)
+        if other.state is State.READY and not other.is_in_the_way
+    ]
+    if start.source and (start.source not in usable if is_source_ours else has_failed_source(start)):
+        return replace(as_deploy(command), type="migrate", source=usable[0]) if usable else as_deploy(command)
+    return command
+
+
+def stop_command(copy: ProgramCopy) -> Command:
+    if copy.migration and copy.state is State.READY:
+        return copy.migration
+    last = copy.command
+    if last.type == "release" and last.datacenter == copy.datacenter and last.reason != SYNC:
+        return last
+    return sync_command("release", copy.placement)
+
+
+def migration_away(copy: ProgramCopy) -> Command | None:
+    """For a copy whose stop has just been ordered: the migration from it, if the chain still is where that led."""
+    last, kept_by = copy.command, copy.kept_by
+    if last.source == copy.datacenter:
+        return None if is_way_back(copy) else last
+    is_there = kept_by and last.type == "resize" and last.datacenter == kept_by.datacenter
+    return kept_by if kept_by and is_there and OLD_COPY not in (last.reason, kept_by.reason) else None
+
+
+def is_way_back(copy: ProgramCopy) -> bool:
+    """Whether the chain leaves this copy for the old one that it was to replace."""
+    start, last = copy.start, copy.command
+    old = start.source if start.keep_source else start.old_copy
+    return last.type == "migrate" and not last.keep_source and last.datacenter == old
+
+
+def has_failed_source(command: Command) -> bool:
+    return command.reason in REPAIRS and not command.keep_source
+
+
+def as_deploy(command: Command) -> Command:
+    return replace(command, type="deploy", source=None, keep_source=False)
