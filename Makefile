@@ -10,7 +10,7 @@ demo: .venv/.product .venv/.kernels  ## e.g. make demo ARGS="luxembourg --speed 
 test: .venv/.dev .venv/.kernels  ## e.g. make test ARGS="-k engine"
 	$(BIN)/python -m pytest --numprocesses 2 --dist worksteal -m "not cluster and not long and not kubernetes" $(ARGS)
 
-test-long: .venv/.dev .venv/.kernels  ## crashes, the real cities, detours and standbys
+test-long: .venv/.dev .venv/.kernels  ## crashes, the real cities, studies, the bridge and the page
 	$(BIN)/python -m pytest --numprocesses 2 --dist worksteal -m long $(ARGS)
 
 test-cluster: .venv/.dev .venv/.kernels  ## what administrators and failures do to a Kafka cluster

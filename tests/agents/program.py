@@ -2,7 +2,7 @@
 
 `fail-NAME` and `hold-NAME` make starts of that datacenter or vehicle fail, or wait until the file is gone. With `full`,
 a start fails while another chain is on its datacenter, and with `wait-for-room` it waits. `unreachable-NAME` fails
-every command that names a datacenter. `stuck-NAME` fails the releases on one. `on/DATACENTER/VEHICLE` stands for a
+every command that names a datacenter. `stuck-NAME` fails the stops on one. `on/DATACENTER/VEHICLE` stands for a
 running copy.
 """
 
@@ -18,8 +18,6 @@ with (folder / "calls").open("a") as calls:
     calls.write(f"{command['type']} {vehicle} {command.get('source', '')}>{target}\n")
 if any((folder / f"unreachable-{name}").exists() for name in (target, command.get("source"))):
     sys.exit(1)
-if command["type"] == "release" and (folder / f"stuck-{target}").exists():
-    sys.exit(1)
 if command["type"] != "release" and target in (ours or [target]):
     while any((folder / f"hold-{name}").exists() for name in (target, vehicle)):
         time.sleep(0.05)
@@ -31,4 +29,6 @@ if command["type"] != "release" and target in (ours or [target]):
         sys.exit(1)
     (place / vehicle).touch()
 if (left := target if command["type"] == "release" else command.get("source")) and left in (ours or [left]):
+    if (folder / f"stuck-{left}").exists():
+        sys.exit(1)
     (folder / "on" / left / vehicle).unlink(missing_ok=True)

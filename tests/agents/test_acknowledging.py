@@ -216,3 +216,21 @@ async def test_an_agent_that_knows_no_region_sends_a_heartbeat_before_its_first_
     answers.close()
     await answers.run(send)
     assert sent == [("town", Heartbeat), ("town", Done)]
+
+
+def test_a_drain_can_be_waited_for_through_a_failing_start_and_a_failing_stop(town):
+    for name in ("root", "west"):
+        town.agent(name, flags=("--acknowledge", "--retries", 0))
+    town.deployment.send([{"type": "drain", "datacenter": "a"}])
+    town.arrive("v")
+    town.wait_for(root="v")
+    (town.folder / "fail-west").touch()
+    drain, log = town.deployment.start("drain", "root", "--wait", "--http", town.controller.address)
+    wait_until(lambda: "it has failed on west (exit status 1)" in log.read_text(), log)
+    (town.folder / "stuck-root").touch()
+    (town.folder / "fail-west").unlink()
+    town.controller.wait_for("bupu_warning", 1, kind="stops-failing")
+    assert drain.poll() is None and town.running() == {"root": "v", "west": "v"}
+    (town.folder / "stuck-root").unlink()
+    assert drain.wait(60) == 0 and town.running() == {"west": "v"} and "copies do not stop there" in log.read_text()
+    town.controller.wait_for("bupu_warning", 0, kind="stops-failing")

@@ -21,6 +21,8 @@ from tests.support.deployment import Deployment, embedded_broker, stop
 from tests.support.processes import bupu, free_port, refusal
 from tests.support.regions import arrive, tick, town_file
 
+pytestmark = pytest.mark.long
+
 
 def faults(deployment, region=None, datacenters=(), role=roles.CONTROLLER):
     report = asyncio.run(examine(Cluster(deployment.kafka, role), Asked(region, datacenters, None)))

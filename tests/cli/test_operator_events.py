@@ -3,6 +3,8 @@
 import asyncio
 import json
 
+import pytest
+
 from bupu_cli.embedded_broker import embedded_broker
 from bupu_schemas import Arrive, Drain, SetCapacity, Tick, Undrain, topics
 from tests.support.processes import bupu, bupu_json, free_port, refusal, wait_until
@@ -86,6 +88,7 @@ def test_a_drain_is_not_sent_to_another_broker_than_the_controllers(deployment):
     assert "nothing was sent" in asyncio.run(drain_elsewhere())
 
 
+@pytest.mark.long
 def test_a_drain_in_luxembourg_does_what_its_dry_run_said_and_survives_a_kill(deployment, real_data):
     controller = deployment.controller("luxembourg", "--grace", "0").ready()
     http = "--http", controller.address

@@ -11,10 +11,11 @@ pytestmark = pytest.mark.long
 CITY = "grid", "--vehicles", 300, "--until", 120, "--start-seconds", 2
 
 
-def test_agents_that_take_the_start_time_measure_what_the_start_time_assumes():
+def test_agents_that_take_the_start_time_measure_nearly_what_the_start_time_assumes():
+    """With acknowledgements, a chain can go back to its old copy, and a stopping copy holds its room."""
     assumed, measured = bupu_json("simulate", *CITY), bupu_json("simulate", *CITY, "--acknowledgements")
-    for name in ("mean_cost", "migrations", "violations", "violation_seconds", "availability", "max_overlap_cpu"):
-        assert measured[name] == pytest.approx(assumed[name]), name
+    for name in ("mean_cost", "migrations", "violations", "violation_seconds", "availability"):
+        assert measured[name] == pytest.approx(assumed[name], rel=0.02), name
     assert measured["answers"]["ready"] > 300 + measured["migrations"] / 2
 
 

@@ -27,6 +27,7 @@ def test_no_window_breaks_a_constraint(policy, seed, ties):
 
 @pytest.mark.parametrize("policy", POLICIES)
 @given(seed=seeds)
+@pytest.mark.long
 def test_batching_and_an_earlier_replay_change_nothing(policy, seed):
     region = random_region(seed, policy=policy)
     events = random_events(seed, region, operator=False)

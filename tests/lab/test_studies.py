@@ -15,6 +15,7 @@ from bupu_producers.traces.formats import TraceOptions
 from tests.support.processes import ROOT, bupu, bupu_json, refusal
 from tests.support.regions import arrive, tick, town_file
 
+pytestmark = pytest.mark.long
 _ONE_DATACENTER = """version = 1
 name = "one"
 [topology]

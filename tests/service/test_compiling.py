@@ -6,7 +6,8 @@ import sys
 
 import pytest
 
-from bupu_controller.engine.queries.explain import describe_datacenter, explain
+from bupu_controller.engine.queries.datacenter import describe_datacenter
+from bupu_controller.engine.queries.explain import explain
 from bupu_controller.engine.queries.preview import preview
 from bupu_controller.engine.snapshot.write import SnapshotWriter, describe_scenario
 from bupu_controller.service.compiling import compile_kernels

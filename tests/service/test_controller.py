@@ -30,6 +30,7 @@ def test_a_quiet_live_feed_has_its_window_closed_after_the_grace(deployment):
     assert [(c["type"], c["window"]) for c in deployment.messages(topics.COMMANDS)] == [("deploy", 7)]
 
 
+@pytest.mark.long
 def test_a_slow_replay_gives_the_same_commands_however_short_the_grace(deployment):
     settings = "--period", "2", "--vehicles", "100"
     deployment.controller("grid", *settings, "--grace", "0").ready()

@@ -10,6 +10,8 @@ from tests.support.deployment import stop
 from tests.support.processes import bupu, bupu_json, refusal, wait_until
 from tests.support.regions import TOWN_LINKS, arrive, tick, town_file
 
+pytestmark = pytest.mark.long
+
 
 def handover(time, vehicle, poa):
     return {"type": "handover", "time": time, "vehicle": vehicle, "poa": poa}

@@ -6,6 +6,7 @@ serve, so violations have a lower and an upper bound. They are the same where no
 
 from collections import Counter
 from dataclasses import dataclass
+from functools import cache
 from math import inf
 
 from bupu_schemas import Arrive, Drain, Handover, Leave, SetCapacity, Traffic, Undrain
@@ -29,7 +30,7 @@ class AcknowledgementReferee:
         self.now, self.vehicles, self.owners = -inf, {}, {}
         self.placed, self.kept, self.told_to_stop, self.ready = {}, {}, set(), {}
         self.drained, self.capacities, self.seen = set(), {}, Counter()
-        self.bounds, self.reported = Counter(), Counter()
+        self.bounds, self._meets_target = Counter(), cache(self._work_out_meets_target)
 
     def follow(self, events, time, windows):
         """One record, and the windows that it closed."""
@@ -75,8 +76,11 @@ class AcknowledgementReferee:
         return any(datacenter in one.datacenters and one.since <= self.now and end <= one.until for one in self.outages)
 
     def _meets(self, vehicle, datacenter, cpu):
-        network = plain.route_delay(self.region, vehicle.poa, datacenter)
-        return plain.meets_target(vehicle.service, vehicle.load, cpu, network)
+        return self._meets_target(vehicle.service.name, vehicle.load, vehicle.poa, datacenter, cpu)
+
+    def _work_out_meets_target(self, name, load, poa, datacenter, cpu):
+        service = next(service for service in self.region.services if service.name == name)
+        return plain.meets_target(service, load, cpu, plain.route_delay(self.region, poa, datacenter))
 
     def _ready_copies(self, vehicle):
         return [place for place in self.ready.keys() - self.told_to_stop if self.owners[place[0]] is vehicle]
@@ -150,6 +154,7 @@ class AcknowledgementReferee:
         others = self._ready_copies(vehicle)
         main = self.placed.get(vehicle.main)
         has_successor = main and (main.chain, main.datacenter) in others
+        has_successor = has_successor or (command.stop_on == place[1] and (place[0], command.datacenter) in self.ready)
         if has_successor or (command.standby_for and not self._meets(vehicle, place[1], self.ready[place])):
             return
         if (others and vehicle not in served) or self._is_served(vehicle, hopeful=True):

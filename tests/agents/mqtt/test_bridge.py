@@ -19,6 +19,8 @@ from tests.support.mosquitto import Mosquitto, without_mqtt_5
 from tests.support.processes import refusal, wait_until
 from tests.support.regions import arrive, tick, town_file
 
+pytestmark = pytest.mark.long
+
 
 @pytest.fixture
 def mosquitto(tmp_path):
@@ -61,7 +63,6 @@ def start_town(deployment, *events, leaf_cpu=40):
     return controller
 
 
-@pytest.mark.long
 def test_agents_at_both_ends_see_a_takeover(own_topics, mosquitto, tmp_path):
     own_topics.controller(town_file(own_topics.folder), "--profile", "available").ready()
     start_bridge(own_topics, mosquitto.address)

@@ -19,6 +19,8 @@ from tests.support.regions import engine_for, random_events, random_region, tran
 seeds = st.integers(0, 2**32)
 TIMEOUT = 12
 
+POLICIES = "bupu", pytest.param("bupu-plus", marks=pytest.mark.long)
+
 
 def closed(engine, events):
     return [outcome for outcome in engine.feed(events) if isinstance(outcome, ClosedWindow)]
@@ -39,7 +41,7 @@ def truth_after(events):
     return vehicles
 
 
-@pytest.mark.parametrize("policy", ["bupu", "bupu-plus"])
+@pytest.mark.parametrize("policy", POLICIES)
 @given(seed=seeds, default_service=st.sampled_from([None, "s0"]))
 def test_once_all_have_reported_and_the_timeout_has_passed_the_placement_is_right(policy, seed, default_service):
     region = random_region(seed, policy=policy, idle_timeout=TIMEOUT, default_service=default_service)
@@ -77,7 +79,7 @@ def test_once_all_have_reported_and_the_timeout_has_passed_the_placement_is_righ
     }
 
 
-@pytest.mark.parametrize("policy", ["bupu", "bupu-plus"])
+@pytest.mark.parametrize("policy", POLICIES)
 @given(seed=seeds)
 def test_redelivery_changes_no_command(policy, seed):
     region = random_region(seed, policy=policy)
@@ -97,7 +99,7 @@ def test_redelivery_changes_no_command(policy, seed):
     assert transcript(closed(engine_for(region), resent)) == transcript(windows_of(engine_for(region), clean))
 
 
-@pytest.mark.parametrize("policy", ["bupu", "bupu-plus"])
+@pytest.mark.parametrize("policy", POLICIES)
 @settings(max_examples=40)
 @given(seed=seeds)
 def test_a_restart_after_any_commit_changes_nothing_on_a_damaged_feed(policy, seed):

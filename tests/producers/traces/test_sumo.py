@@ -21,6 +21,7 @@ from bupu_schemas import topics
 from tests.producers.traces.test_positions import described
 from tests.support.processes import ROOT, bupu, bupu_json, free_port, running
 
+pytestmark = pytest.mark.long
 TOOLS, EXAMPLE = Path(sys.executable).parent, ROOT / "examples/sumo"
 ON_EARTH = Projection("+proj=utm +zone=32 +ellps=WGS84 +datum=WGS84 +units=m +no_defs", (-372000, -4843000))
 

@@ -11,6 +11,7 @@ from tests.engine.test_availability import shuttle
 from tests.support.processes import program, wait_until
 from tests.support.regions import arrive, tick, town_file
 
+pytestmark = pytest.mark.long
 NAME = "<b>r1#1</b>"
 CANVAS_COLOURS = """id => {
     const canvas = document.getElementById(id), {width, height} = canvas;
@@ -55,7 +56,6 @@ def test_a_live_replay(deployment, width):
     assert browse(controller.url, visit, viewport={"width": width, "height": 850}) == []
 
 
-@pytest.mark.long
 def test_a_vehicles_standby_and_the_availability_show(deployment):
     controller = deployment.controller(town_file(deployment.folder), "--profile", "available").ready()
     deployment.send(msgspec.json.encode(shuttle(59)))
@@ -71,7 +71,6 @@ def test_a_vehicles_standby_and_the_availability_show(deployment):
     assert browse(controller.url, visit) == []
 
 
-@pytest.mark.long
 def test_what_is_in_flight_and_what_has_failed_shows(deployment):
     controller = deployment.controller(town_file(deployment.folder), "--acknowledgements").ready()
     deployment.send([*(arrive(0, vehicle, "a", "far") for vehicle in "xyz"), tick(1)])
@@ -79,7 +78,7 @@ def test_what_is_in_flight_and_what_has_failed_shows(deployment):
     deployment.send([command | {"type": "failed", "cause": NAME} for command in deployment.messages("bupu.commands")])
 
     def visit(page, _):
-        expect(page.locator("#figures")).to_contain_text("In flight3Failing3Down or avoided1")
+        expect(page.locator("#figures")).to_contain_text("In flight3Stopping0Failing3Down or avoided1")
         expect(page.locator("body")).to_contain_text(f"root is avoided for 10 s more: starts fail there ({NAME})")
         page.fill("#query", "x")
         page.press("#query", "Enter")

@@ -56,8 +56,7 @@ class Answers:
             elif kind is Done:
                 self._take_done(cast(list[Done], list(alike)), sent)
             else:
-                for answer in alike:
-                    self._count(self._take_failed(cast(Failed, answer)))
+                self._take_failed(cast(list[Failed], list(alike)))
         return misnamed
 
     def _count(self, outcome: str, times: int = 1) -> None:
@@ -91,7 +90,7 @@ class Answers:
         state, copies, agents = self._state, self._state.copies, self._state.agents
         for answer in answers if agents.resizes.by_chain else ():
             if late := agents.resizes.take_done(answer):
-                self._take_failed(Failed(late.seq, answer.chain, answer.vehicle, answer.datacenter, restarting=True))
+                self._take_failed([Failed(late.seq, answer.chain, answer.vehicle, answer.datacenter, restarting=True)])
         rows = self._locate(answers, done=True)
         rows = distinct(rows[rows != NOWHERE])
         started, stopped = rows[copies.are(rows, STARTING)], rows[copies.are(rows, STOPPING)]
@@ -131,11 +130,13 @@ class Answers:
             was = failures.datacenters.pop(state.tree.names[host], None)
             agents.repair_due |= was is not None and was.avoided_until is not None and len(state.unplaced) > 0
 
-    def _take_failed(self, answer: Failed) -> str:
+    def _take_failed(self, answers: list[Failed]) -> None:
+        for answer, row in zip(answers, self._locate(answers, done=False)[:, None], strict=True):
+            self._count("no-effect" if row == NOWHERE else self._take_failure(answer, row))
+
+    def _take_failure(self, answer: Failed, row: Ints) -> str:
         """Returns the outcome."""
         state, copies, agents = self._state, self._state.copies, self._state.agents
-        if (row := self._locate([answer], done=False)) == NOWHERE:
-            return "no-effect"
         (copy,), cause = copies[row], answer.cause or "its agent gave no cause"
         if copy["state"] == STOPPING:
             copies.mark_stuck(row)
