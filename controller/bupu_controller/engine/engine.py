@@ -25,7 +25,7 @@ from bupu_controller.engine.window.open import OpenWindow
 from bupu_controller.engine.window.order_commands import order_commands
 from bupu_controller.engine.window.problem import WindowProblem
 from bupu_controller.engine.window.report import make_report
-from bupu_controller.native.arrays import NOWHERE, Ints, Records, distinct
+from bupu_controller.native.arrays import Ints, Records, distinct
 from bupu_controller.placement.augmentation import augmented, needed_augmentation
 from bupu_controller.placement.bupu import BUPU
 from bupu_controller.placement.policy import STANDBY, Decision, Policy, RoutedDecision
@@ -141,24 +141,26 @@ class Engine:
         # 2. Ask the policy, unless its answer would be the last one again.
         placed = self._place(touched, decides=not reset and self._has_news)
         # 3. Turn the outcome into commands.
+        self._count_at_the_end(state.unplaced, totals)
         commands = self._command(placed, reset=reset)
-        self._note_outcome(placed.changed, commands.table["slot"], totals)
+        self._note_outcome(commands.table, totals)
+        state.agents.failures.forget(departed := window.departed())
         # 4. Report, and open the next window.
         report = make_report(state, window, commands, totals)
         report.reshuffled, report.reset, report.policy_fault = bool(placed.decision.reshuffled), reset, placed.fault
         rewritten = distinct(commands.table["slot"], placed.pending, window.slots_beside_handovers())
-        self._open_next_window(placed.changed)
+        self._open_next_window(departed)
         return ClosedWindow(commands, report, Changed(rewritten, placed.changed), consumed)
 
     def _place(self, touched: Ints, *, decides: bool) -> _Placed:
-        state, rows, acknowledged = self.state, self.state.fleet.rows, self.state.region.control.acknowledgements
+        state, acknowledged = self.state, self.state.region.control.acknowledgements
         protected = keep.stay_where_served(state, touched) if acknowledged else _NONE
-        pending = touched[(rows["target"][touched] == NOWHERE) & ~rows["gone"][touched]]
+        pending = state.fleet.unplaced(touched)
         moved, decision, fault = self._decide(pending, touched) if decides else (_NONE, _NO_DECISION, None)
         changed = distinct(touched, moved)
         awaited = keep.hold_back(state, changed, protected) if acknowledged else _NONE
         before = state.unplaced
-        state.unplaced = changed[(rows["target"][changed] == NOWHERE) & ~rows["gone"][changed]]
+        state.unplaced = state.fleet.unplaced(changed if acknowledged else distinct(pending, moved))
         # Those that have just found no other place may try an avoided one next.
         state.agents.repair_due = bool(state.agents.failures.avoided()) and not np.isin(state.unplaced, before).all()
         return _Placed(changed, pending, awaited, decision, fault)
@@ -183,19 +185,23 @@ class Engine:
         state.seq += len(commands)
         return commands
 
-    def _note_outcome(self, changed: Ints, commanded: Ints, totals: Records) -> None:
-        """A vehicle that is left unserved is in violation from now on."""
-        state, rows, end = self.state, self.state.fleet.rows, self.state.clock.end
-        slots = np.concatenate([commanded, state.unplaced, state.copies.slots()])
-        begin_counting(rows, state.unplaced if state.copies.in_use else slots, state.command_time)
-        count_all_until(Count.of(end, state.routes, state.copies, totals), end, slots, rows, state.demands.table)
-        state.agents.failures.forget(changed[rows["gone"][changed]])
+    def _note_outcome(self, commands: Records, totals: Records) -> None:
+        """A vehicle that is left unserved is in violation from now on, and one whose start takes no time is served."""
+        state, deployed = self.state, commands["slot"][commands["type"] == reasons.DEPLOY]
+        slots = state.unplaced if state.copies.in_use else np.concatenate([state.unplaced, deployed])
+        begin_counting(state.fleet.rows, slots, state.command_time)
+        self._count_at_the_end(np.concatenate([slots, state.copies.slots()]), totals)
 
-    def _open_next_window(self, changed: Ints) -> None:
+    def _count_at_the_end(self, slots: Ints, totals: Records) -> None:
+        if len(slots):
+            state, end = self.state, self.state.clock.end
+            count = Count.of(end, state.routes, state.copies, totals)
+            count_all_until(count, end, slots, state.fleet.rows, state.demands.table)
+
+    def _open_next_window(self, departed: Ints) -> None:
         state = self.state
         state.feed.repairs, state.agents.outcomes, state.agents.stops_due = {}, {}, False
         state.agents.room_freed = False
-        departed = changed[state.fleet.rows["gone"][changed]]
         if state.copies.in_use:
             state.copies.forget_the_settled(state.clock.end, departed, list(state.service_numbers))
         state.fleet.free(departed)

@@ -101,6 +101,11 @@ class Fleet:
     def present(self) -> Ints:
         return _present(self.rows)
 
+    def unplaced(self, slots: Ints) -> Ints:
+        """Those of these that are present, and have no target."""
+        slots = slots[self.rows["target"][slots] == NOWHERE]
+        return np.asarray(slots[~self.rows["gone"][slots]])
+
     def where(self, field: str, chosen: Bools) -> Ints:
         """The present chains whose number in this field is chosen."""
         slots = np.flatnonzero(chosen.take(self.rows[field]))

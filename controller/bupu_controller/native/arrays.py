@@ -90,6 +90,12 @@ def whole_rows(array: Records) -> Records:
     return array.view(f"V{array.itemsize}") if array.dtype.names else array
 
 
+def is_in(values: Ints, others: Ints) -> Bools:
+    """As `np.isin`, which by itself sorts unless the numbers lie very close together."""
+    is_narrow = len(others) and int(others.max()) - int(others.min()) < 4_000_000
+    return np.isin(values, others, kind="table" if is_narrow else None)
+
+
 def places_in(values: Ints, wanted: Ints) -> Ints:
     """Where each wanted one stands among these distinct values, or NOWHERE."""
     if not len(values):

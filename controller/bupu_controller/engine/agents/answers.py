@@ -89,15 +89,15 @@ class Answers:
     def _take_done(self, answers: list[Done], sent: float | None) -> None:
         state, copies, agents = self._state, self._state.copies, self._state.agents
         for answer in answers if agents.resizes.by_chain else ():
-            if late := agents.resizes.take_done(answer):
+            if answer.chain in agents.resizes.by_chain and (late := agents.resizes.take_done(answer)):
                 self._take_failed([Failed(late.seq, answer.chain, answer.vehicle, answer.datacenter, restarting=True)])
         rows = self._locate(answers, done=True)
         rows = distinct(rows[rows != NOWHERE])
         started, stopped = rows[copies.are(rows, STARTING)], rows[copies.are(rows, STOPPING)]
-        olds = rows[copies.are(rows, READY) & (copies[rows]["role"] == OLD)]
+        olds = rows[copies.are(rows, READY) & (copies.column("role", rows) == OLD)]
         if len(started):
             self._become_ready(started, sent)
-        early = int((~copies.are(copies.of(copies[olds]["slot"], MAIN), READY)).sum()) if len(olds) else 0
+        early = int((~copies.are(copies.of(copies.column("slot", olds), MAIN), READY)).sum()) if len(olds) else 0
         copies.lose(olds, agents.heard_at)
         copies.confirm(stopped, agents.heard_at)
         agents.room_freed |= len(stopped) > 0 and len(state.unplaced) > 0

@@ -3,7 +3,7 @@
 import numpy as np
 
 from bupu_controller.engine.agents.resizes import Resize
-from bupu_controller.engine.agents.stops import confirm_the_unanswered, stopping
+from bupu_controller.engine.agents.stops import MOST_UNANSWERED, confirm_the_unanswered, stopping
 from bupu_controller.engine.copies.life_cycle import FAILED, MAIN, OLD, READY, STARTING
 from bupu_controller.engine.copies.violations import are_served
 from bupu_controller.engine.reasons import DEPLOY, MIGRATE, OPTIMISE
@@ -20,13 +20,15 @@ def note_flights(state: State, commands: Records, resized: Records) -> None:
     is_start = (commands["type"] == DEPLOY) | (commands["type"] == MIGRATE)
     is_start[own := places_in(commands["id"], resized["chain"])] = False
     _mark_crowded(state, commands, np.flatnonzero(is_start))
-    for start in commands[is_start] if agents.resizes.by_chain else ():
-        agents.resizes.forget(str(start["id"]), names[start["target"]])
+    for chain, host in commands[["id", "target"]][is_start].tolist() if agents.resizes.by_chain else ():
+        if str(chain) in agents.resizes.by_chain:
+            agents.resizes.forget(str(chain), names[host])
     listed, places = state.demands.allocations(resized["allocation"])
-    for copy, number, place in zip(resized, own.tolist(), places.tolist(), strict=True):
-        resize = Resize(state.seq + 1 + number, names[copy["host"]], listed[place], agents.liveness.now)
-        resize.kept_by = int(copy["kept_by"])
-        agents.resizes.note(str(copy["chain"]), resize)
+    former = resized[["chain", "host", "kept_by"]].tolist(), (state.seq + 1 + own).tolist(), places.tolist()
+    for (chain, host, kept_by), seq, place in zip(*former, strict=True):
+        agents.resizes.note(str(chain), Resize(seq, names[host], listed[place], agents.liveness.now, kept_by))
+    if not agents.liveness.all_answer_stops():
+        agents.resizes.keep_the_last(MOST_UNANSWERED)
 
 
 def _mark_crowded(state: State, commands: Records, starts: Ints) -> None:
@@ -44,7 +46,7 @@ def starts_left(state: State) -> int:
     """How many more may be in flight."""
     if (limit := state.region.control.starts_in_flight) is None:
         return NO_LIMIT
-    slots = state.copies[state.copies.where(STARTING)]["slot"]
+    slots = state.copies.column("slot", state.copies.where(STARTING))
     return max(0, limit - int((~state.fleet.rows["gone"][slots]).sum()))
 
 
@@ -56,7 +58,7 @@ def pinned(state: State) -> Ints:
     """
     rows, (where, units, stuck), slots = state.fleet.rows, state.held, np.zeros(0, np.int64)
     if state.region.control.starts_in_flight is not None:
-        slots = state.copies[state.copies.where(STARTING, role=MAIN)]["slot"]
+        slots = state.copies.column("slot", state.copies.where(STARTING, role=MAIN))
     if len(overfull := where[stuck & (state.used[where] + units > state.capacity[where])]):
         slots = np.append(slots, np.flatnonzero(np.isin(rows["target"], overfull)))
     return np.asarray(slots[rows["target"][slots] != NOWHERE])
@@ -72,7 +74,7 @@ def optional_in_flight(state: State) -> Ints:
 def is_unsettled(state: State, slots: Ints) -> Bools:
     """Whether each chain is in flight or has lately failed, so that it gets no optional move."""
     marks = np.zeros(len(state.fleet.rows), np.bool_)
-    marks[state.copies[state.copies.where(STARTING, FAILED, role=MAIN)]["slot"]] = True
+    marks[state.copies.column("slot", state.copies.where(STARTING, FAILED, role=MAIN))] = True
     marks[list(state.agents.failures.chains)] = True
     return marks[slots]
 

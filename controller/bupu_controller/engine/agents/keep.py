@@ -46,9 +46,9 @@ def stay_where_served(state: State, touched: Ints) -> Ints:
 def _held(state: State, serving: Ints) -> Held:
     """By these copies, by those that are stopping, and by those of the vehicles that have just gone."""
     copies, stops, wanted = state.copies, stopping(state), state.copies.where(*WANTED)
-    stuck = copies[stops]["host"][copies[stops]["stuck"]]
-    leaving = wanted[state.fleet.rows["gone"][copies[wanted]["slot"]]]
-    hosts = copies[leaving]["host"]
+    stuck = copies.column("host", stops)[copies.column("stuck", stops)]
+    leaving = wanted[state.fleet.rows["gone"][copies.column("slot", wanted)]]
+    hosts = copies.column("host", leaving)
     leaving = leaving[(stopped_to(state, hosts) != NOWHERE) | np.isin(hosts, stuck)]
     units = copies.load(np.concatenate([serving, stops, leaving]), len(state.used))
     datacenters = np.flatnonzero(units)
@@ -115,7 +115,7 @@ def _give_way(state: State, copies: Records, needed_on: Ints) -> list[int]:
 def serving_standbys(state: State) -> Ints:
     """Those that are their vehicles' only serving copies."""
     rows, copies = state.fleet.rows, state.copies
-    slots = distinct(copies[copies.where(READY, role=STANDBY)]["slot"])
+    slots = distinct(copies.column("slot", copies.where(READY, role=STANDBY)))
     slots = slots[(copies.of(slots, MAIN) != NOWHERE) & ~rows["gone"][slots]]
     found = serving_copies(copies, rows, slots, state.routes)
     return np.asarray(found[found != NOWHERE][copies[found[found != NOWHERE]]["role"] == STANDBY])

@@ -63,6 +63,9 @@ class Liveness(Struct):
             found |= dict.fromkeys(asked.intersection(agent.datacenters or asked), agent.stopped_to)
         return [found.get(name) for name in names]
 
+    def all_answer_stops(self) -> bool:
+        return bool(self.agents) and all(agent.stopped_to is not None for agent in self.agents.values())
+
     def quiet(self, timeout: float) -> list[Agent]:
         """Those that have missed several heartbeats, whether or not they are down yet."""
         return [agent for agent in self.agents.values() if self._is_quiet(agent, timeout)]

@@ -31,14 +31,14 @@ def lose_the_down(state: State) -> None:
     is_down[list(state.down)] = True
     copies.mains(np.flatnonzero(is_down[rows["host"]]))
     lost = copies.where(*WANTED)
-    lost = lost[is_down[copies[lost]["host"]]]
-    copies.stop(lost[copies[lost]["role"] == OLD], time)
-    copies.fail(lost[copies[lost]["role"] != OLD], time)
+    lost = lost[is_down[copies.column("host", lost)]]
+    copies.stop(lost[copies.column("role", lost) == OLD], time)
+    copies.fail(lost[copies.column("role", lost) != OLD], time)
 
 
 def evict_failed(state: State) -> Ints:
     """The chains whose main copy or resize has failed become pending. Returns their slots."""
-    rows, failed = state.fleet.rows, state.copies[state.copies.where(life_cycle.FAILED, role=MAIN)]["slot"]
+    rows, failed = state.fleet.rows, state.copies.column("slot", state.copies.where(life_cycle.FAILED, role=MAIN))
     for slot, host in zip(failed.tolist(), rows["host"][failed].tolist(), strict=True):
         if host not in state.down:  # it may be back already, but a chain starts anew only in another place
             state.agents.failures.avoid(

@@ -74,7 +74,7 @@ def why_it_waits(state: State, slot: int) -> str:
     failing = state.agents.failures.chains.get(slot)
     if slot in state.agents.queued:
         return f"{state.region.control.starts_in_flight} starts are in flight, which is the limit"
-    if slot in state.copies[state.copies.where(STARTING)]["slot"]:
+    if slot in state.copies.column("slot", state.copies.where(STARTING)):
         return "its standby is not ready yet"
     if failing and failing.avoids:
         wait = max(0, failing.until - state.agents.liveness.now)

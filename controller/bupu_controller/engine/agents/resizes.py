@@ -11,7 +11,7 @@ _LONGEST_RETRY = 600
 """An agent tries a failed resize again within so many seconds, and may report the same failure."""
 
 
-class Resize(Struct, array_like=True):
+class Resize(Struct, array_like=True, gc=False):
     seq: int
     datacenter: str
     cpu_before: tuple[int, ...]
@@ -56,6 +56,11 @@ class Resizes(Struct):
         for chain, awaited in list(self.by_chain.items()):
             awaited[:] = [one for one in awaited if now < one.since + (_LONGEST_RETRY if one.failed else timeout)]
             if not awaited:
+                del self.by_chain[chain]
+
+    def keep_the_last(self, most: int) -> None:
+        for chain in list(self.by_chain)[:-most]:
+            if not self.by_chain[chain][0].failed:
                 del self.by_chain[chain]
 
     def _there(self, answer: Answer) -> list[Resize]:

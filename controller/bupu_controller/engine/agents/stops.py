@@ -12,6 +12,9 @@ from bupu_controller.engine.reasons import MIGRATE, RELEASE, RESIZE
 from bupu_controller.engine.state import State
 from bupu_controller.native.arrays import NOWHERE, Ints, Records, places_in
 
+MOST_UNANSWERED = 1000
+"""Such an agent may answer a release or a resize only if it fails. So many of each are remembered for that."""
+
 
 def stopped_to(state: State, hosts: Ints) -> Ints:
     """Up to which seq all stops on each of these datacenters are done. NOWHERE if its agent does not say."""
@@ -33,7 +36,7 @@ def name_old_copies(state: State, commands: Records) -> Records:
     """
     copies, rows = state.copies, state.fleet.rows
     olds = copies.where(READY, role=OLD)
-    replaced = copies.are(copies.of(copies[olds]["slot"], MAIN), READY)
+    replaced = copies.are(copies.of(copies.column("slot", olds), MAIN), READY)
     copies.stop(olds[replaced], state.command_time)
 
     stops = copies[copies.where(STOPPING, role=OLD)]

@@ -3,7 +3,7 @@
 import numpy as np
 
 from bupu_controller.engine.agents.repair import lose_the_down, note_failure
-from bupu_controller.engine.agents.stops import stopped_to
+from bupu_controller.engine.agents.stops import MOST_UNANSWERED, stopped_to
 from bupu_controller.engine.copies.life_cycle import FAILED, MAIN, STARTING, STOPPING
 from bupu_controller.engine.state import State
 from bupu_controller.native.arrays import NOWHERE, distinct
@@ -52,6 +52,8 @@ def _follow_stops(state: State) -> dict[str, int]:
     late = ~unread & ~stops["stuck"] & (stops["waiting_since"] <= liveness.now - timeout)
     done = (stops["seq"] > 0) & (stops["seq"] <= done_to)
     given_up = (late & (done_to == NOWHERE)) | (is_down & (stops["seq"] > 0) & np.isin(stops["host"], [*state.drained]))
+    unanswered = np.flatnonzero((done_to == NOWHERE) & ~stops["stuck"] & ~unread)
+    given_up[unanswered[np.argsort(stops["seq"][unanswered], kind="stable")][:-MOST_UNANSWERED]] = True
     state.copies.confirm(rows[done | given_up], agents.heard_at)
     agents.repair_due |= (agents.room_freed or bool(done.any())) and len(state.unplaced) > 0
     late &= ~done & ~given_up

@@ -27,6 +27,7 @@ from bupu_controller.native.arrays import (
     Ints,
     Records,
     distinct,
+    is_in,
     places_in,
     whole_rows,
     with_room,
@@ -72,11 +73,19 @@ def new_copies(count: int, **fields: Any) -> Records:
     return copies
 
 
+def _among(states: Sequence[int], values: Ints) -> Bools:
+    chosen = np.zeros(len(STATES), np.bool_)
+    chosen[list(states)] = True
+    return chosen.take(values)
+
+
 class Copies:
     def __init__(self, fleet: Fleet, *, in_use: bool) -> None:
         self.in_use = in_use
         """False while starts take no time and there are no standbys, so that no copy ever needs a row."""
         self._fleet, self._rows = fleet, new_copies(0)
+        self._room = self._rows
+        """The array that the rows are the beginning of."""
         self._start_seqs: Ints = np.zeros(0, np.int64)
         self.departed: dict[int, tuple[str, str]] = {}
         """By chain: the vehicle and the service of a stopping copy that has no slot any more."""
@@ -87,7 +96,11 @@ class Copies:
         return self._rows.take(rows)
 
     def all(self) -> Records:
-        return self._rows.copy()
+        """By slot."""
+        return self._rows.take(np.argsort(self._rows["slot"], kind="stable"))
+
+    def column(self, field: str, rows: Ints) -> Records:
+        return self._rows[field][rows]
 
     def where(self, *states: int, role: int | None = None) -> Ints:
         return np.flatnonzero(self._are(states, role))
@@ -98,19 +111,28 @@ class Copies:
 
     def of(self, slots: Ints, role: int) -> Ints:
         """Each vehicle's main or old copy, or NOWHERE if it has no such row."""
-        rows = self.where(*WANTED, role=role)
-        return np.append(rows, NOWHERE)[places_in(self._rows["slot"][rows], slots)]
+        rows, by_slot = self.where(*WANTED, role=role), np.full(len(self._fleet.rows), NOWHERE, np.int32)
+        by_slot[self._rows["slot"][rows]] = rows
+        return by_slot[slots].astype(np.int64)
 
     def find(self, among: Ints, field: str, values: Ints, hosts: Ints) -> Ints:
         """For each `chain` or `slot` and its datacenter: the last such copy among these rows, or NOWHERE."""
-        among = among[np.isin(self._rows[field][among], values)]
+        if not len(among := among[is_in(self._rows[field][among], values)]):
+            return np.full(len(values), NOWHERE)
+        found, near = np.full(len(values), NOWHERE), is_in(values, self._rows[field][among])
         keys = zip(self._rows[field][among].tolist(), self._rows["host"][among].tolist(), strict=True)
-        known, asked = dict(zip(keys, among.tolist(), strict=True)), zip(values.tolist(), hosts.tolist(), strict=True)
-        return np.fromiter(map(known.get, asked, repeat(NOWHERE)), np.int64, len(values))
+        known, asked = (
+            dict(zip(keys, among.tolist(), strict=True)),
+            zip(values[near].tolist(), hosts[near].tolist(), strict=True),
+        )
+        found[near] = list(map(known.get, asked, repeat(NOWHERE)))
+        return found
 
     def are(self, rows: Ints, *states: int) -> Bools:
         """False for NOWHERE."""
-        return np.append(self._are(states), False)[rows]
+        marks = rows != NOWHERE
+        marks[marks] = _among(states, self._rows["state"][rows[marks]])
+        return np.asarray(marks)
 
     def standbys(self) -> Records:
         """By vehicle and number."""
@@ -199,7 +221,7 @@ class Copies:
 
     def note_loads(self, slots: Ints, slacks: Callable[[Ints, Ints], Ints]) -> None:
         """These vehicles have another demand now. `slacks` is given demands and allocations."""
-        if len(rows := np.flatnonzero(np.isin(self._rows["slot"], slots))):
+        if len(rows := np.flatnonzero(is_in(self._rows["slot"], slots))):
             demands = self._fleet.rows["demand"][self._rows["slot"][rows]]
             self._rows["slack"][rows] = slacks(demands, self._rows["allocation"][rows])
 
@@ -213,7 +235,7 @@ class Copies:
         told = np.flatnonzero(self._are([STARTING, STOPPING]) & (rows["seq"] == 0) & ~rows["restarted"])
         rows["seq"][told], rows["waiting_since"][told] = seqs(told), now
         kept = np.flatnonzero(self._are(WANTED, OLD) & (rows["kept_by"] == 0))
-        kept = kept[np.isin(rows["chain"][kept], commands["id"][commands["keep_source"]])]
+        kept = kept[is_in(rows["chain"][kept], commands["id"][commands["keep_source"]])]
         rows["kept_by"][kept] = seqs(kept)
         moves = np.flatnonzero((commands["standby_for"] == 0) & (commands["source"] != commands["target"]))
         # A standby that takes over has had no other datacenter, so any answer for it counts.
@@ -234,7 +256,7 @@ class Copies:
     def forget_the_settled(self, time: float, departed: Ints, services: Sequence[str]) -> None:
         """Drop the rows that say nothing about any later time."""
         rows, fleet = self._rows, self._fleet
-        orphaned = np.isin(rows["slot"], departed)
+        orphaned = is_in(rows["slot"], departed)
         for chain, slot in rows[["chain", "slot"]][orphaned & self._are([STOPPING])].tolist():
             self.departed[chain] = fleet.vehicles[slot], services[fleet.latest["service"][slot]]
         rows["slot"][orphaned] = NOWHERE
@@ -242,7 +264,8 @@ class Copies:
             c: self.departed[c] for c in rows["chain"][self._are([STOPPING]) & (rows["slot"] == NOWHERE)].tolist()
         }
         ended = self._are([GONE]) & (rows["until"] <= time)
-        self._rows = rows.take(np.flatnonzero(~ended & ~(self._are([READY], MAIN) & (rows["since"] <= time))))
+        kept = np.flatnonzero(~ended & ~(self._are([READY], MAIN) & (rows["since"] <= time)))
+        self._replace_all(rows.take(kept[np.argsort(rows["slot"][kept], kind="stable")]))
 
     def take_as_ready(self) -> None:
         """For all that are awaited, when acknowledgements have been turned on or off."""
@@ -259,21 +282,25 @@ class Copies:
         self._rows["allocation"] = allocations
 
     def restore(self, rows: Records, departed: dict[int, tuple[str, str]], slots: Ints, start_seqs: Ints) -> None:
-        self._rows, self.departed, self.in_use = rows, departed, self.in_use or len(rows) > 0
+        self._replace_all(rows)
+        self.departed, self.in_use = departed, self.in_use or len(rows) > 0
         if self.in_use:
             self._all_start_seqs()[slots] = start_seqs
 
-    def _are(self, states: tuple[int, ...] | list[int], role: int | None = None) -> Bools:
-        chosen = np.zeros(len(STATES), np.bool_)
-        chosen[list(states)] = True
-        marks = chosen.take(self._rows["state"])
+    def _are(self, states: Sequence[int], role: int | None = None) -> Bools:
+        marks = _among(states, self._rows["state"])
         return marks if role is None else marks & (self._rows["role"] == role)
 
     def _add(self, copies: Records) -> Ints:
-        first = len(self._rows)
-        if len(copies):
-            self._rows = np.concatenate([whole_rows(self._rows), whole_rows(copies)]).view(COPY)
-        return np.arange(first, len(self._rows))
+        first, end = len(self._rows), len(self._rows) + len(copies)
+        self._room = with_room(self._room, end)
+        whole_rows(self._room)[first:end] = whole_rows(copies)
+        self._rows = self._room[:end]
+        return np.arange(first, end)
+
+    def _replace_all(self, rows: Records) -> None:
+        self._rows = self._room[:0]
+        self._add(rows)
 
     def _end(self, rows: Ints, state: int, time: Floats | float) -> None:
         table = self._rows

@@ -16,6 +16,7 @@ from bupu_controller.native.arrays import (
     Ints,
     Record,
     Records,
+    is_in,
     kernel,
     kernel_part,
     lean_kernel,
@@ -48,8 +49,7 @@ class Count(NamedTuple):
 
     @classmethod
     def of(cls, start: float, routes: Routes, copies: Copies, totals: Records) -> "Count":
-        rows = copies.all()
-        return cls(start, routes, rows.take(np.argsort(rows["slot"], kind="stable")), totals)
+        return cls(start, routes, copies.all(), totals)
 
     def slacks_after(self, events: Records, demands: Demands) -> Ints:
         """For each traffic event in turn, and each of its vehicle's copies: the slack under the new load."""
@@ -122,10 +122,10 @@ def begin_counting(rows: Records, slots: Ints, time: Records | float) -> None:
 def serving_copies(copies: Copies, rows: Records, slots: Ints, routes: Routes) -> Ints:
     """For each vehicle: a ready copy that meets its target, the main one first, or NOWHERE. Only rows are seen."""
     ready = copies.where(READY)
-    ready = ready[np.isin(copies[ready]["slot"], slots)]
+    ready = ready[is_in(copies.column("slot", ready), slots)]
     ready = ready[meet_target(copies[ready], rows, routes)]
-    ready = ready[np.argsort(copies[ready]["role"], kind="stable")]
-    owners, firsts = np.unique(copies[ready]["slot"], return_index=True)
+    ready = ready[np.argsort(copies.column("role", ready), kind="stable")]
+    owners, firsts = np.unique(copies.column("slot", ready), return_index=True)
     return np.append(ready[firsts], NOWHERE)[places_in(owners, slots)]
 
 

@@ -87,7 +87,7 @@ class StoredRows(Struct):
 
 class StoredCopies(Struct):
     copies: dict[str, bytes] = {}
-    """A column for each field of COPY."""
+    """A column for each field of COPY but `slack`."""
     allocations: list[tuple[int, ...]] = []
     slots: list[int] = []
     vehicles: dict[str, bytes] = {}

@@ -122,7 +122,9 @@ class SnapshotWriter:
             return None
         allocations, copies["allocation"] = state.demands.allocations(copies["allocation"])
         vehicles = {name: state.fleet.rows[name][slots].tobytes() for name in OF_WATCHED}
-        return StoredCopies(_columns(copies), allocations, slots.tolist(), vehicles, dict(state.copies.departed))
+        return StoredCopies(
+            _columns(copies, but="slack"), allocations, slots.tolist(), vehicles, dict(state.copies.departed)
+        )
 
 
 def _stored(columns: dict[str, Records]) -> dict[str, bytes]:
@@ -133,8 +135,8 @@ def _copy(part: _Struct) -> _Struct:
     return msgspec.msgpack.decode(msgspec.msgpack.encode(part), type=type(part))
 
 
-def _columns(table: Records) -> dict[str, bytes]:
-    return {name: table[name].tobytes() for name in table.dtype.names or ()}
+def _columns(table: Records, but: str) -> dict[str, bytes]:
+    return {name: table[name].tobytes() for name in table.dtype.names or () if name != but}
 
 
 def _in_share(count: int, share: int | None) -> Ints:

@@ -9,11 +9,11 @@ from bupu_controller.engine.reasons import ARRIVAL, CAPACITY, DEPARTURE, DRAIN, 
 from bupu_controller.engine.state import State
 from bupu_controller.engine.window.loads import fill_in_demands
 from bupu_controller.engine.window.open import OpenWindow
-from bupu_controller.native.arrays import NOWHERE, Ints, Records, distinct, kernel, lean_kernel
+from bupu_controller.native.arrays import NOWHERE, Ints, Records, distinct, lean_kernel
 from bupu_controller.native.prefetch import LEAD, prefetch
 from bupu_controller.placement.augmentation import augmented, needed_augmentation
 from bupu_controller.placement.model.demands import find_minimal_cpu
-from bupu_controller.placement.model.routes import Routes, prefetch_routes, round_trip
+from bupu_controller.placement.model.routes import prefetch_routes, round_trip
 from bupu_schemas.events import Action, Drain, Undrain
 
 
@@ -27,8 +27,10 @@ def apply_events(state: State, window: OpenWindow) -> tuple[Ints, Records]:
     rows["cause"][everyone] = SCENARIO
     rows["cause"][state.unplaced] = RETRY
     touched = distinct(window.events["slot"], everyone)
-    totals = _follow_vehicles(state, window.events, touched)
-    _free_critical_and_surplus_cpu(touched, rows, state.routes, demands.table, demands.minimal_cpu, state.used)
+    count = _follow_vehicles(state, window.events)
+    _free_critical_and_surplus_cpu(
+        touched, rows, demands.table, demands.minimal_cpu, state.used, count, state.clock.end
+    )
     if len(waiting := state.unplaced[rows["waits"][state.unplaced]]):
         rows["waits"][waiting], waiting = False, waiting[~rows["gone"][waiting]]
         rows["cause"][waiting] = [_why_leave(state, host, RETRY) for host in rows["host"][waiting].tolist()]
@@ -38,11 +40,11 @@ def apply_events(state: State, window: OpenWindow) -> tuple[Ints, Records]:
         apply_action(state, action)
     if window.actions or window.check_all_chains:
         touched = distinct(touched, _evict(state))
-    return touched, totals
+    return touched, count.totals
 
 
-def _follow_vehicles(state: State, events: Records, touched: Ints) -> Records:
-    """Apply their events, and count their time up to the window's end."""
+def _follow_vehicles(state: State, events: Records) -> Count:
+    """Apply their events and count their time, for those with copies' rows up to the window's end."""
     rows, demands, copies, clock = state.fleet.rows, state.demands, state.copies, state.clock
     fill_in_demands(state, events)
     totals = np.zeros(len(state.region.services), TOTALS)
@@ -57,10 +59,10 @@ def _follow_vehicles(state: State, events: Records, touched: Ints) -> Records:
     state.last_id = _apply_vehicle_events(
         events, rows, state.last_id, state.chains_by_service, clock.end, count, slacks
     )
-    count_all_until(count, clock.end, distinct(touched, with_rows) if len(with_rows) else touched, rows, demands.table)
+    count_all_until(count, clock.end, with_rows, rows, demands.table)
     if len(slacks):
         copies.note_loads(events["slot"][events["reason"] == TRAFFIC], demands.slacks)
-    return totals
+    return count
 
 
 def apply_action(state: State, action: Action) -> None:
@@ -136,15 +138,18 @@ def _apply_vehicle_events(
     return last_id
 
 
-@kernel
+@lean_kernel
 def _free_critical_and_surplus_cpu(
-    slots: Ints, rows: Records, routes: Routes, demands: Records, minimal_cpu: Records, used: Ints
+    slots: Ints, rows: Records, demands: Records, minimal_cpu: Records, used: Ints, count: Count, end: float
 ) -> None:
     """A chain that is critical or gone loses its target and its CPU. Any other keeps the least CPU that it needs."""
+    routes = count.routes
     for turn, slot in enumerate(slots):
         prefetch(used, look_ahead(rows, slots, turn, routes, demands)["host"])
         row = rows[slot]
         demand = demands[row["demand"]]
+        if not row["gone"]:
+            count_until(count, end, slot, row, demand["service"])
         if row["target"] == NOWHERE:
             continue
         used[row["host"]] -= row["units"]

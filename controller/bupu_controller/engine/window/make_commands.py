@@ -75,8 +75,12 @@ def _with_copies(state: State, slots: Ints, standbys: Records, awaited: Ints) ->
 
 def _running(state: State, slots: Ints) -> Records:
     """Every copy that this window's commands could resize."""
-    state.copies.mains(slots[state.fleet.rows["host"][slots] != NOWHERE])
-    return state.copies[state.copies.where(STARTING, READY)]
+    rows, copies = state.fleet.rows, state.copies
+    slots = slots[
+        (rows["host"][slots] != NOWHERE) & ((rows["units"][slots] != rows["held"][slots]) | rows["critical"][slots])
+    ]
+    copies.mains(slots)
+    return copies[copies.where(STARTING, READY)]
 
 
 def _for_main_chains(state: State, slots: Ints) -> Records:

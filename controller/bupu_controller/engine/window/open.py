@@ -157,6 +157,10 @@ class OpenWindow:
         self.actions[:0] = self._state.feed.schedule.pop_due(self._state.clock.end)
         self._release_idle(ticked=ticked)
 
+    def departed(self) -> Ints:
+        """In order."""
+        return np.sort(self.events["slot"][np.isin(self.events["reason"], (DEPARTURE, IDLE))]).astype(np.int64)
+
     def slots_beside_handovers(self) -> Ints:
         return np.asarray(self.events["slot"][self.events["reason"] != HANDOVER])
 

@@ -4,8 +4,7 @@ import numpy as np
 
 from bupu_controller.engine.agents.report import describe_agents
 from bupu_controller.engine.commands import Commands
-from bupu_controller.engine.copies.life_cycle import OLD, READY
-from bupu_controller.engine.copies.violations import meet_target
+from bupu_controller.engine.copies.life_cycle import OLD, READY, STANDBY, STARTING
 from bupu_controller.engine.reasons import BY_CHOICE, REASONS
 from bupu_controller.engine.state import State
 from bupu_controller.engine.window.open import OpenWindow
@@ -71,12 +70,11 @@ def make_report(state: State, window: OpenWindow, commands: Commands, totals: Re
 
 
 def _unserved(state: State) -> Ints:
-    """Of the chains with no target, those that neither wait where they meet their target, nor have a standby there."""
+    """Of the chains with no target, those that neither wait where they meet their target, nor for a standby."""
     rows, slots = state.fleet.rows, state.unplaced
     if not rows["waits"][slots].any():
         return slots
-    standbys = state.copies.standbys()
-    covered = np.isin(slots, standbys["slot"][meet_target(standbys, rows, state.routes)])
+    covered = np.isin(slots, state.copies.column("slot", state.copies.where(STARTING, role=STANDBY)))
     return np.asarray(slots[~rows["waits"][slots] | (rows["critical"][slots] & ~covered)])
 
 
