@@ -1,6 +1,7 @@
 """Tell the controller what became of its commands, and that the agent is at work."""
 
 import asyncio
+import secrets
 import socket
 from collections import defaultdict
 from collections.abc import AsyncIterator, Awaitable, Callable, Collection, Mapping
@@ -42,24 +43,43 @@ class Answers:
         self._is_closed = False
         self.can_work = True
         """While it cannot, no heartbeat is sent."""
+        self.pretending = False
+        """It has nothing to run."""
+        self._instance, self._next_heartbeat = secrets.token_hex(4), 0.0
+        self._down: tuple[str, ...] = ()
+        self._warnings: dict[str, str] = {}
+
+    def set_down(self, datacenters: Collection[str]) -> None:
+        """Nothing can run on these now. The controller hears of a change at once."""
+        if (down := tuple(sorted(datacenters))) != self._down:
+            self._down, self._next_heartbeat = down, 0.0
+            self._news.set()
+
+    def warn(self, kind: str, text: str | None) -> None:
+        """It shows in `bupu status` until it is ended with None."""
+        self._warnings = {name: known for name, known in (self._warnings | {kind: text}).items() if known}
 
     def done(self, command: Command | Placement, datacenter: str) -> None:
-        self._add(command.region, Done(command.seq, command.chain, command.vehicle, datacenter))
+        self._add(command.region, Done(command.seq, command.chain, command.vehicle, datacenter, self.pretending))
 
     def failed(
-        self, command: Command | Placement, datacenter: str, cause: str, *, restarting: bool = False, died: bool = False
+        self,
+        command: Command | Placement,
+        datacenter: str,
+        cause: str,
+        *,
+        restarting: bool = False,
+        died: bool = False,
+        unwatched: bool = False,
     ) -> None:
-        text = cause[:_CAUSE_LENGTH].encode(errors="replace").decode()
-        self._add(
-            command.region, Failed(command.seq, command.chain, command.vehicle, datacenter, text, restarting, died)
-        )
+        names = command.seq, command.chain, command.vehicle, datacenter
+        self._add(command.region, Failed(*names, _shortened(cause), restarting, died, unwatched))
 
     async def run(self, send: Send) -> None:
         """Until cancelled, or closed with nothing left to send."""
-        next_heartbeat = monotonic()
         while self._waiting or not self._is_closed:
-            if monotonic() >= next_heartbeat:
-                next_heartbeat = monotonic() + HEARTBEAT_SECONDS
+            if monotonic() >= self._next_heartbeat:
+                self._next_heartbeat = monotonic() + HEARTBEAT_SECONDS
                 for region in ([self._region] if self._region else self._read()) if self.can_work else ():
                     if region in self._greeted or region not in self._waiting:
                         self._waiting[region].append(self._heartbeat(region))
@@ -69,7 +89,7 @@ class Answers:
                     self._waiting[region].insert(0, self._heartbeat(region))
                 await send(region, self._waiting.pop(region))
             with suppress(TimeoutError):
-                async with asyncio.timeout(next_heartbeat - monotonic()):
+                async with asyncio.timeout(self._next_heartbeat - monotonic()):
                     await (asyncio.sleep(0) if self._is_closed else self._news.wait())
                     await asyncio.sleep(_GATHER_SECONDS)
 
@@ -79,12 +99,24 @@ class Answers:
 
     def _heartbeat(self, region: str) -> Heartbeat:
         self._greeted.add(region)
-        stopped_to = self._stopped_to(region) if self._stopped_to else None
-        return Heartbeat(self._datacenters, self._read().get(region, 0), socket.gethostname() or None, stopped_to)
+        return Heartbeat(
+            self._datacenters,
+            self._read().get(region, 0),
+            socket.gethostname() or None,
+            self._stopped_to(region) if self._stopped_to else None,
+            self._instance,
+            self.pretending,
+            self._down,
+            _shortened("; ".join(self._warnings.values())) or None,
+        )
 
     def _add(self, region: str, event: AgentEvent) -> None:
         self._waiting[region].append(event)
         self._news.set()
+
+
+def _shortened(text: str) -> str:
+    return text[:_CAUSE_LENGTH].encode(errors="replace").decode()
 
 
 @asynccontextmanager

@@ -114,6 +114,8 @@ class Answer(Message):
 class Done(Answer, tag="done"):
     """The command has been carried out: the copy is ready, has its new CPU, or has stopped."""
 
+    pretending: Annotated[bool, Meta(description="The agent runs nothing. Ignored where a real one is known.")] = False
+
 
 class Failed(Answer, tag="failed"):
     """The command could not be carried out, or the copy that it started has died."""
@@ -124,6 +126,12 @@ class Failed(Answer, tag="failed"):
     ] = False
     died: Annotated[
         bool, Meta(description="The copy does not run. Without this, a failed resize leaves it running as it was.")
+    ] = False
+    unwatched: Annotated[
+        bool,
+        Meta(
+            description="Its agent found it dead at its own start. It counts as dead since that fell silent."
+        ),
     ] = False
 
 
@@ -137,6 +145,10 @@ class Heartbeat(Message, tag="heartbeat"):
         Annotated[int, Meta(ge=0, le=2**62)] | None,
         Meta(description="It has carried out all stops up to this seq. Only an agent that answers stops sends this."),
     ] = None
+    instance: Annotated[Name | None, Meta(description="New at each start of the agent's process.")] = None
+    pretending: Annotated[bool, Meta(description="The agent answers, but runs nothing.")] = False
+    down: Annotated[tuple[Id, ...], Meta(description="Its datacenters on which nothing can run now.")] = ()
+    warning: Annotated[str | None, Meta(description="What a person should know, such as what it cannot see.")] = None
 
 
 HEARTBEAT_SECONDS = 2

@@ -6,7 +6,7 @@ from collections.abc import AsyncIterator, Callable, Mapping
 from contextlib import AbstractAsyncContextManager, AsyncExitStack, closing
 from functools import partial
 from math import inf
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import structlog
 
@@ -20,14 +20,12 @@ from bupu_agents.state_file import StateFile, default_path
 from bupu_agents.stream import AgentsStream, CommandStream
 from bupu_agents.work.agent import ConcurrentAgent, WorkOptions
 from bupu_agents.work.program_agent import ProgramAgent
+from bupu_cli.kubernetes_agent import on_kubernetes
 from bupu_cli.long_running import configure_logging, run_until_signal
 from bupu_schemas.errors import InputError
 from bupu_schemas.outputs import Command, Placement
-from bupu_transport.settings import KafkaSettings, checked_namespace
+from bupu_transport.settings import KafkaSettings
 from bupu_transport.tasks import until_first_ends
-
-if TYPE_CHECKING:
-    from bupu_agents.kubernetes.agent import KubernetesAgent
 
 _CONCURRENCY, _OVERLAP_SECONDS = 32, 30
 _CONFLICTS = {
@@ -73,7 +71,7 @@ class _Agent:
                 overlap = inf if args.acknowledge else _OVERLAP_SECONDS
             options = WorkOptions(args.datacenter, concurrency, overlap, answers, log)
             if args.kubernetes:
-                self._agent = await self._on_kubernetes(options, stack)
+                self._agent = await on_kubernetes(args, options, stack)
             else:
                 state_file = stack.enter_context(closing(self._state_file()))
                 if not (args.acknowledge or args.concurrency):
@@ -112,22 +110,6 @@ class _Agent:
             except (OSError, InputError) as error:
                 structlog.get_logger().warning("what runs is forgotten at a restart; add --state", cause=str(error))
         return StateFile(args.state, args.region, args.datacenter)
-
-    async def _on_kubernetes(self, options: WorkOptions, stack: AsyncExitStack) -> "KubernetesAgent":
-        try:
-            from bupu_agents.kubernetes import agent, api, templates
-        except ModuleNotFoundError as error:
-            raise InputError(f"--kubernetes needs {error.name}: install bupu with its extra `kubernetes`") from None
-        args, namespace = self._args, checked_namespace(self._args.namespace)
-
-        def is_ours(chain: Placement) -> bool:
-            return args.region in (None, chain.region) and chain.datacenter in (args.datacenter or [chain.datacenter])
-
-        from_templates = templates.Templates(args.pod_templates, args.node_label, args.unit_millicores, namespace)
-        client = await stack.enter_async_context(api.connect(args.kubeconfig, args.pod_namespace))
-        made = agent.KubernetesAgent(options, api.Pods(client, namespace, is_ours), from_templates)
-        await made.begin()
-        return made
 
 
 async def _answer(answers: Answers, sending: AbstractAsyncContextManager[Send]) -> None:
