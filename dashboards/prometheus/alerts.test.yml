@@ -143,7 +143,7 @@ tests:
         exp_alerts:
           - exp_labels: {region: r, kind: settings-differ, severity: warning}
             exp_annotations:
-              summary: A feed or an instance is set up wrongly
+              summary: A feed, an agent or an instance is set up wrongly
               action: "`bupu status` says what is wrong and how to mend it."
       - {alertname: BupuWarning, eval_time: 8m}
   - interval: 1m
@@ -224,8 +224,8 @@ tests:
         exp_alerts:
           - exp_labels: {region: r, severity: critical}
             exp_annotations:
-              summary: A datacenter has been emptied, since its agent is silent
-              action: "`bupu status` names it; start its agent again."
+              summary: A datacenter has been emptied, since its agent is silent or says so
+              action: "`bupu status` names it, with the cause; start its agent or its nodes again."
       - {alertname: BupuDatacenterDown, eval_time: 30m}
       - {alertname: BupuDatacenterAvoided, eval_time: 4m}
       - alertname: BupuDatacenterAvoided

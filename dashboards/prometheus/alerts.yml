@@ -106,7 +106,7 @@ groups:
         for: 1m
         labels: {severity: warning}
         annotations:
-          summary: A feed or an instance is set up wrongly
+          summary: A feed, an agent or an instance is set up wrongly
           action: "`bupu status` says what is wrong and how to mend it."
       - alert: BupuControllerDown
         expr: up{job="bupu"} == 0
@@ -125,8 +125,8 @@ groups:
         expr: max by (region) (bupu_down_datacenters) > 0
         labels: {severity: critical}
         annotations:
-          summary: A datacenter has been emptied, since its agent is silent
-          action: "`bupu status` names it; start its agent again."
+          summary: A datacenter has been emptied, since its agent is silent or says so
+          action: "`bupu status` names it, with the cause; start its agent or its nodes again."
       - alert: BupuDatacenterAvoided
         expr: max by (region) (max_over_time(bupu_avoided_datacenters[2m])) > 0
         for: 3m

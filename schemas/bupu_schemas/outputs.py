@@ -129,7 +129,7 @@ class AgentsReport(Struct):
     agents: Annotated[int, Meta(description="Agents whose heartbeats come.")]
     silent_agents: int
     most_silent: Annotated[bool, Meta(description="Most agents are silent, or have never been heard.")]
-    down: Annotated[int, Meta(description="Datacenters that are kept empty, since their agents are silent.")]
+    down: Annotated[int, Meta(description="Datacenters that are kept empty, since their agents are silent or say so.")]
     avoided: Annotated[int, Meta(description="Datacenters that get no new chain for now, since starts fail there.")]
     troubled: Annotated[
         dict[str, str], Meta(description="The first 100 that are down or avoided, or where stops fail.")
@@ -141,6 +141,9 @@ class AgentsReport(Struct):
     stopping: Annotated[int, Meta(description="Copies that have been told to stop, and have not yet.")] = 0
     stopping_cpu: Annotated[int, Meta(description="The CPU that they hold.")] = 0
     failing_stops: Annotated[int, Meta(description="Those of them whose stop has failed.")] = 0
+    served_twice: Annotated[list[str], Meta(description="The first 10 datacenters that have two agents.")] = []
+    pretending: Annotated[int, Meta(description="Agents that answer, but run nothing.")] = 0
+    warnings: Annotated[list[str], Meta(description="What the first 10 agents with a warning say.")] = []
 
 
 REPAIRS = {

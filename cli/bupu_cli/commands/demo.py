@@ -66,13 +66,26 @@ async def _demo(args: Namespace, setup: Setup) -> None:
         await until_first_ends(controller.run(cluster, "demo"), demo.play(url, log))
 
 
+class _PretendingAgent(CommandStream):
+    async def __aenter__(self) -> CommandStream:
+        if self._answers:
+            self._answers.pretending = True
+        return await super().__aenter__()
+
+
 class _Demo:
     def __init__(self, args: Namespace, setup: Setup, controller: Controller, cluster: Cluster) -> None:
         self._args, self._setup, self._controller, self._cluster = args, setup, controller, cluster
         self._name = setup.scenario.name
         self._status = controller.statuses[self._name]
         answers = setup.scenario.control.acknowledgements
-        self._stream = CommandStream(cluster.settings, region=self._name, acknowledge=answers, answer_stops=answers)
+        self._stream = _PretendingAgent(cluster.settings, region=self._name, acknowledge=answers, answer_stops=answers)
+        if answers:
+            self._status.pretending_expected = 1
+            print(
+                "the demo's agent only pretends: it runs nothing, and answers each start after its start time",
+                file=sys.stderr,
+            )
 
     async def play(self, url: str, log: BinaryIO | None) -> None:
         await _until(lambda: not self._controller.not_ready())

@@ -9,6 +9,7 @@ import numpy as np
 from bupu_controller.engine import reasons
 from bupu_controller.engine.agents import flights, keep
 from bupu_controller.engine.agents.answers import Answers
+from bupu_controller.engine.agents.unwatched import book_unwatched
 from bupu_controller.engine.commands import Commands, new_commands
 from bupu_controller.engine.copies.life_cycle import STOPPING
 from bupu_controller.engine.copies.violations import TOTALS, Count, begin_counting, count_all_until
@@ -191,6 +192,10 @@ class Engine:
         slots = state.unplaced if state.copies.in_use else np.concatenate([state.unplaced, deployed])
         begin_counting(state.fleet.rows, slots, state.command_time)
         self._count_at_the_end(np.concatenate([slots, state.copies.slots()]), totals)
+        if self.window.is_unknown:
+            totals["violations"] = totals["violation_seconds"] = totals["vehicle_seconds"] = 0
+        if state.agents.unbooked:
+            book_unwatched(state, totals)
 
     def _count_at_the_end(self, slots: Ints, totals: Records) -> None:
         if len(slots):

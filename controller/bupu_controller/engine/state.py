@@ -123,11 +123,6 @@ class State:
         """When the open window's commands are given. On a quiet feed, the answer that calls for them tells."""
         return self.clock.end if self.clock.seconds else max(self.clock.end, self.agents.heard_at)
 
-    @property
-    def window_is_unknown(self) -> bool:
-        """If no vehicle's event is in it: whether it lies in a silence of the feed."""
-        return self.clock.end <= self.feed.silence.unknown_until
-
     def limit(self, augmentation: float) -> Ints:
         """A new array of what main chains may use on each datacenter. What is `held` drives none of them away."""
         limit, (where, units, stuck) = augmented(self.capacity, augmentation), self.held

@@ -27,6 +27,9 @@ WARNING_KINDS = (
     AGENTS_SILENT,
     STOPS_FAILING,
     FEED_SILENT,
+    TWO_AGENTS,
+    PRETENDING_AGENT,
+    AGENT_WARNING,
 ) = (
     "misplaced-events",
     "unknown-region",
@@ -36,6 +39,9 @@ WARNING_KINDS = (
     "agents-silent",
     "stops-failing",
     "feed-silent",
+    "two-agents",
+    "pretending-agent",
+    "agent-warning",
 )
 WARNING_SECONDS = 900
 """A warning about a feed ends when its last cause is so old."""
@@ -69,6 +75,8 @@ class RegionStatus:
     last_commit: float = field(default_factory=time.time)
     """Unix time."""
     listeners: list[Callable[[ClosedWindow], None]] = field(default_factory=list)
+    pretending_expected: int = 0
+    """The demo's own agent."""
     _ignored: int = 0
     _ignored_at: float = 0
 
@@ -119,6 +127,11 @@ class RegionStatus:
             log.info("in order again", datacenter=name)
         failing = f"{agents.failing_stops} copies do not stop, and still hold their CPU. See their agents' logs"
         self.warn(STOPS_FAILING, failing if agents.failing_stops else None)
+        twice = f"two agents serve {', '.join(agents.served_twice)}, so each chain there may run twice. Stop one"
+        self.warn(TWO_AGENTS, twice if agents.served_twice else None)
+        pretending = "an agent answers but runs nothing, so availability is not real. Give it --exec or --kubernetes"
+        self.warn(PRETENDING_AGENT, pretending if agents.pretending > self.pretending_expected else None)
+        self.warn(AGENT_WARNING, "; ".join(agents.warnings) or None)
         self.agents = replace(agents, outcomes=dict(Counter(outcomes) + Counter(agents.outcomes)))
 
     def add(self, window: ClosedWindow) -> None:

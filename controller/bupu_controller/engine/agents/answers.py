@@ -11,7 +11,9 @@ from typing import NamedTuple, cast
 import numpy as np
 
 from bupu_controller.engine.agents.repair import note_failure
+from bupu_controller.engine.agents.roster import in_charge
 from bupu_controller.engine.agents.timeouts import look_for_silence
+from bupu_controller.engine.agents.unwatched import note_unwatched_death
 from bupu_controller.engine.copies.life_cycle import MAIN, OLD, READY, STANDBY, STARTING, STOPPING, WANTED
 from bupu_controller.engine.copies.violations import begin_counting
 from bupu_controller.engine.state import State
@@ -88,6 +90,16 @@ class Answers:
 
     def _take_done(self, answers: list[Done], sent: float | None) -> None:
         state, copies, agents = self._state, self._state.copies, self._state.agents
+        if pretended := {answer.datacenter for answer in answers if answer.pretending}:
+            real = {
+                name
+                for name, agent in in_charge(agents.liveness.agents.values(), pretended).items()
+                if not agent.pretending
+            }
+            given, answers = len(answers), [a for a in answers if not (a.pretending and a.datacenter in real)]
+            self._count("no-effect", given - len(answers))
+            if not answers:
+                return
         for answer in answers if agents.resizes.by_chain else ():
             if answer.chain in agents.resizes.by_chain and (late := agents.resizes.take_done(answer)):
                 self._take_failed([Failed(late.seq, answer.chain, answer.vehicle, answer.datacenter, restarting=True)])
@@ -138,6 +150,12 @@ class Answers:
         """Returns the outcome."""
         state, copies, agents = self._state, self._state.copies, self._state.agents
         (copy,), cause = copies[row], answer.cause or "its agent gave no cause"
+        if answer.unwatched:
+            note_unwatched_death(state, row)
+        if copy["state"] == STOPPING and answer.died:
+            copies.confirm(row, agents.heard_at)
+            agents.room_freed |= len(state.unplaced) > 0
+            return "stopped"
         if copy["state"] == STOPPING:
             copies.mark_stuck(row)
             agents.failures.note_failed_stop(answer.datacenter, cause)
@@ -179,8 +197,11 @@ class Answers:
         if ours != ():
             self.heartbeats += 1
             agents.last_read = max(agents.last_read, heartbeat.seq * (heartbeat.seq <= state.seq))
-            is_back = agents.liveness.hear(heartbeat, ours, sent or 0, state.region.control.agent_timeout)
-            if (is_back and agents.down) or agents.liveness.now >= agents.checked_at + _CHECK_SECONDS:
+            clocks = sent or 0, min(agents.heard_at, state.clock.end) if state.clock.running else np.inf
+            may_change = agents.liveness.hear(heartbeat, ours, *clocks, state.region.control.agent_timeout)
+            if (
+                may_change and (agents.down or heartbeat.down)
+            ) or agents.liveness.now >= agents.checked_at + _CHECK_SECONDS:
                 for outcome, times in look_for_silence(state).items():
                     self._count(outcome, times)
         return len(ours or ()) == len(names or ())

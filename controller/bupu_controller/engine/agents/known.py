@@ -29,6 +29,8 @@ class AgentsState(Struct):
     """The lowest seq among the starts answered since that check."""
     starts: dict[str, list[float]] = {}
     """By service: how long the last starts took, on the feed's clock."""
+    unbooked: dict[str, float] = {}
+    """By service: violation seconds that were found out afterwards. See `unwatched`."""
     outcomes: dict[str, int] = {}
     """Since the last report."""
     repair_due: bool = False

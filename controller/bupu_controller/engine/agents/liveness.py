@@ -4,26 +4,16 @@ Real time is told from the heartbeats themselves: it moves on by the time betwee
 clocks need not agree, and time in which nobody is heard, as in an outage of the broker, counts against nobody.
 """
 
-from collections.abc import Collection, Iterable
+from collections.abc import Collection
 
 from msgspec import Struct
 
+from bupu_controller.engine.agents.roster import Agent, in_charge, served_by, served_twice
 from bupu_schemas.events import Heartbeat
 
+_MOST_NAMED = 10
 _LEAST_OUTAGE = 5
 """Seconds. A shorter gap between two heartbeats is never taken for an outage."""
-
-
-class Agent(Struct, array_like=True):
-    datacenters: tuple[str, ...] | None
-    """None for all."""
-    sent: float
-    """Its last heartbeat, on its own clock."""
-    counted: float
-    """Our time, as its heartbeats alone have counted it."""
-    heard: float
-    down: bool = False
-    stopped_to: int | None = None
 
 
 class Liveness(Struct):
@@ -33,10 +23,15 @@ class Liveness(Struct):
     most_unnamed: bool = False
     """No agent has named most of the datacenters, as while acknowledgements are being turned on site by site."""
     unnamed_since: float | None = None
+    served_twice: list[str] = []
+    most_unusable: bool = False
+    """Agents say of most datacenters that nothing can run there. The fault is then more likely in what they see."""
 
-    def hear(self, heartbeat: Heartbeat, datacenters: tuple[str, ...] | None, sent: float, timeout: float) -> bool:
-        """Returns whether this may bring a datacenter back."""
-        name = "\0".join([heartbeat.host or "", *(datacenters or ())])
+    def hear(
+        self, heartbeat: Heartbeat, datacenters: tuple[str, ...] | None, sent: float, feed_time: float, timeout: float
+    ) -> bool:
+        """Returns whether this may take a datacenter down, or bring one back."""
+        name = "\0".join([heartbeat.host or "", *(datacenters or ())]) + "\0" * heartbeat.pretending
         is_new = name not in self.agents
         agent = self.agents.setdefault(name, Agent(datacenters, sent, self.now, self.now))
         gap, outage = max(0, sent - agent.sent), max(_LEAST_OUTAGE, timeout / 2)
@@ -49,22 +44,26 @@ class Liveness(Struct):
             agent.counted = max(agent.counted + gap, self.now - outage)
         self.now = agent.heard = max(self.now, agent.counted)
         agent.sent, was_down, agent.down = sent, agent.down, False
-        agent.stopped_to = heartbeat.stopped_to
-        return is_new or was_down
+        unusable = agent.unusable
+        agent.note(heartbeat, self.now, feed_time, self.agents.values())
+        return is_new or was_down or unusable != agent.unusable
 
     def unknown(self, names: set[str]) -> set[str]:
         """Those of these datacenters that no agent has ever named."""
-        return names - _served_by(self.agents.values(), names)
+        return names - served_by(self.agents.values(), names)
 
     def stopped_to(self, names: list[str]) -> list[int | None]:
-        """As the agent of each datacenter that was heard last has said."""
-        found, asked = dict[str, int | None](), set(names)
-        for agent in sorted(self.agents.values(), key=lambda agent: agent.heard):
-            found |= dict.fromkeys(asked.intersection(agent.datacenters or asked), agent.stopped_to)
-        return [found.get(name) for name in names]
+        found = in_charge(self.agents.values(), names)
+        return [found[name].stopped_to if name in found else None for name in names]
+
+    def agent_of(self, datacenter: str) -> Agent | None:
+        return in_charge(self.agents.values(), [datacenter]).get(datacenter)
 
     def all_answer_stops(self) -> bool:
         return bool(self.agents) and all(agent.stopped_to is not None for agent in self.agents.values())
+
+    def heard(self, timeout: float) -> list[Agent]:
+        return [agent for agent in self.agents.values() if not self._is_quiet(agent, timeout)]
 
     def quiet(self, timeout: float) -> list[Agent]:
         """Those that have missed several heartbeats, whether or not they are down yet."""
@@ -81,9 +80,28 @@ class Liveness(Struct):
         self.most_silent = most_silent
         for agent in () if most_silent else self.quiet(timeout):
             agent.down |= self.now - agent.heard >= timeout
-        down = _served_by((agent for agent in self.agents.values() if agent.down), names)
-        down = down and down - _served_by((agent for agent in self.agents.values() if not agent.down), names)
-        return down | self._unnamed_and_down(timeout, names, unused, before)
+        self.served_twice = served_twice(self.agents.values(), names, self.now)[:_MOST_NAMED]
+        return (
+            self._silent(names) | self._unusable(names, unused) | self._unnamed_and_down(timeout, names, unused, before)
+        )
+
+    def _silent(self, names: Collection[str]) -> set[str]:
+        """An agent that pretends keeps only those alive that no real one has named."""
+        agents = self.agents.values()
+        if not (down := served_by((agent for agent in agents if agent.down), names)):
+            return down
+        real = served_by((agent for agent in agents if not agent.pretending), down)
+        return (
+            down
+            - served_by((a for a in agents if not (a.down or a.pretending)), down)
+            - served_by((a for a in agents if a.pretending and not a.down), down - real)
+        )
+
+    def _unusable(self, names: Collection[str], unused: set[str]) -> set[str]:
+        said = {name for agent in self.agents.values() for name in agent.unusable if name in names}
+        said = {name for name, agent in in_charge(self.agents.values(), said).items() if name in agent.unusable}
+        self.most_unusable = 2 * len(said - unused) > len(names) - len(unused)
+        return set() if self.most_unusable else said
 
     def _unnamed_and_down(
         self, timeout: float, names: Collection[str], unused: set[str], before: list[str]
@@ -104,13 +122,13 @@ class Liveness(Struct):
             agent.heard = agent.heard if agent.down else self.now
 
     def _forget_the_replaced(self, timeout: float, names: Collection[str]) -> None:
-        served = _served_by((agent for agent in self.agents.values() if not self._is_quiet(agent, timeout)), names)
+        heard = self.heard(timeout)
+        by_any, by_real = served_by(heard, names), served_by((agent for agent in heard if not agent.pretending), names)
         self.agents = {
             name: agent
             for name, agent in self.agents.items()
-            if not (self._is_quiet(agent, timeout) and served >= _served_by([agent], names))
+            if not (
+                self._is_quiet(agent, timeout)
+                and served_by([agent], names) <= (by_any if agent.pretending else by_real)
+            )
         }
-
-
-def _served_by(agents: Iterable[Agent], names: Collection[str]) -> set[str]:
-    return {name for agent in agents for name in agent.datacenters or names if name in names}

@@ -11,7 +11,8 @@ from bupu_controller.engine.state import State
 from bupu_controller.native.arrays import Records, distinct
 from bupu_schemas.outputs import AgentsReport
 
-_MOST_NAMED = 100
+_MOST_NAMED, _MOST_WARNINGS = 100, 10
+_MOST_UNUSABLE = "agents say that nothing can run on most datacenters, so none of those is emptied"
 
 
 def describe_agents(state: State) -> AgentsReport | None:
@@ -22,11 +23,12 @@ def describe_agents(state: State) -> AgentsReport | None:
     quiet, avoided, stuck = liveness.quiet(state.region.control.agent_timeout), failures.avoided(), _stuck(state)
     down, stops = [name for name in agents.down if name not in unused], state.copies[stopping(state)]
     troubled = islice([*down, *avoided, *map(state.tree.names.__getitem__, distinct(stuck["host"]))], _MOST_NAMED)
+    heard = liveness.heard(state.region.control.agent_timeout)
     return AgentsReport(
         in_flight=len(state.copies.where(STARTING)),
         optional_in_flight=len(optional_in_flight(state)),
         failing_chains=sum(chain.in_a_row > 0 for chain in failures.chains.values()),
-        agents=len(liveness.agents) - len(quiet),
+        agents=len(heard),
         silent_agents=sum(not unused.issuperset(agent.datacenters or state.tree.index) for agent in quiet),
         most_silent=liveness.most_silent or liveness.most_unnamed,
         down=len(down),
@@ -39,14 +41,19 @@ def describe_agents(state: State) -> AgentsReport | None:
         stopping=len(stops),
         stopping_cpu=int(stops["units"].sum()),
         failing_stops=len(stuck),
+        served_twice=liveness.served_twice,
+        pretending=sum(agent.pretending for agent in heard),
+        warnings=[_MOST_UNUSABLE] * liveness.most_unusable
+        + [agent.warning for agent in heard if agent.warning][:_MOST_WARNINGS],
     )
 
 
 def trouble_of(state: State, datacenter: str) -> str | None:
     """Why it takes no chain."""
     if state.tree.index.get(datacenter) in state.down:
-        is_unknown = state.agents.liveness.unknown({datacenter})
-        return "down: no agent has sent a heartbeat for it" if is_unknown else "down: its agent is silent"
+        if (agent := state.agents.liveness.agent_of(datacenter)) is None:
+            return "down: no agent has sent a heartbeat for it"
+        return "down: its agent " + ("says that nothing can run there" if datacenter in agent.unusable else "is silent")
     if (one := state.agents.failures.datacenters.get(datacenter)) is None or one.avoided_until is None:
         return None
     left = max(0, one.avoided_until - state.agents.liveness.now)

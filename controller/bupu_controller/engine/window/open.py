@@ -84,6 +84,11 @@ class OpenWindow:
         due = self._state.feed.schedule.next_time < self._state.clock.end
         return not (self._counts[_ROWS] or self.actions or self.check_all_chains or due)
 
+    @property
+    def is_unknown(self) -> bool:
+        """Whether it lies in a silence of the feed."""
+        return self._state.clock.end <= self._state.feed.silence.unknown_until and not self._counts[_ROWS]
+
     def count(self, repair: str, times: int = 1) -> None:
         repairs = self._state.feed.repairs
         repairs[repair] = repairs.get(repair, 0) + times

@@ -22,9 +22,7 @@ def make_report(state: State, window: OpenWindow, commands: Commands, totals: Re
     migrates, standbys, old = commands.moves, state.copies.standbys(), state.copies[state.copies.where(READY, role=OLD)]
     critical = _IS_FORCED[table["reason"][migrates]]
     migration_costs = np.array([service.migration_cost for service in services], np.float64)[table["service"][migrates]]
-    unserved, unknown = _unserved(state), state.window_is_unknown and not len(window.events)
-    if unknown:
-        totals["violations"] = totals["violation_seconds"] = totals["vehicle_seconds"] = 0
+    unserved = _unserved(state)
     lacking = np.bincount(state.fleet.latest["service"][unserved], minlength=len(services))
     by_service = [state.chains_by_service, lacking, *(totals[name] for name in totals.dtype.names or ())]
     overlap = np.bincount(state.tree.level[old["host"]], old["units"], state.tree.levels).astype(np.int64)
@@ -55,7 +53,7 @@ def make_report(state: State, window: OpenWindow, commands: Commands, totals: Re
         standby_cpu=int(standbys["units"].sum()),
         overlap_cpu=int(overlap.sum()),
         agents=describe_agents(state),
-        unknown_seconds=seconds * unknown,
+        unknown_seconds=seconds * window.is_unknown,
         events=window.taken,
         late_events=window.late,
         levels=list(map(LevelReport, *(column.tolist() for column in by_level))),

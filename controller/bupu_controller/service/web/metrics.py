@@ -73,7 +73,7 @@ GAUGES: Table = {
     "bupu_failing_stops": ((), "Those of them whose stop has failed."),
     "bupu_expected_start_seconds": (("service",), "The scenario's `start_seconds`."),
     "bupu_failing_chains": ((), "Chains whose last start has failed."),
-    "bupu_down_datacenters": ((), "Datacenters that are kept empty, since their agents are silent."),
+    "bupu_down_datacenters": ((), "Datacenters that are kept empty, since their agents are silent or say so."),
     "bupu_avoided_datacenters": ((), "Datacenters that get no new chain for now, since starts fail there."),
     "bupu_agents": (("state",), "Agents that have sent heartbeats: `alive` or `silent`."),
     "bupu_scheduled_events": ((), "Operator events that wait for their time."),

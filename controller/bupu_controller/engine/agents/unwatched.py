@@ -1,0 +1,37 @@
+"""A copy that died while its agent was away has been counted as serving. That time is booked as violation afterwards.
+
+Later windows take as much of it as they have served time, so that no availability falls below 0.
+"""
+
+import numpy as np
+
+from bupu_controller.engine.copies.life_cycle import READY, STANDBY, STOPPING
+from bupu_controller.engine.copies.violations import meet_target
+from bupu_controller.engine.state import State
+from bupu_controller.native.arrays import NOWHERE, Ints, Records
+
+
+def note_unwatched_death(state: State, row: Ints) -> None:
+    """Before the copy is taken for dead. Nobody knows when it died, so it counts from when it was last watched."""
+    agents, (copy,) = state.agents, state.copies[row]
+    agent, slot = agents.liveness.agent_of(state.tree.names[copy["host"]]), int(copy["slot"])
+    if agent is None or copy["role"] == STANDBY or copy["state"] not in (READY, STOPPING):
+        return
+    since = max(agent.unwatched_since, float(copy["since"]))
+    if slot == NOWHERE:
+        service = state.copies.departed[int(copy["chain"])][1]
+    elif meet_target(state.copies[row], state.fleet.rows, state.routes)[0]:
+        service = state.region.services[state.fleet.latest["service"][slot]].name
+        since = max(since, float(state.fleet.rows["arrived_at"][slot]))
+    else:
+        return
+    if (seconds := min(float(copy["until"]), agents.heard_at, state.clock.end) - since) > 0:
+        agents.unbooked[service] = agents.unbooked.get(service, 0) + seconds
+
+
+def book_unwatched(state: State, totals: Records) -> None:
+    unbooked = np.array([state.agents.unbooked.get(service, 0.0) for service in state.service_numbers])
+    booked = unbooked.clip(0, np.maximum(0, totals["vehicle_seconds"] - totals["violation_seconds"]))
+    totals["violation_seconds"] += booked
+    left = zip(state.service_numbers, (unbooked - booked).tolist(), strict=True)
+    state.agents.unbooked = {service: seconds for service, seconds in left if seconds > 0}
