@@ -87,7 +87,8 @@ class OpenWindow:
     @property
     def is_unknown(self) -> bool:
         """Whether it lies in a silence of the feed."""
-        return self._state.clock.end <= self._state.feed.silence.unknown_until and not self._counts[_ROWS]
+        clock = self._state.clock
+        return clock.running and clock.end <= self._state.feed.silence.unknown_until and not self._counts[_ROWS]
 
     def count(self, repair: str, times: int = 1) -> None:
         repairs = self._state.feed.repairs
