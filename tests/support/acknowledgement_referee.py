@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from functools import cache
 from math import inf
 
-from bupu_schemas import Arrive, Drain, Handover, Leave, SetCapacity, Traffic, Undrain
+from bupu_schemas import Arrive, Handover, Leave, Traffic
 from tests.support import plain
 
 
@@ -61,12 +61,8 @@ class AcknowledgementReferee:
                 self.vehicles[event.vehicle].load = event.load
             case Leave():
                 self.vehicles.pop(event.vehicle).gone = True
-            case Drain():
-                self.drained.add(event.datacenter)
-            case Undrain():
-                self.drained.discard(event.datacenter)
-            case SetCapacity():
-                self.capacities[event.datacenter] = event.capacity
+            case _:
+                plain.follow_operator(event, self.drained, self.capacities)
 
     # Who is served.
 

@@ -6,7 +6,7 @@ from itertools import pairwise
 
 import pytest
 
-from bupu_schemas import Arrive, Drain, Handover, Leave, SetCapacity, Traffic, Undrain
+from bupu_schemas import Arrive, Handover, Leave, Traffic
 from tests.support import plain
 from tests.support.referee import least_units
 
@@ -89,12 +89,8 @@ class AvailabilityReferee:
                 self.vehicles[event.vehicle].load = event.load
             case Leave():
                 del self.vehicles[event.vehicle]
-            case Drain():
-                self.drained.add(event.datacenter)
-            case Undrain():
-                self.drained.discard(event.datacenter)
-            case SetCapacity():
-                self.capacities[event.datacenter] = event.capacity
+            case _:
+                plain.follow_operator(event, self.drained, self.capacities)
 
     def _command(self, command):
         """Whether it counts as a migration."""

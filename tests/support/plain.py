@@ -4,6 +4,8 @@ import itertools
 import math
 from fractions import Fraction
 
+from bupu_schemas import Drain, SetCapacity, Undrain
+
 
 def exact(number):
     return Fraction(str(number))
@@ -119,3 +121,14 @@ def route_delay(region, poa, datacenter):
     if is_detour and region.control.routing == "path":
         return float("inf")
     return sum(2 * exact(region.topology.link_delay_ms[link]) for link in links)
+
+
+def follow_operator(event, drained, capacities):
+    """Note an operator's event in this set and this dict."""
+    match event:
+        case Drain():
+            drained.add(event.datacenter)
+        case Undrain():
+            drained.discard(event.datacenter)
+        case SetCapacity():
+            capacities[event.datacenter] = event.capacity

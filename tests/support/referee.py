@@ -6,7 +6,7 @@ from collections import Counter
 import networkx
 import pytest
 
-from bupu_schemas import Arrive, Drain, Handover, Leave, SetCapacity, Traffic, Undrain
+from bupu_schemas import Arrive, Handover, Leave, Traffic
 from tests.support import plain
 
 least_units = functools.cache(plain.least_units)
@@ -53,12 +53,8 @@ class Referee:
             case Leave():
                 del self.vehicles[event.vehicle]
                 self._end_violation(event.vehicle, event.time)
-            case Drain():
-                self.drained.add(event.datacenter)
-            case Undrain():
-                self.drained.discard(event.datacenter)
-            case SetCapacity():
-                self.capacities[event.datacenter] = event.capacity
+            case _:
+                plain.follow_operator(event, self.drained, self.capacities)
 
     def _end_violation(self, vehicle, time):
         self.violation_seconds += time - self.violating.pop(vehicle, time)

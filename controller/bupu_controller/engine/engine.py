@@ -2,17 +2,15 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
 
 import numpy as np
 
 from bupu_controller.engine import reasons
-from bupu_controller.engine.agents import flights, keep
+from bupu_controller.engine.agents import flights
 from bupu_controller.engine.agents.answers import Answers
-from bupu_controller.engine.agents.unwatched import book_unwatched
 from bupu_controller.engine.commands import Commands, new_commands
 from bupu_controller.engine.copies.life_cycle import STOPPING
-from bupu_controller.engine.copies.violations import TOTALS, Count, begin_counting, count_all_until
+from bupu_controller.engine.copies.violations import TOTALS
 from bupu_controller.engine.feed.batch import EventBatch
 from bupu_controller.engine.feed.departures import Departures
 from bupu_controller.engine.feed.dispatch import Close, Dispatcher, Refusal, Source
@@ -20,34 +18,18 @@ from bupu_controller.engine.feed.schedule import Schedule
 from bupu_controller.engine.fleet import Changed
 from bupu_controller.engine.state import FeedState, Held, State
 from bupu_controller.engine.window.apply_events import apply_events
-from bupu_controller.engine.window.check_decision import InvalidDecisionError, accept_decision
+from bupu_controller.engine.window.decide import Decided, decide
+from bupu_controller.engine.window.last_instant import count_to_the_end, finish_count
 from bupu_controller.engine.window.make_commands import make_commands
 from bupu_controller.engine.window.open import OpenWindow
 from bupu_controller.engine.window.order_commands import order_commands
-from bupu_controller.engine.window.problem import WindowProblem
 from bupu_controller.engine.window.report import make_report
-from bupu_controller.native.arrays import Ints, Records, distinct
+from bupu_controller.native.arrays import Ints, distinct
 from bupu_controller.placement.augmentation import augmented, needed_augmentation
-from bupu_controller.placement.bupu import BUPU
-from bupu_controller.placement.policy import STANDBY, Decision, Policy, RoutedDecision
+from bupu_controller.placement.policy import Policy
 from bupu_controller.placement.registry import keeps_standbys
 from bupu_schemas.events import BadEvent, Event
 from bupu_schemas.outputs import WindowReport
-
-_NO_STANDBYS = np.zeros(0, STANDBY)
-_NONE = np.zeros(0, np.int64)
-_NO_DECISION = Decision(_NONE, _NONE)
-
-
-class _Placed(NamedTuple):
-    changed: Ints
-    """The chains that may need a command."""
-    pending: Ints
-    """Those for which the policy was to find a place."""
-    awaited: Ints
-    """The standbys that chains wait for."""
-    decision: Decision
-    fault: str | None
 
 
 @dataclass(frozen=True)
@@ -140,38 +122,22 @@ class Engine:
             window.add_what_is_due(ticked=ticked)
         touched, totals = apply_events(state, window)
         # 2. Ask the policy, unless its answer would be the last one again.
-        placed = self._place(touched, decides=not reset and self._has_news)
+        decided = decide(state, self._policy if self._has_news and not reset else None, touched)
         # 3. Turn the outcome into commands.
-        self._count_at_the_end(state.unplaced, totals)
-        commands = self._command(placed, reset=reset)
-        self._note_outcome(commands.table, totals)
-        state.agents.failures.forget(departed := window.departed())
+        count_to_the_end(state, state.unplaced, totals)
+        commands = self._command(decided, reset=reset)
+        finish_count(state, commands.table, totals, is_unknown=window.is_unknown)
         # 4. Report, and open the next window.
+        state.agents.failures.forget(departed := window.departed())
         report = make_report(state, window, commands, totals)
-        report.reshuffled, report.reset, report.policy_fault = bool(placed.decision.reshuffled), reset, placed.fault
-        rewritten = distinct(commands.table["slot"], placed.pending, window.slots_beside_handovers())
+        report.reshuffled, report.reset, report.policy_fault = decided.reshuffled, reset, decided.fault
+        rewritten = distinct(commands.table["slot"], decided.pending, window.slots_beside_handovers())
         self._open_next_window(departed)
-        return ClosedWindow(commands, report, Changed(rewritten, placed.changed), consumed)
+        return ClosedWindow(commands, report, Changed(rewritten, decided.changed), consumed)
 
-    def _place(self, touched: Ints, *, decides: bool) -> _Placed:
-        state, acknowledged = self.state, self.state.region.control.acknowledgements
-        protected = keep.stay_where_served(state, touched) if acknowledged else _NONE
-        pending = state.fleet.unplaced(touched)
-        moved, decision, fault = self._decide(pending, touched) if decides else (_NONE, _NO_DECISION, None)
-        changed = distinct(touched, moved)
-        awaited = keep.hold_back(state, changed, protected) if acknowledged else _NONE
-        before = state.unplaced
-        state.unplaced = state.fleet.unplaced(changed if acknowledged else distinct(pending, moved))
-        # Those that have just found no other place may try an avoided one next.
-        state.agents.repair_due = bool(state.agents.failures.avoided()) and not np.isin(state.unplaced, before).all()
-        return _Placed(changed, pending, awaited, decision, fault)
-
-    def _command(self, placed: _Placed, *, reset: bool) -> Commands:
-        state, decision = self.state, placed.decision
-        standbys = decision.standbys if isinstance(decision, RoutedDecision) else None
-        table, resized = make_commands(
-            state, placed.changed, _NO_STANDBYS if standbys is None else standbys, placed.awaited
-        )
+    def _command(self, decided: Decided, *, reset: bool) -> Commands:
+        state = self.state
+        table, resized = make_commands(state, decided.changed, decided.standbys, decided.awaited)
         if not self.window.empty or len(table):
             before, state.augmentation = state.augmentation, needed_augmentation(state.used, state.capacity)
             limit = augmented(state.capacity, max(before, state.augmentation))
@@ -186,51 +152,13 @@ class Engine:
         state.seq += len(commands)
         return commands
 
-    def _note_outcome(self, commands: Records, totals: Records) -> None:
-        """A vehicle that is left unserved is in violation from now on, and one whose start takes no time is served."""
-        state, deployed = self.state, commands["slot"][commands["type"] == reasons.DEPLOY]
-        slots = state.unplaced if state.copies.in_use else np.concatenate([state.unplaced, deployed])
-        begin_counting(state.fleet.rows, slots, state.command_time)
-        self._count_at_the_end(np.concatenate([slots, state.copies.slots()]), totals)
-        if self.window.is_unknown:
-            totals["violations"] = totals["violation_seconds"] = totals["vehicle_seconds"] = 0
-        if state.agents.unbooked:
-            book_unwatched(state, totals)
-
-    def _count_at_the_end(self, slots: Ints, totals: Records) -> None:
-        if len(slots):
-            state, end = self.state, self.state.clock.end
-            count = Count.of(end, state.routes, state.copies, totals)
-            count_all_until(count, end, slots, state.fleet.rows, state.demands.table)
-
     def _open_next_window(self, departed: Ints) -> None:
         state = self.state
-        state.feed.repairs, state.agents.outcomes, state.agents.stops_due = {}, {}, False
-        state.agents.room_freed = False
+        state.feed.repairs, state.agents.outcomes, state.held = {}, {}, Held()
+        state.agents.stops_due = state.agents.room_freed = False
         if state.copies.in_use:
             state.copies.forget_the_settled(state.clock.end, departed, list(state.service_numbers))
         state.fleet.free(departed)
-        state.held = Held()
         state.clock.advance()
         state.forget_the_unused()
         self.window.clear()
-
-    def _decide(self, pending: Ints, touched: Ints) -> tuple[Ints, Decision, str | None]:
-        """The slots that the policy moved, its decision, and its fault if BUPU had to stand in."""
-        try:
-            decision = self._policy.decide(WindowProblem(self.state, pending, touched))
-            _check_memory(self.state)
-            return accept_decision(self.state, decision), decision, None
-        except Exception as error:
-            fault = str(error) if isinstance(error, InvalidDecisionError) else f"{type(error).__name__}: {error}"
-        self.state.memory.clear()
-        decision = BUPU.decide(WindowProblem(self.state, pending))
-        return accept_decision(self.state, decision), decision, fault[:1000]
-
-
-def _check_memory(state: State) -> None:
-    for name, array in state.memory.items():
-        if not (
-            isinstance(name, str) and isinstance(array, np.ndarray) and array.ndim == 1 and array.dtype.kind in "biuf"
-        ):
-            raise InvalidDecisionError(f"memory[{name!r}] is not a one-dimensional numeric array")

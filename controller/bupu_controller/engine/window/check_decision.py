@@ -1,4 +1,4 @@
-"""Step 2 of closing a window: check a policy's answer against the engine's own tables, and accept all of it or none."""
+"""Check a policy's answer against the engine's own tables, and accept all of it or none."""
 
 from contextlib import suppress
 

@@ -44,42 +44,40 @@ def make_commands(state: State, slots: Ints, standbys: Records, awaited: Ints) -
 
 
 def _with_copies(state: State, slots: Ints, standbys: Records, awaited: Ints) -> tuple[Records, Records]:
-    copies, rows, end = state.copies, state.fleet.rows, state.clock.end
+    copies, rows, routes, end = state.copies, state.fleet.rows, state.routes, state.clock.end
     due = (end + np.array([service.start_seconds for service in state.region.services], float)).round(9)
     times = Times(end, state.command_time, due, state.region.control.acknowledgements)
     copies.mains(leaving := slots[(rows["host"][slots] != NOWHERE) & (rows["host"][slots] != rows["target"][slots])])
-    before = _running(state, slots) if times.are_answered else new_copies(0)
-    takeovers = take_over(copies, rows, find_takeovers(copies, rows, leaving, state.routes), times, state.bounce_after)
-    returns = return_to_ready_copies(
-        copies, rows, leaving[rows["waits"][leaving]], state.routes, state.demands.cpu, end
-    )
+    running = _running(state, slots) if times.are_answered else new_copies(0)
+
+    takeovers = take_over(copies, rows, find_takeovers(copies, rows, leaving, routes), times, state.bounce_after)
+    returns = return_to_ready_copies(copies, rows, leaving[rows["waits"][leaving]], routes, state.demands.cpu, end)
     for commands in (takeovers, returns):
         commands["service"] = state.fleet.latest["service"][commands["slot"]]
-    follow_commands(
-        copies, rows, commands := np.concatenate([returns, _for_main_chains(state, slots)]), state.routes, times
-    )
+    mains = np.concatenate([returns, _for_main_chains(state, slots)])
+    follow_commands(copies, rows, mains, routes, times)
+
     if times.are_answered:
         standbys, awaited = allowed_standbys(state, standbys), np.append(awaited, serving_standbys(state))
     most_starts = 0 if state.agents.queued else starts_left(state)
-    commands = np.concatenate(
-        [takeovers, commands, update_standbys(state, standbys, awaited, most_starts, times.ready_at)]
-    )
-    if not times.are_answered:
-        copies.confirm_the_due(end)
-    own = places_in(commands["id"], before["chain"])
-    stays = (np.append(commands["target"], NOWHERE)[own] == before["host"]) & (
-        np.append(commands["type"], RELEASE)[own] != RELEASE
-    )
-    return name_old_copies(state, commands), before[stays]
+    for_standbys = update_standbys(state, standbys, awaited, most_starts, times.ready_at)
+    copies.confirm_the_due(end)
+    commands = np.concatenate([takeovers, mains, for_standbys])
+    return name_old_copies(state, commands), _staying(running, commands)
+
+
+def _staying(copies: Records, commands: Records) -> Records:
+    """Those of the copies that have a command, and stay where they are."""
+    commands = commands[commands["type"] != RELEASE]
+    targets = np.append(commands["target"], NOWHERE)[places_in(commands["id"], copies["chain"])]
+    return copies.take(np.flatnonzero(targets == copies["host"]))
 
 
 def _running(state: State, slots: Ints) -> Records:
     """Every copy that this window's commands could resize."""
     rows, copies = state.fleet.rows, state.copies
-    slots = slots[
-        (rows["host"][slots] != NOWHERE) & ((rows["units"][slots] != rows["held"][slots]) | rows["critical"][slots])
-    ]
-    copies.mains(slots)
+    may_resize = (rows["units"][slots] != rows["held"][slots]) | rows["critical"][slots]
+    copies.mains(slots[may_resize & (rows["host"][slots] != NOWHERE)])
     return copies[copies.where(STARTING, READY)]
 
 
