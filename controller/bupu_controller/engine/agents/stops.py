@@ -24,9 +24,15 @@ def stopped_to(state: State, hosts: Ints) -> Ints:
 
 
 def stopping(state: State) -> Ints:
-    """The copies that have been told to stop, and still hold their CPU."""
-    stops = state.copies[rows := state.copies.where(STOPPING)]
-    return np.asarray(rows[stops["stuck"] | (stopped_to(state, stops["host"]) != NOWHERE)]) if len(rows) else rows
+    """The copies that have been told to stop, and still hold their CPU.
+
+    Those on a datacenter that is both down and drained are left out, since it may never be heard of again.
+    """
+    if not len(rows := state.copies.where(STOPPING)):
+        return rows
+    hosts = state.copies.column("host", rows)
+    holds = state.copies.column("stuck", rows) | (stopped_to(state, hosts) != NOWHERE)
+    return np.asarray(rows[holds & ~np.isin(hosts, list(state.down & state.drained))])
 
 
 def name_old_copies(state: State, commands: Records) -> Records:

@@ -12,13 +12,12 @@ from bupu_controller.native.arrays import NOWHERE, distinct
 def look_for_silence(state: State) -> dict[str, int]:
     """Returns what has come of it, by outcome."""
     agents, liveness, control = state.agents, state.agents.liveness, state.region.control
-    unused = state.out_of_use()
-    down = sorted(liveness.find_down(control.agent_timeout, state.tree.index, unused, agents.down))
+    down = sorted(liveness.find_down(control.agent_timeout, state.tree.index, state.out_of_use(), agents.down))
     if down != agents.down:
         state.set_down(down)
         lose_the_down(state)
         agents.repair_due = True
-    outcomes = {"timed-out": _time_out_starts(state), **_follow_stops(state, unused)}
+    outcomes = {"timed-out": _time_out_starts(state), **_follow_stops(state)}
     _end_backoffs(state)
     agents.resizes.expire(liveness.now, control.start_timeout)
     agents.checked_at, agents.first_answered = liveness.now, np.inf
@@ -42,8 +41,8 @@ def _time_out_starts(state: State) -> int:
     return len(late)
 
 
-def _follow_stops(state: State, unused: set[str]) -> dict[str, int]:
-    """A heartbeat stands in for lost answers. On a datacenter that is both down and out of use, nothing is awaited."""
+def _follow_stops(state: State) -> dict[str, int]:
+    """A heartbeat stands in for lost answers. A removed datacenter whose agent is gone will never answer."""
     agents, liveness, timeout = state.agents, state.agents.liveness, state.region.control.start_timeout
     stops = state.copies[rows := state.copies.where(STOPPING)]
     done_to = stopped_to(state, stops["host"])
@@ -52,8 +51,8 @@ def _follow_stops(state: State, unused: set[str]) -> dict[str, int]:
     state.copies.wait_anew(rows[unread], liveness.now)
     late = ~unread & ~stops["stuck"] & (stops["waiting_since"] <= liveness.now - timeout)
     done = (stops["seq"] > 0) & (stops["seq"] <= done_to)
-    is_unused = np.isin(stops["host"], [state.tree.index[name] for name in unused.intersection(agents.down)])
-    given_up = (late & (done_to == NOWHERE)) | (is_unused & (stops["seq"] > 0))
+    is_removed = np.isin(stops["host"], [state.tree.index[name] for name in state.region.removed])
+    given_up = (late & (done_to == NOWHERE)) | (is_down & is_removed & (stops["seq"] > 0))
     unanswered = np.flatnonzero((done_to == NOWHERE) & ~stops["stuck"] & ~unread)
     given_up[unanswered[np.argsort(stops["seq"][unanswered], kind="stable")][:-MOST_UNANSWERED]] = True
     state.copies.confirm(rows[done | given_up], agents.heard_at)
