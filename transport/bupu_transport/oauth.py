@@ -12,12 +12,14 @@ import urllib.request
 from concurrent.futures import Future
 from contextlib import suppress
 from http.client import HTTPException
+from ipaddress import ip_address
 from math import inf
 from pathlib import Path
 from typing import Any, NamedTuple
 from urllib.error import HTTPError
 from urllib.parse import quote_plus, urlencode, urlsplit
 
+import structlog
 from aiokafka.abc import AbstractTokenProvider
 from aiokafka.errors import KafkaError
 
@@ -37,6 +39,7 @@ _ERROR_CODES = (
     *("invalid_scope", "invalid_token", "insufficient_scope", "access_denied"),
 )
 """Those of RFC 6749 and RFC 6750."""
+_log = structlog.get_logger()
 
 
 class TokenError(KafkaError):  # type: ignore[misc]
@@ -129,6 +132,9 @@ class ClientCredentials(TokenSource):
             self._token = token = self._fetch()
             renewal.set_result(token.value)
         except Exception as error:
+            if (left := self._token.use_until - time.monotonic()) > 0:  # otherwise the login fails, and says why
+                cause = str(error) if isinstance(error, TokenError) else type(error).__name__
+                _log.warning("cannot renew the OAuth token; using the old one", cause=cause, seconds_left=round(left))
             renewal.set_exception(error)
         finally:
             self._next_request = time.monotonic() + _PAUSE
@@ -201,6 +207,10 @@ def tokens_from_environment(timeout: float) -> TokenSource:
         tls = ssl.create_default_context(cafile=authority)
     except OSError as error:
         raise InputError(f"{_PREFIX}_CA_FILE: cannot load {authority}: {error.strerror or error}") from None
+    if (host := _plain_http_host(url)) is not None:
+        _log.warning(
+            f"the OAuth client secret goes unencrypted to {host}; use https:// in {_PREFIX}_TOKEN_URL",
+        )
     return ClientCredentials(url, (client_id, client_secret), scope, extensions, tls, timeout)
 
 
@@ -210,6 +220,24 @@ def _is_web_address(url: str) -> bool:
         has_host = bool((parts.hostname or "").encode("idna")) and parts.port != 0 and "@" not in parts.netloc
         return has_host and parts.scheme in ("http", "https") and bool(_TOKEN.fullmatch(url))
     return False
+
+
+def _plain_http_host(url: str) -> str | None:
+    """The host beyond loopback that would get a request in the clear, if any. It may be a proxy."""
+    parts = urlsplit(url)
+    if parts.scheme != "http":
+        return None
+    hosts = [parts.hostname]
+    if (proxy := urllib.request.getproxies().get("http")) and not urllib.request.proxy_bypass(parts.netloc):
+        with suppress(ValueError):
+            hosts.append(urlsplit("//" + proxy.rpartition("@")[2].rpartition("//")[2]).hostname)
+    return next((host for host in hosts if host and not _is_loopback(host)), None)
+
+
+def _is_loopback(host: str) -> bool:
+    with suppress(ValueError):
+        return ip_address(host).is_loopback
+    return host.rstrip(".") == "localhost"
 
 
 def _extensions(text: str) -> dict[str, str]:

@@ -1,5 +1,5 @@
 """Commands over MQTT: the `bridge` publishes them, and the `follower` receives them.
 
 Both connect through `client`, by `settings`. The bridge starts at its `offsets` in Kafka, keeps the retained `lists`,
-and sends everything through the `publisher`.
+and sends everything through the `publisher`. Each leaves out of a backlog what is `undone`.
 """

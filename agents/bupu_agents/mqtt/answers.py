@@ -22,12 +22,14 @@ from bupu_transport.settings import KafkaSettings
 
 _EVENTS_A_MESSAGE = 200
 _RECEIPT_SECONDS, _TRIES_BEFORE_WARNING = 2, 3
+_QUOTA_EXCEEDED = 0x97
 _decode = msgspec.json.Decoder(mqtt.Answers).decode
 _log = structlog.get_logger()
 
 
 @asynccontextmanager
 async def to_bridge(settings: MqttSettings, datacenters: Sequence[str] | None) -> AsyncIterator[Send]:
+    """A send waits as long as the broker or the bridge is away. It raises BrokerError for what the broker denies."""
     async with AsyncExitStack() as connection:
         yield _Sender(settings, min(datacenters) if datacenters else "all", connection).send
 
@@ -65,9 +67,11 @@ class _Sender:
         if (client := self._client) is None:
             client = self._client = await self._connection.enter_async_context(connect(self._settings))
         if topic not in self._subscribed:
-            await client.subscribe(mqtt.receipts_topic(topic), 1)
+            await client.listen_to([mqtt.receipts_topic(topic)])
             self._subscribed.add(topic)
         (code,) = await client.send([(topic, msgspec.json.encode(answers), False)])
+        if code.value == _QUOTA_EXCEEDED:
+            raise aiomqtt.MqttError(f"it refused the answers on {topic} ({code})")
         if code.is_failure:
             cause = f"it refused the answers on {topic} ({code}); let {user_of(self._settings)} write there in the ACL"
             raise self._settings.unusable(cause)
@@ -79,30 +83,50 @@ class _Sender:
         return False
 
 
-async def pass_answers_on(client: Client, kafka: KafkaSettings, region: str | None) -> None:
-    """The bridge's side, until the connection is lost. Kafka is asked for the right to write only when answers come."""
-    await client.subscribe(mqtt.answers_topic(region, None, kafka.namespace), 1)
-    send: Send | None = None
+async def pass_answers_on(client: Client, settings: MqttSettings, kafka: KafkaSettings, region: str | None) -> None:
+    """The bridge's side, until the connection is lost. Kafka is asked for the right to write only when answers come.
+
+    What is denied is logged and stops no command, since a bridge whose agents do not answer needs none of these rights.
+    """
     said: set[str] = set()
+
+    def say_once(text: str, cause: str) -> None:
+        if cause not in said:
+            _log.error(text, cause=cause)
+        said.add(cause)
+
+    try:
+        await client.listen_to([mqtt.answers_topic(region, None, kafka.namespace)])
+    except BrokerError as error:
+        say_once("agents' answers are not passed on", str(error))
+    send: Send | None = None
+    just_written: list[tuple[str, str]] = []
     async with AsyncExitStack() as stack:
-        async for first in client.messages:
-            messages = [first, *[await anext(client.messages) for _ in range(len(client.messages))]]
-            events, receipts = _sorted_by_region(messages, kafka.namespace)
+        while True:
+            # An agent repeats its message while Kafka is slow. Those repeats would be old heartbeats.
+            if not (messages := await client.waiting()):
+                messages, just_written = [await anext(client.messages), *await client.waiting()], []
+            events, receipts = _sorted_by_region(messages, kafka.namespace, set(just_written))
             try:
                 for name, own in events.items():
                     if send is None:
                         send = await stack.enter_async_context(to_kafka(kafka))
                     await send(name, own)
             except BrokerError as error:
-                if str(error) not in said:
-                    _log.error("agents' answers are not passed on", cause=str(error))
-                said.add(str(error))
-            else:
-                await client.send([(topic, receipt.encode(), False) for topic, receipt in receipts])
+                say_once("agents' answers are not passed on", str(error))
+                continue
+            just_written = receipts
+            codes = await client.send([(topic, receipt.encode(), False) for topic, receipt in receipts])
+            for (topic, _), code in zip(receipts, codes, strict=True):
+                if code.is_failure:
+                    say_once(
+                        "an agent gets no receipts, so it sends no new answers",
+                        f"the broker refused one on {topic} ({code}); let {user_of(settings)} write there in the ACL",
+                    )
 
 
 def _sorted_by_region(
-    messages: list[aiomqtt.Message], namespace: str
+    messages: list[aiomqtt.Message], namespace: str, written: set[tuple[str, str]]
 ) -> tuple[dict[str, list[AgentEvent]], list[tuple[str, str]]]:
     """Only agents' events pass, and only for the region of their topic, so that the broker's ACL holds."""
     events, receipts = defaultdict[str, list[AgentEvent]](list), dict[tuple[str, str], None]()
@@ -115,6 +139,7 @@ def _sorted_by_region(
             _log.error("a message is not passed on", topic=message.topic.value, cause=str(error))
             continue
         if (receipt := (mqtt.receipts_topic(message.topic.value), answers.id)) not in receipts and not message.retain:
-            events[answers.region] += answers.events
+            if receipt not in written:
+                events[answers.region] += answers.events
             receipts[receipt] = None
     return events, list(receipts)

@@ -1,31 +1,38 @@
 """Kafka to MQTT, at least once: an offset is committed only after the MQTT broker has accepted all before it.
 
-Agents' answers go the other way, through `answers`.
+Of a backlog, what is `undone` is left out. Agents' answers go the other way, through `answers`.
 """
 
 import asyncio
+import time
+from itertools import groupby
 
 import aiomqtt
+import msgspec
 import structlog
 from aiokafka import AIOKafkaConsumer, TopicPartition
 
 from bupu_agents.command_reader import WATCH_SECONDS, CommandReader, GapError, read_command
 from bupu_agents.hints import name_hints
 from bupu_agents.mqtt.answers import pass_answers_on
-from bupu_agents.mqtt.client import connect, describe_failure
+from bupu_agents.mqtt.client import BACKLOG, connect, describe_failure
 from bupu_agents.mqtt.lists import RetainedLists
 from bupu_agents.mqtt.offsets import GroupOffsets
 from bupu_agents.mqtt.publisher import Losses, Publication, Publisher
 from bupu_agents.mqtt.settings import MqttSettings
+from bupu_agents.mqtt.undone import whole, without_undone
 from bupu_agents.stream import whole_placements
 from bupu_schemas import mqtt, topics
+from bupu_schemas.outputs import Command
 from bupu_transport import roles
 from bupu_transport.backoff import Backoff
 from bupu_transport.cluster import Cluster
 from bupu_transport.failures import OUTAGE_ERRORS
-from bupu_transport.reading import is_behind, log_of
+from bupu_transport.reading import Record, is_behind, log_of
 from bupu_transport.tasks import until_first_ends
 
+_LATE_SECONDS = 5
+"""A command of this age is part of a backlog, though no connection was seen to break."""
 _log = structlog.get_logger()
 
 
@@ -52,7 +59,7 @@ class _Bridge:
                     if not client.has_reason_codes:
                         _log.warning("the broker has no MQTT 5, so it may drop a denied or large message unnoticed")
                     publisher = Publisher(client, settings, self._losses)
-                    answers = pass_answers_on(client, cluster.settings, self._region)
+                    answers = pass_answers_on(client, settings, cluster.settings, self._region)
                     await until_first_ends(self._join(publisher), answers)
             except aiomqtt.MqttError as error:
                 if not connected_once:
@@ -77,18 +84,18 @@ class _Bridge:
             for text in name_hints("region", filter(None, [self._region]), found.seen_regions):
                 _log.warning(text)
             self._lists.start_from(found)
-            backlog = await cluster.with_deadline(consumer.end_offsets(list(starts)))
 
             async def forward() -> None:
                 # The backlog goes first: an agent that saw newer lists would drop these commands as repeats.
-                while await self._is_behind(consumer, backlog):
-                    await publisher.publish(await self._next_commands(reader))
-                    await offsets.commit_positions()
+                await self._catch_up(publisher, reader, consumer, offsets, [])
                 await publisher.publish(self._lists.take_due())
                 _log.info("forwarding", chains=len(found.chains))
                 self._backoff.reset()
                 while True:
-                    await publisher.publish(await self._next_commands(reader))
+                    if _are_late(records := await self._read(reader)):
+                        await self._catch_up(publisher, reader, consumer, offsets, records)
+                    else:
+                        await publisher.publish(self._publications(records, is_backlog=False))
                     await publisher.publish(self._lists.take_due())
                     await offsets.commit_positions()
 
@@ -112,22 +119,56 @@ class _Bridge:
         """The reader lets go of the partitions that do not hold its region."""
         return await is_behind(self._cluster, consumer, {p: ends.get(p, 0) for p in consumer.assignment()})
 
-    async def _next_commands(self, reader: CommandReader) -> list[Publication]:
+    async def _catch_up(
+        self,
+        publisher: Publisher,
+        reader: CommandReader,
+        consumer: AIOKafkaConsumer,
+        offsets: GroupOffsets,
+        records: list[Record],
+    ) -> None:
+        """Forward these records and all that Kafka holds after them. Only so many at a time are held in memory."""
+        ends = await self._cluster.with_deadline(consumer.end_offsets(list(consumer.assignment())))
+        while records or await self._is_behind(consumer, ends):
+            while len(records) < BACKLOG and await self._is_behind(consumer, ends):
+                records += await self._read(reader)
+            await publisher.publish(self._publications(records, is_backlog=True))
+            await offsets.commit_positions()
+            records = []
+
+    async def _read(self, reader: CommandReader) -> list[Record]:
         if not self._cluster.topics[topics.COMMANDS].partitions:
             raise GapError(f"topic {self._cluster.name(topics.COMMANDS)} is gone")
-        messages = []
-        for record in await reader.read():
+        return await reader.read()
+
+    def _publications(self, records: list[Record], *, is_backlog: bool) -> list[Publication]:
+        by_region: dict[str, list[tuple[int, Command, bytes]]] = {}
+        for record in records:
             try:
                 command, log = read_command(record), log_of(record)
             except GapError as error:
                 _log.error("not forwarded", cause=str(error))
                 continue
             self._lists.apply(command, log)
-            # Added to the text, so that fields of a newer controller pass through.
-            payload = b'%s,"log":%d}' % (record.value.rstrip()[:-1], log) if log else record.value
-            ends = command.source, command.datacenter, command.successor_datacenter, command.stop_on
-            for name in filter(None, dict.fromkeys(ends)):
-                messages.append(
-                    Publication(mqtt.commands_topic(command.region, name, self._settings.namespace), payload)
-                )
+            by_region.setdefault(command.region, []).append((log, command, record.value))
+        messages = []
+        for region, entries in by_region.items():
+            for log, of_log in groupby(entries, key=lambda entry: entry[0]):
+                _, commands, texts = zip(*of_log, strict=True)
+                deliveries = without_undone(commands) if is_backlog else [whole(*each) for each in enumerate(commands)]
+                if undone := len(commands) - sum(d.command is commands[d.position] for d in deliveries):
+                    _log.warning("skipping what later commands have undone", region=region, commands=undone)
+                for position, command, datacenters in deliveries:
+                    # The text itself, so that fields of a newer controller pass through.
+                    text = texts[position] if command is commands[position] else msgspec.json.encode(command)
+                    payload = b'%s,"log":%d}' % (text.rstrip()[:-1], log) if log else text
+                    for name in datacenters:
+                        topic = mqtt.commands_topic(region, name, self._settings.namespace)
+                        messages.append(Publication(topic, payload))
         return messages
+
+
+def _are_late(records: list[Record]) -> bool:
+    """The last one's time tells so too, in case our clock is behind the controller's."""
+    times = [record.timestamp / 1000 for record in records]
+    return bool(times) and max(time.time(), *times) - min(times) > _LATE_SECONDS

@@ -1,17 +1,13 @@
-"""A connection to the MQTT broker: by MQTT 5, whose reason codes say what was refused, or else by 3.1.1.
-
-aiomqtt drops the reason code of a PUBACK and the properties of a CONNACK. Only this module uses its private parts.
-"""
+"""A connection to the MQTT broker: by MQTT 5, whose reason codes say what was refused, or else by 3.1.1."""
 
 import asyncio
 from collections.abc import AsyncIterator
 from contextlib import AsyncExitStack, asynccontextmanager
-from typing import Any
 
 import aiomqtt
-from paho.mqtt.properties import Properties
 from paho.mqtt.reasoncodes import ReasonCode
 
+from bupu_agents.mqtt.aiomqtt_internals import HungUpError, ReportingClient, TlsError
 from bupu_agents.mqtt.settings import MqttSettings
 from bupu_transport.settings import host_and_port
 
@@ -20,13 +16,11 @@ BACKLOG = 200_000
 _IN_FLIGHT = 20
 """Messages awaiting their acknowledgement. Mosquitto allows so many by default."""
 _UNSUPPORTED_VERSION = 0x84
+_REFUSED_LOGIN = 0x85, 0x86, 0x87, 0x8A, 0x8C
+"""Bad client id, bad user name or password, not authorized, banned, and bad authentication method."""
 
 
-class _HungUpError(aiomqtt.MqttError):
-    """The broker closed the connection instead of answering CONNECT."""
-
-
-class Client(aiomqtt.Client):
+class Client(ReportingClient):
     """It leaves no session on the broker: the retained lists make up for what is missed while it is away."""
 
     def __init__(self, settings: MqttSettings, version: aiomqtt.ProtocolVersion) -> None:
@@ -42,48 +36,34 @@ class Client(aiomqtt.Client):
             max_inflight_messages=_IN_FLIGHT,
         )
         self.has_reason_codes = version == aiomqtt.ProtocolVersion.V5
-        self.in_flight = _IN_FLIGHT
-        self.max_packet_size: int | None = None
-        self._answers: dict[int, asyncio.Future[ReasonCode]] = {}
+        self._settings, self._sending = settings, asyncio.Lock()
+
+    @property
+    def in_flight(self) -> int:
+        return min(_IN_FLIGHT, self.receive_maximum or _IN_FLIGHT)
 
     async def send(self, messages: list[tuple[str, bytes, bool]]) -> list[ReasonCode]:
-        """Publish each topic, payload and retain flag in order, with QoS 1. By 3.1.1 every answer is a success."""
-        answers = []
-        for topic, payload, retain in messages:
-            sent = self._client.publish(topic, payload, 1, retain)
-            if sent.rc:
-                raise aiomqtt.MqttCodeError(sent.rc)
-            answers.append(self._answers.setdefault(sent.mid, self._loop.create_future()))
-        everything = asyncio.gather(*answers)
-        awaited: list[asyncio.Future[Any]] = [everything, self._disconnected]
-        await asyncio.wait(awaited, timeout=self.timeout, return_when=asyncio.FIRST_COMPLETED)
-        if not everything.done():
-            raise aiomqtt.MqttError("the connection was lost" if self._disconnected.done() else "no answer in time")
-        return everything.result()
+        """Publish each topic, payload and retain flag in order, with QoS 1. By 3.1.1 every answer is a success.
 
-    def _on_connect(
-        self, client: Any, userdata: Any, flags: Any, reason_code: ReasonCode, properties: Properties | None = None
-    ) -> None:
-        self.max_packet_size = getattr(properties, "MaximumPacketSize", None)
-        self.in_flight = min(_IN_FLIGHT, getattr(properties, "ReceiveMaximum", _IN_FLIGHT))
-        super()._on_connect(client, userdata, flags, reason_code, properties)
+        All callers together keep within the broker's Receive Maximum.
+        """
+        codes = []
+        for first in range(0, len(messages), self.in_flight):
+            async with self._sending:
+                codes += await self.publish_together(messages[first : first + self.in_flight])
+        return codes
 
-    def _on_disconnect(
-        self, client: Any, userdata: Any, flags: Any, reason_code: ReasonCode, properties: Properties | None = None
-    ) -> None:
-        if not self._connected.done():
-            self._connected.set_exception(_HungUpError("it closed the connection; check the TLS settings"))
-        elif not self._connected.cancelled():
-            super()._on_disconnect(client, userdata, flags, reason_code, properties)
+    async def listen_to(self, topics: list[str]) -> None:
+        """Subscribe with QoS 1. Raises BrokerError if the broker denies one."""
+        for topic, code in zip(topics, await self.subscribe([(topic, 1) for topic in topics]), strict=True):
+            if isinstance(code, ReasonCode) and code.is_failure:
+                raise self._settings.unusable(
+                    f"it denied the subscription to {topic} ({code}); let {user_of(self._settings)} read it in the ACL"
+                )
 
-    def _on_publish(self, client: Any, userdata: Any, mid: int, reason_code: ReasonCode, properties: Any) -> None:
-        if answer := self._answers.pop(mid, None):
-            answer.set_result(reason_code)
-
-    async def __aexit__(self, *details: Any) -> None:
-        await super().__aexit__(*details)
-        if self._client.socket():  # aiomqtt leaves it open after a packet that it cannot read
-            self._client._sock_close()
+    async def waiting(self) -> list[aiomqtt.Message]:
+        """Those that have arrived and not been read."""
+        return [await anext(self.messages) for _ in range(len(self.messages))]
 
 
 @asynccontextmanager
@@ -94,7 +74,7 @@ async def connect(settings: MqttSettings) -> AsyncIterator[Client]:
             try:
                 client = await stack.enter_async_context(Client(settings, aiomqtt.ProtocolVersion.V5))
                 break
-            except _HungUpError:
+            except HungUpError:
                 await asyncio.sleep(0.2)
             except aiomqtt.MqttCodeError as error:
                 if error.rc != _UNSUPPORTED_VERSION:
@@ -102,6 +82,11 @@ async def connect(settings: MqttSettings) -> AsyncIterator[Client]:
         else:
             client = await stack.enter_async_context(Client(settings, aiomqtt.ProtocolVersion.V311))
         yield client
+
+
+def is_refusal(error: aiomqtt.MqttError) -> bool:
+    """Whether connecting failed over a password or a certificate, so that waiting would not help."""
+    return isinstance(error, TlsError) or (isinstance(error, aiomqtt.MqttCodeError) and error.rc in _REFUSED_LOGIN)
 
 
 def describe_failure(error: aiomqtt.MqttError, settings: MqttSettings) -> str:

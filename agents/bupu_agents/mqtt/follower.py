@@ -4,18 +4,21 @@ A datacenter sees only its own commands, so seq cannot show it a gap. The retain
 """
 
 import asyncio
+from collections import deque
 from collections.abc import AsyncIterator, Iterator, Sequence
 from contextlib import AsyncExitStack, suppress
+from time import monotonic
 
 import aiomqtt
 import msgspec
 import structlog
 from msgspec.structs import replace
-from paho.mqtt.reasoncodes import ReasonCode
 
 from bupu_agents.hints import name_hints
-from bupu_agents.mqtt.client import BACKLOG, Client, connect, describe_failure, user_of
+from bupu_agents.mqtt.client import BACKLOG, Client, connect, describe_failure, is_refusal, user_of
+from bupu_agents.mqtt.inbox import Inbox
 from bupu_agents.mqtt.settings import MqttSettings
+from bupu_agents.mqtt.undone import without_undone
 from bupu_agents.reconcile import (
     OLD_COPY,
     READY,
@@ -25,6 +28,7 @@ from bupu_agents.reconcile import (
     placement_of,
     reconcile,
     reconcile_answering,
+    sync_command,
 )
 from bupu_schemas import mqtt
 from bupu_schemas.outputs import Command, Placement
@@ -39,6 +43,12 @@ _DECODERS: dict[str, msgspec.json.Decoder[mqtt.MqttCommand | mqtt.DatacenterChai
     "occupied": msgspec.json.Decoder(mqtt.Occupied),
 }
 _LULL_SECONDS = 2
+_LATE_SECONDS = 1
+"""An agent that has not been idle for so long has a backlog."""
+_SKIPPING_SHARE = 0.1
+"""Of its time, an agent spends at most so much on looking through its backlog."""
+_LISTS_SECONDS = 5
+"""The time that the bridge is given, after a batch of commands, to publish their lists."""
 _log = structlog.get_logger()
 
 
@@ -50,7 +60,11 @@ class MqttFollower:
         remembered: Sequence[Placement],
         *,
         answers: bool = False,
+        patient: bool = False,
     ) -> None:
+        """If `patient`, a broker that is away at the start is waited for, and the `remembered` chains run meanwhile."""
+        self._patient, self._resumes = patient, False
+        self._connected_at: float | None = None
         self._region, self._datacenters, self._answers = region, datacenters, answers
         self._chains: dict[_Place, dict[ChainKey, Placement]] = {}
         for chain in remembered:
@@ -77,54 +91,106 @@ class MqttFollower:
         return last
 
     def complete_to(self, region: str) -> int:
-        """The seq up to which the agent has been told of every stop."""
-        checked = (self._checked_at.get(place, 0) for place in self._unchecked if place[0] == region)
-        return min([self.seq.get(region, 0), *checked])
+        """The seq up to which the agent has been told of every stop.
+
+        Just after connecting, a retained list may be older than commands that were missed, with the next on its way.
+        """
+        is_new = self._connected_at is not None and monotonic() < self._connected_at + _LISTS_SECONDS
+        places = self._unchecked | self._in_use() if is_new else self._unchecked
+        return min([self.seq.get(region, 0), *(self._checked_at.get(p, 0) for p in places if p[0] == region)])
 
     async def commands(self, settings: MqttSettings) -> AsyncIterator[Command]:
-        """Only a broker that is unusable from the start, or that denies a subscription, is an error."""
-        backoff, connected_once = Backoff(), False
+        """Raises BrokerError if the broker denies a subscription, or at the start refuses us or is not waited for.
+
+        An agent that works on many chains reads a burst with no pause, and skips for itself. Those that answer all do.
+        """
+        inbox, due = Inbox(), deque[Command]()
+        receiving = asyncio.create_task(self._receive(settings, inbox))
+        receiving.add_done_callback(lambda _: inbox.wake())
+        next_look, has_news = 0.0, False
+        try:
+            while True:
+                if not due and await inbox.wait():
+                    next_look = monotonic() + _LATE_SECONDS
+                if receiving.done():
+                    receiving.result()
+                for topic, payload in inbox.take() if len(due) < BACKLOG else ():
+                    due += self.take(topic, payload)
+                    has_news = True
+                if self._resumes:
+                    due += self._resume()
+                if has_news and not self._answers and (now := monotonic()) > next_look:
+                    due, has_news = self._without_undone(list(due)), False
+                    next_look = now + (monotonic() - now) / _SKIPPING_SHARE
+                if due:
+                    yield due.popleft()
+        finally:
+            receiving.cancel()
+            await asyncio.gather(receiving, return_exceptions=True)
+
+    def _without_undone(self, backlog: list[Command]) -> deque[Command]:
+        deliveries = without_undone(backlog, keeps_old_copies=False)
+        if undone := len(backlog) - sum(d.command is backlog[d.position] for d in deliveries):
+            _log.warning("skipping what later commands have undone", commands=undone)
+        chosen = set(self._datacenters or ())
+        return deque(d.command for d in deliveries if not chosen or chosen.intersection(d.datacenters))
+
+    def _resume(self) -> list[Command]:
+        """Deploy the remembered chains of which no list has told."""
+        chains = [c for p in sorted(self._unsure) for c in self._chains[p].values()]
+        self._resumes, self._unsure = False, set()
+        if chains:
+            _log.warning("running the remembered chains until the bridge is heard from", chains=len(chains))
+        return [sync_command("deploy", chain) for chain in chains]
+
+    def _in_use(self) -> set[_Place]:
+        return {place for place, chains in self._chains.items() if chains or self._old_copies.get(place)}
+
+    async def _receive(self, settings: MqttSettings, inbox: Inbox) -> None:
+        backoff = Backoff()
         while True:
             try:
                 async with connect(settings) as client, AsyncExitStack() as stack:
-                    self._unchecked |= {p for p, chains in self._chains.items() if chains or self._old_copies.get(p)}
+                    self._unchecked |= self._in_use()
                     await self._subscribe(client, settings)
-                    if not connected_once:
-                        stack.callback(asyncio.create_task(self._give_hints(client, settings)).cancel)
-                    connected_once = True
+                    if self._connected_at is None:
+                        stack.callback(asyncio.create_task(self._give_hints(client, settings, inbox)).cancel)
+                    self._connected_at = monotonic()
                     backoff.reset()
                     _log.info("following", mqtt=settings.address)
                     async for message in client.messages:
-                        for command in self.take(message.topic.value, message.payload):
-                            yield command
-                        if len(client.messages) >= BACKLOG:
+                        inbox.put(message.topic.value, message.payload)
+                        if len(inbox) >= BACKLOG:
                             _log.warning("too far behind: catching up from the retained lists")
+                            inbox.take()
                             break
             except aiomqtt.MqttError as error:
-                if not connected_once:
+                if self._connected_at is None and (is_refusal(error) or not self._patient):
                     raise settings.unusable(describe_failure(error, settings)) from None
                 _log.warning("connecting to MQTT again", cause=describe_failure(error, settings))
+                self._stop_waiting(inbox)
                 await backoff.wait()
+
+    def _stop_waiting(self, inbox: Inbox) -> None:
+        if self._patient and self._unsure:
+            self._resumes = True
+            inbox.wake()
 
     async def _subscribe(self, client: Client, settings: MqttSettings) -> None:
         """`occupied` comes first, since it tells which of the retained lists are stale."""
         chosen: Sequence[str | None] = self._datacenters or [None]
         kinds = mqtt.commands_topic, mqtt.chains_topic
-        others = [topic(self._region, name, settings.namespace) for name in chosen for topic in kinds]
-        for filters in ([mqtt.occupied_topic(self._region, settings.namespace)], others):
-            for topic, code in zip(filters, await client.subscribe([(topic, 1) for topic in filters]), strict=True):
-                if isinstance(code, ReasonCode) and code.is_failure:
-                    raise settings.unusable(
-                        f"it denied the subscription to {topic} ({code}); let {user_of(settings)} read it in the ACL"
-                    )
+        await client.listen_to([mqtt.occupied_topic(self._region, settings.namespace)])
+        await client.listen_to([topic(self._region, name, settings.namespace) for name in chosen for topic in kinds])
 
-    async def _give_hints(self, client: Client, settings: MqttSettings) -> None:
-        await _until_retained_are_read(client)
+    async def _give_hints(self, client: Client, settings: MqttSettings, inbox: Inbox) -> None:
+        await _until_retained_are_read(inbox)
+        self._stop_waiting(inbox)
         if self._region is not None and self._region not in self._occupied:
             every_region = mqtt.occupied_topic(None, settings.namespace)
             with suppress(aiomqtt.MqttError):
                 await client.subscribe(every_region)
-                await _until_retained_are_read(client)
+                await _until_retained_are_read(inbox)
                 await client.unsubscribe(every_region)
         for text in self._hints(settings):
             _log.warning(text)
@@ -205,6 +271,7 @@ class MqttFollower:
             yield command  # a standby here has taken over
         behind = [name for name in ends if self._known_up_to((command.region, name)) < command.seq]
         key = command.region, command.chain
+        needed = self._still_needed(command) if command.reason == SYNC else [command]
         for name in behind:
             self._seq[command.region, name] = command.seq
             self._unchecked.add((command.region, name))
@@ -219,7 +286,7 @@ class MqttFollower:
         if self._answers:
             self._note_old_copies(command, behind)
         if behind == ends != []:
-            yield command
+            yield from needed
             return
         if self._answers and command.stop_on and command.stop_on in (self._datacenters or (command.stop_on,)):
             reason = READY if command.type == "resize" else OLD_COPY
@@ -234,6 +301,16 @@ class MqttFollower:
             yield keep_command(replace(placement_of(command), old_copy=command.source))
         else:
             yield replace(half, type="release")
+
+    def _still_needed(self, sync: Command) -> list[Command]:
+        """The bridge sends it for commands that it has skipped, and does not know what runs here."""
+        place, key = (sync.region, sync.datacenter), (sync.region, sync.chain)
+        running = self._chains.get(place, {}).get(key)
+        if sync.type == "release":
+            return [sync] if running or key in self._old_copies.get(place, {}) else []
+        if not running or place in self._unsure or (running.vehicle, running.service) != (sync.vehicle, sync.service):
+            return [sync]
+        return [replace(sync, type="resize")] if self._answers or running.cpu != sync.cpu else []
 
     def _note_old_copies(self, command: Command, behind: list[str]) -> None:
         region, key = command.region, (command.region, command.chain)
@@ -268,8 +345,8 @@ class MqttFollower:
         self._unchecked.discard(place)
 
 
-async def _until_retained_are_read(client: Client) -> None:
+async def _until_retained_are_read(inbox: Inbox) -> None:
     """MQTT does not mark the last retained message, so this waits for a lull."""
     await asyncio.sleep(_LULL_SECONDS)
-    while len(client.messages):
+    while len(inbox):
         await asyncio.sleep(_LULL_SECONDS)

@@ -1,0 +1,115 @@
+"""Leave out of a backlog what later commands in it have undone. It knows no broker and no clock.
+
+A command has an effect on each datacenter that it names. One that loses an effect is split into `sync` commands for the
+others. These are right whatever part of the backlog an agent has had already: a datacenter's last start or stop always
+stays, and a program accepts a deploy of what runs and a release of what does not.
+"""
+
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from enum import Enum, auto
+from typing import NamedTuple
+
+from msgspec.structs import replace
+
+from bupu_agents.reconcile import SYNC, placement_of, sync_command
+from bupu_schemas.outputs import Command
+
+
+class _Kind(Enum):
+    START = auto()
+    RESIZE = auto()
+    KEEP = auto()
+    STOP = auto()
+
+
+class _Effect(NamedTuple):
+    position: int
+    """Of its command in the backlog."""
+    datacenter: str
+    kind: _Kind
+
+
+class Delivery(NamedTuple):
+    position: int
+    """In the backlog, of the command that this is or stands for."""
+    command: Command
+    datacenters: list[str]
+
+
+def whole(position: int, command: Command) -> Delivery:
+    ends = command.source, command.datacenter, command.successor_datacenter, command.stop_on
+    return Delivery(position, command, list(filter(None, dict.fromkeys(ends))))
+
+
+def without_undone(backlog: Sequence[Command], *, keeps_old_copies: bool = True) -> list[Delivery]:
+    """In the backlog's order. A chain of which nothing is undone keeps all its commands as they are."""
+    chains = defaultdict[tuple[str, ...], list[_Effect]](list)
+    takeovers: dict[tuple[str, ...], int] = {}
+    for position, command in enumerate(backlog):
+        name = command.region, command.chain, command.vehicle, command.service
+        chains[name] += _effects(position, command, keeps_old_copies)
+        if command.successor and command.successor_datacenter:
+            takeovers[command.region, command.successor, command.successor_datacenter] = position
+    skipped: set[_Effect] = set()
+    unsure: set[_Effect] = set()
+    for (region, chain, *_), effects in chains.items():
+        places = defaultdict[str, list[_Effect]](list)
+        for effect in effects:
+            places[effect.datacenter].append(effect)
+        if _only_moves_on([backlog[effect.position] for effect in effects]) and not any(map(_returns, places.values())):
+            continue
+        for datacenter, own in places.items():
+            if undone := _undone(own, takeovers.get((region, chain, datacenter), -1)):
+                skipped.update(undone)
+                unsure.update(e for e in own if e.position > undone[0].position and e.kind is not _Kind.RESIZE)
+    changed = {effect.position for effect in skipped | unsure}
+    deliveries = []
+    for position, command in enumerate(backlog):
+        if position in changed and not command.successor:
+            left = [effect for effect in _effects(position, command, keeps_old_copies) if effect not in skipped]
+            deliveries += [Delivery(position, _alone(command, effect), [effect.datacenter]) for effect in left]
+        else:
+            deliveries.append(whole(position, command))
+    return deliveries
+
+
+def _effects(position: int, command: Command, keeps_old_copies: bool) -> Iterator[_Effect]:
+    """A stop comes before the start, to free its room. A keep comes after, or an agent of both ends would migrate."""
+    keeps = keeps_old_copies and command.keep_source
+    if keeps_old_copies and command.stop_on:
+        yield _Effect(position, command.stop_on, _Kind.STOP)
+    if command.source and not keeps:
+        yield _Effect(position, command.source, _Kind.STOP)
+    kind = {"release": _Kind.STOP, "resize": _Kind.RESIZE}.get(command.type, _Kind.START)
+    yield _Effect(position, command.datacenter, kind)
+    if command.source and keeps:
+        yield _Effect(position, command.source, _Kind.KEEP)
+
+
+def _only_moves_on(commands: list[Command]) -> bool:
+    """Such migrations stay, since each may carry the chain's state to the next."""
+    return all(c.type in ("migrate", "resize") and c.reason not in ("down", "failed") for c in commands)
+
+
+def _returns(effects: list[_Effect]) -> bool:
+    return any(effect.kind is _Kind.START for effect in effects[1:])
+
+
+def _undone(effects: list[_Effect], takeover: int) -> list[_Effect]:
+    """Of one chain on one datacenter. A takeover at that position in the backlog needs the start before it."""
+    starts = [index for index, effect in enumerate(effects) if effect.kind is _Kind.START]
+    if not starts:
+        return []
+    needed = [effects[index] for index in starts if effects[index].position < takeover][-1:]
+    undone = effects[starts[0] : -1] if effects[-1].kind is _Kind.STOP else effects[: starts[-1]]
+    return [effect for effect in undone if effect not in needed]
+
+
+def _alone(command: Command, effect: _Effect) -> Command:
+    """The command with no other effect. No command says only `keep`, so that one stays a migration."""
+    if effect.kind is _Kind.STOP:
+        return sync_command("release", replace(placement_of(command), datacenter=effect.datacenter))
+    if effect.kind is _Kind.START:
+        return replace(command, type="deploy", reason=SYNC, window=0, source=None, keep_source=False, stop_on=None)
+    return replace(command, stop_on=None)
