@@ -129,9 +129,7 @@ class Failed(Answer, tag="failed"):
     ] = False
     unwatched: Annotated[
         bool,
-        Meta(
-            description="Its agent found it dead at its own start. It counts as dead since that fell silent."
-        ),
+        Meta(description="Its agent found it dead at its own start. It counts as dead since that fell silent."),
     ] = False
 
 

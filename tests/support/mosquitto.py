@@ -9,8 +9,10 @@ import socketserver
 import subprocess
 import threading
 from contextlib import contextmanager, suppress
+from pathlib import Path
 
 import aiomqtt
+import pytest
 
 from tests.support.processes import end, free_port, listening, program, wait_until
 
@@ -53,6 +55,17 @@ class Mosquitto:
             return found
 
         return asyncio.run(read())
+
+
+def denying_subscriptions(folder):
+    """Settings. An `acl_file` grants every subscription and then withholds the messages. This plugin refuses."""
+    plugins = [
+        path for pattern in ("lib*/", "lib/*/") for path in Path("/usr").glob(f"{pattern}mosquitto_dynamic_security.so")
+    ]
+    plugin = plugins[0] if plugins else pytest.skip("needs Mosquitto's dynamic security plugin")
+    rights = {"subscribe": False, "publishClientSend": True}
+    (rules := folder / "rules.json").write_text(json.dumps({"defaultACLAccess": rights}))
+    return f"allow_anonymous true\nplugin {plugin}\nplugin_opt_config_file {rules}\n"
 
 
 @contextmanager

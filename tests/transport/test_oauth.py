@@ -3,6 +3,7 @@
 import asyncio
 
 import pytest
+from structlog.testing import capture_logs
 
 from bupu_schemas.errors import InputError
 from bupu_transport import KafkaSettings
@@ -43,6 +44,39 @@ async def test_a_token_is_renewed(endpoint, tokens):
     while await source.token() == first:
         await asyncio.sleep(0.05)
     assert len(endpoint.granted) == 2
+
+
+async def test_a_failed_renewal_is_logged_while_the_old_token_serves(endpoint, tokens):
+    endpoint.lifetime = 6
+    source = tokens(**endpoint.settings("ops"))
+    first, endpoint.status = await source.token(), 503
+    with capture_logs() as logs:
+        while not logs:
+            assert await source.token() == first
+            await asyncio.sleep(0.05)
+    assert "cannot renew" in logs[0]["event"] and "HTTP 503" in logs[0]["cause"]
+    assert "horse" not in str(logs) and first not in str(logs)
+
+
+@pytest.mark.parametrize(
+    ("url", "proxy", "host"),
+    [
+        ("http://login.invalid/token?key=horse", "", "login.invalid"),
+        ("http://127.0.0.1.invalid/token", "", "127.0.0.1.invalid"),
+        ("http://localhost/token", "http://ops:horse@proxy.invalid:3128", "proxy.invalid"),
+        ("https://login.invalid/token", "", None),
+        ("http://localhost/token", "", None),
+        ("http://[::1]:8080/token", "", None),
+    ],
+)
+def test_a_secret_over_plain_http_gets_a_warning(tokens, monkeypatch, url, proxy, host):
+    """No token is asked for, so nothing is contacted."""
+    monkeypatch.setenv("http_proxy", proxy)
+    monkeypatch.setenv("no_proxy", "")
+    with capture_logs() as logs:
+        tokens(TOKEN_URL=url, CLIENT_ID="ops", CLIENT_SECRET="horse")
+    assert [f"unencrypted to {host};" in entry["event"] for entry in logs] == ([True] if host else [])
+    assert "horse" not in str(logs)
 
 
 async def test_a_redirect_is_not_followed(endpoint, tokens):

@@ -1,7 +1,7 @@
 """Leave out of a backlog what later commands in it have undone. It knows no broker and no clock.
 
 A command has an effect on each datacenter that it names. One that loses an effect is split into `sync` commands for the
-others. These are right whatever part of the backlog an agent has had already: a datacenter's last start or stop always
+others. These are right whatever part of the backlog an agent has had already: the last word on each datacenter always
 stays, and a program accepts a deploy of what runs and a release of what does not.
 """
 
@@ -102,7 +102,12 @@ def _undone(effects: list[_Effect], takeover: int) -> list[_Effect]:
     if not starts:
         return []
     needed = [effects[index] for index in starts if effects[index].position < takeover][-1:]
-    undone = effects[starts[0] : -1] if effects[-1].kind is _Kind.STOP else effects[: starts[-1]]
+    if effects[-1].kind is _Kind.STOP:
+        undone = effects[starts[0] : -1]
+    elif effects[-1].kind is _Kind.KEEP:  # only a ready copy is kept, so its agent has had the start
+        undone = effects[:-1]
+    else:
+        undone = effects[: starts[-1]]
     return [effect for effect in undone if effect not in needed]
 
 

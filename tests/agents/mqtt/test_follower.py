@@ -1,19 +1,25 @@
 """What the MQTT agent makes of its messages, and what it says when none come."""
 
+import asyncio
 import json
+import ssl
+import subprocess
+from contextlib import aclosing
 from itertools import permutations
-from pathlib import Path
 
 import msgspec
 import pytest
 
+from bupu_agents.mqtt.client import connect
 from bupu_agents.mqtt.follower import MqttFollower
 from bupu_agents.mqtt.lists import RetainedLists
+from bupu_agents.mqtt.settings import MqttSettings
 from bupu_schemas import mqtt
+from bupu_schemas.errors import BrokerError
 from bupu_schemas.outputs import Command, Placement
 from tests.agents.test_agents import command
-from tests.support.mosquitto import Mosquitto
-from tests.support.processes import free_port, refusal
+from tests.support.mosquitto import Mosquitto, denying_subscriptions
+from tests.support.processes import free_port, program, refusal
 
 
 def test_an_mqtt_agent_releases_a_chain_whose_end_it_never_heard_of():
@@ -63,13 +69,7 @@ def test_an_unreachable_broker():
 
 
 def test_a_denied_subscription_is_named(tmp_path):
-    """An `acl_file` grants every subscription and then withholds the messages. This plugin refuses."""
-    plugins = [
-        path for pattern in ("lib*/", "lib/*/") for path in Path("/usr").glob(f"{pattern}mosquitto_dynamic_security.so")
-    ]
-    plugin = plugins[0] if plugins else pytest.skip("needs Mosquitto's dynamic security plugin")
-    (rules := tmp_path / "rules.json").write_text(json.dumps({"defaultACLAccess": {"subscribe": False}}))
-    with Mosquitto(tmp_path, f"allow_anonymous true\nplugin {plugin}\nplugin_opt_config_file {rules}\n") as mosquitto:
+    with Mosquitto(tmp_path, denying_subscriptions(tmp_path)) as mosquitto:
         said = refusal("agent", "--mqtt", mosquitto.address, "--region", "r", "--namespace", "staging")
     assert "denied the subscription to staging/r/occupied (Not authorized)" in said
 
@@ -102,3 +102,74 @@ def test_a_list_of_a_bridge_that_knows_no_old_copies_ends_none():
     assert follower.complete_to("r") == 0
     assert taken(follower, "a/chains", {"datacenter": "a", "seq": 2, "chains": []}) == []
     assert taken(follower, "occupied", {"seq": 5, "datacenters": ["b"]}) == [] and follower.complete_to("r") == 5
+
+
+REMEMBERED = [Placement("r", 1, "1", "v", "s", "a", (1,))]
+
+
+async def publish(settings, *messages):
+    """Each is the end of a topic and a payload. Lists are retained."""
+    async with connect(settings) as client:
+        await client.send([(f"bupu/r/{end}", json.dumps(m).encode(), "commands" not in end) for end, m in messages])
+
+
+def chains(seq, *running):
+    return "a/chains", {"region": "r", "datacenter": "a", "seq": seq, "chains": running}
+
+
+async def step(commands):
+    taken = await asyncio.wait_for(anext(commands), 30)
+    return taken.type, taken.chain, taken.reason
+
+
+@pytest.mark.parametrize("broker_is_up", [False, True])
+async def test_a_patient_agent_runs_what_it_remembers_until_it_hears_from_the_bridge(tmp_path, broker_is_up):
+    mosquitto, follower = Mosquitto(tmp_path), MqttFollower("r", ["a"], REMEMBERED, answers=True, patient=True)
+    settings = MqttSettings(mosquitto.address)
+    async with aclosing(follower.commands(settings)) as commands:
+        assert broker_is_up or await step(commands) == ("deploy", "1", "sync")
+        with mosquitto:
+            assert not broker_is_up or await step(commands) == ("deploy", "1", "sync")
+            assert follower.complete_to("r") == 0
+            await publish(settings, chains(2))
+            assert await step(commands) == ("release", "1", "sync")
+
+
+@pytest.mark.parametrize("cause", ["refused the password", "CERTIFICATE_VERIFY_FAILED", "refused our certificate"])
+async def test_a_patient_agent_does_not_wait_for_a_broker_that_refuses_it(tmp_path, cause):
+    key, certificate = tmp_path / "key.pem", tmp_path / "cert.pem"
+    request = "req -x509 -newkey rsa:2048 -nodes -days 1 -subj /CN=test -addext subjectAltName=IP:127.0.0.1"
+    subprocess.run(
+        [program("openssl"), *request.split(), "-keyout", key, "-out", certificate], check=True, capture_output=True
+    )
+    lines = f"certfile {certificate}\nkeyfile {key}\ncafile {certificate}\n"
+    tls = ssl.create_default_context(cafile=None if "VERIFY" in cause else certificate)
+    with Mosquitto(tmp_path, lines + ("require_certificate true\n" if "our" in cause else "")) as mosquitto:
+        follower = MqttFollower("r", ["a"], REMEMBERED, patient=True)
+        with pytest.raises(BrokerError, match=cause):
+            await step(follower.commands(MqttSettings(mosquitto.address, tls, "ops", "wrong")))
+
+
+async def test_a_busy_agent_skips_what_its_own_queue_undoes(tmp_path):
+    with Mosquitto(tmp_path) as mosquitto:
+        await publish(settings := MqttSettings(mosquitto.address), chains(1, command(1)))
+        async with aclosing(MqttFollower("r", ["a"], []).commands(settings)) as commands:
+            await step(commands)
+            away, back = command(2, chain="1", type="release", reason="unserved"), command(4, chain="1", reason="retry")
+            await publish(settings, *(("a/commands", each) for each in (away, command(3), back)))
+            await asyncio.sleep(1.5)  # its program is at work
+            assert [await step(commands), await step(commands)] == [("deploy", "3", "arrival"), ("deploy", "1", "sync")]
+
+
+async def test_an_agent_that_connects_before_a_batchs_lists_claims_none_of_its_stops(tmp_path):
+    with Mosquitto(tmp_path) as mosquitto:
+        occupied = "occupied", {"region": "r", "seq": 5, "datacenters": ["a", "b"]}
+        await publish(settings := MqttSettings(mosquitto.address), chains(1, command(1)), occupied)
+        follower = MqttFollower("r", ["a"], [], answers=True)
+        async with aclosing(follower.commands(settings)) as commands:
+            await step(commands)
+            waiting = asyncio.create_task(step(commands))
+            await asyncio.sleep(0.1)
+            assert follower.seq == {"r": 5} and follower.complete_to("r") == 1
+            await publish(settings, chains(5))
+            assert await waiting == ("release", "1", "sync")
