@@ -44,31 +44,21 @@ def whole(position: int, command: Command) -> Delivery:
 
 def without_undone(backlog: Sequence[Command], *, keeps_old_copies: bool = True) -> list[Delivery]:
     """In the backlog's order. A chain of which nothing is undone keeps all its commands as they are."""
-    chains = defaultdict[tuple[str, ...], list[_Effect]](list)
-    takeovers: dict[tuple[str, ...], int] = {}
+    chains = defaultdict[tuple[str, str, str, str], list[_Effect]](list)
+    takeovers = defaultdict[tuple[str, str], dict[str, int]](dict)
     for position, command in enumerate(backlog):
         name = command.region, command.chain, command.vehicle, command.service
         chains[name] += _effects(position, command, keeps_old_copies)
         if command.successor and command.successor_datacenter:
-            takeovers[command.region, command.successor, command.successor_datacenter] = position
-    skipped: set[_Effect] = set()
-    unsure: set[_Effect] = set()
-    for (region, chain, *_), effects in chains.items():
-        places = defaultdict[str, list[_Effect]](list)
-        for effect in effects:
-            places[effect.datacenter].append(effect)
-        if _only_moves_on([backlog[effect.position] for effect in effects]) and not any(map(_returns, places.values())):
-            continue
-        for datacenter, own in places.items():
-            if undone := _undone(own, takeovers.get((region, chain, datacenter), -1)):
-                skipped.update(undone)
-                unsure.update(e for e in own if e.position > undone[0].position and e.kind is not _Kind.RESIZE)
-    changed = {effect.position for effect in skipped | unsure}
+            takeovers[command.region, command.successor][command.successor_datacenter] = position
+    split: dict[int, list[_Effect]] = {}
+    for name, effects in chains.items():
+        if not _only_moves_on(effects, backlog):
+            split |= _split(effects, takeovers.get(name[:2], {}))
     deliveries = []
     for position, command in enumerate(backlog):
-        if position in changed and not command.successor:
-            left = [effect for effect in _effects(position, command, keeps_old_copies) if effect not in skipped]
-            deliveries += [Delivery(position, _alone(command, effect), [effect.datacenter]) for effect in left]
+        if position in split and not command.successor:
+            deliveries += [Delivery(position, _alone(command, each), [each.datacenter]) for each in split[position]]
         else:
             deliveries.append(whole(position, command))
     return deliveries
@@ -87,13 +77,46 @@ def _effects(position: int, command: Command, keeps_old_copies: bool) -> Iterato
         yield _Effect(position, command.source, _Kind.KEEP)
 
 
-def _only_moves_on(commands: list[Command]) -> bool:
-    """Such migrations stay, since each may carry the chain's state to the next."""
-    return all(c.type in ("migrate", "resize") and c.reason not in ("down", "failed") for c in commands)
+def _only_moves_on(effects: list[_Effect], backlog: Sequence[Command]) -> bool:
+    """The chain never returns. Such migrations stay, since each may carry its state to the next."""
+    commands = (backlog[effect.position] for effect in effects)
+    returns = any(effect.kind is _Kind.START for own in _by_datacenter(effects).values() for effect in own[1:])
+    return not returns and all(c.type in ("migrate", "resize") and c.reason not in ("down", "failed") for c in commands)
 
 
-def _returns(effects: list[_Effect]) -> bool:
-    return any(effect.kind is _Kind.START for effect in effects[1:])
+def _by_datacenter(effects: list[_Effect]) -> dict[str, list[_Effect]]:
+    places = defaultdict[str, list[_Effect]](list)
+    for effect in effects:
+        places[effect.datacenter].append(effect)
+    return places
+
+
+def _split(effects: list[_Effect], takeovers: dict[str, int]) -> dict[int, list[_Effect]]:
+    """By position: the effects that are left of those of a chain's commands that cannot stay whole."""
+    places, skipped, split = _by_datacenter(effects), set[_Effect](), dict[int, list[_Effect]]()
+    for datacenter, own in places.items():
+        if undone := _undone(own, takeovers.get(datacenter, -1)):
+            skipped.update(undone)
+            # What follows a skipped command there cannot count on it.
+            later = [e for e in own if e.position > undone[0].position and e.kind is not _Kind.RESIZE]
+            split |= {effect.position: [] for effect in (*undone, *later)}
+    starts = [effect for effect in effects if effect.kind is _Kind.START and effect not in skipped]
+    moved = []
+    for effect in effects:
+        if effect in skipped:
+            continue
+        # A keep is part of a migration. If that one's start is skipped, it goes with the start that is left.
+        if effect.kind is _Kind.KEEP and all(start.position != effect.position for start in starts):
+            if effect is not places[effect.datacenter][-1]:
+                continue
+            if starts and starts[-1].position > effect.position:
+                moved.append(effect._replace(position=starts[-1].position))
+                continue
+        if effect.position in split:
+            split[effect.position].append(effect)
+    for keep in moved:
+        split.setdefault(keep.position, [e for e in effects if e.position == keep.position]).append(keep)
+    return split
 
 
 def _undone(effects: list[_Effect], takeover: int) -> list[_Effect]:
@@ -117,4 +140,6 @@ def _alone(command: Command, effect: _Effect) -> Command:
         return sync_command("release", replace(placement_of(command), datacenter=effect.datacenter))
     if effect.kind is _Kind.START:
         return replace(command, type="deploy", reason=SYNC, window=0, source=None, keep_source=False, stop_on=None)
+    if effect.kind is _Kind.KEEP:
+        return replace(command, type="migrate", source=effect.datacenter, keep_source=True, stop_on=None)
     return replace(command, stop_on=None)
