@@ -86,7 +86,7 @@ class Answers:
             self._news.clear()
             for region in list(self._waiting):
                 if region not in self._greeted:  # or the controller would not notice that we are gone
-                    self._waiting[region].insert(0, self._heartbeat(region))
+                    self._waiting[region].insert(0, self._heartbeat(region, before_answers=True))
                 await send(region, self._waiting.pop(region))
             with suppress(TimeoutError):
                 async with asyncio.timeout(self._next_heartbeat - monotonic()):
@@ -97,13 +97,15 @@ class Answers:
         self._is_closed = True
         self._news.set()
 
-    def _heartbeat(self, region: str) -> Heartbeat:
+    def _heartbeat(self, region: str, *, before_answers: bool = False) -> Heartbeat:
+        """One that goes before earlier answers confirms no stop, since they may say that the copy had died."""
         self._greeted.add(region)
+        stopped_to = self._stopped_to(region) if self._stopped_to else None
         return Heartbeat(
             self._datacenters,
             self._read().get(region, 0),
             socket.gethostname() or None,
-            self._stopped_to(region) if self._stopped_to else None,
+            0 if stopped_to and before_answers else stopped_to,
             self._instance,
             self.pretending,
             self._down,

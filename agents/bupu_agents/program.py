@@ -5,20 +5,20 @@ import os
 import re
 import shlex
 import shutil
-import signal
 import sys
-from contextlib import suppress
+from typing import IO
 
 import msgspec
 import structlog
 
+from bupu_agents.watchdog import Watchdog, birth_of, end_group
 from bupu_schemas.errors import BupuError, InputError
 from bupu_schemas.outputs import Command
-from bupu_transport.backoff import Backoff
 from bupu_transport.tasks import until_first_ends
 
 _SECRET = re.compile(r"BUPU_.*(PASSWORD|_OAUTH_)")
 """The variables that the program does not get."""
+_WATCHDOG = Watchdog()
 
 
 class ProgramError(BupuError):
@@ -28,43 +28,33 @@ class ProgramError(BupuError):
 class Program:
     """No shell is involved, and the command goes to standard input only, so no id can become an argument."""
 
-    def __init__(self, command_line: str, retries: int, timeout: float) -> None:
+    def __init__(self, command_line: str, retries: int, timeout: float, flag: str = "--exec") -> None:
         try:
             self._arguments = shlex.split(command_line)
         except ValueError as error:
-            raise InputError(f"--exec {command_line!r}: {error}") from None
+            raise InputError(f"{flag} {command_line!r}: {error}") from None
         if not self._arguments or not shutil.which(self._arguments[0]):
             hint = ": make it executable" if self._arguments and shutil.which(self._arguments[0], os.F_OK) else ""
-            raise InputError(f"--exec {command_line!r} names no program that can be run{hint}")
-        self.retries, self._timeout = retries, timeout
+            raise InputError(f"{flag} {command_line!r} names no program that can be run{hint}")
+        self.name, self.retries, self._timeout = self._arguments[0], retries, timeout
         self._environment = {name: value for name, value in os.environ.items() if not _SECRET.match(name)}
-
-    async def carry_out(self, command: Command) -> None:
-        backoff = Backoff()
-        for attempt in range(1, self.retries + 2):
-            if (failure := await self.try_once(command, attempt)) is None:
-                return
-            if attempt <= self.retries:
-                await backoff.wait()
-        raise ProgramError(
-            f"{self._arguments[0]} failed {attempt} times ({failure}) on the {command.type} of chain {command.chain}, "
-            f"seq {command.seq} of region {command.region!r}"
-        )
 
     async def try_once(self, command: Command, attempt: int, kill: asyncio.Event | None = None) -> str | None:
         """Why it failed, or None. A run that has succeeded by the time `kill` is set counts as a success."""
         kill = kill or asyncio.Event()
-        if (failure := await self._run(msgspec.json.encode(command) + b"\n", kill)) and not kill.is_set():
+        if (failure := await self.run(msgspec.json.encode(command) + b"\n", kill)) and not kill.is_set():
             structlog.get_logger().warning("the program failed", seq=command.seq, attempt=attempt, cause=failure)
         return failure
 
-    async def _run(self, message: bytes, kill: asyncio.Event) -> str | None:
-        """Its output goes to our standard error, since standard output is for the commands."""
+    async def run(
+        self, message: bytes, kill: asyncio.Event | None = None, output: IO[bytes] | None = None
+    ) -> str | None:
+        """By default its output goes to our standard error, since standard output is for the commands."""
         try:
             process = await asyncio.create_subprocess_exec(
                 *self._arguments,
                 stdin=asyncio.subprocess.PIPE,
-                stdout=sys.stderr,
+                stdout=output or sys.stderr,
                 env=self._environment,
                 start_new_session=True,
             )
@@ -75,15 +65,21 @@ class Program:
             await process.communicate(message)
 
         async def until_killed() -> None:
-            await kill.wait()
+            await (kill or asyncio.Event()).wait()
 
+        birth = birth_of(process.pid)
         try:
-            await asyncio.wait_for(until_first_ends(feed(), until_killed()), self._timeout)
+            with _WATCHDOG.watching(process.pid, birth):  # before it has its command
+                try:
+                    await asyncio.wait_for(until_first_ends(feed(), until_killed()), self._timeout)
+                finally:
+                    end_group(process.pid, birth)
         except TimeoutError:
             return f"no exit within {self._timeout:g} s"
+        except OSError as error:
+            end_group(process.pid, birth)
+            return str(error)
         finally:
             if process.returncode is None:
-                with suppress(ProcessLookupError):
-                    os.killpg(process.pid, signal.SIGKILL)
                 await process.wait()
         return f"exit status {process.returncode}" if process.returncode else None

@@ -1,16 +1,12 @@
-"""The reference agent: it keeps its datacenters' chains in line with the controller's."""
+"""Follow the commands over Kafka, with those that keep an agent's chains in line with the controller's."""
 
 from collections.abc import AsyncIterator, Callable, Iterator
-from typing import BinaryIO
 
-import msgspec
 import structlog
 from msgspec.structs import replace
 
 from bupu_agents.command_reader import GapError
-from bupu_agents.program import Program
 from bupu_agents.reconcile import reconcile, reconcile_answering
-from bupu_agents.state_file import StateFile
 from bupu_agents.stream import CommandStream
 from bupu_schemas.outputs import Command, Placement
 
@@ -25,6 +21,12 @@ class KafkaFollower:
         self._new_stream, self._running, self._answers = new_stream, running, answers
         self.seq: dict[str, int] = {}
         """By region: the last command read."""
+        self.joined_late = False
+        self._has_caught_up = False
+
+    def knows(self, region: str, datacenter: str) -> bool:
+        """Topics that say nothing of a region may be new, or the wrong ones."""
+        return self._has_caught_up and region in self.seq
 
     def complete_to(self, region: str) -> int:
         """The seq up to which the agent has been told of every stop."""
@@ -37,11 +39,13 @@ class KafkaFollower:
             async with self._new_stream() as stream:
                 _log.info("following", chains=len(stream.chains))
                 running, self.seq = self._running(), stream.seq
+                self.joined_late |= bool(stream.seq) and not rejoining
                 # New topics say nothing of a region until its controller is back. Its chains stay until then.
                 silent = {chain.region for chain in running} - set(stream.seq) if rejoining else set()
                 known = [chain for chain in running if chain.region not in silent]
                 for command in self._catch_up(known, stream, unsure=not rejoining):
                     yield command
+                self._has_caught_up = True
                 try:
                     async for command in stream:
                         if command.region in silent:
@@ -52,6 +56,7 @@ class KafkaFollower:
                 except GapError as gap:
                     if stream.from_beginning:
                         raise
+                    self._has_caught_up = False
                     _log.error("catching up from the placements", cause=str(gap))
             rejoining = True
 
@@ -60,14 +65,3 @@ class KafkaFollower:
         if self._answers:
             return reconcile_answering(running, wanted, stream.old_copies.values(), stream.seq, unsure=unsure)
         return reconcile(running, wanted, unsure=unsure)
-
-
-async def act(commands: AsyncIterator[Command], state_file: StateFile, program: Program | None, log: BinaryIO) -> None:
-    """One command at a time, and a failure stops all. A command is logged once it has been carried out."""
-    async for command in commands:
-        state_file.note_start(command)
-        if program is not None:
-            await program.carry_out(command)
-        state_file.note_stop(command)
-        log.write(msgspec.json.encode(command) + b"\n")
-        log.flush()

@@ -1,71 +1,139 @@
-"""The chains that may be running on an agent's datacenters, in an SQLite file (version 1) or in memory."""
+"""The chains that may be running on an agent's datacenters, in an SQLite file (version 2) or in memory."""
 
-import hashlib
+import fcntl
 import sqlite3
 from collections.abc import Container, Iterator
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from pathlib import Path
+from typing import BinaryIO, NamedTuple
 
 import msgspec
-import platformdirs
 
 from bupu_agents.reconcile import placement_of
 from bupu_schemas.errors import InputError
 from bupu_schemas.outputs import Command, Placement
 
-_VERSION = 1
-_CREATE = f"""
-CREATE TABLE chains (region TEXT, chain TEXT, datacenter TEXT, placement TEXT, PRIMARY KEY (region, chain, datacenter));
-PRAGMA user_version = {_VERSION};
-"""
+_UPGRADES = (
+    [
+        "CREATE TABLE chains "
+        "(region TEXT, chain TEXT, datacenter TEXT, placement TEXT, PRIMARY KEY (region, chain, datacenter))"
+    ],
+    ["ALTER TABLE chains ADD was_ready INTEGER DEFAULT 1", "ALTER TABLE chains ADD has_cpu INTEGER DEFAULT 0"],
+)
+"""From each version to the next."""
+_VERSION = len(_UPGRADES)
+_ROW = "region = ? AND chain = ? AND datacenter = ?"
 
 
-def default_path(*identity: object) -> Path:
-    """In the user's own folder for state, and the same for the same identity."""
-    folder = platformdirs.user_state_path("bupu", ensure_exists=True)
-    return folder / f"agent-{hashlib.sha256(repr(identity).encode()).hexdigest()[:16]}.db"
+class Remembered(NamedTuple):
+    placement: Placement
+    was_ready: bool
+    """Its start has succeeded, and its stop has not begun."""
+    has_cpu: bool
+    """That of its placement: no command for it was left unfinished."""
 
 
 class StateFile:
     """A chain is entered before it is started and struck out after it is stopped, so a crash leaks none."""
 
     def __init__(self, path: Path | None, region: str | None, datacenters: Container[str] | None) -> None:
-        self._path, self._region, self._datacenters = path, region, datacenters
+        self.path, self._region, self._datacenters = path, region, datacenters
+        self._lock: BinaryIO | None = None
         with self._errors():
             self._db = sqlite3.connect(path or ":memory:", isolation_level=None)
-            (version,) = self._db.execute("PRAGMA user_version").fetchone()
-            if version == 0 and not self._db.execute("SELECT 1 FROM sqlite_master").fetchone():
-                self._db.executescript(f"BEGIN; {_CREATE} COMMIT;")
-            elif version != _VERSION:
-                raise InputError(f"{path} is not an agent's state file of version {_VERSION}")
+            self.is_new = self._upgrade() == 0
+            """No earlier agent has left its memory."""
             self._db.executescript("PRAGMA journal_mode = WAL; PRAGMA synchronous = NORMAL;")
+            if path:  # not the database itself, on which SQLite has its own locks
+                self._lock = Path(f"{Path(path).resolve()}.lock").open("ab")  # noqa: SIM115
+        self.is_shared()
+
+    @property
+    def is_on_disk(self) -> bool:
+        return self.path is not None
+
+    def is_shared(self) -> bool:
+        """Whether another agent holds the file's lock. If not, we hold it until we end, however that happens."""
+        try:
+            if self._lock:
+                fcntl.flock(self._lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except OSError as error:  # any other comes from a file system without locks
+            return isinstance(error, BlockingIOError)
+        return False
 
     def close(self) -> None:
         self._db.close()
+        if self._lock:
+            self._lock.close()
 
     def chains(self) -> list[Placement]:
+        return [copy.placement for copy in self.copies()]
+
+    def copies(self) -> list[Remembered]:
         with self._errors():
             stored = [
-                msgspec.json.decode(row[0], type=Placement) for row in self._db.execute("SELECT placement FROM chains")
+                Remembered(msgspec.json.decode(text, type=Placement), bool(was_ready), bool(has_cpu))
+                for text, was_ready, has_cpu in self._db.execute("SELECT placement, was_ready, has_cpu FROM chains")
             ]
-        return [chain for chain in stored if self._region in (None, chain.region) and self._is_ours(chain.datacenter)]
+        ours = (copy for copy in stored if self._is_ours(copy.placement.datacenter))
+        return [copy for copy in ours if self._region in (None, copy.placement.region)]
+
+    def remember(self, copy: Remembered) -> None:
+        with self._errors():
+            self._db.execute("INSERT OR REPLACE INTO chains VALUES (?, ?, ?, ?, ?, ?)", (*_row(copy[0]), *copy[1:]))
+
+    def take_over(self, path: Path) -> bool:
+        """Move what another file of the same agent holds into this one. False if that one is in use."""
+        with closing(StateFile(path, self._region, self._datacenters)) as other:
+            if other.is_shared():
+                return False
+            known = {_row(chain)[:3] for chain in self.chains()}
+            for copy in other.copies():
+                if _row(copy.placement)[:3] not in known:
+                    self.remember(copy._replace(has_cpu=False))
+        self.is_new = False
+        with self._errors():
+            self._db.execute("PRAGMA wal_checkpoint")  # on the disk, before the other file goes
+            for ending in ("", "-wal", "-shm", ".lock"):
+                Path(f"{path}{ending}").unlink(missing_ok=True)
+        return True
 
     def note_start(self, command: Command) -> None:
         """Before the command is carried out."""
-        if command.type != "release" and self._is_ours(command.datacenter):
-            placement = msgspec.json.encode(placement_of(command)).decode()
-            row = command.region, command.chain, command.datacenter, placement
-            with self._errors():
-                self._db.execute("INSERT OR REPLACE INTO chains VALUES (?, ?, ?, ?)", row)
+        with self._errors():
+            if self._starts_here(command):
+                self._db.execute(
+                    "INSERT INTO chains VALUES (?, ?, ?, ?, 0, 0) ON CONFLICT (region, chain, datacenter) "
+                    "DO UPDATE SET placement = excluded.placement, has_cpu = 0",
+                    _row(placement_of(command)),
+                )
+            else:
+                self._db.execute(f"UPDATE chains SET was_ready = 0 WHERE {_ROW}", _left_by(command))
 
     def note_stop(self, command: Command) -> None:
         """After it has been."""
-        if left := command.datacenter if command.type == "release" else command.source:
-            with self._errors():
-                self._db.execute(
-                    "DELETE FROM chains WHERE region = ? AND chain = ? AND datacenter = ?",
-                    (command.region, command.chain, left),
-                )
+        with self._errors():
+            if self._starts_here(command):
+                row = command.region, command.chain, command.datacenter
+                self._db.execute(f"UPDATE chains SET was_ready = 1, has_cpu = 1 WHERE {_ROW}", row)
+            self._db.execute(f"DELETE FROM chains WHERE {_ROW}", _left_by(command))
+
+    def _upgrade(self) -> int:
+        """Returns the version that the file had."""
+        with self._db:
+            self._db.execute("BEGIN IMMEDIATE")
+            (version,) = self._db.execute("PRAGMA user_version").fetchone()
+            tables = self._db.execute("SELECT name FROM sqlite_master").fetchall()
+            if not (0 < version <= _VERSION and ("chains",) in tables) and (version or tables):
+                raise InputError(f"{self.path} is not an agent's state file of version 1 to {_VERSION}")
+            for statements in _UPGRADES[version:]:
+                for statement in statements:
+                    self._db.execute(statement)
+            self._db.execute(f"PRAGMA user_version = {_VERSION}")
+        return int(version)
+
+    def _starts_here(self, command: Command) -> bool:
+        return command.type != "release" and self._is_ours(command.datacenter)
 
     def _is_ours(self, datacenter: str) -> bool:
         return self._datacenters is None or datacenter in self._datacenters
@@ -74,5 +142,13 @@ class StateFile:
     def _errors(self) -> Iterator[None]:
         try:
             yield
-        except (sqlite3.Error, msgspec.DecodeError) as error:
-            raise InputError(f"cannot use the state file {self._path}: {error}") from None
+        except (sqlite3.Error, msgspec.DecodeError, OSError) as error:
+            raise InputError(f"cannot use the state file {self.path}: {error}") from None
+
+
+def _row(chain: Placement) -> tuple[str, str, str, str]:
+    return chain.region, chain.chain, chain.datacenter, msgspec.json.encode(chain).decode()
+
+
+def _left_by(command: Command) -> tuple[str, str, str | None]:
+    return command.region, command.chain, command.datacenter if command.type == "release" else command.source

@@ -3,7 +3,7 @@
 `fail-NAME` and `hold-NAME` make starts of that datacenter or vehicle fail, or wait until the file is gone. With `full`,
 a start fails while another chain is on its datacenter, and with `wait-for-room` it waits. `unreachable-NAME` fails
 every command that names a datacenter. `stuck-NAME` fails the stops on one. `on/DATACENTER/VEHICLE` stands for a
-running copy.
+running copy, and holds its chain's id.
 """
 
 import json
@@ -27,7 +27,7 @@ if command["type"] != "release" and target in (ours or [target]):
     is_full = is_full and (folder / "full").exists()
     if is_full or any((folder / f"fail-{name}").exists() for name in (target, vehicle)):
         sys.exit(1)
-    (place / vehicle).touch()
+    (place / vehicle).write_text(command["chain"])
 if (left := target if command["type"] == "release" else command.get("source")) and left in (ours or [left]):
     if (folder / f"stuck-{left}").exists():
         sys.exit(1)

@@ -81,6 +81,28 @@ def test_a_killed_agents_chains_move_and_it_stops_them_when_it_returns(town, fla
     assert town.controller.metric("bupu_down_datacenters") == 0
 
 
+def test_a_list_mends_a_death_a_reboot_and_a_lost_state_file(town, flags):
+    state = town.folder / "state.db"
+    flags = *flags, *town.listing, "--state", state
+    agent = town.agent(flags=flags)
+    town.arrive("vw")
+    town.controller.wait_for("bupu_answers_total", 2, outcome="ready")
+    (town.folder / "on/root/v").unlink()
+    town.controller.wait_for("bupu_answers_total", 3, outcome="ready")
+    end(agent)
+    (town.folder / "on/root/w").unlink()
+    agent = town.agent(flags=flags)
+    town.controller.wait_for("bupu_answers_total", 4, outcome="ready")
+    end(agent)
+    state.unlink()
+    (town.folder / "on/root/o").write_text("99")
+    town.agent(flags=flags)
+    town.wait_for(root="vw")
+    assert town.controller.metric("bupu_answers_total", outcome="restarting") == 2
+    assert town.calls("o") == ["release o >root"]
+    assert sum("the state file is new" in log.read_text() for log in town.folder.glob("*-agent.log")) == 1
+
+
 def test_the_old_copy_runs_until_another_agents_new_one_is_ready(town, flags):
     for name in ("root", "west"):
         town.agent(name, flags=flags)

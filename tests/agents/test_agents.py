@@ -1,17 +1,21 @@
 """Agents end with exactly the controller's placement."""
 
 import asyncio
+import hashlib
 import json
 import shutil
 import subprocess
 import sys
+from contextlib import closing
 
 import pytest
 from aiokafka import AIOKafkaProducer
 
 from bupu_agents import CommandStream, GapError
+from bupu_agents.default_state import open_default
 from bupu_agents.state_file import StateFile
 from bupu_schemas import topics
+from bupu_transport import KafkaSettings
 from tests.support import apache_kafka
 from tests.support.processes import ROOT, bupu, program, refusal, wait_until
 from tests.support.regions import arrive, tick, town_file
@@ -109,12 +113,46 @@ def test_a_wrong_state_file(tmp_path):
     assert (tmp_path / "notes").read_text() == "my notes, which are no database"
 
 
-def test_an_agents_state_of_version_1_opens_whole(tmp_path):
-    state_file = StateFile(shutil.copy(ROOT / "tests/fixtures/agent-state-v1.sqlite", tmp_path), None, None)
-    assert [(c.region, c.chain, c.vehicle, c.datacenter, c.cpu) for c in state_file.chains()] == [
-        ("town", "1", "x", "west", (4, 11, 4))
+@pytest.mark.parametrize(("version", "has_cpu"), [(1, False), (2, True)])
+def test_an_agents_stored_state_opens_whole(tmp_path, version, has_cpu):
+    state_file = StateFile(shutil.copy(ROOT / f"tests/fixtures/agent-state-v{version}.sqlite", tmp_path), None, None)
+    assert [(c.region, c.chain, c.vehicle, c.datacenter, c.cpu, *rest) for c, *rest in state_file.copies()] == [
+        ("town", "1", "x", "west", (4, 11, 4), True, has_cpu)
     ]
     state_file.close()
+
+
+async def test_the_default_state_file_is_found_however_the_brokers_are_written(deployment, tmp_path, monkeypatch):
+    monkeypatch.setenv("XDG_STATE_HOME", str(tmp_path))
+    (folder := tmp_path / "bupu").mkdir()
+    by_name = deployment.bootstrap.replace("127.0.0.1", "localhost")
+
+    def file_of_0_2(*identity):
+        path = folder / f"agent-{hashlib.sha256(repr(identity).encode()).hexdigest()[:16]}.db"
+        return shutil.copy(ROOT / "tests/fixtures/agent-state-v1.sqlite", path)
+
+    async def remembered(bootstrap):
+        with closing(await open_default(KafkaSettings(bootstrap), "town", ["west"])) as state_file:
+            return [chain.vehicle for chain in state_file.chains()]
+
+    others = [
+        file_of_0_2("127.0.0.1:1", None, "town", ["west"]),
+        file_of_0_2(by_name, "staging", "town", ["west"]),
+        file_of_0_2(by_name, None, None, ["west"]),
+        file_of_0_2(by_name, None, "town", ["east", "west"]),
+    ]
+    assert await remembered(deployment.bootstrap) == []
+    ours = file_of_0_2(by_name, None, "town", ["west"])
+    assert await remembered(deployment.bootstrap) == ["x"] and not ours.exists()
+    assert await remembered(by_name) == ["x"] and all(path.exists() for path in others)
+
+
+def test_a_shared_state_file_is_noticed_until_the_other_agent_ends(tmp_path):
+    first, second = StateFile(tmp_path / "state", None, None), StateFile(tmp_path / "state", None, None)
+    assert second.is_shared() and not first.is_shared()
+    first.close()
+    assert not second.is_shared()
+    second.close()
 
 
 @pytest.mark.usefixtures("real_kafka")

@@ -22,6 +22,10 @@ class AnsweringTown:
         wait_until(lambda: "following" in log.read_text(), log)
         return process
 
+    @property
+    def listing(self):
+        return "--list", f"{sys.executable} -S {ROOT}/tests/agents/list_program.py {self.folder}"
+
     def arrive(self, vehicles, time=0, service="far"):
         self.deployment.send([*(arrive(time, vehicle, "a", service) for vehicle in vehicles), tick(time + 1)])
 

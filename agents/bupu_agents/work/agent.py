@@ -30,6 +30,7 @@ class WorkOptions:
     answers: Answers | None
     log: BinaryIO
     """Gets each command once it has been carried out."""
+    region: str | None = None
 
 
 class ConcurrentAgent(ABC, Generic[AnyCopy]):
@@ -126,7 +127,7 @@ class ConcurrentAgent(ABC, Generic[AnyCopy]):
         for datacenter, copy in list(chain.copies.items()):
             if (copy.stop or copy.role is Role.OLD) and not copy.is_busy and self._is_gone(copy):
                 copy.stop_early()
-                if self._answers and copy.stop:
+                if self._answers and copy.stop and not copy.stop.is_answered:
                     self._answers.done(replace(copy.placement, seq=copy.stop.seq), datacenter)
                 copy.stop = None
                 if copy.role is Role.STOPPING:
@@ -140,7 +141,7 @@ class ConcurrentAgent(ABC, Generic[AnyCopy]):
     def _stop_failed(self, copy: AnyCopy, cause: str) -> None:
         if stop := copy.stop:
             stop.failure = cause
-            if self._answers and stop.stopped_to is not None:
+            if self._answers and stop.stopped_to is not None and not stop.is_answered:
                 self._answers.failed(replace(copy.placement, seq=stop.seq), copy.datacenter, cause)
 
     def _why_no_room(self, start: Command) -> str | None:

@@ -51,6 +51,8 @@ class Stop:
     """The most that heartbeats may say meanwhile. None if the agent stops an old copy of its own accord."""
     failure: str | None = None
     """The cause, once the retries are used up."""
+    is_answered: bool = False
+    """The controller knows that the copy has died, or knows nothing of it."""
 
 
 @dataclass(slots=True)

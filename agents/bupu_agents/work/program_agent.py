@@ -23,6 +23,8 @@ from bupu_schemas.outputs import Command
 
 _ROOM_SECONDS = 5
 """A start waits so long for the stops on its datacenter. On a crowded one, old copies are stopped after so long."""
+_GRACE_SECONDS = 2
+"""A start whose chain is released, or has left our datacenters, gets so long to finish."""
 _POLL_SECONDS, _FIRST_RETRY, _LONGEST_RETRY = 0.1, 0.1, 3
 _Chain = Chain[ProgramCopy]
 
@@ -38,9 +40,9 @@ class ProgramAgent(ConcurrentAgent[ProgramCopy]):
         has_one = options.datacenters is not None and len(options.datacenters) == 1
         self._most_starting = options.concurrency if has_one else -(-3 * options.concurrency // 4)
         """On one datacenter, so that starts which hang there leave workers for the others."""
-        for placement in state_file.chains():
+        for placement, was_ready, has_cpu in state_file.copies():
             copy = self._found(placement)
-            copy.state, copy.cpu = State.READY, placement.cpu
+            copy.state, copy.cpu = State.READY if was_ready else State.UNSURE, placement.cpu if has_cpu else None
 
     def _is_gone(self, copy: ProgramCopy) -> bool:
         """A copy that is wanted again before it has been stopped is started over, in the same room."""
@@ -52,9 +54,12 @@ class ProgramAgent(ConcurrentAgent[ProgramCopy]):
                 self._note_role(copy, command)
             elif copy.migration and (command.type == "release" or command.datacenter != copy.migration.datacenter):
                 copy.migration = None
+        has_left = command.type == "release" or (self._answers is not None and not chain.having(Role.MAIN))
         for copy in chain.copies.values():
             if copy.attempt and self._must_not_finish(chain, copy, copy.attempt[0]):
                 copy.attempt[1].set()
+            elif copy.attempt and has_left:
+                asyncio.get_running_loop().call_later(_GRACE_SECONDS, _kill_if_unwanted, copy, copy.attempt[1])
         if command.successor and self._is_ours(command.successor_datacenter):
             released = chain.copies.get(command.datacenter)
             if released is None or released.state is State.ABSENT:
@@ -114,7 +119,7 @@ class ProgramAgent(ConcurrentAgent[ProgramCopy]):
         due = [copy for copy in stops if copy.retry_at <= now and copy.state is not State.ABSENT]
         stop = max(due, key=lambda copy: copy.is_in_the_way, default=None)
         if main and start and main.retry_at <= now and not (stop and stop.is_in_the_way):
-            if self._waits_for_stops(start.datacenter) or self._starting[start.datacenter] >= self._most_starting:
+            if self._must_wait(start):
                 return _POLL_SECONDS
             await self._start(chain, main, start)
         elif stop:
@@ -126,13 +131,15 @@ class ProgramAgent(ConcurrentAgent[ProgramCopy]):
             return min((copy.retry_at - now for copy in (*stops, main) if copy), default=None)
         return 0
 
-    def _waits_for_stops(self, datacenter: str) -> bool:
-        now = monotonic()
-        return any(now < (copy.awaited_until or 0) for copy in self._leaving[datacenter].values())
+    def _must_wait(self, start: Command) -> bool:
+        now, leaving = monotonic(), self._leaving[start.datacenter].values()
+        is_stopping = any(now < (copy.awaited_until or 0) for copy in leaving)
+        return is_stopping or self._starting[start.datacenter] >= self._most_starting
 
     async def _stop(self, copy: ProgramCopy) -> None:
         copy.is_busy = copy.is_in_the_way = True
-        failure = await self._run(stop_command(copy), copy.failures + 1)
+        run = self._try if copy.is_orphan else self._run  # the state file may have another copy on its spot
+        failure = await run(stop_command(copy), copy.failures + 1, None)
         copy.is_busy = False
         if failure is None:
             copy.state = State.ABSENT
@@ -155,6 +162,8 @@ class ProgramAgent(ConcurrentAgent[ProgramCopy]):
         if failure is None:
             copy.state, copy.cpu = State.READY, command.cpu
             copy.is_started |= copy.start is start
+            if is_start:
+                copy.started_at = monotonic()
             self._succeeded(copy, wanted)
             if source:
                 source.state = State.ABSENT
@@ -214,8 +223,17 @@ class ProgramAgent(ConcurrentAgent[ProgramCopy]):
 
     async def _run(self, command: Command, attempt: int, kill: asyncio.Event | None = None) -> str | None:
         self._state_file.note_start(command)
+        if (failure := await self._try(command, attempt, kill)) is None:
+            self._state_file.note_stop(command)
+        return failure
+
+    async def _try(self, command: Command, attempt: int, kill: asyncio.Event | None) -> str | None:
         if self._program and (failure := await self._program.try_once(command, attempt, kill)):
             return failure
-        self._state_file.note_stop(command)
         self._carried_out(command)
         return None
+
+
+def _kill_if_unwanted(copy: ProgramCopy, kill: asyncio.Event) -> None:
+    if copy.role is Role.STOPPING:
+        kill.set()

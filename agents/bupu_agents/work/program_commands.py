@@ -3,6 +3,7 @@
 import asyncio
 from dataclasses import dataclass
 from enum import Enum, auto
+from math import inf
 
 from msgspec.structs import replace
 
@@ -20,6 +21,12 @@ class State(Enum):
     READY = auto()
 
 
+class Loss(Enum):
+    WATCHED = auto()
+    UNWATCHED = auto()
+    """The copy was gone when the agent began."""
+
+
 @dataclass(slots=True)
 class ProgramCopy(Copy):
     state: State = State.ABSENT
@@ -35,6 +42,13 @@ class ProgramCopy(Copy):
     """It is to stop before anything else is done."""
     awaited_until: float | None = None
     """Till when starts on its datacenter wait for its stop."""
+    loss: Loss | None = None
+    """It is missing from a list, and that is still to be reported."""
+    started_at: float = -inf
+    deaths: int = 0
+    """In a row, each soon after its start."""
+    is_orphan: bool = False
+    """Only a list has told of it."""
 
 
 def start_command(chain: Chain[ProgramCopy], copy: ProgramCopy, *, is_source_ours: bool) -> Command | None:

@@ -11,15 +11,18 @@ from typing import Any
 import structlog
 
 from bupu_agents.answers import Answers, Send, to_kafka
+from bupu_agents.default_state import open_default
+from bupu_agents.knowledge import KnowingMqttFollower
+from bupu_agents.listing import Listing
 from bupu_agents.mqtt.answers import to_bridge
-from bupu_agents.mqtt.follower import MqttFollower
 from bupu_agents.mqtt.settings import MqttSettings
 from bupu_agents.program import Program
-from bupu_agents.reference import KafkaFollower, act
-from bupu_agents.state_file import StateFile, default_path
+from bupu_agents.reference import KafkaFollower
+from bupu_agents.state_file import StateFile
 from bupu_agents.stream import AgentsStream, CommandStream
 from bupu_agents.work.agent import ConcurrentAgent, WorkOptions
-from bupu_agents.work.program_agent import ProgramAgent
+from bupu_agents.work.checking_agent import CheckingAgent
+from bupu_agents.work.in_order_agent import InOrderAgent
 from bupu_cli.kubernetes_agent import on_kubernetes
 from bupu_cli.long_running import configure_logging, run_until_signal
 from bupu_schemas.errors import InputError
@@ -31,6 +34,8 @@ _CONCURRENCY, _OVERLAP_SECONDS = 32, 30
 _CONFLICTS = {
     ("mqtt", "from_beginning"): "MQTT keeps no history, so --from-beginning cannot go with --mqtt",
     ("state", "from_beginning"): "--from-beginning starts with no chains, so it cannot go with --state",
+    ("list", "from_beginning"): "--from-beginning does not know the present chains, so it cannot go with --list",
+    ("kubernetes", "list"): "the pods show what runs, so --list cannot go with --kubernetes",
     ("kubernetes", "from_beginning"): "--from-beginning starts with no chains, so it cannot go with --kubernetes",
     ("kubernetes", "program"): "an agent either runs a program or makes pods, so --exec cannot go with --kubernetes",
     ("kubernetes", "state"): "the pods are the agent's state, so --state cannot go with --kubernetes",
@@ -44,6 +49,8 @@ def run(args: Namespace) -> None:
             raise InputError(cause)
     if args.kubernetes and not args.pod_templates:
         raise InputError("--kubernetes needs --pod-templates FILE; deploy/kubernetes/pod-templates.yaml is an example")
+    if args.list is not None and args.program is None:
+        raise InputError("--list needs --exec, to start what is missing and to release orphans")
     run_until_signal(_Agent(args).run())
 
 
@@ -51,12 +58,14 @@ class _Agent:
     def __init__(self, args: Namespace) -> None:
         self._args = args
         self._program = None if args.program is None else Program(args.program, args.retries, args.timeout)
+        self._listing = None if args.list is None else Listing(args.list, args.timeout)
+        self._has_state_file = False
         self._broker = (
             MqttSettings.from_environment(args.mqtt, args.namespace)
             if args.mqtt
             else KafkaSettings.from_environment(args.bootstrap, args.namespace)
         )
-        self._follower: MqttFollower | KafkaFollower
+        self._follower: KnowingMqttFollower | KafkaFollower
         self._agent: ConcurrentAgent[Any]
 
     async def run(self) -> None:
@@ -69,20 +78,29 @@ class _Agent:
             concurrency = args.concurrency or (_CONCURRENCY if args.acknowledge or args.kubernetes else 1)
             if (overlap := args.overlap_timeout) is None:
                 overlap = inf if args.acknowledge else _OVERLAP_SECONDS
-            options = WorkOptions(args.datacenter, concurrency, overlap, answers, log)
+            options = WorkOptions(args.datacenter, concurrency, overlap, answers, log, args.region)
             if args.kubernetes:
                 self._agent = await on_kubernetes(args, options, stack)
             else:
-                state_file = stack.enter_context(closing(self._state_file()))
-                if not (args.acknowledge or args.concurrency):
-                    await act(self._commands(state_file.chains), state_file, self._program, log)
-                    return
-                self._agent = ProgramAgent(options, self._program, state_file)
+                self._agent = await self._with_program(options, stack)
             jobs = [self._agent.run(self._commands(self._agent.chains))]
+            if isinstance(self._agent, CheckingAgent):
+                self._agent.follower = self._follower
             if answers:
                 sending = to_bridge(broker, args.datacenter) if isinstance(broker, MqttSettings) else to_kafka(broker)
                 jobs.append(_answer(answers, sending))
             await until_first_ends(*jobs)
+
+    async def _with_program(self, options: WorkOptions, stack: AsyncExitStack) -> CheckingAgent:
+        if options.answers and not self._program:
+            options.answers.pretending = True
+            structlog.get_logger().warning("pretending: with no --exec or --kubernetes, it answers but runs nothing")
+        state_file = stack.enter_context(closing(await self._state_file()))
+        self._has_state_file = state_file.is_on_disk
+        kind = CheckingAgent if self._args.acknowledge or self._args.concurrency else InOrderAgent
+        agent = kind(options, self._program, state_file, self._listing)
+        await agent.begin()
+        return agent
 
     def _last_read(self) -> Mapping[str, int]:
         return self._follower.seq
@@ -93,22 +111,18 @@ class _Agent:
     def _commands(self, running: Callable[[], list[Placement]]) -> AsyncIterator[Command]:
         args, broker = self._args, self._broker
         if isinstance(broker, MqttSettings):
-            self._follower = MqttFollower(args.region, args.datacenter, running(), answers=args.acknowledge)
+            self._follower = KnowingMqttFollower(args.region, args.datacenter, running(), answers=args.acknowledge)
             return self._follower.commands(broker)
         chosen = {"region": args.region, "datacenters": args.datacenter, "from_beginning": args.from_beginning}
         stream = partial(AgentsStream if args.acknowledge else CommandStream, broker, **chosen)
         self._follower = KafkaFollower(stream, running, answers=args.acknowledge)
         return self._follower.commands()
 
-    def _state_file(self) -> StateFile:
+    async def _state_file(self) -> StateFile:
         """Chains are moved away from an agent that is down, and it must know afterwards what to stop."""
         args = self._args
         if args.acknowledge and args.program and not (args.state or args.from_beginning):
-            identity = args.mqtt or args.bootstrap, args.namespace, args.region, sorted(args.datacenter or ())
-            try:
-                return StateFile(default_path(*identity), args.region, args.datacenter)
-            except (OSError, InputError) as error:
-                structlog.get_logger().warning("what runs is forgotten at a restart; add --state", cause=str(error))
+            return await open_default(self._broker, args.region, args.datacenter)
         return StateFile(args.state, args.region, args.datacenter)
 
 

@@ -21,6 +21,9 @@ def add_commands(commands: Any) -> None:
         "--exec", dest="program", metavar="PROGRAM", help="run this for each command, with it as JSON on standard input"
     )
     agent.add_argument(
+        "--list", metavar="PROGRAM", help="prints the copies that run, so that dead ones restart and orphans stop"
+    )
+    agent.add_argument(
         "--retries", type=number(0, int), default=3, metavar="N", help="after a failure of the program (default 3)"
     )
     agent.add_argument(

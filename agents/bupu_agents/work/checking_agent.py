@@ -1,0 +1,252 @@
+"""Check a program's agent's memory against what runs (`--list`), and say when that memory is in doubt.
+
+A copy that should run and is not listed is *missing*. One that is listed and has no record is an *orphan*. It gets a
+record that is to stop. Either way the usual steps do the rest.
+"""
+
+import asyncio
+from collections.abc import AsyncIterator, Iterator
+from contextlib import nullcontext
+from time import monotonic
+
+import structlog
+from msgspec.structs import replace
+
+from bupu_agents.knowledge import Knowledge
+from bupu_agents.listing import Listed, ListError, Listing, Spot, spot_of
+from bupu_agents.program import Program
+from bupu_agents.reconcile import OLD_COPY, SYNC, sync_command
+from bupu_agents.state_file import Remembered, StateFile
+from bupu_agents.work.agent import WorkOptions
+from bupu_agents.work.chain import Chain, ChainName, Role, Stop
+from bupu_agents.work.program_agent import ProgramAgent
+from bupu_agents.work.program_commands import Loss, ProgramCopy, State
+from bupu_schemas.outputs import Command, Placement
+from bupu_transport.tasks import until_first_ends
+
+CHECK_SECONDS = 2.0
+_STEADY_SECONDS = 30
+"""A copy that dies sooner after its start keeps its count of deaths."""
+_RESTARTS, _LONGEST_PAUSE = 3, 30
+_LOST_STATE_SECONDS, _LOST_STATE_SECONDS_WITH_LIST = 600, 30
+"""For so long that warning stays."""
+_UNKNOWN = "unknown"
+_MISSING = "the copy is not in the list of those that run"
+_log = structlog.get_logger()
+_Chain = Chain[ProgramCopy]
+
+
+class CheckingAgent(ProgramAgent):
+    def __init__(
+        self, options: WorkOptions, program: Program | None, state_file: StateFile, listing: Listing | None = None
+    ) -> None:
+        super().__init__(options, program, state_file)
+        self._listing = listing
+        self.follower: Knowledge | None = None
+        """To be set before `run`."""
+        self._unplaced: dict[Listed, bool] = {}
+        """The last list's lines that have no record, and whether the placement was known then."""
+        self._orphans: dict[Spot, list[ProgramCopy]] = {}
+        self._warnings: dict[str, str | None] = {}
+        self._began_with_sync: bool | None = None
+        self._found_copies = False
+        self._lost_state_at: float | None = None
+
+    async def begin(self) -> None:
+        """The first list comes before any command or heartbeat, so that it shows what the agent has found."""
+        await self._check()
+
+    async def run(self, commands: AsyncIterator[Command]) -> None:
+        await until_first_ends(super().run(commands), self._keep_checking())
+
+    def stopped_to(self, region: str, read: int) -> int:
+        """An orphan may be what any earlier command was to stop."""
+        is_unsure = any(line.names[0] in ("", region) for line in self._unplaced)
+        return 0 if is_unsure else super().stopped_to(region, read)
+
+    async def _keep_checking(self) -> None:
+        while True:
+            await asyncio.sleep(CHECK_SECONDS)
+            await self._check()
+
+    async def _check(self) -> None:
+        if self._listing:
+            try:
+                await self._listing.refresh()
+            except ListError as error:
+                self._warn("list", f"--list has failed, so copies may be dead unnoticed: {error}")
+            else:
+                self._warn("list", None)
+                self._look_for_missing(self._listing)
+                self._look_for_orphans(self._listing)
+        self._check_state_file()
+
+    def _check_state_file(self) -> None:
+        file = self._state_file
+        shared = f"another agent uses the state file {file.path}; give each its own --state"
+        self._warn("shared-state", shared if file.is_shared() else None)
+        if self._listing and self._listing.count:
+            is_lost, seconds = self._found_copies, _LOST_STATE_SECONDS_WITH_LIST
+            text = "the state file is new, though copies run: if an earlier one was lost, its orphans are released"
+        else:
+            is_lost = bool(self._began_with_sync or (self.follower and self.follower.joined_late))
+            seconds = _LOST_STATE_SECONDS
+            text = "the state file is new: if an earlier one was lost, orphans may run here, which only --list finds"
+        if is_lost and file.is_new and file.is_on_disk and self._program:
+            self._lost_state_at = self._lost_state_at or monotonic()
+        is_recent = self._lost_state_at is not None and monotonic() < self._lost_state_at + seconds
+        self._warn("lost-state", text if is_recent and is_lost else None)
+
+    def _warn(self, kind: str, text: str | None) -> None:
+        if text and text != self._warnings.get(kind):
+            _log.warning(text)
+        self._warnings[kind] = text
+        if self._answers:
+            self._answers.warn(kind, text)
+
+    # Missing copies.
+
+    def _look_for_missing(self, listing: Listing) -> None:
+        for copy in self._copies():
+            if copy.is_orphan or copy.is_busy or not listing.covers(copy.placement):
+                continue
+            if line := listing.find(copy.placement):
+                if copy.role is Role.FOUND and (copy.loss or copy.state is State.READY):
+                    copy.state, copy.cpu, copy.loss = State.READY, line.cpu or copy.cpu, None
+                continue
+            was_ready = copy.state is State.READY
+            if was_ready:
+                copy.state = State.UNSURE  # so its release can clear away what is left of it
+            if copy.role is Role.OLD or (was_ready and (copy.is_started or copy.role is Role.FOUND)):
+                copy.loss = Loss.UNWATCHED if listing.count == 1 and copy.applied is None else Loss.WATCHED
+                self._report_loss(copy)
+
+    def _noted(self, chain: _Chain, command: Command) -> None:
+        self._compare(chain, command)
+        super()._noted(chain, command)
+
+    def _compare(self, chain: _Chain, command: Command) -> None:
+        """Bring in what the last list says of the copies that the command names."""
+        if self._began_with_sync is None:
+            self._began_with_sync = command.reason == SYNC
+        if not (listing := self._listing):
+            return
+        for copy in [copy for copy in chain.copies.values() if copy.command is command]:
+            self._claim(copy)
+            line = listing.find(copy.placement)
+            if copy.state is State.ABSENT and line:
+                copy.state, copy.cpu = State.READY, line.cpu
+                self._state_file.remember(Remembered(copy.placement, True, line.cpu == copy.placement.cpu))
+            elif copy.state is State.ABSENT and self._may_have_run(copy, listing):
+                copy.state, copy.loss = State.UNSURE, Loss.UNWATCHED
+            if copy.loss:
+                self._report_loss(copy)
+            elif line and copy.role is Role.MAIN and command.reason == SYNC and copy.state is State.READY:
+                copy.is_started |= copy.cpu is not None
+
+    def _may_have_run(self, copy: ProgramCopy, listing: Listing) -> bool:
+        """With no memory, a start that was never made looks the same. The controller knows which it is."""
+        is_placed = copy.command.reason == OLD_COPY and copy.role is Role.OLD
+        is_placed |= copy.command.reason == SYNC and copy.role is Role.MAIN
+        is_joining = not self._knows(copy.placement.region, copy.datacenter)
+        return self._state_file.is_new and listing.count > 0 and is_placed and is_joining
+
+    def _report_loss(self, copy: ProgramCopy) -> None:
+        """A copy from before the agent's start keeps its loss until a command says what it is."""
+        if copy.role is Role.FOUND:
+            return
+        unwatched, copy.loss = copy.loss is Loss.UNWATCHED, None
+        seq, cause, restarting = copy.command.seq, _MISSING, False
+        self._queue.add(ChainName.of(copy.placement))
+        if copy.role is Role.MAIN:
+            if not (restarting := self._start_again(copy)):
+                cause = f"the copy has died {copy.deaths} times in a row, each soon after its start"
+        elif copy.role is Role.OLD or unwatched:
+            copy.stop_early()
+            if copy.stop:
+                copy.stop.is_answered = True
+        else:
+            return
+        _log.warning("a copy is missing", chain=copy.placement.chain, on=copy.datacenter, restarting=restarting)
+        if self._answers:
+            named = replace(copy.placement, seq=seq)
+            self._answers.failed(
+                named, copy.datacenter, cause, restarting=restarting, died=not restarting, unwatched=unwatched
+            )
+
+    def _start_again(self, copy: ProgramCopy) -> bool:
+        """Returns False if it dies so often that the controller should place it elsewhere."""
+        copy.deaths = copy.deaths + 1 if monotonic() < copy.started_at + _STEADY_SECONDS else 1
+        copy.retry_at = monotonic() + min(_LONGEST_PAUSE, 2 ** min(copy.deaths - 1, 10) - 1)
+        if copy.is_started:
+            copy.start = sync_command("deploy", copy.placement)
+        copy.is_started, copy.applied, copy.cpu, copy.failures = False, None, None, 0
+        return copy.deaths <= _RESTARTS
+
+    # Orphans.
+
+    def _look_for_orphans(self, listing: Listing) -> None:
+        """An orphan must be in two lists in a row, so that a command or a region that is on its way can arrive."""
+        recorded: dict[Spot, list[ProgramCopy]] = {}
+        for copy in self._copies():
+            recorded.setdefault(spot_of(copy.placement), []).append(copy)
+        regions = {name.region for name in self._chains} | set(self.follower.seq if self.follower else ())
+        before, self._unplaced = self._unplaced, {}
+        for spot, lines in listing.lines.items():
+            for line in filter(self._may_be_ours, lines):
+                copies = [copy for copy in recorded.get(spot, ()) if copy.is_orphan or line.may_be(copy.placement)]
+                self._found_copies |= listing.count == 1 and all(copy.start.reason == SYNC for copy in copies)
+                if copies:
+                    continue
+                possible = [named] if (named := line.names[0] or self._options.region) else sorted(regions)
+                is_known = bool(possible) and all(self._knows(region, spot[1]) for region in possible)
+                if is_known and before.get(line):
+                    for region in possible:
+                        self._release(line, region)
+                else:
+                    self._unplaced[line] = is_known
+        self._orphans = {spot: left for spot, copies in self._orphans.items() if (left := _still_orphans(copies))}
+        waiting = sum(not is_known and line in before for line, is_known in self._unplaced.items())
+        stuck = sum(copy.failures > self._retries for copies in self._orphans.values() for copy in copies)
+        self._warn("unplaced", f"{waiting} listed copies stay until the placement is known" if waiting else None)
+        self._warn("orphans", f"{stuck} orphans cannot be released" if stuck else None)
+
+    def _may_be_ours(self, line: Listed) -> bool:
+        chosen = self._options.region
+        return self._is_ours(line.spot[1]) and (chosen is None or line.names[0] in ("", chosen))
+
+    def _release(self, line: Listed, region: str) -> None:
+        (chain, datacenter), (_, vehicle, service) = line.spot, line.names
+        _log.warning("releasing an orphan", chain=chain, on=datacenter, region=region)
+        seq = self.follower.seq.get(region, 0) if self.follower else 0
+        found = Placement(region, seq, chain, vehicle or _UNKNOWN, service or _UNKNOWN, datacenter, line.cpu or ())
+        copy = self._found(found)
+        copy.order_stop(sync_command("release", found))
+        copy.state, copy.stop, copy.is_orphan = State.UNSURE, Stop(seq, 0, is_answered=True), True
+        self._orphans.setdefault(line.spot, []).append(copy)
+        self._queue.add(ChainName.of(found))
+
+    def _claim(self, copy: ProgramCopy) -> None:
+        """A command names this spot, so an orphan's release that is still to come could hit the wrong copy."""
+        copy.is_orphan = False
+        for orphan in _still_orphans(self._orphans.get(spot_of(copy.placement), [])):
+            if copy.role is not Role.STOPPING:
+                orphan.state = State.ABSENT
+                self._queue.add(ChainName.of(orphan.placement))
+
+    def _must_wait(self, start: Command) -> bool:
+        return super()._must_wait(start) or any(copy.is_busy for copy in self._orphans.get(spot_of(start), ()))
+
+    async def _try(self, command: Command, attempt: int, kill: asyncio.Event | None) -> str | None:
+        with self._listing.changing(command) if self._listing else nullcontext():
+            return await super()._try(command, attempt, kill)
+
+    def _knows(self, region: str, datacenter: str) -> bool:
+        return self.follower is not None and self.follower.knows(region, datacenter)
+
+    def _copies(self) -> Iterator[ProgramCopy]:
+        return (copy for chain in self._chains.values() for copy in chain.copies.values())
+
+
+def _still_orphans(copies: list[ProgramCopy]) -> list[ProgramCopy]:
+    return [copy for copy in copies if copy.is_orphan and (copy.is_busy or copy.state is not State.ABSENT)]

@@ -1,0 +1,25 @@
+"""Lists the copies of `program.py`: `list_program.py FOLDER`. The file `more-lines` is printed too.
+
+With `hold-list` it waits after it has looked, and with `fail-list` it fails. It logs each run in `lists`.
+"""
+
+import json
+import sys
+import time
+from contextlib import suppress
+from pathlib import Path
+
+folder = Path(sys.argv[1])
+for copy in folder.glob("on/*/*"):
+    with suppress(FileNotFoundError):
+        chain = copy.read_text() or copy.name
+        chain = int(chain) if chain.isdecimal() else chain
+        print(json.dumps({"chain": chain, "datacenter": copy.parent.name, "vehicle": copy.name, "pid": 1}))
+with suppress(FileNotFoundError):
+    print((folder / "more-lines").read_text())
+with (folder / "lists").open("a") as lists:
+    lists.write(".")
+while (folder / "hold-list").exists():
+    (folder / "list-is-held").touch()
+    time.sleep(0.05)
+sys.exit((folder / "fail-list").exists())

@@ -1,0 +1,202 @@
+"""An agent with `--list` ends with what should run, whatever it remembers. No program outlives a killed agent."""
+
+import io
+import json
+import os
+import signal
+import sys
+from contextlib import asynccontextmanager, closing, suppress
+from math import inf
+
+import msgspec
+import pytest
+
+from bupu_agents.knowledge import KnowingMqttFollower
+from bupu_agents.listing import Listing
+from bupu_agents.program import Program
+from bupu_agents.reconcile import reconcile, reconcile_answering
+from bupu_agents.state_file import StateFile
+from bupu_agents.watchdog import birth_of
+from bupu_agents.work import checking_agent
+from bupu_agents.work.agent import WorkOptions
+from bupu_agents.work.checking_agent import CheckingAgent
+from bupu_agents.work.in_order_agent import InOrderAgent
+from bupu_schemas import Failed, mqtt
+from bupu_schemas.outputs import Placement
+from tests.agents.handed import Handed, until
+from tests.agents.test_copies import Site, deployed
+from tests.support.processes import ROOT, end, running, wait_until
+
+
+class ListedSite(Site):
+    @asynccontextmanager
+    async def agent(self, *, in_order=False):
+        """It serves `a` and `c`, and knows no placement until it is `told`."""
+        handed, ours = Handed(("a", "c")), ("a", "c")
+        self._monkeypatch.setenv("OURS", "a c")
+        self._monkeypatch.setattr(checking_agent, "CHECK_SECONDS", 0.05)
+        act, show = (
+            f"{sys.executable} -S {ROOT}/tests/agents/{name}.py {self.folder}" for name in ("program", "list_program")
+        )
+        options = WorkOptions(ours, 1, inf, None, io.BytesIO()) if in_order else handed.options
+        with closing(StateFile(self.folder / "state.db", None, ours)) as state:
+            kind = InOrderAgent if in_order else CheckingAgent
+            agent = kind(options, Program(act, 1, 600), state, Listing(show, 600))
+            agent.follower = self.follower = KnowingMqttFollower(None, ours, [])
+            await agent.begin()
+            async with handed.running(agent):
+                yield handed
+
+    def told(self, region, *occupied):
+        message = msgspec.json.encode(mqtt.Occupied(region, 9, list(occupied)))
+        assert not list(self.follower.take(f"bupu/{region}/occupied", message))
+
+    async def lists(self, more=4):
+        count = (self.folder / "lists").stat().st_size + more
+        await until(lambda: (self.folder / "lists").stat().st_size >= count)
+
+    def add(self, vehicle, datacenter):
+        (self.folder / "on" / datacenter).mkdir(parents=True, exist_ok=True)
+        (self.folder / "on" / datacenter / vehicle).write_text(vehicle)
+
+    def kill(self, *vehicles):
+        for vehicle in vehicles:
+            (self.folder / "on/a" / vehicle).unlink()
+
+
+@pytest.fixture
+def site(tmp_path, monkeypatch):
+    return ListedSite(tmp_path, monkeypatch)
+
+
+def failures(agent):
+    kinds = "restarting", "died", "unwatched"
+    failed = (event for event in agent.events if isinstance(event, Failed))
+    return [" ".join([e.chain, str(e.seq), *(kind for kind in kinds if getattr(e, kind))]) for e in failed]
+
+
+def placed(seq, vehicle, datacenter="a", cpu=(1,), old_copy=None):
+    return Placement("r", seq, vehicle, vehicle, "s", datacenter, cpu, old_copy)
+
+
+async def test_a_copy_that_keeps_dying_is_given_up_and_an_old_one_is_not_started_again(site):
+    async with site.agent() as agent:
+        await deployed(agent, "vo")
+        agent.command("migrate o a>b", keep_source=True)
+        site.kill("o")
+        await agent.answered("died 3 a")
+        for deaths in (1, 2, 3):
+            site.kill("v")
+            await until(lambda deaths=deaths: agent.answers.count("done 1 a") > deaths)
+        site.kill("v")
+        await agent.answered("died 1 a")
+    assert failures(agent) == ["o 3 died", *["v 1 restarting"] * 3, "v 1 died"]
+    assert site.running == [] and "done 3 a" not in agent.answers
+
+
+async def test_the_first_list_tells_what_a_reboot_has_ended(site, tmp_path):
+    async with site.agent() as agent:
+        await deployed(agent, ["runs", "grown", "dead", "moved", "old"])
+        (tmp_path / "hold-late").touch()
+        agent.command("deploy late >a")
+        await until(lambda: len(site.calls) == 6)
+    (tmp_path / "hold-late").unlink()
+    site.kill("dead", "moved", "old")
+    async with site.agent() as agent:
+        wanted = [placed(1, "runs"), placed(7, "grown", cpu=(2,)), placed(3, "dead"), placed(6, "late")]
+        kept = [placed(8, "old", "b", old_copy="a")]
+        agent.hand(*reconcile_answering(agent.agent.chains(), wanted, kept, {"r": 9}, unsure=True))
+        await agent.answered("done 1 a", "done 7 a", "done 3 a", "done 6 a")
+        await until(lambda: len(agent.agent.chains()) == 4)
+    assert sorted(failures(agent)) == ["dead 3 restarting unwatched", "moved 9 died unwatched", "old 8 died unwatched"]
+    assert sorted(site.calls[6:]) == [
+        f"{call} >a" for call in ("deploy dead", "deploy late", "release moved", "release old", "resize grown")
+    ]
+    assert len(agent.answers) == 7
+
+
+async def test_with_the_state_lost_orphans_go_only_once_the_placement_is_known(site, tmp_path):
+    for copy in ("runs a", "old a", "orphan c", "foreign b"):
+        site.add(*copy.split())
+    (tmp_path / "more-lines").write_text(json.dumps({"chain": "orphan", "datacenter": "a", "region": "unheard"}))
+    async with site.agent() as agent:
+        wanted, kept = [placed(1, "runs"), placed(2, "dead")], [placed(3, "old", "b", old_copy="a")]
+        agent.hand(*reconcile_answering([], wanted, kept, {"r": 9}, unsure=True))
+        await agent.answered("done 1 a", "done 2 a")
+        await site.lists()
+        assert "orphan@c" in site.running and agent.agent.stopped_to("r", 9) == 0
+        site.told("r", "a")
+        await until(lambda: "orphan@c" not in site.running and agent.agent.stopped_to("r", 9) == 9)
+        await site.lists()
+    assert site.running == ["dead@a", "foreign@b", "old@a", "runs@a"] and len(site.calls) == 3
+    assert failures(agent) == ["dead 2 restarting unwatched"] and "the state file is new" in repr(agent.events)
+
+
+async def test_a_list_that_is_stale_broken_or_unreadable_proves_nothing(site, tmp_path):
+    async with site.agent() as agent:
+        site.told("r")
+        await deployed(agent, "x")
+        (tmp_path / "hold-list").touch()
+        await until((tmp_path / "list-is-held").exists)
+        await deployed(agent, "v")
+        agent.command("release x >a")
+        await agent.answered("done 3 a")
+        (tmp_path / "hold-list").unlink()
+        await site.lists()
+        for name, cause in (("fail-list", "exit status 1"), ("more-lines", "line 1 cannot be read")):
+            (tmp_path / name).write_text('{"chain": "v"}')
+            await site.lists(2)
+            (tmp_path / "on/a/v").unlink(missing_ok=True)
+            await until(lambda cause=cause: cause in repr(agent.events))
+            assert len(site.calls) == 3 and not failures(agent)
+            (tmp_path / "more-lines").write_text("?")
+            (tmp_path / name).unlink()
+        await until(lambda: site.running == ["v@a"])
+
+
+async def test_a_hung_start_is_killed_when_its_chain_is_released(site, tmp_path):
+    async with site.agent() as agent:
+        (tmp_path / "hold-v").touch()
+        agent.command("deploy v >a")
+        await until((tmp_path / "calls").exists)
+        agent.command("release v >a")
+        await agent.answered("done 2 a")
+    assert site.calls == ["deploy v >a", "release v >a"]
+
+
+async def test_in_order_the_program_gets_every_command_and_the_list_works_between_them(site):
+    async with site.agent(in_order=True) as agent:
+        site.told("r")
+        commands = ["deploy v >c", "deploy w >a", "migrate v c>a", "deploy x >a", "release x >a"]
+        for text in commands:
+            agent.command(text)
+        await until(lambda: (site.folder / "calls").exists() and site.calls == commands)
+        await site.lists()
+        site.kill("v")
+        site.add("orphan", "c")
+        await until(lambda: site.running == ["v@a", "w@a"])
+        await site.lists()
+    site.kill("w")
+    async with site.agent(in_order=True) as agent:
+        agent.hand(*reconcile(agent.agent.chains(), [placed(3, "v"), placed(2, "w")], unsure=True))
+        await until(lambda: site.running == ["v@a", "w@a"])
+    assert sorted(site.calls[5:]) == ["deploy v >a", "deploy w >a", "release orphan >c"]
+
+
+def test_a_killed_agents_unfinished_program_ends_with_its_children_but_a_copy_lives_on(tmp_path):
+    script = f"""
+import asyncio
+from bupu_agents.program import Program
+asyncio.run(Program("sh -c 'sleep 600 & echo $! > {tmp_path}/copy'", 0, 600).run(b""))
+asyncio.run(Program("sh -c 'cat; sleep 600 & echo $! > {tmp_path}/child; wait'", 0, 600).run(b""))
+"""
+    with running([sys.executable, "-c", script]) as agent:
+        wait_until(lambda: (tmp_path / "child").exists() and (tmp_path / "child").read_text(), "the start")
+        copy, child = (int((tmp_path / name).read_text()) for name in ("copy", "child"))
+        try:
+            end(agent)
+            wait_until(lambda: birth_of(child) is None, "the child's end")
+            assert birth_of(copy)
+        finally:
+            with suppress(ProcessLookupError):
+                os.kill(copy, signal.SIGKILL)
