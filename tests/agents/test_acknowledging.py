@@ -215,7 +215,9 @@ def test_the_python_client_and_the_java_example_answer(town):
 
 def test_the_demo_answers_too():
     flags = "--vehicles", 100, "--until", 8, "--speed", 4, "--no-browser", "--exit-when-done", "--acknowledgements"
-    commands = bupu("demo", *flags, "--commands", "/dev/stdout").stdout
+    result = bupu("demo", *flags, "--commands", "/dev/stdout")
+    commands = result.stdout
+    assert result.stderr.count("runs nothing") == 1 and "error" not in result.stderr, result.stderr
     assert '"keep_source":true' in commands and '"reason":"ready"' in commands
 
 
@@ -256,3 +258,34 @@ def test_a_drain_can_be_waited_for_through_a_failing_start_and_a_failing_stop(to
     (town.folder / "stuck-root").unlink()
     assert drain.wait(60) == 0 and town.running() == {"west": "v"} and "copies do not stop there" in log.read_text()
     town.controller.wait_for("bupu_warning", 0, kind="stops-failing")
+
+
+def test_a_second_agent_and_one_that_pretends_are_named_and_a_restart_is_not(town):
+    end(town.agent("root"))
+    town.agent("root")
+    town.deployment.start("agent", "--acknowledge")
+    town.arrive("v")
+    town.controller.wait_for("bupu_warning", 1, kind="pretending-agent")
+    town.wait_for(root="v")
+    assert "two agents" not in town.controller.log.read_text()
+    second = town.agent("root")
+    town.controller.wait_for("bupu_warning", 1, kind="two-agents")
+    assert "two agents serve root" in bupu("status", "--http", town.controller.address).stdout
+    end(second)
+    town.controller.wait_for("bupu_warning", 0, kind="two-agents")
+
+
+def test_an_mqtt_agent_that_starts_while_its_broker_is_away_runs_what_it_last_ran(town):
+    with Mosquitto(town.folder) as mosquitto:
+        town.deployment.start("bridge", "--mqtt", mosquitto.address)
+        agent = town.agent(flags=("--acknowledge", "--mqtt", mosquitto.address))
+        town.arrive("v")
+        town.wait_for(root="v")
+        end(agent)
+        mosquitto.kill()
+        (town.folder / "on/root/v").unlink()
+        town.deployment.send([arrive(1, "w", "a", "far"), tick(2)])
+        agent = town.agent(flags=("--acknowledge", "--mqtt", mosquitto.address), until="running the remembered chains")
+        town.wait_for(root="v")
+        mosquitto.start()
+        town.wait_for(root="vw")

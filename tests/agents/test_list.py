@@ -11,8 +11,8 @@ from math import inf
 import msgspec
 import pytest
 
-from bupu_agents.knowledge import KnowingMqttFollower
 from bupu_agents.listing import Listing
+from bupu_agents.mqtt.follower import MqttFollower
 from bupu_agents.program import Program
 from bupu_agents.reconcile import reconcile, reconcile_answering
 from bupu_agents.state_file import StateFile
@@ -42,7 +42,7 @@ class ListedSite(Site):
         with closing(StateFile(self.folder / "state.db", None, ours)) as state:
             kind = InOrderAgent if in_order else CheckingAgent
             agent = kind(options, Program(act, 1, 600), state, Listing(show, 600))
-            agent.follower = self.follower = KnowingMqttFollower(None, ours, [])
+            agent.follower = self.follower = MqttFollower(None, ours, [])
             await agent.begin()
             async with handed.running(agent):
                 yield handed

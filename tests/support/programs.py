@@ -14,12 +14,12 @@ class AnsweringTown:
         self.controller = deployment.controller(self.scenario, *flags)
         wait_until(self.controller.is_ready, "the controller to compile", 200)
 
-    def agent(self, *datacenters, flags=("--acknowledge",)):
+    def agent(self, *datacenters, flags=("--acknowledge",), until="following"):
         chosen = [part for name in datacenters for part in ("--datacenter", name)]
         environment = os.environ | {"OURS": " ".join(datacenters), "XDG_STATE_HOME": str(self.folder)}
         program = f"{sys.executable} -S {ROOT}/tests/agents/program.py {self.folder}"
         process, log = self.deployment.start("agent", *chosen, "--exec", program, *flags, env=environment)
-        wait_until(lambda: "following" in log.read_text(), log)
+        wait_until(lambda: until in log.read_text(), log)
         return process
 
     @property

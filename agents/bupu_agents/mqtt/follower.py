@@ -81,6 +81,14 @@ class MqttFollower:
         """By region: the newest log heard of. The seqs above belong to it."""
         self._ignored_logs: set[tuple[str, int]] = set()
         self._listed: set[_Place] = set()
+        self.joined_late = False
+        """Commands had been given before the follower began."""
+        self._retained_until = monotonic() + _LULL_SECONDS
+
+    def knows(self, region: str, datacenter: str) -> bool:
+        """Whether the agent has been told of every copy that is to run there."""
+        is_empty = region in self._occupied and datacenter not in self._occupied[region][1]
+        return is_empty or (region, datacenter) in self._checked_at
 
     @property
     def seq(self) -> dict[str, int]:
@@ -154,6 +162,7 @@ class MqttFollower:
                     self._unchecked |= self._in_use()
                     await self._subscribe(client, settings)
                     if self._connected_at is None:
+                        self._retained_until = monotonic() + _LULL_SECONDS
                         stack.callback(asyncio.create_task(self._give_hints(client, settings, inbox)).cancel)
                     self._connected_at = monotonic()
                     backoff.reset()
@@ -215,6 +224,9 @@ class MqttFollower:
                     )
 
     def take(self, topic: str, payload: bytes) -> Iterator[Command]:
+        # What is retained comes at once, and before any command.
+        self.joined_late |= monotonic() < self._retained_until and not topic.endswith("/commands")
+        self._retained_until = 0
         if not payload:
             _log.warning("the bridge has cleared a list that is too large for the broker; see its log", topic=topic)
             return

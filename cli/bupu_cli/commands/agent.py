@@ -12,9 +12,9 @@ import structlog
 
 from bupu_agents.answers import Answers, Send, to_kafka
 from bupu_agents.default_state import open_default
-from bupu_agents.knowledge import KnowingMqttFollower
 from bupu_agents.listing import Listing
 from bupu_agents.mqtt.answers import to_bridge
+from bupu_agents.mqtt.follower import MqttFollower
 from bupu_agents.mqtt.settings import MqttSettings
 from bupu_agents.program import Program
 from bupu_agents.reference import KafkaFollower
@@ -65,7 +65,7 @@ class _Agent:
             if args.mqtt
             else KafkaSettings.from_environment(args.bootstrap, args.namespace)
         )
-        self._follower: KnowingMqttFollower | KafkaFollower
+        self._follower: MqttFollower | KafkaFollower
         self._agent: ConcurrentAgent[Any]
 
     async def run(self) -> None:
@@ -111,7 +111,9 @@ class _Agent:
     def _commands(self, running: Callable[[], list[Placement]]) -> AsyncIterator[Command]:
         args, broker = self._args, self._broker
         if isinstance(broker, MqttSettings):
-            self._follower = KnowingMqttFollower(args.region, args.datacenter, running(), answers=args.acknowledge)
+            self._follower = MqttFollower(
+                args.region, args.datacenter, running(), answers=args.acknowledge, patient=self._has_state_file
+            )
             return self._follower.commands(broker)
         chosen = {"region": args.region, "datacenters": args.datacenter, "from_beginning": args.from_beginning}
         stream = partial(AgentsStream if args.acknowledge else CommandStream, broker, **chosen)
