@@ -16,4 +16,5 @@ RUN pip install --no-cache-dir --constraint /src/constraints.txt "/src[kubernete
 USER 10001
 ENV BUPU_DATA=/data NUMBA_CACHE_DIR=/home/bupu/kernels
 # Compile now, so that a container is ready at once. On another kind of CPU they are compiled again at its start.
-RUN bupu compile
+# The profile's kernels include those of --acknowledgements.
+RUN bupu compile --profile available

@@ -4,12 +4,17 @@ kind: ServiceAccount
 metadata: {name: bupu-controller, namespace: bupu}
 automountServiceAccountToken: false
 ---
-# The second instance is a spare.
+# The second instance is a spare. It is not Ready, so that the Service sends it no query.
 apiVersion: apps/v1
 kind: Deployment
 metadata: {name: bupu-controller, namespace: bupu}
 spec:
   replicas: 2
+  # A new instance is a spare until the old one has gone, so an update must not wait for it to be Ready.
+  strategy:
+    type: RollingUpdate
+    rollingUpdate: {maxSurge: 100%, maxUnavailable: 100%}
+  progressDeadlineSeconds: 2147483647  # none
   selector:
     matchLabels: {app.kubernetes.io/name: bupu-controller}
   template:
@@ -18,6 +23,15 @@ spec:
     spec:
       serviceAccountName: bupu-controller
       enableServiceLinks: false
+      topologySpreadConstraints:
+        - maxSkew: 1
+          topologyKey: kubernetes.io/hostname
+          whenUnsatisfiable: ScheduleAnyway
+          labelSelector:
+            matchLabels: {app.kubernetes.io/name: bupu-controller}
+      tolerations:  # leave a dead node after 10 s, not 300
+        - {key: node.kubernetes.io/unreachable, operator: Exists, effect: NoExecute, tolerationSeconds: 10}
+        - {key: node.kubernetes.io/not-ready, operator: Exists, effect: NoExecute, tolerationSeconds: 10}
       securityContext:
         runAsNonRoot: true
         runAsUser: 10001
@@ -31,13 +45,16 @@ spec:
             - secretRef: {name: bupu, optional: true}
           ports: [{name: http, containerPort: 8642}]
           readinessProbe:
-            httpGet: {path: /readyz, port: http}
+            httpGet: {path: /activez, port: http}
+            periodSeconds: 2
+            timeoutSeconds: 5
           livenessProbe:
             httpGet: {path: /healthz, port: http}
             initialDelaySeconds: 60
             timeoutSeconds: 10
           resources:
             requests: {cpu: "1", memory: 1Gi}
+            limits: {memory: 4Gi}
           securityContext:
             allowPrivilegeEscalation: false
             capabilities: {drop: [ALL]}

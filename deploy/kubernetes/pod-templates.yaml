@@ -1,5 +1,6 @@
 # The agent reads this file; do not apply it. A template is named for its service, and `default` serves the others.
-# A single container is copied for each VM of the chain.
+# A single container is copied for each VM of the chain. The copies share their ports, so each must choose its own by
+# BUPU_VM, and a probe of a fixed port would test only one of them.
 apiVersion: v1
 kind: Pod
 metadata:
@@ -11,5 +12,8 @@ spec:
   containers:
     - name: vm
       image: example.com/your-service:1.0
+      readinessProbe:  # without one, a pod counts as ready as soon as it runs
+        exec: {command: [test, -e, /tmp/ready]}
+        periodSeconds: 1
       resources:
         requests: {memory: 32Mi}

@@ -1,49 +1,24 @@
 """Old and stopping pods, with commands handed to the agent and a real API server."""
 
-import secrets
-from contextlib import asynccontextmanager
-
 import pytest
 
 from bupu_agents.kubernetes import agent as kubernetes_agent
-from bupu_agents.kubernetes.api import Pods, connect
-from bupu_agents.kubernetes.templates import Templates
 from bupu_agents.reconcile import reconcile_answering
 from bupu_schemas.outputs import Placement
-from tests.agents.handed import Handed, until
-from tests.support.kubernetes import MANIFESTS, PODS
+from tests.agents.handed import until
+from tests.kubernetes.harness import agent_of, names, new_region
+from tests.support.kubernetes import PODS
 
 pytestmark = pytest.mark.kubernetes
-
-
-def new_region(plane):
-    plane.add_nodes(region := f"r{secrets.token_hex(4)}", {"a": 4})
-    return region
-
-
-@asynccontextmanager
-async def agent_of_a(plane, region):
-    handed = Handed(["a"], region)
-    async with connect(plane.agent_kubeconfig, "bupu-chains") as client:
-        pods = Pods(client, "bupu", lambda chain: chain.region == region)
-        templates = Templates(MANIFESTS / "pod-templates.yaml", region, 100, "bupu")
-        await (agent := kubernetes_agent.KubernetesAgent(handed.options, pods, templates)).begin()
-        async with handed.running(agent):
-            yield handed
-
-
-def names(plane, region):
-    return [pod["metadata"]["name"] for pod in plane.pods(region) if "deletionTimestamp" not in pod["metadata"]]
 
 
 async def test_a_stop_is_done_only_when_the_pod_is_gone(plane, monkeypatch):
     monkeypatch.setattr(kubernetes_agent, "_OVERDUE_SECONDS", 1)
 
     def set_finalizers(finalizers):
-        patch, merge = {"metadata": {"finalizers": finalizers}}, {"Content-Type": "application/merge-patch+json"}
-        plane.http.patch(f"{PODS}/{name}", json=patch, headers=merge).raise_for_status()
+        plane.patch(f"{PODS}/{name}", {"metadata": {"finalizers": finalizers}})
 
-    async with agent_of_a(plane, region := new_region(plane)) as agent:
+    async with agent_of(plane, region := new_region(plane, units=4)) as agent:
         agent.command("deploy v >a")
         await agent.answered("done 1 a")
         (name,) = names(plane, region)
@@ -60,11 +35,11 @@ async def test_a_stop_is_done_only_when_the_pod_is_gone(plane, monkeypatch):
 
 async def test_one_pod_outlasts_a_restart_a_start_that_can_wait_the_way_back_and_a_failed_resize(plane, monkeypatch):
     monkeypatch.setattr(kubernetes_agent, "_UNSCHEDULABLE_SECONDS", 1)
-    async with agent_of_a(plane, region := new_region(plane)) as agent:
+    async with agent_of(plane, region := new_region(plane, units=4)) as agent:
         agent.command("deploy v >a", cpu=(3,))
         await agent.answered("done 1 a")
     (name,) = names(plane, region)
-    async with agent_of_a(plane, region) as agent:
+    async with agent_of(plane, region) as agent:
         agent.seq, kept = 2, Placement(region, 2, "v", "v", "s", "b", (3,), "a")
         agent.hand(*reconcile_answering(agent.agent.chains(), [], [kept], {region: 2}, unsure=True))
         agent.command("deploy w >a", cpu=(3,), crowded=True, can_wait=True)

@@ -1,67 +1,165 @@
-"""A stand-in for all kubelets: it marks bound pods Ready and ends deletions. It starts no container.
+"""A stand-in for all kubelets and the node controller. It writes the statuses that they do, and starts no container.
 
-An image named `missing` cannot be pulled, and a pod's annotation `test/start-seconds` sets its own start time.
+| a pod's image | its containers |
+| --- | --- |
+| `missing` | cannot be pulled |
+| `late` | are pulled after a back-off of 2 s |
+| `uncreatable` | stay in CreateContainerError |
+| `crashing` | the first exits after 1 s, each time |
+
+A pod's annotation `test/start-seconds` sets its start time, and `test/defer-seconds` how long a resize is Deferred. A
+node dies when it gets the annotation `test/dead`, and the node controller marks it at once instead of after 50 s.
+
+The sources are Kubernetes 1.37's pkg/kubelet (kubelet_pods.go, images, status) and pkg/controller (nodelifecycle, and
+MarkPodsNotReady in util/node).
 """
 
 import asyncio
 import json
 import ssl
 import sys
+from collections import defaultdict
 from contextlib import suppress
 
 import aiohttp
 
-PODS = "/api/v1/namespaces/bupu-chains/pods"
+PODS, NODES = "/api/v1/namespaces/bupu-chains/pods", "/api/v1/nodes"
+_RUNNING = {"running": {}}
+_EXITED = {"terminated": {"exitCode": 1, "reason": "Error"}}
+
+
+def _waiting(reason, message):
+    return {"waiting": {"reason": reason, "message": message}}
 
 
 class Kubelet:
     def __init__(self, session, start_seconds):
         self._session, self._start_seconds, self._tasks, self._seen = session, start_seconds, set(), set()
+        self._pods, self._started = {}, set()
+        self._alive = defaultdict(asyncio.Event)
 
     async def run(self):
+        await asyncio.gather(self._watch(PODS, "spec.nodeName!=", self._see), self._watch(NODES, "", self._see_node))
+
+    async def _watch(self, path, fields, see):
         while True:
             with suppress(aiohttp.ClientError, OSError):
-                async with self._session.get(
-                    PODS, params={"watch": "true", "fieldSelector": "spec.nodeName!="}
-                ) as watch:
+                async with self._session.get(path, params={"watch": "true", "fieldSelector": fields}) as watch:
                     watch.raise_for_status()
                     async for line in watch.content:
                         if (event := json.loads(line))["type"] in ("ADDED", "MODIFIED"):
-                            self._see(event["object"])
+                            see(event["object"])
+                        elif event["type"] == "DELETED":
+                            self._pods.pop(event["object"]["metadata"]["name"], None)
             await asyncio.sleep(0.2)
 
+    def _spawn(self, job):
+        self._tasks.add(task := asyncio.create_task(job))
+        task.add_done_callback(self._tasks.discard)
+
+    def _see_node(self, node):
+        name, is_dead = node["metadata"]["name"], "test/dead" in node["metadata"].get("annotations", {})
+        is_new = name not in self._seen
+        self._seen.add(name)
+        if is_dead == self._alive[name].is_set():
+            (self._alive[name].clear if is_dead else self._alive[name].set)()
+            if not is_new:
+                self._spawn(self._mark(name, is_dead))
+
+    async def _mark(self, node, is_dead):
+        """The pods keep ContainersReady, and stay."""
+        ready = {"status": "Unknown", "reason": "NodeStatusUnknown"} if is_dead else {"status": "True", "reason": None}
+        await self._patch(f"{NODES}/{node}/status", {"status": {"conditions": [{"type": "Ready"} | ready]}})
+        taints = [{"key": "node.kubernetes.io/unreachable", "effect": e} for e in ("NoSchedule", "NoExecute")]
+        await self._patch(f"{NODES}/{node}", {"spec": {"taints": taints if is_dead else None}})
+        for name, pod in list(self._pods.items()):
+            if pod["spec"]["nodeName"] == node and name in self._started:
+                conditions = [{"type": "Ready", "status": str(not is_dead)}]
+                await self._patch(f"{PODS}/{name}/status", {"status": {"conditions": conditions}})
+
     def _see(self, pod):
-        ending = "deletionTimestamp" in pod["metadata"]
-        if (key := (pod["metadata"]["uid"], ending)) not in self._seen:
+        metadata = pod["metadata"]
+        self._pods[metadata["name"]], ending = pod, "deletionTimestamp" in metadata
+        if (key := (metadata["uid"], ending or -metadata["generation"])) not in self._seen:
             self._seen.add(key)
-            self._tasks.add(task := asyncio.create_task(self._stop(pod) if ending else self._start(pod)))
-            task.add_done_callback(self._tasks.discard)
+            self._spawn((self._stop if ending else self._start if metadata["generation"] == 1 else self._resize)(pod))
 
     async def _start(self, pod):
-        await asyncio.sleep(
-            float(pod["metadata"].get("annotations", {}).get("test/start-seconds", self._start_seconds))
-        )
-        status = {"phase": "Running", "conditions": [{"type": "Ready", "status": "True"}]}
-        if (container := pod["spec"]["containers"][0])["image"] == "missing":
-            waiting = {"state": {"waiting": {"reason": "ImagePullBackOff"}}, "ready": False, "restartCount": 0}
-            status = {"containerStatuses": [{"name": container["name"], "image": "missing", "imageID": ""} | waiting]}
-        headers = {"Content-Type": "application/strategic-merge-patch+json"}
-        await self._request(
-            "PATCH", f"{pod['metadata']['name']}/status", data=json.dumps({"status": status}), headers=headers
-        )
+        await asyncio.sleep(_seconds(pod, "start", self._start_seconds))
+        image = pod["spec"]["containers"][0]["image"]
+        pulling = f'Back-off pulling image "{image}": ErrImagePull: '
+        if image == "missing":
+            return await self._report(pod, _waiting("ImagePullBackOff", f"{pulling}{image}: not found"))
+        if image == "uncreatable":
+            return await self._report(pod, _waiting("CreateContainerError", "no command specified"))
+        if image == "late":
+            await self._report(pod, _waiting("ImagePullBackOff", f"{pulling}i/o timeout"))
+            await asyncio.sleep(2)
+        await self._report(pod, _RUNNING)
+        self._started.add(pod["metadata"]["name"])
+        return await self._crash(pod) if image == "crashing" else None
+
+    async def _crash(self, pod):
+        """The first restart comes at once, and the second after a back-off."""
+        await asyncio.sleep(1)
+        await self._report(pod, _EXITED)
+        if pod["spec"]["restartPolicy"] != "Never":
+            await self._report(pod, _RUNNING, restarts=1)
+            await asyncio.sleep(1)
+            await self._report(pod, _waiting("CrashLoopBackOff", "back-off 10s restarting failed container"), 1)
+
+    async def _resize(self, pod):
+        name, generation = pod["metadata"]["name"], pod["metadata"]["generation"]
+        if seconds := _seconds(pod, "defer", 0):
+            pending = {"type": "PodResizePending", "status": "True", "reason": "Deferred"}
+            await self._set_status(pod, {"conditions": [pending | {"observedGeneration": generation}]})
+            await asyncio.sleep(seconds)
+        while name in self._pods and name not in self._started:
+            await asyncio.sleep(0.1)
+        if name in self._pods and self._pods[name]["metadata"]["generation"] == generation:
+            await self._report(pod, _RUNNING)
+
+    async def _report(self, pod, state, restarts=0):
+        """`state` is the first container's. The others run, unless the first never has."""
+        containers, is_pending = pod["spec"]["containers"], "waiting" in state and not restarts
+        states = [state] + [state if is_pending else _RUNNING] * (len(containers) - 1)
+        statuses = [
+            {"name": one["name"], "image": one["image"], "imageID": "", "state": own, "ready": own is _RUNNING}
+            | {"restartCount": restarts if one is containers[0] else 0, "resources": one.get("resources", {})}
+            for one, own in zip(containers, states, strict=True)
+        ]
+        has_failed = states == [_EXITED] and pod["spec"]["restartPolicy"] == "Never"
+        ready = {"status": str(state is _RUNNING), "reason": None if state is _RUNNING else "ContainersNotReady"}
+        conditions = [{"type": kind} | ready for kind in ("Ready", "ContainersReady")]
+        conditions.append({"type": "PodResizePending", "$patch": "delete"})
+        phase = "Pending" if is_pending else "Failed" if has_failed else "Running"
+        await self._set_status(pod, {"phase": phase, "conditions": conditions, "containerStatuses": statuses})
+
+    async def _set_status(self, pod, status):
+        await self._alive[pod["spec"]["nodeName"]].wait()
+        await self._patch(f"{PODS}/{pod['metadata']['name']}/status", {"status": status})
 
     async def _stop(self, pod):
-        await self._request("DELETE", pod["metadata"]["name"], params={"gracePeriodSeconds": "0"})
+        await self._alive[pod["spec"]["nodeName"]].wait()
+        await self._request("DELETE", f"{PODS}/{pod['metadata']['name']}", params={"gracePeriodSeconds": "0"})
+
+    async def _patch(self, path, patch):
+        headers = {"Content-Type": "application/strategic-merge-patch+json"}
+        await self._request("PATCH", path, data=json.dumps(patch), headers=headers)
 
     async def _request(self, method, path, **options):
         while True:
             with suppress(aiohttp.ClientError, OSError):
-                async with self._session.request(method, f"{PODS}/{path}", **options) as answer:
+                async with self._session.request(method, path, **options) as answer:
                     await answer.read()
                     if answer.ok or answer.status == 404:
                         return
                     print(method, path, answer.status, await answer.text(), flush=True)
             await asyncio.sleep(0.5)
+
+
+def _seconds(pod, kind, default):
+    return float(pod["metadata"].get("annotations", {}).get(f"test/{kind}-seconds", default))
 
 
 async def main(url, certificate, token, start_seconds):

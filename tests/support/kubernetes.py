@@ -15,7 +15,8 @@ from tests.support.build_control_plane import built
 from tests.support.processes import ROOT, end, free_port, listening, program, wait_until
 
 MANIFESTS = ROOT / "deploy/kubernetes"
-PODS = "/api/v1/namespaces/bupu-chains/pods"
+PODS, NODES = "/api/v1/namespaces/bupu-chains/pods", "/api/v1/nodes"
+_ROLE_OF_0_2 = ROOT / "tests/kubernetes/role-0.2.yaml"
 
 
 def manifests():
@@ -77,6 +78,9 @@ class ControlPlane(ExitStack):
         )
         self.warnings = [self.create(document).headers.get("warning") for document in manifests()]
         self.agent_kubeconfig = self.kubeconfig("agent", self.token_of("bupu-agent"))
+        for document in yaml.safe_load_all(_ROLE_OF_0_2.read_text()):
+            self.create(document)
+        self.old_agent_kubeconfig = self.kubeconfig("old-agent", self.token_of("bupu-agent-0-2"))
         kubelet = sys.executable, "-m", "tests.support.kubelet", self.url, self.certificate, self._token
         self._run("kubelet", *kubelet, self._start_seconds)
 
@@ -112,16 +116,16 @@ class ControlPlane(ExitStack):
         self.callback(end, process)
         return process
 
-    def kubeconfig(self, name, token):
+    def kubeconfig(self, name, login, url=None):
+        """`login` is a token, or the whole entry of a user."""
+        cluster = {"server": url or self.url, "certificate-authority": str(self.certificate)}
         config = {
             "apiVersion": "v1",
             "kind": "Config",
             "current-context": "test",
             "contexts": [{"name": "test", "context": {"cluster": "test", "user": name}}],
-            "clusters": [
-                {"name": "test", "cluster": {"server": self.url, "certificate-authority": str(self.certificate)}}
-            ],
-            "users": [{"name": name, "user": {"token": token}}],
+            "clusters": [{"name": "test", "cluster": cluster}],
+            "users": [{"name": name, "user": {"token": login} if isinstance(login, str) else login}],
         }
         (path := self.folder / f"{name}.kubeconfig").write_text(json.dumps(config))
         return path
@@ -138,9 +142,22 @@ class ControlPlane(ExitStack):
         assert answer.is_success, answer.text
         return answer
 
-    def add_nodes(self, prefix, units_by_datacenter):
-        """One for each datacenter. Their label's key is the prefix, which keeps one test's nodes from another's."""
-        for number, (datacenter, units) in enumerate(units_by_datacenter.items()):
+    def patch(self, path, patch):
+        self.http.patch(path, json=patch, headers={"Content-Type": "application/merge-patch+json"}).raise_for_status()
+
+    def set_dead(self, node, is_dead=True):
+        self.patch(f"{NODES}/{node}", {"metadata": {"annotations": {"test/dead": "yes" if is_dead else None}}})
+
+    def try_pod(self, region):
+        """What admission makes of a pod of this region. Nothing is stored."""
+        container = {"name": "vm", "image": "vm", "resources": {"requests": {"cpu": "100m"}}}
+        pod = {"metadata": {"name": "try", "labels": {"bupu/region": region}}, "spec": {"containers": [container]}}
+        return self.http.post(PODS, json=pod, params={"dryRun": "All"})
+
+    def add_nodes(self, prefix, units_by_datacenter, first=0):
+        """One for each item or pair. Their label's key is the prefix, which keeps one test's nodes from another's."""
+        pairs = units_by_datacenter.items() if isinstance(units_by_datacenter, dict) else units_by_datacenter
+        for number, (datacenter, units) in enumerate(pairs, first):
             room = {"cpu": f"{units * 100}m", "memory": "1Ti", "pods": "10000"}
             metadata = {"name": f"{prefix}-{number}", "labels": {prefix: label_value(datacenter)}}
             status = {"capacity": room, "allocatable": room, "conditions": [{"type": "Ready", "status": "True"}]}

@@ -1,6 +1,7 @@
 """Run each chain as a pod. It needs the extra `kubernetes`. See docs/kubernetes.md. Read in this order:
 
-1. `templates`: from a command and the user's template to a pod. `labels` marks it as ours.
-2. `pods`: what we need to know of a pod. `api` keeps that up to date, and creates, resizes and deletes pods.
-3. `agent`: bring one chain's pods into line with its commands.
+1. `templates`: from a command and the user's template to a pod. `labels` marks it as ours, and `trial` tries it.
+2. `api`: requests to the API server, with `login`. `lease` lets one of several replicas write.
+3. `view`: a list that a watch keeps up to date. `pods` and `nodes` are the two, and `pod_state` reads one pod.
+4. `agent`: bring one chain's pods into line with its commands. `crashes` remembers those that did not last.
 """

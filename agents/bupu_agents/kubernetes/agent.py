@@ -1,15 +1,24 @@
 """Bring each chain's pods into line with its commands. A step compares the two, whatever came before."""
 
+import asyncio
 import time
 from collections.abc import AsyncIterator
+from contextlib import suppress
 from dataclasses import dataclass, field
 from time import monotonic
+from typing import NamedTuple
 
 import structlog
 
-from bupu_agents.kubernetes.api import Pods, RefusedError, UnavailableError
-from bupu_agents.kubernetes.pods import PodState
+from bupu_agents.kubernetes.api import Api, RefusedError, UnavailableError
+from bupu_agents.kubernetes.crashes import STABLE_SECONDS, Crashes
+from bupu_agents.kubernetes.lease import Lease
+from bupu_agents.kubernetes.nodes import Nodes
+from bupu_agents.kubernetes.pod_state import PodState, Trouble
+from bupu_agents.kubernetes.pods import Pods
 from bupu_agents.kubernetes.templates import Templates
+from bupu_agents.kubernetes.trial import try_templates
+from bupu_agents.kubernetes.warnings import warnings_of
 from bupu_agents.reconcile import SYNC
 from bupu_agents.work.agent import ConcurrentAgent, WorkOptions
 from bupu_agents.work.chain import Chain, ChainName, Copy, Role, retry_seconds
@@ -23,9 +32,20 @@ _LOOK_AGAIN_SECONDS, _FREE_ROOM_SECONDS = 1, 4
 _LONGEST_WAIT_FOR_ROOM = 60
 _OVERDUE_SECONDS = 15
 """A stop has failed if its pod outstays its grace by so long."""
-_OF_SIZE = "exceeded quota", "cpu usage per", "cpu max limit"
-"""Refusals of a trial pod that real ones may not get."""
+_RESIZE_SECONDS = 15
+"""For the kubelet to resize a pod in place. It defers that while the node has no room."""
+_DOWN_SECONDS = 3
+"""The chains of a datacenter that is down are left to the controller for so long. One of 0.2 must be told of each."""
+_REPORT_SECONDS = 0.5
 _log = structlog.get_logger()
+
+
+class _Run(NamedTuple):
+    """A pod has been ready since this monotonic time, after so many exits of its containers."""
+
+    pod: str
+    exits: int
+    since: float
 
 
 @dataclass(slots=True)
@@ -41,45 +61,94 @@ class PodCopy(Copy):
     freed_at: float = 0
     hopeful_at: float = 0
     """Of a pod that cannot be scheduled: since when, and when room was last freed for it, or at all."""
+    resized: tuple[str, tuple[int, ...]] | None = None
+    """The pod and the millicores of the last resize in place, before admission."""
+    resizing_since: float | None = None
+    troubled: tuple[str, float] | None = None
+    """Which pod's containers cannot start, and since when."""
+    run: _Run | None = None
+    abandoned: set[str] = field(default_factory=set)
+    """Pods on dead nodes that the copy has left behind. Its stop does not wait for them."""
 
 
 _Chain = Chain[PodCopy]
 
 
 class KubernetesAgent(ConcurrentAgent[PodCopy]):
-    def __init__(self, options: WorkOptions, pods: Pods, templates: Templates) -> None:
+    def __init__(
+        self, options: WorkOptions, api: Api, lease: Lease, pods: Pods, nodes: Nodes, templates: Templates
+    ) -> None:
         super().__init__(options, PodCopy)
-        self._pods, self._templates = pods, templates
+        self._api, self._lease, self._pods, self._nodes, self._templates = api, lease, pods, nodes, templates
+        self._crashes = Crashes()
+        self._nodes_changed = asyncio.Event()
 
     async def begin(self) -> None:
-        """Find our pods, and try each template without making a pod. Raises BupuError with the cause."""
-        await self._pods.list_all()
-        for service, template in self._templates.by_service.items():
-            cpu = (1,) * len(template["spec"]["containers"])
-            try:
-                trial = Command("deploy", "trial", 1, 0, "1", "trial", service, "trial", cpu, SYNC)
-                await self._pods.create(self._templates.pod(trial), dry_run=True)
-            except RefusedError as error:
-                if not any(cause in str(error) for cause in _OF_SIZE):
-                    raise InputError(f"the API server refuses a pod of template {service!r}: {error}") from None
-        for pod in self._pods.all():
-            self._found(pod.placement)
-        self._pods.changed, self._pods.reachable = self._queue.add, self._note_reachable
+        """Check the rights and the templates, and wait for the Lease. Raises BupuError with the cause."""
+        await self._pods.list_patiently(only_if_busy=True)
+        await try_templates(self._templates, self._pods)
+        await self._lease.acquire()
+        await until_first_ends(self._lease.keep(), self._look_around())
+        self._pods.changed, self._nodes.changed = self._queue.add, self._nodes_changed.set
+        self._nodes_changed.set()
 
     async def run(self, commands: AsyncIterator[Command]) -> None:
-        await until_first_ends(super().run(commands), self._pods.watch())
+        views = self._pods.watch(), self._nodes.watch(), self._follow_nodes()
+        await until_first_ends(self._lease.keep(), self._report(), super().run(commands), *views)
 
-    def _note_reachable(self, reachable: bool) -> None:
-        if self._answers:
-            self._answers.can_work = reachable
+    async def _look_around(self) -> None:
+        """The pods are listed again, since the Lease's last holder may have changed them."""
+        await self._pods.list_patiently()
+        for pod in self._pods.all():
+            self._found(pod.placement)
+            self._nodes.learn(pod.placement.datacenter, had_nodes=pod.node is not None)
+        with suppress(UnavailableError):  # the watch tries again
+            try:
+                await self._nodes.list_all()
+            except RefusedError as error:
+                self._nodes.note_refusal("list", error)
+
+    @property
+    def _may_act(self) -> bool:
+        return self._pods.is_current and self._api.may_write
+
+    async def _report(self) -> None:
+        """Keep the heartbeats true."""
+        while True:
+            if self._answers:
+                self._answers.can_work = self._pods.is_reachable and self._api.may_write
+                self._answers.set_down(self._nodes.down)
+                for kind, text in warnings_of(self._api, self._lease, self._pods, self._nodes).items():
+                    self._answers.warn(kind, text)
+            await asyncio.sleep(_REPORT_SECONDS)
+
+    async def _follow_nodes(self) -> None:
+        down: list[str] = []
+        lost: set[str] = set()
+        while await self._nodes_changed.wait():
+            self._nodes_changed.clear()
+            if down != self._nodes.down:
+                _log.warning("the datacenters with no ready node have changed", now=(down := self._nodes.down))
+            if self._answers:
+                self._answers.set_down(down)
+            before, lost, names = lost, set(), set(down)
+            for pod in self._pods.all():
+                if self._nodes.has_lost(pod) or pod.placement.datacenter in names:
+                    lost.add(pod.name)
+                if pod.name in lost or pod.name in before:
+                    self._queue.add(ChainName.of(pod.placement))
 
     def _pods_of(self, copy: PodCopy) -> list[PodState]:
-        return [
-            pod for pod in self._pods.of(ChainName.of(copy.placement)) if pod.placement.datacenter == copy.datacenter
-        ]
+        """One on a dead node is not ready, whatever its kubelet last said."""
+        pods = (p for p in self._pods.of(ChainName.of(copy.placement)) if p.placement.datacenter == copy.datacenter)
+        return [pod._replace(ready=False) if self._nodes.has_lost(pod) else pod for pod in pods]
+
+    def _terminating(self, copy: PodCopy) -> list[PodState]:
+        pods = self._pods.terminating(ChainName.of(copy.placement), copy.datacenter)
+        return [pod for pod in pods if not (pod.name in copy.abandoned and self._nodes.has_lost(pod))]
 
     def _is_gone(self, copy: PodCopy) -> bool:
-        if not self._pods.is_current or self._pods.terminating(ChainName.of(copy.placement), copy.datacenter):
+        if not self._may_act or self._terminating(copy):
             return False
         return copy.role is Role.MAIN or not self._pods_of(copy)
 
@@ -92,7 +161,9 @@ class KubernetesAgent(ConcurrentAgent[PodCopy]):
         copy = chain.copies.get(command.datacenter)
         if copy is None or copy.role is not Role.MAIN or copy.command is not command:
             return
+        self._nodes.learn(command.datacenter)
         copy.replaced.clear()
+        copy.resizing_since = None
         if copy.start.seq != command.seq:
             return
         copy.counts_as_ready, copy.stuck_since, copy.is_started = command.reason == SYNC, None, False
@@ -103,8 +174,10 @@ class KubernetesAgent(ConcurrentAgent[PodCopy]):
                 old.keep(command, monotonic() + self._options.overlap_timeout)
 
     async def _step(self, chain: _Chain) -> float | None:
-        if not self._pods.is_current:
+        if not self._may_act:
             return _LOOK_AGAIN_SECONDS
+        for copy in chain.having(Role.MAIN):
+            self._keep_if_resized(copy)
         try:
             waits = [await self._delete_unwanted(chain)]
             for copy in chain.having(Role.MAIN):
@@ -125,11 +198,15 @@ class KubernetesAgent(ConcurrentAgent[PodCopy]):
         if copy.role is Role.FOUND:
             return False
         if copy.role is Role.OLD:
+            if self._nodes.has_lost(pod):  # the controller must hear that it cannot go back to this copy
+                copy.abandoned.add(pod.name)
+                return True
             return pod.ended or (not pod.ready and any(other.ready for other in self._pods_of(copy)))
         current = self._current(copy)
         if pod.name in copy.replaced:
-            return not pod.ready or bool(current and current.ready) or copy.replaced_until <= monotonic()
-        return pod is not current
+            is_ready = pod.ready and not self._nodes.has_lost(pod)
+            return not is_ready or bool(current and current.ready) or copy.replaced_until <= monotonic()
+        return current is None or pod.name != current.name
 
     async def _delete_unwanted(self, chain: _Chain) -> float | None:
         wait = None
@@ -151,46 +228,109 @@ class KubernetesAgent(ConcurrentAgent[PodCopy]):
 
     def _check_stop(self, copy: PodCopy) -> float | None:
         """Returns the seconds until its pod is overdue. The watch tells when it is gone."""
-        terminating = self._pods.terminating(ChainName.of(copy.placement), copy.datacenter)
-        if not terminating or not copy.stop or copy.stop.failure:
+        if not (terminating := self._terminating(copy)) or not copy.stop or copy.stop.failure:
             return None
-        if (left := min(terminating.values()) + _OVERDUE_SECONDS - time.time()) > 0:
-            return left
-        self._stop_failed(copy, f"pod {min(terminating)} is still there {_OVERDUE_SECONDS} s after its grace period")
+        pod = min(terminating, key=lambda pod: pod.gone_by or 0)
+        if (left := (pod.gone_by or 0) + _OVERDUE_SECONDS - time.time()) + monotonic() > self._pods.heard_at:
+            return max(left, _LOOK_AGAIN_SECONDS)
+        cause = f"pod {pod.name} is still there {_OVERDUE_SECONDS} s after its grace period"
+        self._stop_failed(copy, cause + (f": node {pod.node} is not ready" if self._nodes.has_lost(pod) else ""))
+        return None
+
+    def _why_no_room(self, start: Command) -> str | None:
+        """A pod on a dead node holds no room that another could use, so the scheduler decides."""
+        if cause := super()._why_no_room(start):
+            there = (pod for pod in self._pods.all() if pod.placement.datacenter == start.datacenter)
+            return None if any(pod.gone_by and self._nodes.has_lost(pod) for pod in there) else cause
         return None
 
     async def _run_wanted(self, chain: _Chain, copy: PodCopy) -> float | None:
         wanted, pod = copy.command, self._current(copy)
+        if (down_since := self._nodes.down_since(copy.datacenter)) is not None and not self._is_serving(copy):
+            if monotonic() >= down_since + _DOWN_SECONDS:
+                self._answer(copy, wanted, "the datacenter has no ready node")
+            return _LOOK_AGAIN_SECONDS
+        self._follow_run(chain, copy, pod)
         if copy.counts_as_ready and not self._is_serving(copy):
             copy.counts_as_ready, copy.answered = False, None
             if self._answers:
                 self._answers.failed(wanted, wanted.datacenter, "its pod is gone or not ready", restarting=True)
         if pod is None:
             return await self._create(copy, wanted)
-        if pod.failure:
-            self._answer(copy, wanted, pod.failure)
+        if self._nodes.has_lost(pod):
+            return await self._leave_dead_node(copy, wanted, pod)
+        if pod.trouble:
+            if not self._has_lasted(copy, pod, pod.trouble):
+                return _LOOK_AGAIN_SECONDS
+            self._answer(copy, wanted, pod.trouble.cause)
             if pod.ended:
-                self._put_off(copy)
-                return 0 if await self._delete(pod, copy) else retry_seconds(1)
-        elif pod.resize_refused or not self._has_cpu(pod, wanted):
+                return await self._give_up(copy, pod)
+        elif not self._was_given_cpu(copy, pod):
             return await self._resize(copy, wanted, pod)
-        elif pod.ready:
-            copy.failures, copy.stuck_since, copy.is_started, copy.kept_by = 0, None, True, None
-            self._answer(copy, wanted, None)
-            for old in () if self._answers else chain.having(Role.OLD):
-                old.stop_early()
-                self._queue.add(chain.name)
+        elif pod.is_resizing:
+            return self._wait_for_resize(copy, pod)
+        elif pod.ready and copy.run:
+            proof = 0 if copy.counts_as_ready else self._crashes.seconds_of_proof(chain.name)
+            if proof and self._pods.heard_at < copy.run.since + proof:
+                return _LOOK_AGAIN_SECONDS
+            self._confirm(chain, copy)
         elif pod.unschedulable:
             self._wait_for_room(copy, wanted, pod.unschedulable)
             return _LOOK_AGAIN_SECONDS
         is_replacing = any(pod.name in copy.replaced for pod in self._pods_of(copy))
         return max(_LOOK_AGAIN_SECONDS, copy.replaced_until - monotonic()) if is_replacing else None
 
+    def _confirm(self, chain: _Chain, copy: PodCopy) -> None:
+        copy.stuck_since = copy.resizing_since = copy.troubled = copy.kept_by = None
+        copy.is_started = True
+        self._answer(copy, copy.command, None)
+        for old in () if self._answers else chain.having(Role.OLD):
+            old.stop_early()
+            self._queue.add(chain.name)
+
+    def _follow_run(self, chain: _Chain, copy: PodCopy, pod: PodState | None) -> None:
+        """Note a crash, and forget failures after a stable time."""
+        if run := copy.run:
+            if (lasted := monotonic() - run.since) >= STABLE_SECONDS:
+                copy.failures = 0
+                self._crashes.forget(chain.name)
+            if pod is None or pod.name != run.pod:
+                copy.run = None
+            elif pod.exits > run.exits:
+                copy.run = None
+                self._crashes.note(chain.name, lasted)
+        if pod and pod.ready and not copy.run:
+            copy.run = _Run(pod.name, pod.exits, monotonic())
+
+    def _has_lasted(self, copy: PodCopy, pod: PodState, trouble: Trouble) -> bool:
+        if not copy.troubled or copy.troubled[0] != pod.name:
+            copy.troubled = pod.name, monotonic()
+        return not trouble.patience or self._pods.heard_at >= copy.troubled[1] + trouble.patience
+
+    async def _give_up(self, copy: PodCopy, pod: PodState) -> float:
+        is_deleted = await self._delete(pod, copy)
+        self._put_off(copy)
+        return 0 if is_deleted else retry_seconds(1)
+
+    async def _leave_dead_node(self, copy: PodCopy, wanted: Command, pod: PodState) -> float:
+        """The pod stays until its kubelet is back or its node is deleted, so its successor does not wait for that."""
+        if self._nodes.is_blind:  # there may be no other node, and the controller knows of other datacenters
+            self._answer(copy, wanted, f"node {pod.node} is not ready")
+            return await self._give_up(copy, pod)
+        _log.warning("replacing a pod on a dead node", pod=pod.name, node=pod.node)
+        copy.abandoned.add(pod.name)
+        if not copy.run:  # the scheduler may choose that node again until it has been tainted
+            return await self._give_up(copy, pod)
+        return 0 if await self._delete(pod, copy) else retry_seconds(1)
+
     def _is_serving(self, copy: PodCopy) -> bool:
         return any(pod.ready for pod in self._pods_of(copy))
 
-    def _has_cpu(self, pod: PodState, wanted: Command) -> bool:
-        return tuple(vm.millicores for vm in pod.vms) == self._templates.millicores(wanted)
+    def _was_given_cpu(self, copy: PodCopy, pod: PodState) -> bool:
+        """Admission may change what is asked for, and would do so again."""
+        wanted = self._templates.millicores(copy.command)
+        asked = copy.resized[1] if copy.resized and copy.resized[0] == pod.name else pod.asked
+        return wanted in (asked, tuple(vm.millicores for vm in pod.vms))
 
     async def _create(self, copy: PodCopy, wanted: Command) -> float:
         if monotonic() >= copy.retry_at:
@@ -215,18 +355,36 @@ class KubernetesAgent(ConcurrentAgent[PodCopy]):
 
     async def _resize(self, copy: PodCopy, wanted: Command, pod: PodState) -> float | None:
         """In place if the API server and the node allow it, and otherwise by a new pod."""
-        is_refused = self._has_cpu(pod, wanted)
-        cause = "the node has no room for it" if is_refused else "the number of VMs has changed"
-        if not is_refused and len(pod.vms) == len(wanted.cpu):
+        cause = "the number of VMs has changed"
+        if len(pod.vms) == len(wanted.cpu):
             containers = [
                 {"name": vm.container, "resources": self._templates.cpu(units, is_limited=vm.is_limited)}
                 for vm, units in zip(pod.vms, wanted.cpu, strict=True)
             ]
             try:
                 await self._pods.resize(pod, containers)
-                return None  # the watch will show it
+                copy.resized, copy.resizing_since = (pod.name, self._templates.millicores(wanted)), None
+                return 0
             except RefusedError as error:
                 cause = str(error)
+        return self._replace(copy, pod, cause) if copy.command is wanted else 0
+
+    def _wait_for_resize(self, copy: PodCopy, pod: PodState) -> float:
+        copy.resizing_since = copy.resizing_since or monotonic()
+        if pod.resize_refused:
+            return self._replace(copy, pod, "the node cannot resize it")
+        if self._pods.heard_at >= copy.resizing_since + _RESIZE_SECONDS:
+            return self._replace(copy, pod, f"the node has not resized it in {_RESIZE_SECONDS} s")
+        return _LOOK_AGAIN_SECONDS
+
+    def _keep_if_resized(self, copy: PodCopy) -> None:
+        """The kubelet may still resize a pod while its successor is on the way."""
+        if copy.replaced and not ((current := self._current(copy)) and current.ready):
+            for pod in self._pods_of(copy):
+                if pod.ready and not pod.is_resizing and self._was_given_cpu(copy, pod):
+                    copy.replaced.discard(pod.name)
+
+    def _replace(self, copy: PodCopy, pod: PodState, cause: str) -> float:
         _log.info("replacing a pod that cannot be resized", pod=pod.name, cause=cause)
         copy.replaced.add(pod.name)
         copy.replaced_until = monotonic() + self._options.overlap_timeout
@@ -244,7 +402,9 @@ class KubernetesAgent(ConcurrentAgent[PodCopy]):
             copy.hopeful_at = now
         if failure := None if copy.is_started else self._why_no_room(copy.start):
             self._answer(copy, wanted, failure)
-        elif now >= min(copy.hopeful_at + _UNSCHEDULABLE_SECONDS, copy.stuck_since + _LONGEST_WAIT_FOR_ROOM):
+        elif self._pods.heard_at >= min(
+            copy.hopeful_at + _UNSCHEDULABLE_SECONDS, copy.stuck_since + _LONGEST_WAIT_FOR_ROOM
+        ):
             self._answer(copy, wanted, f"the pod cannot be scheduled: {cause}")
 
     def _make_room(self, copy: PodCopy) -> bool:

@@ -1,32 +1,24 @@
-"""Our pods on the API server: list and watch them, and create, resize and delete them."""
+"""Requests to the API server. A kind of request that it cannot serve now is not sent again until a pause is over."""
 
 import asyncio
-import os
-import time
-from collections import defaultdict
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import AsyncIterator, Iterator
+from contextlib import asynccontextmanager, contextmanager
+from math import inf
 from pathlib import Path
-from typing import Any
+from time import monotonic
+from typing import Any, NamedTuple
 
 import httpx2
+import msgspec
 import structlog
-import yaml
-from lightkube import ApiError, AsyncClient, ConfigError, KubeConfig
-from lightkube.resources.core_v1 import Pod
+from lightkube import ConfigError
 
-from bupu_agents.kubernetes import labels
-from bupu_agents.kubernetes.pods import PodState, state_of
-from bupu_agents.work.chain import ChainName
-from bupu_schemas.errors import BupuError, InputError
-from bupu_schemas.outputs import Placement
-from bupu_transport.backoff import Backoff
+from bupu_agents.kubernetes.login import log_in
+from bupu_schemas.errors import BupuError
 
-_LIST_EVERY = 300
-"""Seconds. A watch can stall unnoticed."""
-_PAGE = 500
-_LATE_SECONDS = 5
-_REQUEST_SECONDS = 15
+_FIRST_PAUSE, _LONGEST_PAUSE, _LONGEST_RETRY_AFTER = 0.5, 8, 60
+_TROUBLE_SHOWN_SECONDS = 15
+_METHODS = {"get": "GET", "list": "GET", "create": "POST", "update": "PUT", "patch": "PATCH", "delete": "DELETE"}
 _log = structlog.get_logger()
 
 
@@ -39,150 +31,139 @@ class RefusedError(BupuError):
 
 
 class UnavailableError(BupuError):
-    """The API server does not answer, or not now."""
+    """The API server does not answer, or not now. `code` is None without an answer."""
+
+    def __init__(self, message: str, code: int | None = None, *, may_be_done: bool = False) -> None:
+        super().__init__(message)
+        self.code, self.may_be_done, self.retry_after = code, may_be_done, 0
 
 
-def connect(kubeconfig: Path | None, namespace: str | None) -> AsyncClient:
-    """With no kubeconfig named: inside a cluster its service account, and else ~/.kube/config."""
-    named = kubeconfig or os.environ.get("KUBECONFIG", "").split(os.pathsep)[0]
-    try:
-        config = KubeConfig.from_file(named) if named else KubeConfig.from_env()
-        return AsyncClient(config, namespace, httpx2.Timeout(_REQUEST_SECONDS))
-    except (ConfigError, yaml.YAMLError, OSError, ValueError, KeyError, TypeError, AttributeError) as error:
-        raise InputError(f"cannot use the kubeconfig {named}: {error}; name one with --kubeconfig") from None
+class _Pause(NamedTuple):
+    until: float
+    seconds: float
+    cause: str
+    code: int | None
 
 
-class Pods:
-    def __init__(self, client: AsyncClient, namespace: str, is_ours: Callable[[Placement], bool]) -> None:
-        """`namespace` is bupu's own."""
-        self._client, self._is_ours = client, is_ours
-        self._selector: dict[str, Any] = labels.MANAGED_BY | {labels.NAMESPACE: labels.label_value(namespace)}
-        self._by_chain: defaultdict[ChainName, dict[str, PodState]] = defaultdict(dict)
-        self._terminating: dict[str, tuple[str, float]] = {}
-        """By name: their datacenters, and when they should be gone."""
-        self._deleted: set[str] = set()
-        """Since the last list. The watch may tell of a deletion before our own request for the pod has returned."""
-        self._version = ""
-        self._stale = asyncio.Event()
-        self.changed: Callable[[ChainName], None] = lambda _: None
-        self.reachable: Callable[[bool], None] = lambda _: None
+class Api:
+    def __init__(self, client: httpx2.AsyncClient, namespace: str) -> None:
+        self._client, self.namespace = client, namespace
+        self._pauses: dict[str, _Pause] = {}
+        self._write_until = inf
+        self._writes: set[asyncio.Timeout] = set()
 
     @property
-    def is_current(self) -> bool:
-        return not self._stale.is_set()
+    def may_write(self) -> bool:
+        return monotonic() < self._write_until
 
-    def all(self) -> list[PodState]:
-        """Those that are being deleted too."""
-        return [pod for pods in self._by_chain.values() for pod in pods.values()]
+    @property
+    def trouble(self) -> str | None:
+        """What has lately failed, and has not worked since."""
+        recent = (pause for pause in self._pauses.values() if monotonic() < pause.until + _TROUBLE_SHOWN_SECONDS)
+        return next((pause.cause for pause in recent), None)
 
-    def of(self, chain: ChainName) -> list[PodState]:
-        """Those that are not being deleted."""
-        return [pod for pod in self._by_chain.get(chain, {}).values() if pod.name not in self._terminating]
+    def allow_writes(self, until: float) -> None:
+        """At this monotonic time, `write` ends the requests that are under way, and sends no more."""
+        self._write_until = until
+        for deadline in self._writes:
+            if not deadline.expired():
+                deadline.reschedule(until)
 
-    def terminating(self, chain: ChainName, datacenter: str) -> dict[str, float]:
-        """By name: the Unix times at which the chain's pods there that are being deleted should be gone."""
-        found = ((name, self._terminating.get(name)) for name in self._by_chain.get(chain, ()))
-        return {name: entry[1] for name, entry in found if entry and entry[0] == datacenter}
-
-    def is_freeing_room(self, datacenter: str) -> bool:
-        """A pod that outstays its grace, as under a finalizer, is not."""
-        return any(name == datacenter and time.time() < by + _LATE_SECONDS for name, by in self._terminating.values())
-
-    async def list_all(self) -> None:
-        self._deleted.clear()
-        before = {pod.name: pod for pods in self._by_chain.values() for pod in pods.values()}
-        with self._errors():
-            listing = self._client.list(Pod, chunk_size=_PAGE, labels=self._selector)
-            found = [state async for pod in listing if (state := self._state_of(pod))]
-        self._version = listing.resourceVersion
-        self._stale.clear()
-        self._terminating.clear()
-        for name in before.keys() - {pod.name for pod in found}:
-            self._remove(before[name])
-        for pod in found:
-            self._note(pod)
-
-    async def watch(self) -> None:
-        """Until cancelled. Call `list_all` first."""
-        backoff = Backoff()
-        while True:
-            following, waiting = asyncio.create_task(self._follow()), asyncio.create_task(self._stale.wait())
-            try:
-                await asyncio.wait([following, waiting], timeout=_LIST_EVERY, return_when=asyncio.FIRST_COMPLETED)
-                if following.done():
-                    following.result()
-            finally:
-                following.cancel()
-                waiting.cancel()
-            self._stale.set()
-            while not self.is_current:
-                await backoff.wait()
-                try:
-                    await self.list_all()
-                except (RefusedError, UnavailableError) as error:
-                    _log.warning("cannot list the pods; trying again", cause=str(error))
-                self.reachable(self.is_current)
-            backoff.reset()
-
-    async def create(self, pod: Pod, *, dry_run: bool = False) -> None:
-        with self._errors():
-            state = self._state_of(await self._client.create(pod, dry_run=dry_run))
-        if state and not dry_run and state.name not in self._deleted:
-            self._by_chain[ChainName.of(state.placement)].setdefault(state.name, state)
-
-    async def resize(self, pod: PodState, containers: list[dict[str, Any]]) -> None:
-        with self._errors():
-            await self._client.patch(Pod.Resize, pod.name, {"spec": {"containers": containers}})
-
-    async def delete(self, pod: PodState) -> None:
+    async def write(self, verb: str, kind: str, path: str, body: object = None, **params: str) -> bytes:
+        if not self.may_write:
+            raise UnavailableError("the Lease has not been renewed")
         try:
-            with self._errors():
-                await self._client.delete(Pod, pod.name)
-        except RefusedError as error:
-            if error.code != httpx2.codes.NOT_FOUND:
-                raise
-            self._remove(pod)
-        if pod.name not in self._deleted:
-            self._terminating.setdefault(pod.name, (pod.placement.datacenter, time.time()))
+            async with asyncio.timeout_at(None if self._write_until == inf else self._write_until) as deadline:
+                self._writes.add(deadline)
+                try:
+                    return await self.request(verb, kind, path, body, **params)
+                finally:
+                    self._writes.remove(deadline)
+        except TimeoutError:
+            raise UnavailableError("the Lease has not been renewed", may_be_done=True) from None
 
-    async def _follow(self) -> None:
-        with suppress(RefusedError, UnavailableError), self._errors():
-            async for change, pod in self._client.watch(Pod, labels=self._selector, resource_version=self._version):
-                if state := self._state_of(pod):
-                    (self._remove if change == "DELETED" else self._note)(state)
+    async def request(self, verb: str, kind: str, path: str, body: object = None, **params: str) -> bytes:
+        """`verb` and `kind` are as in a role, such as `create` and `pods`."""
+        with self._pausing(f"{verb} {kind}"):
+            return await self.request_now(verb, path, body, **params)
 
-    def _state_of(self, pod: Pod) -> PodState | None:
-        return state if (state := state_of(pod)) and self._is_ours(state.placement) else None
+    async def request_now(self, verb: str, path: str, body: object = None, **params: str) -> bytes:
+        """For a caller that keeps its own pace."""
+        form = "application/strategic-merge-patch+json" if verb == "patch" else "application/json"
+        content = None if body is None else msgspec.json.encode(body)
+        with self._errors():
+            answer = await self._client.request(
+                _METHODS[verb], path, content=content, params=params, headers={"Content-Type": form}
+            )
+        _check(answer)
+        return answer.content
 
-    def _note(self, pod: PodState) -> None:
-        self._by_chain[chain := ChainName.of(pod.placement)][pod.name] = pod
-        if pod.gone_by is not None:
-            self._terminating[pod.name] = pod.placement.datacenter, pod.gone_by
-        self.changed(chain)
+    async def watch(self, kind: str, path: str, silence: float, **params: str) -> AsyncIterator[bytes]:
+        """Its lines, until the server ends it. Raises UnavailableError after `silence` seconds without a byte."""
+        with self._pausing(f"watch {kind}"), self._errors():
+            async with self._client.stream("GET", path, params=params | {"watch": "true"}, timeout=silence) as answer:
+                if not answer.is_success:
+                    await answer.aread()
+                    _check(answer)
+                rest = b""
+                async for chunk in answer.aiter_bytes():  # aiter_lines would also split at a U+2028 in an id
+                    *lines, rest = (rest + chunk).split(b"\n")
+                    for line in filter(None, lines):
+                        yield line
 
-    def _remove(self, pod: PodState) -> None:
-        self._by_chain[chain := ChainName.of(pod.placement)].pop(pod.name, None)
-        if not self._by_chain[chain]:
-            del self._by_chain[chain]
-        self._terminating.pop(pod.name, None)
-        self._deleted.add(pod.name)
-        self.changed(chain)
+    def pause_left(self, verb: str, kind: str) -> float:
+        pause = self._pauses.get(f"{verb} {kind}")
+        return max(0, pause.until - monotonic()) if pause else 0
+
+    @contextmanager
+    def _pausing(self, what: str) -> Iterator[None]:
+        if (before := self._pauses.get(what)) and monotonic() < before.until:
+            raise UnavailableError(before.cause, before.code)
+        try:
+            yield
+        except UnavailableError as error:
+            is_ordinary = error.code in (httpx2.codes.CONFLICT, httpx2.codes.GONE)
+            if not is_ordinary and self._pauses.get(what) is before:  # requests that fail together count once
+                seconds = min(_LONGEST_PAUSE, 2 * before.seconds) if before else _FIRST_PAUSE
+                wait = max(seconds, error.retry_after)
+                self._pauses[what] = _Pause(monotonic() + wait, seconds, f"cannot {what}: {error}", error.code)
+                _log.warning(f"cannot {what}; waiting", seconds=wait, cause=str(error))
+            raise
+        if before and self._pauses.get(what) is before:
+            del self._pauses[what]
+            _log.info(f"can {what} again")
 
     @contextmanager
     def _errors(self) -> Iterator[None]:
-        """After a request whose outcome is unknown, nothing is done until the pods have been listed again."""
-        server = self._client.config.cluster.server
         try:
             yield
-        except ApiError as error:
-            code = error.status.code or 500
-            if code < 500 and code not in (401, 408, 409, 410, 429):
-                raise RefusedError(code, str(error)) from None
-            if code != 409:
-                self._stale.set()
-            raise UnavailableError(f"the API server at {server} answers {code}: {error}") from None
-        except (httpx2.HTTPError, OSError, ValueError, ConfigError) as error:
-            self._stale.set()
-            raise UnavailableError(
-                f"cannot reach the API server at {server}: {error or type(error).__name__}"
-            ) from None
+        except ConfigError as error:
+            raise UnavailableError(f"cannot log in: {error}") from None
+        except (httpx2.HTTPError, OSError) as error:
+            cause = "it is silent" if isinstance(error, httpx2.ReadTimeout) else str(error) or type(error).__name__
+            server = self._client.base_url
+            raise UnavailableError(f"cannot reach the API server at {server}: {cause}", may_be_done=True) from None
+
+
+def _check(answer: httpx2.Response) -> None:
+    if answer.is_success:
+        return
+    try:
+        status: Any = answer.json()
+        message = str(status["message"])
+    except (ValueError, KeyError, TypeError):
+        message = " ".join(answer.text.split())[:200]
+    if (code := answer.status_code) < 500 and code not in (401, 408, 409, 410, 429):
+        raise RefusedError(code, message)
+    may_be_done = code == 408 or (code >= 500 and "failed calling webhook" not in message)
+    error = UnavailableError(f"the API server answers {code}: {message}", code, may_be_done=may_be_done)
+    if (retry_after := answer.headers.get("Retry-After", "")).isdecimal():
+        error.retry_after = min(_LONGEST_RETRY_AFTER, int(retry_after))
+    raise error
+
+
+@asynccontextmanager
+async def connect(kubeconfig: Path | None, namespace: str | None) -> AsyncIterator[Api]:
+    client, own_namespace = log_in(kubeconfig)
+    async with client:
+        yield Api(client, namespace or own_namespace)

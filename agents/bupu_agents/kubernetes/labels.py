@@ -5,6 +5,10 @@ import re
 
 MANAGED_BY = {"app.kubernetes.io/managed-by": "bupu-agent"}
 NAMESPACE, PLACEMENT = "bupu/namespace", "bupu/placement"
+VMS = "bupu/vms"
+"""An annotation: the VMs' containers in order, with the millicores that each was made with. Pods of 0.2 lack it."""
+TRIAL_VMS = "bupu/trial-vms"
+"""An annotation of a template."""
 DESCRIBING = ("region", "datacenter", "service", "vehicle", "chain")
 """Each is a label `bupu/<field>`, an annotation with the exact text, and a container's variable `BUPU_<FIELD>`."""
 _VALID = re.compile(r"[A-Za-z0-9]([A-Za-z0-9._-]{0,61}[A-Za-z0-9])?")

@@ -49,6 +49,8 @@ class Templates:
         described = {f"bupu/{field}": getattr(command, field).replace("\0", "\ufffd") for field in labels.DESCRIBING}
         values = described | {labels.NAMESPACE: self._namespace}
         placement = {labels.PLACEMENT: msgspec.json.encode(placement_of(command)).decode()}
+        asked = {one["name"]: cpu for one, cpu in zip(containers, self.millicores(command), strict=False)}
+        placement[labels.VMS] = msgspec.json.encode(asked).decode()
         own = {
             "generateName": f"bupu-{command.chain if command.chain.isdecimal() else 'chain'}-",
             "labels": metadata.get("labels", {})

@@ -30,9 +30,15 @@ def make_app(controller: Controller) -> web.Application:
         cause = controller.not_ready()
         return web.Response(text=f"{cause or 'ready'}\n", status=503 if cause else 200)
 
+    async def activez(_: web.Request) -> web.Response:
+        """For a load balancer. It ignores the broker, since the page should show an outage."""
+        is_active = bool(controller.supervisors)
+        return web.Response(text="active\n" if is_active else "it runs no region\n", status=200 if is_active else 503)
+
     prometheus_client.disable_created_metrics()  # type: ignore[no-untyped-call]
     app = web.Application()
     app.add_routes([web.get("/metrics", metrics), web.get("/healthz", healthz), web.get("/readyz", readyz)])
+    app.add_routes([web.get("/activez", activez)])
     app.add_routes([web.get("/", page), web.static("/page", _PAGE), *Api(controller).routes()])
     app.on_response_prepare.append(_protect)
     return app

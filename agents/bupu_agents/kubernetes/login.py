@@ -1,0 +1,93 @@
+"""From a kubeconfig to an HTTP client that is logged in."""
+
+import asyncio
+import json
+import os
+from collections.abc import AsyncGenerator
+from contextlib import suppress
+from pathlib import Path
+
+import httpx2
+import yaml
+from lightkube import ConfigError, KubeConfig
+from lightkube.config.client_adapter import user_auth, verify_cluster
+from lightkube.config.models import UserExec
+
+from bupu_schemas.errors import InputError
+
+_REQUEST_SECONDS, _PLUGIN_SECONDS = 15, 30
+_WAY_OUT = "give the kubeconfig's user a token, a tokenFile, or a client-certificate and a client-key"
+
+
+def log_in(kubeconfig: Path | None) -> tuple[httpx2.AsyncClient, str]:
+    """Also returns the context's namespace. With no kubeconfig: a pod's service account, and else ~/.kube/config."""
+    named = kubeconfig or os.environ.get("KUBECONFIG", "").split(os.pathsep)[0]
+    try:
+        config = (KubeConfig.from_file(named) if named else KubeConfig.from_env()).get()
+        if config is None or (user := config.user) is None:
+            raise ConfigError("its current context names no user")
+        if user.auth_provider:
+            raise ConfigError(f"auth-provider is not supported: {_WAY_OUT}")
+        plugin = None if user.token or user.token_file else user.exec
+        client = httpx2.AsyncClient(
+            base_url=config.cluster.server,
+            verify=verify_cluster(config.cluster, user, config.abs_file),
+            auth=_ExecPlugin(plugin, Path(named).parent) if plugin else user_auth(user),
+            timeout=_REQUEST_SECONDS,
+            limits=httpx2.Limits(max_connections=None),  # renewing the Lease must not queue behind other requests
+        )
+    except (ConfigError, yaml.YAMLError, OSError, ValueError, KeyError, TypeError, AttributeError) as error:
+        raise InputError(f"cannot use the kubeconfig {named}: {error}; name one with --kubeconfig") from None
+    return client, config.namespace
+
+
+class _ExecPlugin(httpx2.Auth):
+    """A program that prints a token. It is run again when the API server no longer takes that."""
+
+    def __init__(self, plugin: UserExec, folder: Path) -> None:
+        self._plugin, self._token, self._running = plugin, "", asyncio.Lock()
+        self._command = str(folder.absolute() / plugin.command) if os.sep in plugin.command else plugin.command
+
+    async def async_auth_flow(self, request: httpx2.Request) -> AsyncGenerator[httpx2.Request, httpx2.Response]:
+        if tried := self._token:
+            request.headers["Authorization"] = f"Bearer {tried}"
+            if (yield request).status_code != httpx2.codes.UNAUTHORIZED:
+                return
+        async with self._running:
+            if self._token == tried:
+                self._token = await self._new_token()
+        request.headers["Authorization"] = f"Bearer {self._token}"
+        yield request
+
+    async def _new_token(self) -> str:
+        name = f"the kubeconfig's exec plugin {self._plugin.command}"
+        try:
+            status = json.loads(await self._run())["status"]
+            if "clientCertificateData" in status and not status.get("token"):
+                raise ConfigError(f"{name} returns a certificate, and only tokens are supported: {_WAY_OUT}")
+            return str(status["token"])
+        except OSError as error:
+            raise ConfigError(f"{name} fails: {str(error) or 'it does not end'}") from None
+        except (ValueError, KeyError, TypeError, AttributeError):
+            raise ConfigError(f"{name} prints no ExecCredential with a token: {_WAY_OUT}") from None
+
+    async def _run(self) -> bytes:
+        plugin, pipe = self._plugin, asyncio.subprocess.PIPE
+        asked = {"apiVersion": plugin.apiVersion, "kind": "ExecCredential", "spec": {"interactive": False}}
+        variables = {one.name: one.value for one in plugin.env or ()} | {"KUBERNETES_EXEC_INFO": json.dumps(asked)}
+        process = await asyncio.create_subprocess_exec(
+            self._command,
+            *plugin.args or (),
+            env=os.environ | variables,
+            stdin=asyncio.subprocess.DEVNULL,
+            stdout=pipe,
+            stderr=pipe,
+        )
+        try:
+            output, errors = await asyncio.wait_for(process.communicate(), _PLUGIN_SECONDS)
+        finally:
+            with suppress(ProcessLookupError):
+                process.kill()
+        if process.returncode:
+            raise OSError(f"exit status {process.returncode}: {' '.join(errors.decode(errors='replace').split())}")
+        return output
