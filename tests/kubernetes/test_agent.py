@@ -8,8 +8,9 @@ import sys
 import pytest
 
 from bupu_schemas import topics
+from tests.support.deployment import stop
 from tests.support.kubernetes import MANIFESTS, PODS, is_ready, manifests
-from tests.support.processes import ROOT, refusal, running, wait_until
+from tests.support.processes import ROOT, end, http_get, refusal, running, wait_until
 from tests.support.regions import TOWN_LINKS, arrive, tick, town_file
 
 pytestmark = pytest.mark.kubernetes
@@ -29,13 +30,13 @@ class Town:
             templates[0].write_text(f"{(MANIFESTS / 'pod-templates.yaml').read_text()}---\n{json.dumps(template)}")
         return self.deployment.start("agent", "--acknowledge", *self.plane.agent_flags(self.region, *templates), *flags)
 
-    def settle(self, *events):
+    def settle(self, *events, names=NAMES):
         """Send these, close their window, and wait for the pods."""
         self.deployment.send([*events, tick(time := max(event.get("time", 0) for event in events) + 1)])
         self.deployment.committed(time - 1)
 
         def matches():
-            return self.plane.placements(self.region, NAMES) == self.deployment.placements()
+            return self.plane.placements(self.region, names) == self.deployment.placements()
 
         wait_until(lambda: matches() and not self.controller.metric("bupu_commands_in_flight"), self.deployment.folder)
         return {pod["metadata"]["annotations"]["bupu/vehicle"]: pod for pod in self.plane.pods(self.region)}
@@ -58,17 +59,63 @@ def test_the_manifests_are_valid_and_the_roles_allow_no_more_than_is_needed(plan
         login = {"Authorization": f"Bearer {plane.token_of(account)}"}
         answer = plane.http.post("/apis/authorization.k8s.io/v1/selfsubjectrulesreviews", json=review, headers=login)
         rules = answer.json()["status"]["resourceRules"]
-        return {(r, v) for rule in rules for r in rule["resources"] for v in rule["verbs"] if rule["apiGroups"] == [""]}
+        own = [rule for rule in rules if not any(name.startswith("selfsubject") for name in rule["resources"])]
+        return {(r, v) for rule in own for r in rule["resources"] for v in rule["verbs"]} - {
+            ("clustertrustbundles", verb)
+            for verb in ("get", "list", "watch")  # every service account's
+        }
 
-    assert allowed("bupu-agent", "bupu-chains") == {
+    nodes = {("nodes", "list"), ("nodes", "watch")}
+    assert allowed("bupu-agent", "bupu-chains") == nodes | {
         *(("pods", verb) for verb in ("create", "delete", "list", "watch")),
+        *(("leases", verb) for verb in ("create", "get", "update")),
         ("pods/resize", "patch"),
     }
-    assert (
-        not allowed("bupu-agent", "bupu")
-        | allowed("bupu-controller", "bupu")
-        | allowed("bupu-controller", "bupu-chains")
-    )
+    assert allowed("bupu-agent", "bupu") == nodes
+    assert not allowed("bupu-controller", "bupu") | allowed("bupu-controller", "bupu-chains")
+
+
+def test_only_the_controller_that_runs_the_region_passes_the_manifests_readiness_probe(deployment):
+    (shipped,) = (d for d in manifests() if (d["kind"], d["metadata"]["name"]) == ("Deployment", "bupu-controller"))
+    path = shipped["spec"]["template"]["spec"]["containers"][0]["readinessProbe"]["httpGet"]["path"]
+    scenario = town_file(deployment.folder)
+    first = deployment.controller(scenario, "--instance", "first").ready()
+    spare = deployment.controller(scenario, "--instance", "spare").ready()
+    assert http_get(first.url + path) and not http_get(spare.url + path)
+    stop(first.process)
+    wait_until(lambda: http_get(spare.url + path), "the spare to take over")
+
+
+def test_a_spare_agent_takes_over_and_the_chains_of_dead_nodes_run_elsewhere(plane, deployment, monkeypatch):
+    town = Town(plane, deployment, 17, 40)
+    plane.add_nodes(town.region, {"a": 40}, first=len(NAMES))
+    holder, _ = town.agent()
+    before = town.settle(arrive(0, "alone", "c", "far"), arrive(0, "paired", "a", "edge"), names=[*NAMES, "a"])
+    monkeypatch.setenv("BUPU_LIVENESS_FILE", str(alive := deployment.folder / "alive"))
+    _, log = town.agent()
+    wait_until(lambda: "waiting as a spare" in log.read_text(), log)
+    alive.unlink()
+    end(holder)
+    wait_until(lambda: "following" in log.read_text() and alive.exists(), log)
+    assert {pod["metadata"]["uid"] for pod in before.values()} == {
+        p["metadata"]["uid"] for p in plane.pods(town.region)
+    }
+
+    def moves_after_the_death_of_its_node(vehicle):
+        plane.set_dead(dead := before[vehicle]["spec"]["nodeName"])
+
+        def elsewhere():
+            pods = (p for p in plane.pods(town.region) if p["metadata"]["labels"]["bupu/vehicle"] == vehicle)
+            return [p["metadata"]["labels"] for p in pods if is_ready(p) and p["spec"]["nodeName"] != dead]
+
+        (labels,) = wait_until(elsewhere, log)
+        town.controller.wait_for("bupu_commands_in_flight", 0)
+        assert deployment.placements()[labels["bupu/chain"]][0] == labels["bupu/datacenter"]
+        commands = deployment.messages(topics.COMMANDS)
+        return [(c["source"], c["reason"]) for c in commands if c["vehicle"] == vehicle and c["type"] == "migrate"]
+
+    assert moves_after_the_death_of_its_node("alone") == [("root", "down")]
+    assert moves_after_the_death_of_its_node("paired") == []
 
 
 @pytest.mark.parametrize("agents", [[()], [("--datacenter", "a"), ("--datacenter", "b")]], ids=["one agent", "two"])

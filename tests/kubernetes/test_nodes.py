@@ -21,7 +21,7 @@ async def test_a_datacenter_with_no_ready_node_is_down_until_one_is_back(plane, 
         plane.set_dead(f"{region}-0")
         await until(lambda: agent.heartbeat.down == ("Süd",))
         agent.command("deploy w >Süd")
-        await agent.answered("died 1 Süd", "died 2 Süd")
+        await agent.answered("failed 1 Süd", "died 2 Süd")
         assert len(plane.pods(region)) == 1 and set(agent.causes) == {"the datacenter has no ready node"}
         agent.command("release w >Süd")
         agent.command("migrate v Süd>b", "down")

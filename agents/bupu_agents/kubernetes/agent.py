@@ -35,7 +35,9 @@ _OVERDUE_SECONDS = 15
 _RESIZE_SECONDS = 15
 """For the kubelet to resize a pod in place. It defers that while the node has no room."""
 _DOWN_SECONDS = 3
-"""The chains of a datacenter that is down are left to the controller for so long. One of 0.2 must be told of each."""
+"""The controller hears first that a datacenter is down. If it leaves the chains there, as when most datacenters seem
+down and the fault may be the control plane's, those that ran are not given up."""
+_NO_NODE = "the datacenter has no ready node"
 _REPORT_SECONDS = 0.5
 _log = structlog.get_logger()
 
@@ -248,13 +250,12 @@ class KubernetesAgent(ConcurrentAgent[PodCopy]):
         wanted, pod = copy.command, self._current(copy)
         if (down_since := self._nodes.down_since(copy.datacenter)) is not None and not self._is_serving(copy):
             if monotonic() >= down_since + _DOWN_SECONDS:
-                self._answer(copy, wanted, "the datacenter has no ready node")
+                self._note_not_serving(copy, _NO_NODE)
+                if not (copy.is_started or copy.start.reason == SYNC):
+                    self._answer(copy, wanted, _NO_NODE)
             return _LOOK_AGAIN_SECONDS
         self._follow_run(chain, copy, pod)
-        if copy.counts_as_ready and not self._is_serving(copy):
-            copy.counts_as_ready, copy.answered = False, None
-            if self._answers:
-                self._answers.failed(wanted, wanted.datacenter, "its pod is gone or not ready", restarting=True)
+        self._note_not_serving(copy, "its pod is gone or not ready")
         if pod is None:
             return await self._create(copy, wanted)
         if self._nodes.has_lost(pod):
@@ -279,6 +280,12 @@ class KubernetesAgent(ConcurrentAgent[PodCopy]):
             return _LOOK_AGAIN_SECONDS
         is_replacing = any(pod.name in copy.replaced for pod in self._pods_of(copy))
         return max(_LOOK_AGAIN_SECONDS, copy.replaced_until - monotonic()) if is_replacing else None
+
+    def _note_not_serving(self, copy: PodCopy, cause: str) -> None:
+        if copy.counts_as_ready and not self._is_serving(copy):
+            copy.counts_as_ready, copy.answered = False, None
+            if self._answers:
+                self._answers.failed(copy.command, copy.datacenter, cause, restarting=True)
 
     def _confirm(self, chain: _Chain, copy: PodCopy) -> None:
         copy.stuck_since = copy.resizing_since = copy.troubled = copy.kept_by = None

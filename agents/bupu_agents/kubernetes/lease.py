@@ -68,7 +68,7 @@ class Lease:
     async def release(self) -> None:
         """So that a spare need not wait."""
         self._api.allow_writes(0)
-        with suppress(RefusedError, UnavailableError, TimeoutError):
+        with suppress(RefusedError, UnavailableError, TimeoutError, json.JSONDecodeError):
             async with asyncio.timeout(_REQUEST_SECONDS / 2):
                 if self._holder == self._identity:
                     await self._read()
@@ -92,7 +92,7 @@ class Lease:
                     return False
                 began = monotonic()
                 await self._take()
-        except (RefusedError, UnavailableError, TimeoutError) as error:
+        except (RefusedError, UnavailableError, TimeoutError, json.JSONDecodeError) as error:
             self._note_failure(error)
             return False
         self._api.allow_writes(began + _HOLD_SECONDS)

@@ -67,7 +67,10 @@ class View(ABC):
 
     async def list_all(self) -> None:
         self._listed_at = monotonic()
-        await self._replace(self._pages())
+        try:
+            await self._replace(self._pages())
+        except msgspec.DecodeError as error:
+            raise RefusedError(200, f"the answer is no list of {self._kind}: {error}") from None
         self.heard_at, self.is_reachable = monotonic(), True
         self._stale.clear()
 
@@ -103,10 +106,7 @@ class View(ABC):
         params = {"labelSelector": self._selector, "limit": _PAGE, "continue": ""}
         while True:
             answer = await self._api.request("list", self._kind, self._path, **params)
-            try:
-                page = msgspec.json.decode(answer, type=_Object)
-            except msgspec.DecodeError as error:
-                raise RefusedError(200, f"the answer is no list of {self._kind}: {error}") from None
+            page = msgspec.json.decode(answer, type=_Object)
             for item in page.items or ():
                 yield item
             self._version, params["continue"] = page.metadata.version, page.metadata.next_page
