@@ -10,8 +10,8 @@
 A pod's annotation `test/start-seconds` sets its start time, and `test/defer-seconds` how long a resize is Deferred. A
 node dies when it gets the annotation `test/dead`, and the node controller marks it at once instead of after 50 s.
 
-The sources are Kubernetes 1.37's pkg/kubelet (kubelet_pods.go, images, status) and pkg/controller (nodelifecycle, and
-MarkPodsNotReady in util/node).
+The sources are Kubernetes 1.37's pkg/kubelet (kubelet_pods.go, images, status) and pkg/controller (nodelifecycle, podgc,
+and MarkPodsNotReady in util/node).
 """
 
 import asyncio
@@ -39,12 +39,12 @@ class Kubelet:
         self._alive = defaultdict(asyncio.Event)
 
     async def run(self):
-        await asyncio.gather(self._watch(PODS, "spec.nodeName!=", self._see), self._watch(NODES, "", self._see_node))
+        await asyncio.gather(self._watch(PODS, self._see), self._watch(NODES, self._see_node))
 
-    async def _watch(self, path, fields, see):
+    async def _watch(self, path, see):
         while True:
             with suppress(aiohttp.ClientError, OSError):
-                async with self._session.get(path, params={"watch": "true", "fieldSelector": fields}) as watch:
+                async with self._session.get(path, params={"watch": "true"}) as watch:
                     watch.raise_for_status()
                     async for line in watch.content:
                         if (event := json.loads(line))["type"] in ("ADDED", "MODIFIED"):
@@ -79,7 +79,12 @@ class Kubelet:
 
     def _see(self, pod):
         metadata = pod["metadata"]
-        self._pods[metadata["name"]], ending = pod, "deletionTimestamp" in metadata
+        ending = "deletionTimestamp" in metadata
+        if "nodeName" not in pod["spec"]:
+            if ending:  # as the pod garbage collector does, since a deletion that is cut off leaves it so
+                self._spawn(self._remove(pod))
+            return
+        self._pods[metadata["name"]] = pod
         if (key := (metadata["uid"], ending or -metadata["generation"])) not in self._seen:
             self._seen.add(key)
             self._spawn((self._stop if ending else self._start if metadata["generation"] == 1 else self._resize)(pod))
@@ -141,6 +146,9 @@ class Kubelet:
 
     async def _stop(self, pod):
         await self._alive[pod["spec"]["nodeName"]].wait()
+        await self._remove(pod)
+
+    async def _remove(self, pod):
         await self._request("DELETE", f"{PODS}/{pod['metadata']['name']}", params={"gracePeriodSeconds": "0"})
 
     async def _patch(self, path, patch):

@@ -21,8 +21,6 @@ async def try_templates(templates: Templates, pods: Pods) -> None:
     """Raises InputError with the cause."""
     for service, template in templates.by_service.items():
         containers, vms = template["spec"]["containers"], _vms(service, template)
-        if not any("readinessProbe" in container for container in containers):
-            _log.warning("with no readinessProbe, a pod counts as ready as soon as it runs", template=service)
         try:
             command = Command("deploy", "trial", 1, 0, "1", "trial", service, "trial", (1,) * vms, SYNC)
             await pods.try_out(templates.pod(command))
@@ -33,6 +31,9 @@ async def try_templates(templates: Templates, pods: Pods) -> None:
                 copies = f". Its container was copied for {vms} VMs; the annotation {labels.TRIAL_VMS} sets how many"
                 hint = copies if len(containers) < vms else ""
                 raise InputError(f"the API server refuses a pod of template {service!r}: {error}{hint}") from None
+    for service, template in templates.by_service.items():
+        if not any("readinessProbe" in container for container in template["spec"]["containers"]):
+            _log.warning("with no readinessProbe, a pod counts as ready as soon as it runs", template=service)
 
 
 def _vms(service: str, template: Manifest) -> int:
