@@ -10,8 +10,8 @@
 A pod's annotation `test/start-seconds` sets its start time, and `test/defer-seconds` how long a resize is Deferred. A
 node dies when it gets the annotation `test/dead`, and the node controller marks it at once instead of after 50 s.
 
-The sources are Kubernetes 1.37's pkg/kubelet (kubelet_pods.go, images, status) and pkg/controller (nodelifecycle, podgc,
-and MarkPodsNotReady in util/node).
+The sources are Kubernetes 1.37's pkg/kubelet (kubelet_pods.go, images, status) and pkg/controller (nodelifecycle,
+podgc, and MarkPodsNotReady in util/node).
 """
 
 import asyncio
