@@ -1,5 +1,6 @@
 """Ask a user's program which copies run (`--list`)."""
 
+import codecs
 import tempfile
 from collections import Counter
 from collections.abc import Iterator
@@ -85,7 +86,7 @@ class Listing:
         """Raises ListError."""
         self._changed = set(self._at_work)
         lines: dict[Spot, list[Listed]] = {}
-        for number, text in enumerate((await self._output()).splitlines(), 1):
+        for number, text in enumerate((await self._output()).removeprefix(codecs.BOM_UTF8).splitlines(), 1):
             try:
                 line = msgspec.json.decode(text, type=Listed) if text.strip() else None
             except (msgspec.DecodeError, UnicodeError, RecursionError) as error:

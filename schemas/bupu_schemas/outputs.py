@@ -90,11 +90,15 @@ class ServiceReport(Struct):
     ] = 0
     first_services: Annotated[int, Meta(description="Vehicles that were served for the first time.")] = 0
     first_service_seconds: Annotated[float, Meta(description="The time from their arrivals until then, added up.")] = 0
+    late_violation_seconds: Annotated[
+        float, Meta(description="The part of `violation_seconds` that lay in earlier windows, and was found out now.")
+    ] = 0
 
     @property
     def availability(self) -> float | None:
         """The share of that time in which they were served."""
-        return 1 - self.violation_seconds / self.vehicle_seconds if self.vehicle_seconds > 0 else None
+        own = self.violation_seconds - self.late_violation_seconds
+        return 1 - own / self.vehicle_seconds if self.vehicle_seconds > 0 else None
 
 
 class Shortage(Struct):

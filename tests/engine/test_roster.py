@@ -91,4 +91,4 @@ def test_the_time_of_a_reboot_is_booked_as_violation_afterwards(away, violation_
     beat(loop, 40, root("2"), *OTHERS, ticks=True)
     services = [window.report.services["far"] for window in loop.windows]
     assert sum(service.violation_seconds for service in services) == violation_seconds
-    assert all(service.violation_seconds <= service.vehicle_seconds for service in services)
+    assert {service.availability for service in services} == {0, 1, None}

@@ -161,7 +161,7 @@ def run_site_faults(deployment, faults, seed, *, agent_timeout, longest, pause):
         finally:
             traffic.stopped.set()
             traffic.join()
-    reports = [report for report in deployment.messages(topics.WINDOWS) if report["seconds"]]
+    reports = deployment.messages(topics.WINDOWS)
     marks.append(reports[-1]["window"] + 1)
     true = true_violations(deployment.folder, traffic.events, marks[-1])
     by_fault = [

@@ -5,7 +5,7 @@ import structlog
 from bupu_agents.kubernetes import labels
 from bupu_agents.kubernetes.api import RefusedError, UnavailableError
 from bupu_agents.kubernetes.pods import Pods
-from bupu_agents.kubernetes.templates import Manifest, Templates
+from bupu_agents.kubernetes.templates import DEFAULT, Manifest, Templates
 from bupu_agents.reconcile import SYNC
 from bupu_schemas.errors import InputError
 from bupu_schemas.outputs import Command
@@ -19,8 +19,12 @@ _log = structlog.get_logger()
 
 async def try_templates(templates: Templates, pods: Pods) -> None:
     """Raises InputError with the cause."""
+    running = {
+        service if (service := pod.placement.service) in templates.by_service else DEFAULT: len(pod.placement.cpu)
+        for pod in pods.all()
+    }
     for service, template in templates.by_service.items():
-        containers, vms = template["spec"]["containers"], _vms(service, template)
+        containers, vms = template["spec"]["containers"], _vms(service, template, running.get(service, _USUAL_VMS))
         try:
             command = Command("deploy", "trial", 1, 0, "1", "trial", service, "trial", (1,) * vms, SYNC)
             await pods.try_out(templates.pod(command))
@@ -36,11 +40,11 @@ async def try_templates(templates: Templates, pods: Pods) -> None:
             _log.warning("with no readinessProbe, a pod counts as ready as soon as it runs", template=service)
 
 
-def _vms(service: str, template: Manifest) -> int:
+def _vms(service: str, template: Manifest, likely: int) -> int:
     containers = len(template["spec"]["containers"])
     given = template["metadata"].get("annotations", {}).get(labels.TRIAL_VMS)
     if given is None:
-        return containers if containers > 1 else _USUAL_VMS
+        return containers if containers > 1 else likely
     if not (given.isdecimal() and 1 <= int(given) <= 1000):
         raise InputError(f"template {service!r}: {labels.TRIAL_VMS} must be a number from 1 to 1000, not {given!r}")
     return int(given)

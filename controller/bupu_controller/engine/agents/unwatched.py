@@ -1,9 +1,4 @@
-"""A copy that died while its agent was away has been counted as serving. That time is booked as violation afterwards.
-
-Later windows take as much of it as they have served time, so that no availability falls below 0.
-"""
-
-import numpy as np
+"""A copy that died while its agent was away has been counted as serving. The next report adds that time to its own."""
 
 from bupu_controller.engine.copies.life_cycle import READY, STANDBY, STOPPING
 from bupu_controller.engine.copies.violations import meet_target
@@ -30,8 +25,6 @@ def note_unwatched_death(state: State, row: Ints) -> None:
 
 
 def book_unwatched(state: State, totals: Records) -> None:
-    unbooked = np.array([state.agents.unbooked.get(service, 0.0) for service in state.service_numbers])
-    booked = unbooked.clip(0, np.maximum(0, totals["vehicle_seconds"] - totals["violation_seconds"]))
-    totals["violation_seconds"] += booked
-    left = zip(state.service_numbers, (unbooked - booked).tolist(), strict=True)
-    state.agents.unbooked = {service: seconds for service, seconds in left if seconds > 0}
+    totals["late_violation_seconds"] = [state.agents.unbooked.get(service, 0.0) for service in state.service_numbers]
+    totals["violation_seconds"] += totals["late_violation_seconds"]
+    state.agents.unbooked = {}

@@ -33,6 +33,7 @@ TOTALS = np.dtype(
         ("vehicle_seconds", "f8"),  # in which a violation could count
         ("first_services", "i8"),  # vehicles that were served for the first time
         ("first_service_seconds", "f8"),  # from their arrivals until then
+        ("late_violation_seconds", "f8"),  # of earlier windows: see `agents.unwatched`
     ]
 )
 """Of one service in one window."""

@@ -9,7 +9,7 @@ const linked = (datacenters) => datacenters.flatMap((name, place) => [...(place 
 export const ends = (command) => [command.source, command.datacenter, command.successor_datacenter].filter((name) => name !== undefined);
 const route = (command) => linked(ends(command));
 const deed = (command) => (command.successor ? "takeover" : command.type + (command.standby_for ? " standby" : ""));
-const availability = ({ violation_seconds: violated, vehicle_seconds: all }) => (all ? `${(100 * (1 - violated / all)).toFixed(1)}%` : "–");
+const availability = ({ violation_seconds: violated, late_violation_seconds: late, vehicle_seconds: all }) => (all ? `${(100 * (1 - (violated - late) / all)).toFixed(1)}%` : "–");
 const MOST_SERVICES = 4;
 
 const inUse = new Set(); // a figure stays once it has shown, so that the others do not jump
