@@ -26,7 +26,7 @@ from tests.support.processes import end, wait_until
 from tests.support.programs import AnsweringTown
 from tests.support.regions import tick
 
-RELEASES = {"0.1": first_release.COMMIT, "0.2": "396fcb4"}
+RELEASES = {"0.1": first_release.COMMIT, "0.2": first_release.RELEASE_0_2}
 
 
 def command(kind, datacenter, chain="1", reason="handover", **fields):
@@ -83,9 +83,8 @@ def history(chains, rounds):
 @pytest.mark.parametrize(
     ("release", "answers"), [("0.1", False), ("0.2", False), ("0.2", True), (None, False), (None, True)]
 )
-def test_agents_end_up_right_and_stop_nothing_that_is_to_run(tmp_path, monkeypatch, release, answers):
-    monkeypatch.setattr(first_release, "COMMIT", RELEASES.get(release))
-    environment = first_release.first_release(tmp_path / "old") if release else None
+def test_agents_end_up_right_and_stop_nothing_that_is_to_run(tmp_path, release, answers):
+    environment = first_release.first_release(tmp_path / "old", RELEASES[release]) if release else None
     rounds, lists, sites = list(history(200, 8)), RetainedLists("bupu"), ("a", "bc", "abc")
     before = {site: set() for site in sites}
 
