@@ -145,10 +145,14 @@ async def test_the_trial_at_the_start_has_a_whole_chain(plane, tmp_path):
 
 
 async def test_the_trial_has_as_many_vms_as_the_running_pods(plane, tmp_path):
-    region, ports = new_region(plane), {"ports": [{"containerPort": 80, "hostPort": 8080}]}
+    region, limits = (
+        new_region(plane),
+        [{"type": "Container", "default": {"cpu": "1"}}, {"type": "Pod", "max": {"cpu": "2"}}],
+    )
     async with agent_of(plane, region) as agent:
         agent.command("deploy v >a", cpu=(3,))
         await agent.answered("done 1 a")
-    async with agent_of(plane, region, template(tmp_path, container=ports)) as agent:
-        agent.command("deploy v >a", SYNC, (3,))
-        await agent.answered("done 1 a")
+    with limit_range(plane, limits):
+        async with agent_of(plane, region, template(tmp_path)) as agent:
+            agent.command("deploy v >a", SYNC, (3,))
+            await agent.answered("done 1 a")
