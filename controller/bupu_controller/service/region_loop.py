@@ -142,8 +142,7 @@ class RegionLoop:
         holding = bool(engine.state.feed.time_guard.held_vehicles())
         waiting, agents = engine.state.clock.start if engine.is_waiting else None, engine.state.agents
         if engine.state.region.control.acknowledgements:
-            most_silent = agents.liveness.most_silent or agents.liveness.most_unnamed
-            self._committer.agents.check(engine.answers.heartbeats, most_silent=most_silent)
+            self._committer.agents.check(engine.answers.heartbeats, most_silent=agents.liveness.most_unheard)
         if self._timeout.is_over(waiting, now, holding=holding, urgent=agents.repair_due):
             await self._close_if_caught_up(consumer, position)
         elif (due := self._overdue_action()) is not None and position >= await self._end_offset(consumer):

@@ -90,16 +90,8 @@ class Answers:
 
     def _take_done(self, answers: list[Done], sent: float | None) -> None:
         state, copies, agents = self._state, self._state.copies, self._state.agents
-        if pretended := {answer.datacenter for answer in answers if answer.pretending}:
-            real = {
-                name
-                for name, agent in in_charge(agents.liveness.agents.values(), pretended).items()
-                if not agent.pretending
-            }
-            given, answers = len(answers), [a for a in answers if not (a.pretending and a.datacenter in real)]
-            self._count("no-effect", given - len(answers))
-            if not answers:
-                return
+        if not (answers := self._without_the_overruled(answers)):
+            return
         for answer in answers if agents.resizes.by_chain else ():
             if answer.chain in agents.resizes.by_chain and (late := agents.resizes.take_done(answer)):
                 self._take_failed([Failed(late.seq, answer.chain, answer.vehicle, answer.datacenter, restarting=True)])
@@ -116,6 +108,16 @@ class Answers:
         self._count("stopped", len(stopped) + len(olds) - early)
         self._count("stopped-early", early)
         self._count("no-effect", len(answers) - len(started) - len(stopped) - len(olds))
+
+    def _without_the_overruled(self, answers: list[Done]) -> list[Done]:
+        """An agent that pretends cannot answer for a datacenter that a real one is in charge of."""
+        if not (pretended := {answer.datacenter for answer in answers if answer.pretending}):
+            return answers
+        agents = in_charge(self._state.agents.liveness.agents.values(), pretended)
+        real = {name for name, agent in agents.items() if not agent.pretending}
+        kept = [answer for answer in answers if not (answer.pretending and answer.datacenter in real)]
+        self._count("no-effect", len(answers) - len(kept))
+        return kept
 
     def _become_ready(self, rows: Ints, sent: float | None) -> None:
         state, agents, copies, time = self._state, self._state.agents, self._state.copies, self._state.agents.heard_at

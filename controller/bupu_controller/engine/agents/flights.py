@@ -46,7 +46,7 @@ def starts_left(state: State) -> int:
     """How many more may be in flight."""
     if (limit := state.region.control.starts_in_flight) is None:
         return NO_LIMIT
-    slots = state.copies.column("slot", state.copies.where(STARTING))
+    slots = state.copies.slots_where(STARTING)
     return max(0, limit - int((~state.fleet.rows["gone"][slots]).sum()))
 
 
@@ -58,7 +58,7 @@ def pinned(state: State) -> Ints:
     """
     rows, (where, units, stuck), slots = state.fleet.rows, state.held, np.zeros(0, np.int64)
     if state.region.control.starts_in_flight is not None:
-        slots = state.copies.column("slot", state.copies.where(STARTING, role=MAIN))
+        slots = state.copies.slots_where(STARTING, role=MAIN)
     if len(overfull := where[stuck & (state.used[where] + units > state.capacity[where])]):
         slots = np.append(slots, np.flatnonzero(np.isin(rows["target"], overfull)))
     return np.asarray(slots[rows["target"][slots] != NOWHERE])
@@ -74,7 +74,7 @@ def optional_in_flight(state: State) -> Ints:
 def is_unsettled(state: State, slots: Ints) -> Bools:
     """Whether each chain is in flight or has lately failed, so that it gets no optional move."""
     marks = np.zeros(len(state.fleet.rows), np.bool_)
-    marks[state.copies.column("slot", state.copies.where(STARTING, FAILED, role=MAIN))] = True
+    marks[state.copies.slots_where(STARTING, FAILED, role=MAIN)] = True
     marks[list(state.agents.failures.chains)] = True
     return marks[slots]
 

@@ -115,7 +115,8 @@ def _give_way(state: State, copies: Records, needed_on: Ints) -> list[int]:
 def serving_standbys(state: State) -> Ints:
     """Those that are their vehicles' only serving copies."""
     rows, copies = state.fleet.rows, state.copies
-    slots = distinct(copies.column("slot", copies.where(READY, role=STANDBY)))
+    slots = distinct(copies.slots_where(READY, role=STANDBY))
     slots = slots[(copies.of(slots, MAIN) != NOWHERE) & ~rows["gone"][slots]]
     found = serving_copies(copies, rows, slots, state.routes)
-    return np.asarray(found[found != NOWHERE][copies[found[found != NOWHERE]]["role"] == STANDBY])
+    found = found[found != NOWHERE]
+    return np.asarray(found[copies.column("role", found) == STANDBY])

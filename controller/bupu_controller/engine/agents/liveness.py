@@ -27,6 +27,10 @@ class Liveness(Struct):
     most_unusable: bool = False
     """Agents say of most datacenters that nothing can run there. The fault is then more likely in what they see."""
 
+    @property
+    def most_unheard(self) -> bool:
+        return self.most_silent or self.most_unnamed
+
     def hear(
         self, heartbeat: Heartbeat, datacenters: tuple[str, ...] | None, sent: float, feed_time: float, timeout: float
     ) -> bool:
@@ -109,7 +113,7 @@ class Liveness(Struct):
         """Nobody knows how many agents they should have, so datacenters are counted in the place of agents."""
         unnamed = self.unknown(set(names)) if all(agent.datacenters for agent in self.agents.values()) else set()
         self.most_unnamed = 2 * len(unnamed - unused - set(before)) > len(names) - len(unused.union(before))
-        if self.unnamed_since is None or self.most_unnamed or self.most_silent:
+        if self.unnamed_since is None or self.most_unheard:
             self.unnamed_since = self.now
         return unnamed if self.now - self.unnamed_since >= timeout else unnamed.intersection(before)
 

@@ -38,7 +38,7 @@ def lose_the_down(state: State) -> None:
 
 def evict_failed(state: State) -> Ints:
     """The chains whose main copy or resize has failed become pending. Returns their slots."""
-    rows, failed = state.fleet.rows, state.copies.column("slot", state.copies.where(life_cycle.FAILED, role=MAIN))
+    rows, failed = state.fleet.rows, state.copies.slots_where(life_cycle.FAILED, role=MAIN)
     for slot, host in zip(failed.tolist(), rows["host"][failed].tolist(), strict=True):
         if host not in state.down:  # it may be back already, but a chain starts anew only in another place
             state.agents.failures.avoid(

@@ -30,7 +30,7 @@ def describe_agents(state: State) -> AgentsReport | None:
         failing_chains=sum(chain.in_a_row > 0 for chain in failures.chains.values()),
         agents=len(heard),
         silent_agents=sum(not unused.issuperset(agent.datacenters or state.tree.index) for agent in quiet),
-        most_silent=liveness.most_silent or liveness.most_unnamed,
+        most_silent=liveness.most_unheard,
         down=len(down),
         avoided=len(avoided),
         troubled={name: trouble_of(state, name) or _failing_stops(state, name, stuck) for name in troubled},
@@ -81,7 +81,7 @@ def why_it_waits(state: State, slot: int) -> str:
     failing = state.agents.failures.chains.get(slot)
     if slot in state.agents.queued:
         return f"{state.region.control.starts_in_flight} starts are in flight, which is the limit"
-    if slot in state.copies.column("slot", state.copies.where(STARTING)):
+    if slot in state.copies.slots_where(STARTING):
         return "its standby is not ready yet"
     if failing and failing.avoids:
         wait = max(0, failing.until - state.agents.liveness.now)

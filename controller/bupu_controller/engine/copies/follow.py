@@ -5,7 +5,16 @@ from typing import NamedTuple
 import numpy as np
 
 from bupu_controller.engine.commands import new_commands
-from bupu_controller.engine.copies.life_cycle import MAIN, OLD, READY, STANDBY, STARTING, Copies, new_copies
+from bupu_controller.engine.copies.life_cycle import (
+    AS_IN_THE_FLEET,
+    MAIN,
+    OLD,
+    READY,
+    STANDBY,
+    STARTING,
+    Copies,
+    main_copies,
+)
 from bupu_controller.engine.copies.violations import begin_counting, best_ready, meet_target
 from bupu_controller.engine.reasons import DEPLOY, HANDOVER, MIGRATE, RELEASE, RESIZE
 from bupu_controller.native.arrays import NOWHERE, Floats, Ints, Records
@@ -79,7 +88,7 @@ def return_to_ready_copies(
 
 def _become(rows: Records, copies: Records) -> None:
     """These are their vehicles' main chains now."""
-    for name in ("chain", "host", "allocation", "slack"):
+    for name in AS_IN_THE_FLEET:
         rows[name][copies["slot"]] = copies[name]
     rows["held"][copies["slot"]] = copies["units"]
 
@@ -108,11 +117,7 @@ def follow_commands(copies: Copies, rows: Records, commands: Records, routes: Ro
     copies.resize(resized[resized != NOWHERE], chains["allocation"], chains["held"], chains["slack"], times.now)
 
     starts = commands.take(np.flatnonzero((kinds == DEPLOY) | (kinds == MIGRATE)))
-    chains, since = rows.take(starts["slot"]), times.ready_at[starts["service"]]
-    same = {name: chains[name] for name in ("chain", "host", "allocation", "slack")}
-    copies.start(
-        new_copies(len(starts), slot=starts["slot"], units=chains["held"], since=since, started_at=times.end, **same)
-    )
+    copies.start(main_copies(rows, starts["slot"], since=times.ready_at[starts["service"]], started_at=times.end))
     begin_counting(rows, starts["slot"], times.due[starts["service"]])
 
 

@@ -63,6 +63,8 @@ COPY = np.dtype(
     ],
     align=True,
 )
+AS_IN_THE_FLEET = "chain", "host", "allocation", "slack"
+"""The fields that a main copy shares with its vehicle's row."""
 
 
 def new_copies(count: int, **fields: Any) -> Records:
@@ -71,6 +73,13 @@ def new_copies(count: int, **fields: Any) -> Records:
     for name, value in ({"since": inf, "until": inf, "for_poa": NOWHERE} | fields).items():
         copies[name] = value
     return copies
+
+
+def main_copies(rows: Records, slots: Ints, **fields: Any) -> Records:
+    """These vehicles' main chains, as the fleet's rows have them."""
+    chains = rows.take(slots)
+    same = {name: chains[name] for name in AS_IN_THE_FLEET}
+    return new_copies(len(slots), slot=slots, units=chains["held"], **same, **fields)
 
 
 def _among(states: Sequence[int], values: Ints) -> Bools:
@@ -104,6 +113,10 @@ class Copies:
 
     def where(self, *states: int, role: int | None = None) -> Ints:
         return np.flatnonzero(self._are(states, role))
+
+    def slots_where(self, *states: int, role: int | None = None) -> Ints:
+        """The vehicle of each such copy."""
+        return self.column("slot", self.where(*states, role=role))
 
     def slots(self) -> Ints:
         """In order: the vehicles that have any row."""
@@ -150,10 +163,9 @@ class Copies:
     def mains(self, slots: Ints) -> Ints:
         """The main copies of these distinct vehicles, which must have one. Each gets a row if it had none."""
         rows = self.of(slots, MAIN)
-        chains = self._fleet.rows.take(lacking := slots[rows == NOWHERE])
-        same = {name: chains[name] for name in ("chain", "host", "allocation", "slack")}
-        ready = {"state": READY, "since": -inf, "seq": self.start_seqs(lacking)}
-        rows[rows == NOWHERE] = self._add(new_copies(len(lacking), slot=lacking, units=chains["held"], **same, **ready))
+        lacking = slots[rows == NOWHERE]
+        ready = main_copies(self._fleet.rows, lacking, state=READY, since=-inf, seq=self.start_seqs(lacking))
+        rows[rows == NOWHERE] = self._add(ready)
         return rows
 
     # The life cycle.

@@ -13,7 +13,7 @@ from bupu_controller.engine.copies.life_cycle import (
     STATES,
     STOPPING,
     WANTED,
-    new_copies,
+    main_copies,
 )
 from bupu_controller.engine.queries.explain import datacenter_number
 from bupu_controller.engine.state import State
@@ -47,8 +47,7 @@ def _copies_on(state: State, datacenter: int) -> Records:
     rows, copies = state.fleet.rows, state.copies[np.append(state.copies.where(*WANTED), stopping(state))]
     slots = np.flatnonzero(rows["host"] == datacenter)
     slots = slots[state.copies.of(slots, MAIN) == NOWHERE]
-    ready = new_copies(len(slots), slot=slots, chain=rows["chain"][slots], units=rows["held"][slots], state=READY)
-    copies = np.concatenate([ready, copies[copies["host"] == datacenter]])
+    copies = np.concatenate([main_copies(rows, slots, state=READY), copies[copies["host"] == datacenter]])
     return copies[np.lexsort((copies["slot"], copies["role"], copies["state"] == STOPPING))]
 
 

@@ -72,7 +72,7 @@ def _unserved(state: State) -> Ints:
     rows, slots = state.fleet.rows, state.unplaced
     if not rows["waits"][slots].any():
         return slots
-    covered = np.isin(slots, state.copies.column("slot", state.copies.where(STARTING, role=STANDBY)))
+    covered = np.isin(slots, state.copies.slots_where(STARTING, role=STANDBY))
     return np.asarray(slots[~rows["waits"][slots] | (rows["critical"][slots] & ~covered)])
 
 

@@ -19,7 +19,7 @@ def find_shortages(state: State) -> list[Shortage]:
         chains = WindowProblem(state, state.unplaced).present
         left_out = bottom_up(chains, state.capacity.copy()) == NOWHERE
     elif len(state.unplaced):
-        may_start = np.append(state.agents.queued, state.copies.column("slot", state.copies.where(STARTING)))
+        may_start = np.append(state.agents.queued, state.copies.slots_where(STARTING))
         chains = WindowProblem(state, state.unplaced).chains(state.unplaced[~np.isin(state.unplaced, may_start)])
         left_out = np.ones(len(chains), np.bool_)
     else:
