@@ -171,27 +171,6 @@ def forecast(parser: Parser) -> None:
     )
 
 
-def polled_source(parser: Parser) -> None:
-    presets = "gtfs-realtime, hsl, mec013, nef, open5gs, owntracks, traccar"
-    parser.add_argument("--format", metavar="NAME|FILE", help=f"of a live source: {presets}, or a mapping file")
-    parser.add_argument("--poll", metavar="URL", help="fetch its list from here, with BUPU_GATEWAY_HEADERS")
-
-
-def live_source(parser: Parser) -> None:
-    polled_source(parser)
-    parser.add_argument(
-        "--every", type=number(0.01), metavar="SECONDS", help="between polls (default 1, and 10 for gtfs-realtime)"
-    )
-    parser.add_argument("--mqtt", metavar="HOST:PORT", help="follow it on this MQTT broker")
-    parser.add_argument("--topic", action="append", metavar="FILTER", help="repeatable (default: the format's)")
-    parser.add_argument(
-        "--listen", metavar="HOST:PORT", help="take its POSTs here; beyond loopback that needs BUPU_GATEWAY_SECRET"
-    )
-    parser.add_argument(
-        "--cells", type=Path, metavar="FILE", help="a table with `cell` and `poa`, or the scenario's OpenCellID export"
-    )
-
-
 def positions(parser: Parser) -> None:
     parser.add_argument(
         "--coordinates",

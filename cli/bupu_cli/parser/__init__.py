@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from typing import Any, NoReturn
 
 from bupu_cli.flags import Parser
-from bupu_cli.parser import agents, inputs, lab, lookup, operating, running
+from bupu_cli.parser import agents, gateway, inputs, lab, lookup, operating, running
 from bupu_schemas.errors import InputError
 
 
@@ -37,6 +37,6 @@ def make_parser() -> Parser:
     )
     parser.add_argument("--version", action=_Version, nargs=0, help="print the version")
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
-    for group in (running, agents, lookup, operating, lab, inputs):
+    for group in (running, gateway, agents, lookup, operating, lab, inputs):
         group.add_commands(commands)
     return parser

@@ -5,6 +5,7 @@ from typing import Any
 
 from bupu_cli import flags
 from bupu_cli.flags import from_environment, number
+from bupu_cli.parser.gateway import polled_source
 from bupu_cli.parser.subcommands import add_command, add_group
 
 
@@ -44,7 +45,7 @@ def add_commands(commands: Any) -> None:
     )
     build.add_argument("--trace", type=Path, metavar="FILE", help="the trace that the scenario replays")
     flags.positions(build)
-    flags.polled_source(build)
+    polled_source(build)
     build.add_argument("--poas", type=number(1, int), metavar="N", help="how many to make up (default: by the area)")
     build.add_argument(
         "--layout", choices=("density", "grid"), metavar="density|grid", help="where to put them (default density)"

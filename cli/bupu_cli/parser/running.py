@@ -5,6 +5,7 @@ from typing import Any
 
 from bupu_cli import flags
 from bupu_cli.flags import from_environment, number
+from bupu_cli.parser.gateway import live_source
 from bupu_cli.parser.subcommands import add_command
 
 
@@ -23,7 +24,7 @@ def add_commands(commands: Any) -> None:
     flags.model(demo)
     flags.trace(demo)
     flags.forecast(demo)
-    flags.live_source(demo)
+    live_source(demo)
 
     controller = add_command(commands, "controller", "run the placement service")
     flags.bootstrap(controller)
@@ -69,39 +70,6 @@ def add_commands(commands: Any) -> None:
     flags.trace(replay)
     flags.forecast(replay)
     flags.logging(replay)
-
-    gateway = add_command(commands, "gateway", "send a live source, such as a 5G core or a fleet, to Kafka")
-    flags.scenario(gateway, None)
-    flags.bootstrap(gateway)
-    flags.live_source(gateway)
-    gateway.add_argument(
-        "--hold",
-        type=number(1e-6),
-        metavar="SECONDS",
-        help="a vehicle leaves after this silence, while others report (default: the format's)",
-    )
-    gateway.add_argument(
-        "--dry-run", action="store_true", help="print each message's events, or why it gave none, and send nothing"
-    )
-    gateway.add_argument(
-        "--http", metavar="HOST:PORT", help="where to serve metrics (default 127.0.0.1:8645, or else a free port)"
-    )
-    gateway.add_argument(
-        "--instance", metavar="NAME", help="tells a region's gateways apart, through restarts (default: the format's)"
-    )
-    from_environment(gateway, "--region", "the region's name, in place of the scenario's", metavar="NAME")
-    from_environment(
-        gateway,
-        "--idle-timeout",
-        "the controller's, so that arrivals are repeated in time",
-        type=float,
-        metavar="SECONDS",
-    )
-    from_environment(
-        gateway, "--vehicles", "the controller's, if it sets the size of a grid city", type=int, metavar="N"
-    )
-    flags.root(gateway)
-    flags.logging(gateway)
 
     record = add_command(commands, "record", "write a region's feed from Kafka to a file that simulate and study take")
     flags.bootstrap(record)
