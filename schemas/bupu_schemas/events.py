@@ -19,6 +19,7 @@ Time = Annotated[
     ),
 ]
 Load = Annotated[float, Meta(ge=0, le=MAX_LOAD, description="Multiplies the service's nominal traffic.")]
+SourceName = Annotated[Name | None, Meta(description="Who says so. A vehicle stays while any source lists it.")]
 Capacity = Annotated[int, Meta(ge=0, le=MAX_CAPACITY, description="CPU units.")]
 
 
@@ -37,6 +38,7 @@ class Arrive(Message, tag="arrive"):
     service: Annotated[
         Id | None, Meta(description="If left out: the one it has, else the default, else by the shares.")
     ] = None
+    source: SourceName = None
 
 
 class Handover(Message, tag="handover"):
@@ -46,6 +48,7 @@ class Handover(Message, tag="handover"):
     vehicle: Id
     poa: Id
     service: Annotated[Id | None, Meta(description="Lets a vehicle whose arrival was lost get its chain.")] = None
+    source: SourceName = None
 
 
 class Traffic(Message, tag="traffic"):
@@ -61,6 +64,7 @@ class Leave(Message, tag="leave"):
 
     time: Time
     vehicle: Id
+    source: SourceName = None
 
 
 class Forecast(Message, tag="forecast"):
@@ -74,9 +78,15 @@ class Forecast(Message, tag="forecast"):
 
 
 class Tick(Message, tag="tick"):
-    """All events before this time have been sent."""
+    """All events before this time have been sent. A named source sends one each second, for as long as it is alive."""
 
     time: Time
+    source: SourceName = None
+    hold: Annotated[
+        Annotated[float, Meta(gt=0, le=1e9)] | None,
+        Meta(description="The source names each of its vehicles again within so many seconds, or no longer lists it."),
+    ] = None
+    poas: Annotated[Name | None, Meta(description="A digest of the PoAs in the source's scenario.")] = None
 
 
 class Reset(Message, tag="reset"):

@@ -1,6 +1,8 @@
 """A scenario with its files read and its defaults filled in: all that the engine needs to know."""
 
-from msgspec import Struct
+from hashlib import sha256
+
+from msgspec import Struct, json
 
 from bupu_schemas.scenario import Control, Service
 
@@ -19,6 +21,10 @@ class Topology(Struct, frozen=True):
     poa_names: list[str]
     poa_datacenter: list[int]
     poa_positions: list[tuple[float, float]] | None
+
+    def poa_digest(self) -> str:
+        """Tells whether a gateway and a controller have read the same PoAs."""
+        return sha256(json.encode(sorted(self.poa_names))).hexdigest()[:12]
 
 
 class Region(Struct, frozen=True):
