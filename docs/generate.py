@@ -12,6 +12,7 @@ import msgspec
 from bupu_agents.lookup import metrics as lookup_metrics
 from bupu_cli import flags
 from bupu_cli.parser import make_parser
+from bupu_cli.parser.gateway import live_source
 from bupu_controller.service.web import metrics
 from bupu_producers.gateway import counts
 from bupu_producers.gateway import metrics as gateway_metrics
@@ -43,7 +44,7 @@ _SHARED_FLAGS: dict[str, list[Callable[[argparse.ArgumentParser], None]]] = {
     "Overriding the scenario": [flags.model],
     "Reading a trace": [flags.trace, flags.forecast],
     "Replaying": [flags.pace],
-    "Reading a live source": [flags.live_source],
+    "Reading a live source": [live_source],
     "Reaching Kafka": [flags.bootstrap],
     "Output and logs": [flags.json, flags.logging],
 }
