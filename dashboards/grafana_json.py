@@ -2,7 +2,8 @@
 
 from typing import Any
 
-from dashboards.panels import DASHBOARDS, Panel
+from dashboards.panels import DASHBOARDS
+from dashboards.panels.panel import Panel
 
 DATASOURCE = {"type": "prometheus", "uid": "bupu-prometheus"}
 
