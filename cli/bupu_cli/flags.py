@@ -11,6 +11,10 @@ from bupu_schemas.errors import InputError
 
 Parser = argparse.ArgumentParser
 _ROOT = "the root of a topology file; a mesh becomes its tree of least delay from there"
+_POLICY = (
+    "bupu, bupu-plus, first-fit, cpvnf, an installed policy, or offline lbound; "
+    "if none is named, bupu, or bupu-plus with --acknowledgements"
+)
 _PROFILE = (
     "short for bupu-plus, --routing any, --start-seconds 2, and a violation cost that follows from the scenario's "
     "prices (5000 on the presets)"
@@ -92,11 +96,11 @@ def scenario(parser: Parser, default: str | None = "grid") -> None:
 def model(parser: Parser, *, without: tuple[str, ...] = (), environment: bool = False) -> None:
     """Overrides of the scenario's values. A service also takes them from the environment."""
     flags: list[tuple[str, str, Callable[[str], object], str]] = [
-        ("--policy", "NAME", str, "bupu, bupu-plus, first-fit, cpvnf, an installed policy, or offline lbound"),
+        ("--policy", "NAME", str, _POLICY),
         ("--period", "SECONDS", float, "the window length T"),
         ("--leaf-cpu", "UNITS", int, "the capacity of a leaf; level l gets l + 1 times as much"),
         ("--rt-share", "SHARE", float, "the share of vehicles that ask for the service `realtime`"),
-        ("--max-augmentation", "R", float, "the most that capacity may be stretched"),
+        ("--max-augmentation", "R", float, "the most that capacity may be stretched; 1 unless it is set"),
         ("--ties", "stable|random", str, "`random` breaks ties as the paper's figures did"),
         ("--seed", "N", int, "seeds ties, synthetic traffic, surges and hashed services"),
         ("--migration-budget", "N", int, "bupu-plus: the most optional migrations a window"),
@@ -137,7 +141,7 @@ def model(parser: Parser, *, without: tuple[str, ...] = (), environment: bool = 
     switch(
         parser, "--acknowledgements", "a copy is ready when its agent says so, and failures are repaired", environment
     )
-    switch(parser, "--endpoints", "with acknowledgements: publish where each vehicle is to connect", environment)
+    switch(parser, "--endpoints", "publish where each vehicle is to connect; implies --acknowledgements", environment)
 
 
 def trace(parser: Parser) -> None:

@@ -174,9 +174,13 @@ class Surges(Section, frozen=True, kw_only=True):
 class Control(Section, frozen=True, kw_only=True):
     """How the controller decides."""
 
-    policy: Annotated[Name, Meta(description="A built-in policy or an installed one.")] = "bupu"
+    policy: Annotated[
+        Name, Meta(description="Built in or installed. If none is named, it is `bupu-plus` with `acknowledgements`.")
+    ] = "bupu"
     period: Annotated[float, Meta(ge=0.001, le=86_400, description="The window T, in seconds.")] = 1
-    max_augmentation: Annotated[float, Meta(ge=1, le=100, description="The most that capacity is stretched.")] = 1.5
+    max_augmentation: Annotated[
+        float, Meta(ge=1, le=100, description="The most that capacity is stretched. At 1, stated capacity is real.")
+    ] = 1
     ties: Annotated[Ties, Meta(description="With `random`, push-up draws its own order each window.")] = "stable"
     seed: Annotated[Count, Meta(description="Seeds ties, synthetic traffic, surges and hashed services.")] = 0
     max_time_jump: Annotated[Positive, Meta(description="Events further ahead, in seconds, are refused.")] = 3600
@@ -205,7 +209,9 @@ class Control(Section, frozen=True, kw_only=True):
     standby_budget: Annotated[Count | None, Meta(description="bupu-plus: the most standby starts a window.")] = None
     warm_start: Annotated[bool, Meta(description="What the policy has learnt survives a `reset`.")] = False
     acknowledgements: Annotated[bool, Meta(description="A copy is ready only when its agent says so.")] = False
-    endpoints: Annotated[bool, Meta(description="Publish where each vehicle is to send its requests.")] = False
+    endpoints: Annotated[
+        bool, Meta(description="Publish where each vehicle is to send its requests. It implies `acknowledgements`.")
+    ] = False
     linger: Annotated[
         Annotated[float, Meta(ge=0, le=3600)] | None,
         Meta(description="Seconds for which the copy that served last stays. By default 1 with `endpoints`, else 0."),

@@ -24,7 +24,7 @@ _PAPER_POLICIES = ("lbound", "bupu", "first-fit", "cpvnf")
 
 
 def run(args: Namespace) -> None:
-    if args.max_augmentation is None:
+    if args.max_augmentation is None:  # also where the scenario states another: the studies vary capacity themselves
         args.max_augmentation = 1
     setup = setup_from(args)
     if args.command != "availability" and not setup.depends_on_leaf_cpu():

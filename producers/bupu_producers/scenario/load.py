@@ -55,6 +55,8 @@ class Setup:
     """File names in the scenario are relative to this; None for a preset."""
     profile_note: str | None = None
     """The violation cost that a profile has chosen."""
+    names_policy: bool = True
+    """False while no file, flag or profile has named one. The policy then follows from the other settings."""
 
     def path(self, name: str) -> Path:
         return Path(name) if Path(name).is_absolute() else locate(name, self.folder)
@@ -74,16 +76,29 @@ class Setup:
             setup = self.overridden(**PROFILES[profile])
         for name, value in sorted(overrides.items(), key=lambda override: override[0] != "trace"):
             if name == "trace" and value is not None and self.scenario.trace and self._is_another_trace(value):
-                setup = Setup(msgspec.structs.replace(setup.scenario, positions=Positions()), self.source, self.folder)
+                setup = replace(setup, scenario=msgspec.structs.replace(setup.scenario, positions=Positions()))
             if value is not None:
                 try:
-                    setup = Setup(_override(setup.scenario, name, value), self.source, self.folder)
+                    setup = replace(setup, scenario=_override(setup.scenario, name, value))
                 except ValueError as error:
                     cause = str(error).partition(" - at ")[0]
                     raise InputError(f"--{name.replace('_', '-')} {value}: {cause}") from None
+        if overrides.get("policy") is not None:
+            setup = replace(setup, names_policy=True)
+        setup = setup._with_implied_settings()
         if profile is not None and overrides.get("violation_cost") is None:
             return setup._with_profile_violation_cost(profile)
         return setup
+
+    def _with_implied_settings(self) -> "Setup":
+        """Only agents know where a copy is ready, and only bupu-plus leaves room for the old copies that they keep."""
+        given = self.scenario.control
+        control = msgspec.structs.replace(given, acknowledgements=given.acknowledgements or given.endpoints)
+        if not self.names_policy:
+            control = msgspec.structs.replace(control, policy="bupu-plus" if control.acknowledgements else "bupu")
+        if control == given:
+            return self
+        return replace(self, scenario=msgspec.structs.replace(self.scenario, control=control))
 
     def _with_profile_violation_cost(self, profile: str) -> "Setup":
         """Like the profile's other values, it takes the place of the scenario's own."""
@@ -107,9 +122,8 @@ class Setup:
         limits = {control.starts_in_flight, control.moves_in_flight, control.moves_in_flight_per_datacenter}
         if limits != {None} and not control.acknowledgements:
             raise InputError("a limit on starts or moves in flight needs --acknowledgements")
-        if (control.endpoints or control.linger) and not control.acknowledgements:
-            flag = "--endpoints" if control.endpoints else "--linger"
-            raise InputError(f"{flag} needs --acknowledgements, since only agents know when and where a copy is ready")
+        if control.linger and not control.acknowledgements:
+            raise InputError("--linger needs --acknowledgements, since only agents know when a copy is ready")
         return Region(scenario.name, self._topology, scenario.services, scenario.control)
 
     @cached_property
@@ -134,9 +148,16 @@ class Setup:
 
     @property
     def notes(self) -> list[str]:
-        """What was chosen or left out in reading the tree, and by a profile."""
-        of_tree = self._file_tree.notes if self._file_tree else []
-        return [*of_tree, self.profile_note] if self.profile_note else of_tree
+        """What was chosen or left out in reading the tree, by a profile, and for want of a named policy."""
+        notes = list(self._file_tree.notes) if self._file_tree else []
+        if self.profile_note:
+            notes.append(self.profile_note)
+        if self.scenario.control.acknowledgements and not self.names_policy:
+            notes.append(
+                "the policy is bupu-plus, since acknowledgements are on and no policy is named: "
+                "it counts the room that old copies still hold"
+            )
+        return notes
 
     @cached_property
     def _file_tree(self) -> "FileTree | None":
@@ -172,7 +193,7 @@ def load_scenario(source: str | Path, **overrides: Any) -> Setup:
     elif Path(source).exists() and _holds_a_tree(Path(source)):
         _refuse_trace(Path(source))
         scenario = Scenario(version=1, name=Path(source).stem, topology=ListedTree(file=Path(source).name))
-        return Setup(scenario, str(source), Path(source).absolute().parent).overridden(**overrides)
+        return Setup(scenario, str(source), Path(source).absolute().parent, names_policy=False).overridden(**overrides)
     elif Path(source).exists():
         text, folder = TextFile(Path(source)).read(), Path(source).resolve().parent
     else:
@@ -184,7 +205,8 @@ def load_scenario(source: str | Path, **overrides: Any) -> Setup:
         scenario = msgspec.convert(document, Scenario)
     except (tomllib.TOMLDecodeError, msgspec.ValidationError, RecursionError) as error:
         raise InputError(f"{source}: {str(error).replace('`$.', '`')}") from None
-    return Setup(scenario, str(source), folder).overridden(**overrides)
+    names_policy = "policy" in document.get("control", {})
+    return Setup(scenario, str(source), folder, names_policy=names_policy).overridden(**overrides)
 
 
 def _holds_a_tree(path: Path) -> bool:

@@ -1,7 +1,7 @@
 import msgspec
 import pytest
 
-from bupu_producers.scenario.load import load_scenario
+from bupu_producers.scenario.load import PRESETS, load_scenario
 from bupu_producers.scenario.quadrants import leaf_name, quadrant_tree
 from bupu_producers.scenario.topology import build_topology
 from bupu_producers.synthetic.grid import GridLayout
@@ -89,3 +89,32 @@ def test_a_grid_citys_tree_is_the_one_that_its_datacenters_would_give(vehicles):
     datacenters = quadrant_tree(dict(zip(grid.names, grid.cells.tolist(), strict=True)), grid.height)
     listed = build_topology(datacenters, poas, setup.scenario.levels)
     assert msgspec.json.encode(setup.region.topology) == msgspec.json.encode(listed)
+
+
+@pytest.mark.parametrize("name", PRESETS)
+def test_no_preset_stretches_capacity(name):
+    assert load_scenario(name).scenario.control.max_augmentation == 1
+
+
+@pytest.mark.parametrize(
+    ("keys", "flags", "acknowledged", "policy", "noted"),
+    [
+        ("", {}, False, "bupu", False),
+        ("", {"acknowledgements": True}, True, "bupu-plus", True),
+        ("", {"endpoints": True, "linger": 2, "starts_in_flight": 5}, True, "bupu-plus", True),
+        ("endpoints = true", {}, True, "bupu-plus", True),
+        ("acknowledgements = false", {"endpoints": True}, True, "bupu-plus", True),
+        ("acknowledgements = true", {"acknowledgements": False}, False, "bupu", False),
+        ("endpoints = true", {"endpoints": False}, False, "bupu", False),
+        ("policy = 'bupu'", {"endpoints": True, "period": 2}, True, "bupu", False),
+        ("acknowledgements = true", {"policy": "bupu"}, True, "bupu", False),
+        ("endpoints = true", {"profile": "available", "violation_cost": 1}, True, "bupu-plus", False),
+        ("endpoints = true", {"profile": "available", "violation_cost": 1, "policy": "bupu"}, True, "bupu", False),
+    ],
+)
+def test_endpoints_imply_acknowledgements_and_those_a_policy(tmp_path, keys, flags, acknowledged, policy, noted):
+    path = town_file(tmp_path)
+    path.write_text(f"{path.read_text()}\n[control]\n{keys}\n")
+    setup = load_scenario(path, **flags).overridden(seed=3)
+    assert (setup.region.control.acknowledgements, setup.region.control.policy) == (acknowledged, policy)
+    assert any("the policy is bupu-plus" in note for note in setup.notes) == noted
