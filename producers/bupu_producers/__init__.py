@@ -5,6 +5,6 @@
 3. `replay`: send the steps to Kafka. `record` writes a feed from Kafka to a file.
 4. `gateway`: send a live source to Kafka.
 
-They share `files` (text, tables and XML), `geography`, `nearest_poa`, `heading` (forecasts from positions), and
-`datasets` (the paper's data).
+They share `files` (text, tables and XML), `geography`, `nearest_poa`, `heading` (forecasts from positions), `doubt`
+(which fixes to believe), and `datasets` (the paper's data).
 """
