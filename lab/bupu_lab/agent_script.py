@@ -1,14 +1,13 @@
 """The file that says how simulated agents behave, version 1. Times are the trace's."""
 
-import tomllib
 from math import inf
 from pathlib import Path
 from typing import Annotated, Literal
 
-import msgspec
 from msgspec import Meta, field
 
 from bupu_producers.files.text import TextFile
+from bupu_producers.files.toml import parse_toml, read_toml
 from bupu_schemas.errors import InputError
 from bupu_schemas.events import Id
 from bupu_schemas.outputs import Command
@@ -59,10 +58,7 @@ class AgentScript(Section, frozen=True, kw_only=True):
 
 
 def read_agent_script(path: Path, region: Region) -> AgentScript:
-    try:
-        script = msgspec.convert(tomllib.loads(TextFile(path).read()), AgentScript)
-    except (tomllib.TOMLDecodeError, msgspec.ValidationError, RecursionError) as error:
-        raise InputError(f"{path}: {str(error).replace('`$.', '`')}") from None
+    script, _ = parse_toml(read_toml(TextFile(path)), str(path), AgentScript, "agent script")
     if any((rule.seconds, rule.spread, rule.hang) != (None, None, None) for rule in script.resizes):
         raise InputError(f"{path}: a resize takes no time, so [[resizes]] has no `seconds`, `spread` or `hang`")
     rules = *script.starts, *script.stops, *script.resizes

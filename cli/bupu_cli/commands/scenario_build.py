@@ -13,6 +13,7 @@ from bupu_cli.feed_notes import note
 from bupu_cli.inputs import noted_trace
 from bupu_cli.output import printable, progress, replacing, showing
 from bupu_producers.files.collection import files_on_disk
+from bupu_producers.files.toml import check_size
 from bupu_producers.geography import inside, read_network
 from bupu_producers.scenario.antennas import Filters, read_antennas
 from bupu_producers.scenario.build import as_toml, build_tree
@@ -71,8 +72,13 @@ def run(args: Namespace) -> None:
             steps = showing(noted_trace(unbroken, TraceOptions(coordinates=args.coordinates)), show)
             leaf_cpu = suitable_leaf_cpu(setup.region, _noting_span(steps, times))
         setup = Setup(replace(setup.scenario, levels=Levels(leaf_cpu=args.leaf_cpu or leaf_cpu)), str(out), out.parent)
+    try:
+        check_size(text := as_toml(setup.scenario))
+    except ValueError as error:
+        cure = "keep fewer antennas, with --area, --operator or --radio"
+        raise InputError(f"the scenario would be too large to read, since {error}: {cure}") from None
     with replacing(out) as file:
-        file.write(as_toml(setup.scenario).encode())
+        file.write(text.encode())
     tree, leaf_cpu = setup.region.topology, setup.scenario.levels.leaf_cpu
     print(
         printable(f"wrote {out}: {len(tree.poa_names)} PoAs under {len(tree.names)} datacenters, leaf CPU {leaf_cpu}")

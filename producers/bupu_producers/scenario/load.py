@@ -2,7 +2,6 @@
 
 import re
 import shlex
-import tomllib
 from dataclasses import dataclass, replace
 from functools import cached_property
 from importlib.resources import files
@@ -14,6 +13,7 @@ import msgspec
 from bupu_producers.datasets import locate
 from bupu_producers.files.collection import files_on_disk, is_collection
 from bupu_producers.files.text import TextFile
+from bupu_producers.files.toml import parse_toml, read_toml
 from bupu_producers.scenario.prices import profile_violation_cost
 from bupu_producers.scenario.quadrants import leaf_name, quadrant_topology, quadrant_tree
 from bupu_producers.scenario.topology import build_topology
@@ -195,16 +195,10 @@ def load_scenario(source: str | Path, **overrides: Any) -> Setup:
         scenario = Scenario(version=1, name=Path(source).stem, topology=ListedTree(file=Path(source).name))
         return Setup(scenario, str(source), Path(source).absolute().parent, names_policy=False).overridden(**overrides)
     elif Path(source).exists():
-        text, folder = TextFile(Path(source)).read(), Path(source).resolve().parent
+        text, folder = read_toml(TextFile(Path(source))), Path(source).resolve().parent
     else:
         raise InputError(f"scenario {str(source)!r} is neither a file nor one of {', '.join(PRESETS)}")
-    try:
-        document = tomllib.loads(text)
-        if document.get("version", 1) != 1:
-            raise InputError(f"{source}: this release reads scenario version 1, not {document['version']!r}")
-        scenario = msgspec.convert(document, Scenario)
-    except (tomllib.TOMLDecodeError, msgspec.ValidationError, RecursionError) as error:
-        raise InputError(f"{source}: {str(error).replace('`$.', '`')}") from None
+    scenario, document = parse_toml(text, str(source), Scenario, "scenario")
     names_policy = "policy" in document.get("control", {})
     return Setup(scenario, str(source), folder, names_policy=names_policy).overridden(**overrides)
 
