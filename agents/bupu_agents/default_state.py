@@ -39,7 +39,7 @@ class _Cluster(Cluster):
 async def open_default(
     broker: KafkaSettings | MqttSettings, region: str | None, datacenters: Collection[str] | None
 ) -> StateFile:
-    """In the user's own folder for state, or in memory if that cannot be used."""
+    """In the user's own folder for state. Raises InputError if that cannot be used."""
     if isinstance(broker, KafkaSettings):
         cluster = _Cluster(broker, roles.AGENT)
         await cluster.patiently(cluster.refresh)
@@ -64,8 +64,7 @@ async def open_default(
         older = await asyncio.to_thread(older_files, own)
         state_file = StateFile(own, region, datacenters)
     except (OSError, InputError) as error:
-        _log.warning("what runs is forgotten at a restart; add --state", cause=str(error))
-        return StateFile(None, region, datacenters)
+        raise InputError(f"cannot keep a state file ({error}); name one on a writable disk with --state") from None
     for path in older:
         try:
             if state_file.take_over(path):

@@ -2,25 +2,30 @@
 
 import asyncio
 import codecs
+import os
 import tempfile
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from math import inf
 from time import monotonic
-from typing import Annotated
+from typing import IO, Annotated
 
 import msgspec
 
 from bupu_agents.program import Program
 from bupu_schemas.errors import BupuError
 from bupu_schemas.outputs import Command, Placement
+from bupu_schemas.topics import DEFAULT_NAMESPACE
 
 Spot = tuple[str, str]
 """A chain's id and a datacenter: all that a line must say."""
 _Name = Annotated[str, msgspec.Meta(min_length=1)] | int
 _LONGEST_SECONDS, _LOOK_UP_SECONDS = 10, 2
+_MOST_BYTES, _MOST_LINES, _LONGEST_LINE = 32_000_000, 200_000, 64_000
+_SIZE_CHECK_SECONDS = 0.05
 _Lines = dict[Spot, list["Listed"]]
+_NULL = msgspec.Raw(b"null")
 
 
 class ListError(BupuError):
@@ -34,11 +39,19 @@ class Listed(msgspec.Struct, frozen=True):
     vehicle: str | int | None = None
     service: str | int | None = None
     cpu: tuple[int, ...] | None = None
-    endpoint: object = None
-    """Of any type, since a bad one must not spoil the list."""
+    namespace: str | int | None = None
+    endpoint_json: msgspec.Raw = msgspec.field(default=_NULL, name="endpoint")
+    """Left undecoded, since a bad one must neither spoil the list nor fill the memory."""
 
     def __hash__(self) -> int:
         return hash((self.spot, self.names))
+
+    @property
+    def endpoint(self) -> object:
+        try:
+            return msgspec.json.decode(self.endpoint_json)
+        except (ValueError, RecursionError):
+            return bytes(self.endpoint_json)
 
     @property
     def spot(self) -> Spot:
@@ -48,6 +61,11 @@ class Listed(msgspec.Struct, frozen=True):
     def names(self) -> tuple[str, ...]:
         """Its region, vehicle and service. Those that the line leaves out are empty."""
         return tuple("" if name is None else str(name) for name in (self.region, self.vehicle, self.service))
+
+    @property
+    def says_whose(self) -> bool:
+        """Regions that share a site use the same chain ids, so a line with no region may be any of theirs."""
+        return bool(self.names[0])
 
     def may_be(self, copy: Placement) -> bool:
         """For a copy on its spot. Another region, or an older log, may use the same chain id."""
@@ -66,8 +84,16 @@ def _find(lines: _Lines, copy: Placement) -> Listed | None:
 class Listing:
     """The last list that could be read, less the spots on which the agent has been at work since that list began."""
 
-    def __init__(self, command_line: str, timeout: float) -> None:
-        self._program = Program(command_line, 0, min(timeout, _LONGEST_SECONDS), "--list")
+    def __init__(
+        self,
+        command_line: str,
+        timeout: float,
+        namespace: str = DEFAULT_NAMESPACE,
+        variables: Mapping[str, str] | None = None,
+    ) -> None:
+        """Lines that name another namespace are left out."""
+        self._program = Program(command_line, 0, min(timeout, _LONGEST_SECONDS), variables, "--list")
+        self._namespace = namespace
         self.lines: _Lines = {}
         self.count = 0
         """Of the lists that could be read."""
@@ -117,24 +143,50 @@ class Listing:
         self.count += 1
 
     async def _read(self) -> _Lines:
-        lines: _Lines = {}
-        for number, text in enumerate((await self._output()).removeprefix(codecs.BOM_UTF8).splitlines(), 1):
-            try:
-                line = msgspec.json.decode(text, type=Listed) if text.strip() else None
-            except (msgspec.DecodeError, UnicodeError, RecursionError) as error:
-                raise ListError(f"line {number} cannot be read: {error}") from None
-            if line:
-                lines.setdefault(line.spot, []).append(line)
-                self._names_endpoints |= line.endpoint is not None
-        return lines
-
-    async def _output(self) -> bytes:
         """Through a file, since a process that the program leaves behind would hold a pipe open."""
+        lines: _Lines = {}
         try:
             with tempfile.TemporaryFile() as output:
-                if failure := await self._program.run(b"", output=output):
-                    raise ListError(failure)
-                output.seek(0)
-                return output.read()
+                await self._print_to(output)
+                for line in _decoded(output):
+                    if line.namespace in (None, "") or str(line.namespace) == self._namespace:
+                        lines.setdefault(line.spot, []).append(line)
+                        self._names_endpoints |= line.endpoint_json != _NULL
         except OSError as error:
             raise ListError(str(error)) from None
+        return lines
+
+    async def _print_to(self, output: IO[bytes]) -> None:
+        """The program is killed once it has printed too much, so that it cannot fill the disk."""
+
+        def is_too_large() -> bool:
+            return os.fstat(output.fileno()).st_size > _MOST_BYTES
+
+        async def kill_if_too_large() -> None:
+            while not is_too_large():
+                await asyncio.sleep(_SIZE_CHECK_SECONDS)
+            kill.set()
+
+        kill, watching = asyncio.Event(), asyncio.create_task(kill_if_too_large())
+        try:
+            failure = await self._program.run(b"", kill, output)
+        finally:
+            watching.cancel()
+        if is_too_large():
+            raise ListError(f"it prints more than {_MOST_BYTES // 10**6} MB; print only this agent's copies")
+        if failure:
+            raise ListError(failure)
+
+
+def _decoded(output: IO[bytes]) -> Iterator[Listed]:
+    output.seek(0)
+    for number, text in enumerate(iter(lambda: output.readline(_LONGEST_LINE + 1), b""), 1):
+        if number > _MOST_LINES:
+            raise ListError(f"it prints more than {_MOST_LINES:,} lines; print only this agent's copies")
+        if len(text) > _LONGEST_LINE:
+            raise ListError(f"line {number} is longer than {_LONGEST_LINE:,} bytes; print one copy on each line")
+        try:
+            if text := text.removeprefix(codecs.BOM_UTF8).strip():
+                yield msgspec.json.decode(text, type=Listed)
+        except (msgspec.DecodeError, UnicodeError, RecursionError) as error:
+            raise ListError(f"line {number} cannot be read: {error}") from None

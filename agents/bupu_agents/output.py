@@ -15,6 +15,8 @@ from contextlib import asynccontextmanager, suppress
 import msgspec
 import structlog
 
+from bupu_agents.environment import without_secrets
+
 _CHUNK, _LONGEST_LINE = 65536, 4096
 _ENDPOINT_LINE = re.compile(rb'^[ \t]*\{[ \t]*"endpoint"[ \t]*:.*', re.MULTILINE)
 _COPY = "import os\nwhile data := os.read(0, 65536): os.write(1, data)"
@@ -98,6 +100,9 @@ def _relay_if_held(pipe: int) -> None:
     os.set_blocking(pipe, True)
     arguments = [cat] if (cat := shutil.which("cat")) else [sys.executable, "-I", "-S", "-c", _COPY]
     try:
-        _relays.append(subprocess.Popen(arguments, stdin=pipe, stdout=sys.stderr, start_new_session=True))
+        relay = subprocess.Popen(
+            arguments, stdin=pipe, stdout=sys.stderr, env=without_secrets(), start_new_session=True
+        )
+        _relays.append(relay)
     except OSError as error:
         structlog.get_logger().error("nothing reads the output of a copy in the background", cause=str(error))

@@ -2,25 +2,24 @@
 
 import asyncio
 import os
-import re
 import shlex
 import shutil
 import sys
+from collections.abc import Mapping
 from contextlib import nullcontext
 from typing import IO
 
 import msgspec
 import structlog
 
+from bupu_agents.environment import without_secrets
 from bupu_agents.output import Output
 from bupu_agents.watchdog import Watchdog, birth_of, end_group
 from bupu_schemas.errors import BupuError, InputError
 from bupu_schemas.outputs import Command
 from bupu_transport.tasks import until_first_ends
 
-_SECRET = re.compile(r"BUPU_.*(PASSWORD|_OAUTH_)")
-"""The variables that the program does not get."""
-_WATCHDOG = Watchdog()
+_WATCHDOG = Watchdog(without_secrets())
 
 
 class ProgramError(BupuError):
@@ -30,7 +29,14 @@ class ProgramError(BupuError):
 class Program:
     """No shell is involved, and the command goes to standard input only, so no id can become an argument."""
 
-    def __init__(self, command_line: str, retries: int, timeout: float, flag: str = "--exec") -> None:
+    def __init__(
+        self,
+        command_line: str,
+        retries: int,
+        timeout: float,
+        variables: Mapping[str, str] | None = None,
+        flag: str = "--exec",
+    ) -> None:
         try:
             self._arguments = shlex.split(command_line)
         except ValueError as error:
@@ -39,7 +45,7 @@ class Program:
             hint = ": make it executable" if self._arguments and shutil.which(self._arguments[0], os.F_OK) else ""
             raise InputError(f"{flag} {command_line!r} names no program that can be run{hint}")
         self.name, self.retries, self._timeout = self._arguments[0], retries, timeout
-        self._environment = {name: value for name, value in os.environ.items() if not _SECRET.match(name)}
+        self._environment = {**without_secrets(), **(variables or {})}
 
     async def try_once(
         self, command: Command, attempt: int, kill: asyncio.Event | None = None, output: Output | None = None

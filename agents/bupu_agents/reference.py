@@ -42,7 +42,8 @@ class KafkaFollower:
                 self.joined_late |= bool(stream.seq) and not rejoining
                 # New topics say nothing of a region until its controller is back. Its chains stay until then.
                 silent = {chain.region for chain in running} - set(stream.seq) if rejoining else set()
-                known = [chain for chain in running if chain.region not in silent]
+                # From the beginning, the commands themselves will say what has become of each chain.
+                known = [] if stream.from_beginning else [chain for chain in running if chain.region not in silent]
                 for command in self._catch_up(known, stream, unsure=not rejoining):
                     yield command
                 self._has_caught_up = True

@@ -32,7 +32,8 @@ def end_group(pid: int, birth: str | None) -> None:
 
 
 class Watchdog:
-    def __init__(self) -> None:
+    def __init__(self, environment: dict[str, str]) -> None:
+        self._environment = environment
         self._process: subprocess.Popen[bytes] | None = None
         self._runs: dict[int, str] = {}
         atexit.register(self._close)
@@ -63,6 +64,7 @@ class Watchdog:
             [os.path.realpath(sys.executable), "-I", "-S", Path(__file__).name],
             bufsize=0,
             cwd=Path(__file__).parent,
+            env=self._environment,
             stdin=subprocess.PIPE,
             stdout=subprocess.DEVNULL,
             start_new_session=True,

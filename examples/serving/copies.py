@@ -15,6 +15,11 @@ from pathlib import Path
 from urllib.parse import quote
 
 FOLDER = Path(os.environ.get("COPIES", "results/copies"))
+DATACENTERS = json.loads(os.environ.get("BUPU_DATACENTERS", "null"))  # the agent's own, or None if it serves all
+
+
+def is_ours(datacenter):
+    return DATACENTERS is None or datacenter in DATACENTERS
 
 
 def file_of(command, datacenter):
@@ -59,14 +64,15 @@ def stop(path):
 
 
 def carry_out(command):
-    """A resize needs nothing, since these processes have no limit on their CPU."""
-    if command["type"] == "release":
-        stop(file_of(command, command["datacenter"]))
-    elif command["type"] != "resize":
-        endpoint = start(command)
-        if command["type"] == "migrate":
-            stop(file_of(command, command["source"]))
-        print(json.dumps({"endpoint": endpoint}))
+    """A migration reaches the agents at both its ends, and each does only its own half.
+
+    A resize needs nothing, since these processes have no limit on their CPU.
+    """
+    if command["type"] in ("deploy", "migrate") and is_ours(command["datacenter"]):
+        print(json.dumps({"endpoint": start(command)}))
+    left = command["datacenter"] if command["type"] == "release" else command.get("source")
+    if left and is_ours(left):
+        stop(file_of(command, left))
 
 
 if __name__ == "__main__":

@@ -1,7 +1,7 @@
 """Lists the copies of `program.py`: `list_program.py FOLDER`. The file `more-lines` is printed too.
 
-The copies on a datacenter have the endpoint in `listed-DATACENTER`, which is JSON.
-With `hold-list` it waits after it has looked, and with `fail-list` it fails. It logs each run in `lists`.
+The copies on a datacenter have the endpoint in `listed-DATACENTER`, which is JSON. Each line also has the fields in
+`every-line`. With `hold-list` it waits after it has looked, and with `fail-list` it fails. It logs each run in `lists`.
 """
 
 import json
@@ -16,6 +16,8 @@ for copy in folder.glob("on/*/*"):
         chain = copy.read_text() or copy.name
         chain = int(chain) if chain.isdecimal() else chain
         line = {"chain": chain, "datacenter": copy.parent.name, "vehicle": copy.name, "pid": 1}
+        with suppress(FileNotFoundError):
+            line |= json.loads((folder / "every-line").read_text())
         with suppress(FileNotFoundError, ValueError):
             line["endpoint"] = json.loads((folder / f"listed-{copy.parent.name}").read_text())
         print(json.dumps(line))

@@ -83,6 +83,7 @@ def test_a_killed_agents_chains_move_and_it_stops_them_when_it_returns(town, fla
 
 def test_a_list_mends_a_death_a_reboot_and_a_lost_state_file(town, flags):
     state = town.folder / "state.db"
+    (town.folder / "every-line").write_text(json.dumps({"region": town.deployment.region}))
     flags = *flags, *town.listing, "--state", state
     agent = town.agent(flags=flags)
     town.arrive("vw")

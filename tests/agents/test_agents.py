@@ -3,6 +3,7 @@
 import asyncio
 import hashlib
 import json
+import os
 import shutil
 import subprocess
 import sys
@@ -17,7 +18,9 @@ from bupu_agents.state_file import StateFile
 from bupu_schemas import topics
 from bupu_transport import KafkaSettings
 from tests.support import apache_kafka
-from tests.support.processes import ROOT, bupu, program, refusal, wait_until
+from tests.support.mosquitto import Mosquitto
+from tests.support.processes import ROOT, bupu, end, free_port, program, refusal, wait_until
+from tests.support.programs import AnsweringTown
 from tests.support.regions import arrive, tick, town_file
 
 CITY = "grid", "--vehicles", "300"
@@ -105,6 +108,50 @@ def test_a_program_gets_each_command_with_retries_and_its_failure_stops_the_agen
             "agent", *deployment.flags(), "--exec", "sleep 60", "--timeout", "0.1", "--retries", "0", check=False
         ).stderr
     )
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("way", ["kafka", "mqtt", "from the beginning"])
+def test_with_no_flag_a_restarted_agent_releases_what_has_ended_meanwhile(deployment, way):
+    town = AnsweringTown(deployment)
+    with Mosquitto(town.folder) as mosquitto:
+        if flags := ("--mqtt", mosquitto.address) if way == "mqtt" else ():
+            deployment.start("bridge", *flags)
+        agent = town.agent(flags=("--from-beginning",) if way == "from the beginning" else flags)
+        town.arrive("vw")
+        town.wait_for(root="vw")
+        end(agent)
+        deployment.send([{"type": "leave", "time": 1, "vehicle": vehicle} for vehicle in "vw"])
+        town.arrive("xy", 1)
+        deployment.committed(1)
+        town.agent(flags=flags)
+        town.wait_for(root="xy")
+
+
+def test_an_agent_that_can_keep_no_state_file_does_not_start(tmp_path):
+    (tmp_path / "file").touch()
+    flags, home = ("--mqtt", f"127.0.0.1:{free_port()}", "--exec", "true"), {"XDG_STATE_HOME": str(tmp_path / "file")}
+    assert "name one on a writable disk with --state" in refusal("agent", *flags, env=home)
+
+
+def test_no_process_that_the_agent_starts_gets_a_secret(tmp_path):
+    """They are its two programs, the watchdog, and the relay of a copy's output."""
+    script = f"""
+import asyncio, os, pathlib
+from bupu_agents.listing import Listing
+from bupu_agents.output import Output
+from bupu_agents.program import Program
+asyncio.run(Listing("sh -c 'env > {tmp_path}/list'", 60).refresh())
+asyncio.run(Program("sh -c 'env > {tmp_path}/exec; sleep 2 &'", 0, 60).try_once(None, 1, None, Output()))
+for child in pathlib.Path(f"/proc/self/task/{{os.getpid()}}/children").read_text().split():
+    pathlib.Path("{tmp_path}", child).write_bytes(pathlib.Path(f"/proc/{{child}}/environ").read_bytes())
+"""
+    names = "LOOKUP_SECRET", "GATEWAY_HEADERS", "PSEUDONYM_KEY", "KAFKA_KEY_FILE", "MQTT_PASSWORD", "NOT_YET_INVENTED"
+    variables = {f"BUPU_{name}": "horse" for name in names} | {"BUPU_LOOKUP": "here:1", "USERS_OWN": "kept"}
+    subprocess.run([sys.executable, "-c", script], env=os.environ | variables, check=True)
+    seen = [path.read_text() for path in tmp_path.iterdir()]
+    assert len(seen) == 4
+    assert all("horse" not in text and "BUPU_LOOKUP=here:1" in text and "USERS_OWN=kept" in text for text in seen)
 
 
 def test_a_wrong_state_file(tmp_path):

@@ -11,7 +11,7 @@ from math import inf
 import msgspec
 import pytest
 
-from bupu_agents.listing import Listing
+from bupu_agents.listing import ListError, Listing
 from bupu_agents.mqtt.follower import MqttFollower
 from bupu_agents.program import Program
 from bupu_agents.reconcile import reconcile, reconcile_answering
@@ -66,6 +66,7 @@ class ListedSite(Site):
 
 @pytest.fixture
 def site(tmp_path, monkeypatch):
+    (tmp_path / "every-line").write_text('{"region": "r"}')
     return ListedSite(tmp_path, monkeypatch)
 
 
@@ -130,6 +131,42 @@ async def test_with_the_state_lost_orphans_go_only_once_the_placement_is_known(s
         await site.lists()
     assert site.running == ["dead@a", "foreign@b", "old@a", "runs@a"] and len(site.calls) == 3
     assert failures(agent) == ["dead 2 restarting unwatched"] and "the state file is new" in repr(agent.events)
+
+
+async def test_on_a_shared_site_only_copies_that_are_known_to_be_ours_are_stopped(site, tmp_path):
+    (tmp_path / "every-line").write_text('{"cpu": [1]}')
+    async with site.agent() as agent:
+        await deployed(agent, ["ended"])
+    for vehicle in ("theirs", "twin", "skipped"):
+        site.add(vehicle, "c")
+    named = [("other", "staging"), ("ours", "bupu")]
+    lines = [{"chain": name, "vehicle": name, "datacenter": "a", "region": "r", "namespace": ns} for name, ns in named]
+    (tmp_path / "more-lines").write_text("\n".join(map(json.dumps, lines)))
+    async with site.agent() as agent:
+        site.told("r", "c")
+        agent.hand(*reconcile_answering(agent.agent.chains(), [placed(2, "twin", "c")], [], {"r": 9}, unsure=True))
+        agent.seq = 9
+        agent.command("release skipped >c")
+        await agent.answered("done 2 c", "done 9 a", "done 10 c")
+        await until(lambda: "release ours >a" in site.calls)
+        (tmp_path / "more-lines").unlink()
+        await until(lambda: "2 unknown copies are left alone, such as chain skipped on c" in repr(agent.events))
+        await until(lambda: agent.stopped_to == 10)
+    assert set(site.calls[1:]) == {"deploy twin >c", "release ended >a", "release ours >a"}
+
+
+@pytest.mark.parametrize(
+    ("prints", "cause"),
+    [
+        ("yes", "more than 32 MB"),
+        ("head -c 100000000 /dev/zero", "more than 32 MB"),
+        ("head -c 64001 /dev/zero", "line 1 is longer than 64,000 bytes"),
+        ("sh -c 'yes \"\" | head -n 200001'", "more than 200,000 lines"),
+    ],
+)
+async def test_a_list_past_a_limit_is_refused(prints, cause):
+    with pytest.raises(ListError, match=cause):
+        await Listing(prints, 600).refresh()
 
 
 async def test_a_list_that_is_stale_broken_or_unreadable_proves_nothing(site, tmp_path):

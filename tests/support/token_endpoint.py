@@ -4,6 +4,7 @@ import base64
 import json
 import threading
 import time
+from contextlib import suppress
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from urllib.parse import parse_qs, unquote_plus
 
@@ -31,6 +32,10 @@ class _Handler(BaseHTTPRequestHandler):
         self.send_header("Location", endpoint.url)
         self.end_headers()
         self.wfile.write(json.dumps(answer).encode())
+        with suppress(OSError):
+            while endpoint.padding:
+                self.wfile.write(b" " * endpoint.padding[0])
+                time.sleep(endpoint.padding[1])
 
     def log_message(self, *_):
         pass
@@ -38,6 +43,9 @@ class _Handler(BaseHTTPRequestHandler):
 
 class TokenEndpoint(ThreadingHTTPServer):
     """Set `status` to anything but 200 to make it fail."""
+
+    padding = None
+    """So many spaces follow the answer, every so many seconds, without end."""
 
     def __init__(self, lifetime=3600):
         super().__init__(("127.0.0.1", 0), _Handler)

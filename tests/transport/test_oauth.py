@@ -69,14 +69,27 @@ async def test_a_failed_renewal_is_logged_while_the_old_token_serves(endpoint, t
         ("http://[::1]:8080/token", "", None),
     ],
 )
-def test_a_secret_over_plain_http_gets_a_warning(tokens, monkeypatch, url, proxy, host):
+def test_a_secret_over_plain_http_is_refused_beyond_loopback(tokens, monkeypatch, url, proxy, host):
     """No token is asked for, so nothing is contacted."""
     monkeypatch.setenv("http_proxy", proxy)
     monkeypatch.setenv("no_proxy", "")
-    with capture_logs() as logs:
+    if host is None:
+        assert tokens(TOKEN_URL=url, CLIENT_ID="ops", CLIENT_SECRET="horse")
+        return
+    with pytest.raises(InputError, match=f"unencrypted to {host}; use https://") as refused:
         tokens(TOKEN_URL=url, CLIENT_ID="ops", CLIENT_SECRET="horse")
-    assert [f"unencrypted to {host};" in entry["event"] for entry in logs] == ([True] if host else [])
-    assert "horse" not in str(logs)
+    assert "horse" not in str(refused.value)
+
+
+@pytest.mark.parametrize("status", [200, 500])
+@pytest.mark.parametrize(
+    ("padding", "cause"), [((100_000, 0), "more than 1,000,000 bytes"), ((1, 0.05), "no answer in time")]
+)
+async def test_an_answer_that_never_ends_is_refused(endpoint, tokens, monkeypatch, status, padding, cause):
+    monkeypatch.setenv("BUPU_KAFKA_DEADLINE", "1" if "time" in cause else "60")
+    endpoint.status, endpoint.padding = status, padding
+    with pytest.raises(TokenError, match=cause):
+        await tokens(**endpoint.settings("ops")).token()
 
 
 async def test_a_redirect_is_not_followed(endpoint, tokens):
@@ -92,9 +105,10 @@ async def test_a_token_file_is_read_at_each_login(tokens, tmp_path):
     for token in ("first", "second"):
         path.write_text(f"{token}\n")
         assert await source.token() == token
-    path.write_text("two tokens")
-    with pytest.raises(TokenError, match="one token and nothing else"):
-        await source.token()
+    for text in ("two tokens", "x" * 1_000_001):
+        path.write_text(text)
+        with pytest.raises(TokenError, match="one token and nothing else"):
+            await source.token()
 
 
 @pytest.mark.parametrize(

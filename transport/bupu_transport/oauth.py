@@ -11,7 +11,7 @@ import time
 import urllib.request
 from concurrent.futures import Future
 from contextlib import suppress
-from http.client import HTTPException
+from http.client import HTTPException, HTTPResponse
 from math import inf
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -32,7 +32,8 @@ _RENEW_AT, _USE_UNTIL = 0.5, 0.95
 _UNKNOWN_LIFETIME = 60
 _PAUSE = 1
 """Seconds between two requests to the token endpoint, however often connections fail."""
-_MOST_BYTES = 1 << 20
+_MOST_BYTES = 1_000_000
+"""Of the endpoint's answer, and of a token file."""
 _TOKEN = re.compile(r"[!-~]+")
 _ERROR_CODES = (
     *("invalid_request", "invalid_client", "invalid_grant", "unauthorized_client", "unsupported_grant_type"),
@@ -74,10 +75,11 @@ class TokenFile(TokenSource):
 
     async def token(self) -> str:
         try:
-            token = Path(self._origin).read_text("utf-8-sig", "replace").strip()
+            with Path(self._origin).open(encoding="utf-8-sig", errors="replace") as file:
+                text = file.read(_MOST_BYTES + 1)
         except OSError as error:
             raise TokenError(f"{_PREFIX}_TOKEN_FILE: cannot read {self._origin}: {error.strerror}") from None
-        if not _TOKEN.fullmatch(token):
+        if len(text) > _MOST_BYTES or not _TOKEN.fullmatch(token := text.strip()):
             raise TokenError(f"{_PREFIX}_TOKEN_FILE: {self._origin} must hold one token and nothing else")
         return token
 
@@ -144,10 +146,10 @@ class ClientCredentials(TokenSource):
         try:
             try:
                 with self._opener.open(urllib.request.Request(*self._request), timeout=self._timeout) as response:
-                    answer = _json_object(response.read(_MOST_BYTES))
+                    answer = self._read(response, began)
             except HTTPError as error:
                 with error:
-                    code = _json_object(error.read(_MOST_BYTES)).get("error")
+                    code = self._read(error, began).get("error")
                 raise TokenError(f"{endpoint} {self._describe_refusal(error.code, code)}") from None
         except (OSError, HTTPException) as error:
             raise TokenError(f"cannot reach {endpoint}: {_describe_failure(error)}") from None
@@ -155,6 +157,18 @@ class ClientCredentials(TokenSource):
             raise TokenError(f"{endpoint} answered with no access_token; check {_PREFIX}_TOKEN_URL")
         lifetime = _lifetime(answer, value)
         return _Token(value, began + _RENEW_AT * lifetime, began + _USE_UNTIL * lifetime)
+
+    def _read(self, response: HTTPResponse | HTTPError, began: float) -> dict[str, Any]:
+        """The socket's timeout would not end an answer that trickles in."""
+        body = bytearray()
+        while chunk := response.read1(_MOST_BYTES):
+            body += chunk
+            if len(body) > _MOST_BYTES:
+                cause = f"answered with more than {_MOST_BYTES:,} bytes; check {_PREFIX}_TOKEN_URL"
+                raise TokenError(f"the token endpoint {self._origin} {cause}")
+            if time.monotonic() > began + self._timeout:
+                raise TimeoutError
+        return _json_object(bytes(body))
 
     def _describe_refusal(self, status: int, code: object) -> str:
         detail = f"HTTP {status}" + (f", {code}" if code in _ERROR_CODES else "")
@@ -200,7 +214,7 @@ def tokens_from_environment(timeout: float) -> TokenSource:
     if path or not url:
         raise InputError(f"OAUTHBEARER needs either {_PREFIX}_TOKEN_URL or {_PREFIX}_TOKEN_FILE, and not both")
     if not _is_web_address(url):
-        raise InputError(f"{_PREFIX}_TOKEN_URL must be https://HOST/PATH or http://HOST/PATH, with no password in it")
+        raise InputError(f"{_PREFIX}_TOKEN_URL must be https://HOST/PATH, with no password in it")
     if not (client_id and (client_secret := secret(f"{_PREFIX}_CLIENT_SECRET"))):
         raise InputError(f"{_PREFIX}_TOKEN_URL needs {_PREFIX}_CLIENT_ID and {_PREFIX}_CLIENT_SECRET (or its _FILE)")
     try:
@@ -208,9 +222,7 @@ def tokens_from_environment(timeout: float) -> TokenSource:
     except OSError as error:
         raise InputError(f"{_PREFIX}_CA_FILE: cannot load {authority}: {error.strerror or error}") from None
     if (host := _plain_http_host(url)) is not None:
-        _log.warning(
-            f"the OAuth client secret goes unencrypted to {host}; use https:// in {_PREFIX}_TOKEN_URL",
-        )
+        raise InputError(f"the OAuth client secret would go unencrypted to {host}; use https:// in {_PREFIX}_TOKEN_URL")
     return ClientCredentials(url, (client_id, client_secret), scope, extensions, tls, timeout)
 
 

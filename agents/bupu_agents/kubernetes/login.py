@@ -13,9 +13,11 @@ from lightkube import ConfigError, KubeConfig
 from lightkube.config.client_adapter import user_auth, verify_cluster
 from lightkube.config.models import UserExec
 
+from bupu_agents.environment import without_secrets
 from bupu_schemas.errors import InputError
 
 _REQUEST_SECONDS, _PLUGIN_SECONDS = 15, 30
+_MOST_PLUGIN_BYTES = 1_000_000
 _WAY_OUT = "give the kubeconfig's user a token, a tokenFile, or a client-certificate and a client-key"
 
 
@@ -78,16 +80,27 @@ class _ExecPlugin(httpx2.Auth):
         process = await asyncio.create_subprocess_exec(
             self._command,
             *plugin.args or (),
-            env=os.environ | variables,
+            env=without_secrets() | variables,
             stdin=asyncio.subprocess.DEVNULL,
             stdout=pipe,
             stderr=pipe,
         )
         try:
-            output, errors = await asyncio.wait_for(process.communicate(), _PLUGIN_SECONDS)
+            async with asyncio.timeout(_PLUGIN_SECONDS):
+                output, errors = await asyncio.gather(_read_all(process.stdout), _read_all(process.stderr))
+                await process.wait()
         finally:
             with suppress(ProcessLookupError):
                 process.kill()
         if process.returncode:
             raise OSError(f"exit status {process.returncode}: {' '.join(errors.decode(errors='replace').split())}")
         return output
+
+
+async def _read_all(stream: asyncio.StreamReader | None) -> bytes:
+    assert stream
+    try:
+        await stream.readexactly(_MOST_PLUGIN_BYTES + 1)
+    except asyncio.IncompleteReadError as end:
+        return end.partial
+    raise OSError(f"it prints more than {_MOST_PLUGIN_BYTES:,} bytes")

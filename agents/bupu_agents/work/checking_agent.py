@@ -1,7 +1,7 @@
 """Check a program's agent's memory against what runs (`--list`), and say when that memory is in doubt.
 
-A copy that should run and is not listed is *missing*. One that is listed and has no record is an *orphan*. It gets a
-record that is to stop. Either way the usual steps do the rest.
+A copy that should run and is not listed is *missing*. One that is listed with our region and has no record is an
+*orphan*. It gets a record that is to stop. Either way the usual steps do the rest.
 """
 
 import asyncio
@@ -48,6 +48,8 @@ class CheckingAgent(ProgramAgent):
         self._unplaced: dict[Listed, bool] = {}
         """The last list's lines that have no record, and whether the placement was known then."""
         self._orphans: dict[Spot, list[ProgramCopy]] = {}
+        self._strangers: set[Spot] = set()
+        """Of the last list's lines that have no record and name no region."""
         self._warnings: dict[str, str | None] = {}
         self._began_with_sync: bool | None = None
         self._found_copies = False
@@ -62,7 +64,7 @@ class CheckingAgent(ProgramAgent):
 
     def stopped_to(self, region: str, read: int) -> int:
         """An orphan may be what any earlier command was to stop."""
-        is_unsure = any(line.names[0] in ("", region) for line in self._unplaced)
+        is_unsure = any(line.names[0] == region for line in self._unplaced)
         return 0 if is_unsure else super().stopped_to(region, read)
 
     async def _keep_checking(self) -> None:
@@ -88,7 +90,7 @@ class CheckingAgent(ProgramAgent):
         self._warn("shared-state", shared if file.is_shared() else None)
         if self._listing and self._listing.count:
             is_lost, seconds = self._found_copies, _LOST_STATE_SECONDS_WITH_LIST
-            text = "the state file is new, though copies run: if an earlier one was lost, its orphans are released"
+            text = "the state file is new, though copies run: if an earlier one was lost, some may be orphans"
         else:
             is_lost = bool(self._began_with_sync or (self.follower and self.follower.joined_late))
             seconds = _LOST_STATE_SECONDS
@@ -136,10 +138,11 @@ class CheckingAgent(ProgramAgent):
         for copy in [copy for copy in chain.copies.values() if copy.command is command]:
             self._claim(copy)
             line = listing.find(copy.placement)
-            if copy.state is State.ABSENT and line:
-                copy.state, copy.cpu = State.READY, line.cpu
+            if copy.state is State.ABSENT and line and (line.says_whose or _is_placed(copy)):
+                # A line that may be another region's must not spare a deploy.
+                copy.state, copy.cpu = State.READY, line.cpu if line.says_whose else None
                 copy.endpoint = self._endpoint_of(copy, line)
-                has_cpu = line.cpu == copy.placement.cpu
+                has_cpu = copy.cpu == copy.placement.cpu
                 self._state_file.remember(Remembered(copy.placement, True, has_cpu, copy.endpoint, copy.lingers))
             elif copy.state is State.ABSENT and self._may_have_run(copy, listing):
                 copy.state, copy.loss = State.UNSURE, Loss.UNWATCHED
@@ -150,10 +153,8 @@ class CheckingAgent(ProgramAgent):
 
     def _may_have_run(self, copy: ProgramCopy, listing: Listing) -> bool:
         """With no memory, a start that was never made looks the same. The controller knows which it is."""
-        is_placed = copy.command.reason == OLD_COPY and copy.role is Role.OLD
-        is_placed |= copy.command.reason == SYNC and copy.role is Role.MAIN
         is_joining = not self._knows(copy.placement.region, copy.datacenter)
-        return self._state_file.is_new and listing.count > 0 and is_placed and is_joining
+        return self._state_file.is_new and listing.count > 0 and _is_placed(copy) and is_joining
 
     def _report_loss(self, copy: ProgramCopy) -> None:
         """A copy from before the agent's start keeps its loss until a command says what it is."""
@@ -216,7 +217,7 @@ class CheckingAgent(ProgramAgent):
         recorded: dict[Spot, list[ProgramCopy]] = {}
         for copy in self._copies():
             recorded.setdefault(spot_of(copy.placement), []).append(copy)
-        regions = {name.region for name in self._chains} | set(self.follower.seq if self.follower else ())
+        strangers: set[Spot] = set()
         before, self._unplaced = self._unplaced, {}
         for spot, lines in listing.lines.items():
             for line in filter(self._may_be_ours, lines):
@@ -224,17 +225,19 @@ class CheckingAgent(ProgramAgent):
                 self._found_copies |= listing.count == 1 and all(copy.start.reason == SYNC for copy in copies)
                 if copies:
                     continue
-                possible = [named] if (named := line.names[0] or self._options.region) else sorted(regions)
-                is_known = bool(possible) and all(self._knows(region, spot[1]) for region in possible)
-                if is_known and before.get(line):
-                    for region in possible:
-                        self._release(line, region)
+                is_known = self._knows(line.names[0], spot[1])
+                if not line.says_whose:
+                    strangers.add(spot)
+                elif is_known and before.get(line):
+                    self._release(line, line.names[0])
                 else:
                     self._unplaced[line] = is_known
         self._orphans = {spot: left for spot, copies in self._orphans.items() if (left := _still_orphans(copies))}
         waiting = sum(not is_known and line in before for line, is_known in self._unplaced.items())
         stuck = sum(copy.failures > self._retries for copies in self._orphans.values() for copy in copies)
         self._warn("unplaced", f"{waiting} listed copies stay until the placement is known" if waiting else None)
+        self._warn("strangers", _name_strangers(strangers & self._strangers))
+        self._strangers = strangers
         self._warn("orphans", f"{stuck} orphans cannot be released" if stuck else None)
 
     def _may_be_ours(self, line: Listed) -> bool:
@@ -274,6 +277,21 @@ class CheckingAgent(ProgramAgent):
 
     def _copies(self) -> Iterator[ProgramCopy]:
         return (copy for chain in self._chains.values() for copy in chain.copies.values())
+
+
+def _is_placed(copy: ProgramCopy) -> bool:
+    """Whether the agent has learnt from the placements that it is to run."""
+    return (copy.command.reason, copy.role) in ((OLD_COPY, Role.OLD), (SYNC, Role.MAIN))
+
+
+def _name_strangers(spots: set[Spot]) -> str | None:
+    if not spots:
+        return None
+    chain, datacenter = min(spots)
+    return (
+        f"{len(spots)} unknown copies are left alone, such as chain {chain:.40} on {datacenter:.40}: "
+        "make --list print each copy's `region`"
+    )
 
 
 def _still_orphans(copies: list[ProgramCopy]) -> list[ProgramCopy]:

@@ -12,6 +12,7 @@ import structlog
 
 from bupu_agents.answers import Answers, Send, to_kafka
 from bupu_agents.default_state import open_default
+from bupu_agents.environment import site_variables
 from bupu_agents.listing import Listing
 from bupu_agents.mqtt.answers import to_bridge
 from bupu_agents.mqtt.follower import MqttFollower
@@ -33,7 +34,6 @@ from bupu_transport.tasks import until_first_ends
 _CONCURRENCY, _OVERLAP_SECONDS = 32, 30
 _CONFLICTS = {
     ("mqtt", "from_beginning"): "MQTT keeps no history, so --from-beginning cannot go with --mqtt",
-    ("state", "from_beginning"): "--from-beginning starts with no chains, so it cannot go with --state",
     ("list", "from_beginning"): "--from-beginning does not know the present chains, so it cannot go with --list",
     ("kubernetes", "list"): "the pods show what runs, so --list cannot go with --kubernetes",
     ("kubernetes", "from_beginning"): "--from-beginning starts with no chains, so it cannot go with --kubernetes",
@@ -57,14 +57,16 @@ def run(args: Namespace) -> None:
 class _Agent:
     def __init__(self, args: Namespace) -> None:
         self._args = args
-        self._program = None if args.program is None else Program(args.program, args.retries, args.timeout)
-        self._listing = None if args.list is None else Listing(args.list, args.timeout)
         self._has_state_file = False
         self._broker = (
             MqttSettings.from_environment(args.mqtt, args.namespace)
             if args.mqtt
             else KafkaSettings.from_environment(args.bootstrap, args.namespace)
         )
+        namespace = self._broker.namespace
+        site = site_variables(namespace, args.datacenter)
+        self._program = None if args.program is None else Program(args.program, args.retries, args.timeout, site)
+        self._listing = None if args.list is None else Listing(args.list, args.timeout, namespace, site)
         self._follower: MqttFollower | KafkaFollower
         self._agent: ConcurrentAgent[Any]
 
@@ -121,9 +123,9 @@ class _Agent:
         return self._follower.commands()
 
     async def _state_file(self) -> StateFile:
-        """Chains are moved away from an agent that is down, and it must know afterwards what to stop."""
+        """Chains end or move away while an agent is down, and it must know afterwards what to stop."""
         args = self._args
-        if args.acknowledge and args.program and not (args.state or args.from_beginning):
+        if args.program and not args.state:
             return await open_default(self._broker, args.region, args.datacenter)
         return StateFile(args.state, args.region, args.datacenter)
 

@@ -33,7 +33,7 @@ def add_commands(commands: Any) -> None:
         "--state",
         type=Path,
         metavar="FILE",
-        help="keep the chains here, so that a restart releases those that ended meanwhile",
+        help="where the agent remembers what runs (default with --exec: a file in the user's state folder)",
     )
     agent.add_argument("--mqtt", metavar="HOST:PORT", help="follow the bridge on this MQTT broker, with no Kafka")
     flags.switch(agent, "--acknowledge", "send answers and heartbeats, for a controller with --acknowledgements")
