@@ -76,5 +76,6 @@ def as_toml(scenario: Scenario) -> str:
     """The settings written out for editing, then the tree with a line for each datacenter and PoA."""
     settings = in_full(scenario)
     del settings["topology"]
+    del settings["control"]["policy"]  # left unnamed, so that it follows from the other settings
     tree = tomli_w.dumps({"topology": msgspec.to_builtins(scenario.topology)})
     return f"# A bupu scenario. `bupu scenario check` validates it after an edit.\n{tomli_w.dumps(settings)}\n{tree}"

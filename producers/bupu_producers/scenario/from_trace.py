@@ -41,7 +41,13 @@ def antennas_for(
         raise log.file.error("no position is left" + " within --area" * bool(area) + " in degrees" * degrees)
     if not (degrees or log.says_metres or coordinates) and look_like_degrees(np.quantile(points, [0.05, 0.95], axis=0)):
         raise log.file.error("x and y look like degrees: give --columns lon=x,lat=y, or else --coordinates metres")
-    return antennas_around(points, area, count, grid=grid, degrees=degrees)
+    antennas, covered = antennas_around(points, area, count, grid=grid, degrees=degrees)
+    if names := sorted({service for _, service, *_ in log.services}):
+        antennas.notes.append(
+            f"the trace names services, such as {', '.join(names[:5])}: describe each under [[services]] in the "
+            "scenario. If it means something else by `service`, build with --columns service=none"
+        )
+    return antennas, covered
 
 
 def antennas_around(

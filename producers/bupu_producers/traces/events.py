@@ -15,7 +15,7 @@ from bupu_schemas.events import Action, Arrive, BadEvent, Event, Forecast, Hando
 from bupu_schemas.limits import MAX_LINE_LENGTH
 from bupu_schemas.region import Region
 
-_ALIASES = {"event": "type", "id": "vehicle", "vehicle_id": "vehicle"}
+_ALIASES = {"event": "type", "id": "vehicle", "vehicle_id": "vehicle", "service_name": "service"}
 _NUMBERS = "load", "capacity", "seconds", "chance"
 _EVENTS_PER_STEP = 100_000
 _decode_line = msgspec.json.Decoder(recording.Line).decode

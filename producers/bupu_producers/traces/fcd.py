@@ -33,6 +33,8 @@ def read_xml(path: Source, notes: TraceNotes, *, persons: bool) -> Iterator[Fram
                 notes.leave_out("same-instant", 1)
             position = file.number(attributes["x"], "x"), file.number(attributes["y"], "y")
             frame.positions[vehicle] = position
+            if service := attributes.get("service"):  # SUMO writes it with --fcd-output.params service
+                frame.services[vehicle] = service
             if len(frame.positions) > MAX_FLEET:
                 raise file.error(f"more than {MAX_FLEET} vehicles are present")
         elif frame is not None and name == "person":

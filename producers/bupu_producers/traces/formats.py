@@ -14,10 +14,12 @@ from bupu_producers.scenario.load import Setup
 from bupu_producers.traces import events, fcd
 from bupu_producers.traces.feed_time import in_feed_time
 from bupu_producers.traces.frames import Frame, with_skipped_steps
+from bupu_producers.traces.gps.columns import NONE, parse_given
 from bupu_producers.traces.kinds import EVENT_KINDS, event_table, kind_of
 from bupu_producers.traces.locator import Locator
 from bupu_producers.traces.notes import TraceNotes
 from bupu_producers.traces.paper import read_poa
+from bupu_producers.traces.services import Services
 from bupu_producers.traces.step import Step
 from bupu_producers.traces.tracking import track_frames
 from bupu_schemas.events import Arrive, Handover, Tick
@@ -85,7 +87,21 @@ def track(
     service_of: ServiceOf,
     notes: TraceNotes,
 ) -> Iterator[Step]:
-    return track_frames(frames, _locator(file, setup, options, notes), service_of, notes, _forecaster(setup, options))
+    services = _services(setup, service_of)
+
+    def with_services() -> Iterator[Frame]:
+        for frame in frames:
+            for vehicle, service in frame.services.items():
+                services.name(vehicle, service, file, frame.line)
+            yield frame
+
+    is_ignored = parse_given(setup.scenario.positions.columns).get("service") == NONE
+    locator, forecaster = _locator(file, setup, options, notes), _forecaster(setup, options)
+    return track_frames(frames if is_ignored else with_services(), locator, services, notes, forecaster)
+
+
+def _services(setup: Setup, service_of: ServiceOf) -> Services:
+    return Services([service.name for service in setup.scenario.services], service_of)
 
 
 def _forecaster(setup: Setup, options: TraceOptions, hold: float = inf) -> HeadingForecaster | None:
@@ -108,6 +124,9 @@ def _read_log(
     with ExitStack() as stack:
         log = PositionLog(path, settings, notes, stack, persons=options.persons, degrees=locator.prefers_degrees)
         locator.metres_are_stated |= log.says_metres
+        services = _services(setup, service_of)
+        for named in log.services:
+            services.name(*named)
         note_jumps(log, notes)
         notes.hold = settings.hold
         if not (notes.hold or log.has_ends):
@@ -115,10 +134,10 @@ def _read_log(
         if notes.hold or log.has_ends:
             forecaster = _forecaster(setup, options, notes.hold or inf)
             holder = Holder(log, locator, notes.hold or 0, setup.scenario.control.period, notes, forecaster)
-            yield from holder.steps(service_of, sorted([options.start, options.until]))
+            yield from holder.steps(services, sorted([options.start, options.until]))
         else:
             frames = with_skipped_steps(log.frames(), options.step)
-            yield from track_frames(frames, locator, service_of, notes, _forecaster(setup, options))
+            yield from track_frames(frames, locator, services, notes, _forecaster(setup, options))
 
 
 def _across_breaks(steps: Iterable[Step], path: Path, options: TraceOptions, most_jump: float) -> Iterator[Step]:

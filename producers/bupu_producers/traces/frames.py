@@ -23,6 +23,8 @@ class Frame:
     degrees: bool = False
     """The source says that positions are longitude and latitude."""
     positions: dict[str, tuple[float, float]] = field(default_factory=dict)
+    services: dict[str, str] = field(default_factory=dict)
+    """Of the vehicles for which the source names one."""
 
 
 def are_whole(steps: Any, step: float) -> Any:

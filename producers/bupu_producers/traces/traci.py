@@ -33,6 +33,8 @@ def follow_sumo(host: str, port: int, notes: TraceNotes, *, persons: bool) -> It
                 present = domain.getIDList()
                 for name in set(present).difference(domain.getAllSubscriptionResults()):
                     domain.subscribe(name, [position])
+                    if service := domain.getParameter(name, "service"):
+                        frame.services[prefix + name] = service
                 found = domain.getAllSubscriptionResults()
                 frame.positions |= {prefix + name: found[name][position] for name in present}
             notes.rows += len(frame.positions)

@@ -8,7 +8,12 @@ from bupu_schemas.errors import InputError
 
 FILE = "file"
 """In `--columns id=file`: each file is one vehicle."""
-_ROLES = "time", "end", "id", "lon", "lat", "x", "y"
+NONE = "none"
+"""As in `--columns service=none`: the column of that name means something else."""
+_OPTIONAL = {"service": "service servicename"}
+"""Roles that a log need not have, with their usual names."""
+_POSITION = "lon", "lat", "x", "y"
+_ROLES = "time", "end", "id", *_POSITION, *_OPTIONAL
 _NAMES = {
     "time": "timesteptime time timestep t timestamp datetime ts unixtime epoch epochtime unixtimestamp basedatetime "
     "recordedat recordedattime recordtime fixtime devicetime eventtime reporttime simtime seconds timeofday createdat "
@@ -87,12 +92,15 @@ class Columns:
     degrees: bool | None = None
     """None for points, which may be either."""
     latitude_first: bool = False
+    optional: dict[str, int] = field(default_factory=dict)
+    """By role, for those that the file has."""
     given: dict[str, str] = field(default_factory=dict)
 
     @property
     def missing(self) -> list[str]:
         needed = {"time": self.times, "id": self.vehicles or self.given.get("id") == FILE, "position": self.position}
         needed["end"] = self.end is not None or "end" not in self.given
+        needed |= {role: role in self.optional for role in _OPTIONAL if self.given.get(role, NONE) != NONE}
         return [role for role, found in needed.items() if not found]
 
     @property
@@ -140,6 +148,7 @@ class Columns:
         """Whether some column that we do not know could."""
         used = {place for time in self.times for place in time} | {self.date, self.end, *(self.position or ())}
         used |= {place for role in ("x", "y", "lon", "lat") for place in _candidates(self.header, role)}
+        used |= {place for role in _OPTIONAL for place in _named(self.header, role)} | {*self.optional.values()}
         used |= {len(self.header) - 1} if self.header[0] and not self.header[-1] else set()  # a separator at the end
         return any(
             place not in used and not (_MEASUREMENTS.search(name) or _CELL.fullmatch(name))
@@ -155,7 +164,7 @@ def parse_given(text: str | None) -> dict[str, str]:
         if role.lower() not in _ROLES or not column:
             raise InputError(f"--columns has {part!r}, not ROLE=COLUMN with a role among {', '.join(_ROLES)}")
         given[role.lower()] = column
-    if {role for role in given if role not in ("time", "end", "id")} not in (set(), {"lon", "lat"}, {"x", "y"}):
+    if given.keys() & _POSITION not in (set(), {"lon", "lat"}, {"x", "y"}):
         raise InputError("--columns needs both lon and lat, or both x and y, or none of them")
     return given
 
@@ -185,6 +194,10 @@ def find_columns(header: list[str], given: dict[str, str], *, prefer_degrees: bo
         names = list(map(_id_name, header))
         columns.vehicles = [place for name in _NAMES["id"].split() for place, one in enumerate(names) if one == name]
     _find_position(columns, prefer_degrees)
+    for role in _OPTIONAL:
+        found = _place(header, given[role]) if role in given else next(_named(header, role), None)
+        if found is not None and given.get(role) != NONE and (role in given or found not in columns.vehicles):
+            columns.optional[role] = found
     return columns
 
 
@@ -210,6 +223,12 @@ def _candidates(header: list[str], role: str) -> Iterator[int]:
             of_whom = 2 if match[1] else 0 if match[2].startswith("vehicle") else 1
             ranked.append((names.index(match[3]), of_whom, len(match[2]), place))
     return (place for *_, place in sorted(ranked))
+
+
+def _named(header: list[str], role: str) -> Iterator[int]:
+    """The columns with a usual name of an optional role."""
+    pattern = f"(person)?{_PREFIX}({'|'.join(_OPTIONAL[role].split())})"
+    return (place for place, name in enumerate(header) if re.fullmatch(pattern, _squashed(name)))
 
 
 def _place(header: list[str], wanted: str) -> int | None:

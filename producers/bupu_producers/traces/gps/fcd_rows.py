@@ -14,10 +14,13 @@ class FcdRecords(Records):
         super().__init__(TextFile(source))
         self._notes, self._persons = notes, persons
         first = next(read_xml(source, TraceNotes(), persons=persons), None)
-        self.header = ["time", "id", *(("lon", "lat") if first and first.degrees else ("x", "y"))]
+        self.header = ["time", "id", *(("lon", "lat") if first and first.degrees else ("x", "y")), "service"]
 
     def batches(self) -> Iterator[Batch]:
         for frame in read_xml(self.file.path, self._notes, persons=self._persons):
-            rows = [[str(frame.time), name, str(x), str(y)] for name, (x, y) in frame.positions.items()]
+            rows = [
+                [str(frame.time), name, str(x), str(y), frame.services.get(name, "")]
+                for name, (x, y) in frame.positions.items()
+            ]
             self._notes.rows -= len(rows)  # the log counts them again
-            yield Batch.of((row, frame.line) for row in rows or [[str(frame.time), "", "", ""]])
+            yield Batch.of((row, frame.line) for row in rows or [[str(frame.time), "", "", "", ""]])

@@ -11,11 +11,11 @@ _BATCH_ROWS = 20_000
 
 
 class GpxRecords(Records):
-    """A track's id is its name, or else its number."""
+    """A track's id is its name, or else its number. A `service` may be among its extensions, or a point's."""
 
     def __init__(self, file: TextFile) -> None:
         super().__init__(file)
-        self.header = ["time", "id", "lon", "lat"]
+        self.header = ["time", "id", "lon", "lat", "service"]
 
     def batches(self) -> Iterator[Batch]:
         points = self._points()
@@ -24,7 +24,7 @@ class GpxRecords(Records):
 
     def _points(self) -> Iterator[tuple[list[str], int]]:
         path: list[str] = []
-        tracks, name, point = 0, "", [""] * 4
+        tracks, name, service, point = 0, "", "", [""] * len(self.header)
         for tag, attributes, line in read_tags(self.file, with_text=True):
             if attributes is None:
                 if path.pop() == "trkpt":
@@ -33,10 +33,15 @@ class GpxRecords(Records):
                 name += attributes["text"]
             elif tag == TEXT and path[-2:] == ["trkpt", "time"]:
                 point[0] += attributes["text"]
+            elif tag == TEXT and path[-3:] == ["trk", "extensions", "service"]:
+                service += attributes["text"]
+            elif tag == TEXT and path[-3:] == ["trkpt", "extensions", "service"]:
+                point[4] = point[4].removeprefix(service) + attributes["text"]
             elif not tag.startswith("#"):
                 path.append(tag.rpartition(":")[2])
                 if path[-1] == "trk":
-                    tracks, name = tracks + 1, ""
+                    tracks, name, service = tracks + 1, "", ""
                 elif path[-1] == "trkpt":
                     place = {key.lower(): value for key, value in attributes.items()}
-                    point = ["", name.strip() or f"track-{tracks}", place.get("lon", ""), place.get("lat", "")]
+                    vehicle = name.strip() or f"track-{tracks}"
+                    point = ["", vehicle, place.get("lon", ""), place.get("lat", ""), service]

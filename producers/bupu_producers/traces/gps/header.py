@@ -7,7 +7,7 @@ from itertools import islice
 from bupu_producers.files.packed import Source
 from bupu_producers.files.table import NoHeaderError, Table, first_record
 from bupu_producers.files.text import TextFile
-from bupu_producers.traces.gps.columns import FILE, Columns, find_columns
+from bupu_producers.traces.gps.columns import FILE, NONE, Columns, find_columns
 from bupu_producers.traces.gps.layouts import filled, numbers_columns
 from bupu_producers.traces.notes import TraceNotes
 from bupu_schemas.errors import InputError
@@ -16,7 +16,6 @@ _EXAMPLES = {
     "time": "time=NAME",
     "id": f"id=NAME (id={FILE} if it is all one vehicle)",
     "position": "lon=NAME,lat=NAME",
-    "end": "end=NAME",
 }
 _POINTS = "A column of points is named twice, in the order of its numbers: lon=3,lat=3 or lat=3,lon=3"
 _ROWS_COMPARED = 20
@@ -36,7 +35,7 @@ def open_table(source: Source, find: Find, notes: TraceNotes) -> Table:
         if not any(_VALUE.match(fields[place]) for place in places):
             known = find_columns(fields, {}, prefer_degrees=True)
             is_header = len(known.missing) < 3 or not all(
-                re.fullmatch(rf"[\d+]+|{FILE}", c) for c in columns.given.values()
+                re.fullmatch(rf"[\d+]+|{FILE}|{NONE}", c) for c in columns.given.values()
             )
             return names if is_header else None
         time = " ".join(fields[place] for place in columns.times[0])
@@ -83,7 +82,7 @@ def _begins_with_other_numbers(table: Table) -> bool:
 def lacking(file: TextFile, columns: Columns) -> InputError:
     missing = " and no ".join(columns.missing)
     given = f", with --columns {','.join(map('='.join, columns.given.items()))}" if columns.given else ""
-    examples = ",".join(_EXAMPLES[role] for role in columns.missing)
+    examples = ",".join(_EXAMPLES.get(role, f"{role}=NAME") for role in columns.missing)
     points = f". {_POINTS}" * ("position" in columns.missing)
     frames = [name for place, name in enumerate(columns.header) if columns.unit(place) == "unknown"]
     if frames and "time" in columns.missing:

@@ -46,6 +46,8 @@ class PositionLog:
         self._extent, self._latest, self._kind = np.zeros(2), -np.inf, ""
         self._impossible: list[tuple[int, TextFile, Fixes]] = []
         self._columns: Columns | None = None
+        self.services: list[tuple[str, str, TextFile, int]] = []
+        """Vehicles and the services that are named for them, with the file and the line."""
         self._rows_with_ids, in_collection = 0, is_collection(path)
         with open_members(path) as members:
             for member in members:
@@ -133,6 +135,8 @@ class PositionLog:
             reader = RowReader(records, columns, self._times, self._notes, vehicle)
             for vehicles, fixes in reader.read(persons=self._persons):
                 self._add(vehicles, fixes, file, columns)
+            for (name, service), line in reader.services.items():
+                self.services.append((self.file.spelt(name), service, file, line))
             if before and before.degrees != columns.degrees:
                 raise file.error("its positions are not of the same kind, degrees or metres, as the other files'", 0)
             if before and before.has_ends != columns.has_ends:

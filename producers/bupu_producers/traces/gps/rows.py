@@ -39,6 +39,8 @@ class RowReader:
         self._file, self._lone_vehicle, self._persons = records.file, lone_vehicle, Persons(columns.header, notes)
         self._dates: set[str] = set()
         self._digits = 0
+        self.services: dict[tuple[str, str], int] = {}
+        """Each vehicle with a service that is named for it, and the first line that does so."""
 
     def read(self, *, persons: bool) -> Iterator[tuple[Texts, Fixes]]:
         """Each row's vehicle, which is empty if the row only marks a time, and the rest of its fix."""
@@ -110,7 +112,16 @@ class RowReader:
                 fixes["x"][left_out := is_person.to_numpy(zero_copy_only=False)] = np.nan
                 self._notes.rows += int(left_out.sum())
                 self._notes.leave_out("person", left_out.sum())
+        if "service" in columns.optional:
+            self._note_services(vehicles, _given(batch.texts(columns.optional["service"])), batch)
         return vehicles, fixes
+
+    def _note_services(self, vehicles: Texts, services: Texts, batch: Batch) -> None:
+        rows = pyarrow.table({"vehicle": vehicles, "service": services, "line": batch.lines})
+        firsts = rows.group_by(["vehicle", "service"], use_threads=False).aggregate([("line", "min")])
+        for first in firsts.sort_by("line_min").to_pylist():
+            if first["vehicle"] and first["service"]:
+                self.services.setdefault((first["vehicle"], first["service"]), first["line_min"])
 
     def _read_ends(self, batch: Batch, starts: NDArray[np.float64]) -> NDArray[np.float64]:
         """An end that shares its date's column with the start may be after midnight."""

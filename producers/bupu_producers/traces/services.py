@@ -1,0 +1,28 @@
+"""Which service each vehicle in a trace of positions asks for."""
+
+from collections.abc import Callable, Sequence
+
+from bupu_producers.files.text import TextFile
+
+_IGNORE = "If the trace means something else by `service`, give --columns service=none"
+
+
+class Services:
+    """The one that the trace names, and else the scenario's choice. A vehicle keeps its service."""
+
+    def __init__(self, known: Sequence[str], unnamed: Callable[[str], str]) -> None:
+        self._known, self._unnamed = known, unnamed
+        self._of: dict[str, str] = {}
+
+    def __call__(self, vehicle: str) -> str:
+        if vehicle not in self._of:
+            self._of[vehicle] = self._unnamed(vehicle)
+        return self._of[vehicle]
+
+    def name(self, vehicle: str, service: str, file: TextFile, line: int) -> None:
+        if service not in self._known:
+            cause = f"service {service[:40]!r} is not in the scenario, which has {', '.join(self._known)}"
+            raise file.error(f"{cause}. Add it under [[services]]. {_IGNORE}", line)
+        if (before := self._of.setdefault(vehicle, service)) != service:
+            cause = f"vehicle {vehicle!r} changes its service from {before!r} to {service!r}"
+            raise file.error(f"{cause}. Give it an id for each, or write a table of events. {_IGNORE}", line)
