@@ -142,7 +142,10 @@ class Positions(Section, frozen=True, kw_only=True):
 
     columns: Annotated[
         str | None,
-        Meta(description="By name or number: `time=t,id=track,lon=X,lat=Y`; `x`, `y` for metres, `end` for stays."),
+        Meta(
+            description="By name or number: `time=t,id=track,lon=X,lat=Y`; `x`, `y` for metres, `end` for stays. "
+            "Also `service`, `valid` and `accuracy`, or `service=none` to ignore one."
+        ),
     ] = None
     time_format: Annotated[
         str | None, Meta(description="A unit (s, ms, us, ns, min, h, days), or a pattern such as `%d/%m/%Y %H:%M`.")
@@ -151,9 +154,12 @@ class Positions(Section, frozen=True, kw_only=True):
 
 
 class Levels(Section, frozen=True, kw_only=True):
-    """Defaults for datacenters and links. A CPU unit on level l costs 2 ^ (the root's level - l)."""
+    """Defaults for datacenters and links. The prices are the paper's."""
 
     leaf_cpu: Annotated[int, Meta(ge=1, le=10**10, description="Level l holds (l + 1) x this many CPU units.")] = 134
+    cpu_price: Annotated[
+        Amount, Meta(description="Cost a second of one CPU unit on the root. It doubles with each level below.")
+    ] = 1
     link_delay_ms: Annotated[Amount, Meta(description="One way, on each link.")] = 2
     bandwidth_price: Annotated[Amount, Meta(description="Cost a second of one bandwidth unit on each link.")] = 3
 

@@ -55,8 +55,8 @@ def add_commands(commands: Any) -> None:
     )
     flags.scenario(check)
     check.add_argument("--out", type=Path, metavar="DIR", help="also draw the whole tree and its cells as pictures")
-    flags.root(check)
     flags.json(check)
+    flags.model(check)
 
     diff = add_command(
         scenarios, "diff", "say what a restart with this scenario would do to the running region", "scenario_diff"

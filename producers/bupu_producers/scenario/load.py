@@ -14,6 +14,7 @@ from bupu_producers.datasets import locate
 from bupu_producers.files.collection import files_on_disk, is_collection
 from bupu_producers.files.text import TextFile
 from bupu_producers.files.toml import parse_toml, read_toml
+from bupu_producers.scenario.currency import StatedPrices, refuse_mixed_currencies
 from bupu_producers.scenario.prices import profile_violation_cost
 from bupu_producers.scenario.quadrants import leaf_name, quadrant_topology, quadrant_tree
 from bupu_producers.scenario.topology import build_topology
@@ -57,15 +58,19 @@ class Setup:
     """The violation cost that a profile has chosen."""
     names_policy: bool = True
     """False while no file, flag or profile has named one. The policy then follows from the other settings."""
+    stated_prices: StatedPrices | None = None
+    """None if the scenario is not from a file, and all its prices are taken as meant."""
 
     def path(self, name: str) -> Path:
         return Path(name) if Path(name).is_absolute() else locate(name, self.folder)
 
+    def file_names(self) -> list[str]:
+        """The files, folders and patterns that the scenario names."""
+        of_tree = (getattr(self.scenario.topology, key, None) for key in ("cells", "antennas", "file"))
+        return [name for name in (*of_tree, self.scenario.trace) if name]
+
     def files(self) -> list[Path]:
-        """Those that the scenario names."""
-        names = [getattr(self.scenario.topology, key, None) for key in ("cells", "antennas", "file")]
-        traces = files_on_disk(self.path(self.scenario.trace)) if self.scenario.trace else []
-        return [*(self.path(name) for name in names if name), *traces]
+        return [file for name in self.file_names() for file in files_on_disk(self.path(name))]
 
     def overridden(self, **overrides: Any) -> "Setup":
         """Overrides are named as their flags are; None leaves a value as it is."""
@@ -129,14 +134,18 @@ class Setup:
     @cached_property
     def _topology(self) -> Topology:
         scenario = self.scenario
-        if isinstance(scenario.topology, GridCity):
-            grid = GridLayout(scenario.topology)
-            return quadrant_topology(grid.names, grid.cells, grid.positions, grid.height, scenario.levels)
-        datacenters, poas = self._tree(scenario.topology)
+        datacenters, poas = ([], []) if isinstance(scenario.topology, GridCity) else self._tree(scenario.topology)
         try:
-            return build_topology(datacenters, poas, scenario.levels)
+            if isinstance(scenario.topology, GridCity):
+                grid = GridLayout(scenario.topology)
+                topology = quadrant_topology(grid.names, grid.cells, grid.positions, grid.height, scenario.levels)
+            else:
+                topology = build_topology(datacenters, poas, scenario.levels)
+            if self.stated_prices is not None:
+                refuse_mixed_currencies(topology, datacenters, scenario.services, self.stated_prices)
         except InputError as error:
             raise InputError(f"{self.source}: {error}") from None
+        return topology
 
     @property
     def area(self) -> Area:
@@ -193,14 +202,19 @@ def load_scenario(source: str | Path, **overrides: Any) -> Setup:
     elif Path(source).exists() and _holds_a_tree(Path(source)):
         _refuse_trace(Path(source))
         scenario = Scenario(version=1, name=Path(source).stem, topology=ListedTree(file=Path(source).name))
-        return Setup(scenario, str(source), Path(source).absolute().parent, names_policy=False).overridden(**overrides)
+        return _as_stated(scenario, {}, str(source), Path(source).absolute().parent).overridden(**overrides)
     elif Path(source).exists():
         text, folder = read_toml(TextFile(Path(source))), Path(source).resolve().parent
     else:
         raise InputError(f"scenario {str(source)!r} is neither a file nor one of {', '.join(PRESETS)}")
     scenario, document = parse_toml(text, str(source), Scenario, "scenario")
+    return _as_stated(scenario, document, str(source), folder).overridden(**overrides)
+
+
+def _as_stated(scenario: Scenario, document: dict[str, Any], source: str, folder: Path | None) -> Setup:
+    """Only the file's own tables tell a value that is stated from a default that equals it."""
     names_policy = "policy" in document.get("control", {})
-    return Setup(scenario, str(source), folder, names_policy=names_policy).overridden(**overrides)
+    return Setup(scenario, source, folder, names_policy=names_policy, stated_prices=StatedPrices.of(document))
 
 
 def _holds_a_tree(path: Path) -> bool:

@@ -30,7 +30,7 @@ def build_topology(datacenters: Sequence[Datacenter], poas: Sequence[Poa], level
         raise InputError(f"PoA {lacking!r} has no x and y, though others have")
 
     capacities = [default_capacity(levels, height) for height in range(level[0] + 1)]
-    prices = [default_cpu_price(level[0], height) for height in range(level[0] + 1)]
+    prices = [levels.cpu_price * default_cpu_price(level[0], height) for height in range(level[0] + 1)]
     return Topology(
         names=list(index),
         parent=parent,

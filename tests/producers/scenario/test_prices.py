@@ -99,3 +99,4 @@ def test_check_and_simulate_show_it(tmp_path):
     (trace := tmp_path / "events.csv").write_text("time,type,vehicle,poa,service\n0,arrive,1,a,near\n")
     assert bupu_json("scenario", "check", path)["profile_violation_cost"] == 50_000
     assert "violation at 50,000" in bupu("simulate", path, "--trace", trace, "--profile", "available").stderr
+    assert "violation at 50,000" in bupu("scenario", "check", path, "--profile", "available").stderr
