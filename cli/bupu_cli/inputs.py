@@ -14,11 +14,19 @@ from bupu_producers.traces.step import Step
 def setup_from(args: Namespace, source: str | None = None) -> Setup:
     overrides = {name: getattr(args, name, None) for name in OVERRIDES}
     setup = load_scenario(source or getattr(args, "scenario_argument", None) or args.scenario, **overrides)
+    say = _log if "log_format" in args else note
     for text in setup.notes:
-        note(text)
+        say(text)
     if overrides["leaf_cpu"] is not None and not setup.depends_on_leaf_cpu():
-        note("--leaf-cpu changes nothing, since every datacenter states its own capacity")
+        say("--leaf-cpu changes nothing, since every datacenter states its own capacity")
     return setup
+
+
+def _log(text: str) -> None:
+    """A service's standard error is its log, which may have to be JSON throughout."""
+    import structlog
+
+    structlog.get_logger().info(text)
 
 
 def trace_options(args: Namespace, sumo: tuple[str, int] | None = None) -> TraceOptions:

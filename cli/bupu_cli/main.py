@@ -9,6 +9,7 @@ from importlib import import_module
 from typing import Any
 
 from bupu_cli.feed_notes import note
+from bupu_cli.overwriting import refuse_overwriting
 from bupu_cli.parser import parse
 from bupu_schemas.errors import BupuError, InputNote
 
@@ -49,6 +50,7 @@ def run_command(arguments: list[str]) -> None:
     with warnings.catch_warnings(action="always", category=InputNote):
         warnings.showwarning = show
         args = parse(arguments)
+        refuse_overwriting(args)
         import_module(f"bupu_cli.commands.{args.module}").run(args)
 
 

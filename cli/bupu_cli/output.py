@@ -1,6 +1,7 @@
 """Results go to standard output or to files; progress goes to standard error, and only on a terminal."""
 
 import math
+import secrets
 import sys
 from collections.abc import Callable, Container, Iterable, Iterator, Sequence
 from contextlib import contextmanager
@@ -67,11 +68,17 @@ def replacing(path: Path) -> Iterator[BinaryIO]:
         with path.open("wb") as file:
             yield file
         return
-    partial = path.with_name(f"{path.name}.partial")
+    partial = path.with_name(
+        f".{path.name}.{secrets.token_hex(4)}.partial"
+    )  # no input's name, and hidden from patterns
     try:
-        with partial.open("wb") as file:
+        with partial.open("xb") as file:
             yield file
         partial.replace(path)
+    except OSError as error:
+        if error.filename == str(partial):
+            error.filename = str(path)
+        raise
     finally:
         partial.unlink(missing_ok=True)
 

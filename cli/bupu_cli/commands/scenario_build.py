@@ -12,6 +12,7 @@ from msgspec.structs import replace
 from bupu_cli.feed_notes import note
 from bupu_cli.inputs import noted_trace
 from bupu_cli.output import printable, progress, replacing, showing
+from bupu_cli.overwriting import refuse_overwriting
 from bupu_producers.files.collection import files_on_disk
 from bupu_producers.files.toml import check_size
 from bupu_producers.geography import inside, read_network
@@ -55,6 +56,8 @@ def run(args: Namespace) -> None:
     if args.antennas and (args.poas or args.layout):
         raise InputError("--poas and --layout make up PoAs, so they cannot go with a file of antennas")
     out = args.out or Path(f"{args.name or ('city' if is_live else _name_of(args.antennas or args.trace))}.toml")
+    args.out = out
+    refuse_overwriting(args)
     if out.exists() and not args.force:
         raise InputError(f"{out} exists, and may have been edited: name another with --out, or add --force")
     if args.height > _HIGHEST_TREE:

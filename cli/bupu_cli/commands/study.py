@@ -10,6 +10,7 @@ from pathlib import Path
 from bupu_cli.feed_notes import BOUNDS_ARE_FOR_PATHS, FeedNotes, note
 from bupu_cli.inputs import noted_trace, setup_from, trace_options
 from bupu_cli.output import as_percent, print_json, print_table, progress
+from bupu_cli.overwriting import refuse_overwriting
 from bupu_lab import simulation
 from bupu_lab.studies import availability, capacity, cost, period
 from bupu_lab.studies.results import save
@@ -32,8 +33,9 @@ def run(args: Namespace) -> None:
         if args.command == "capacity":
             raise InputError(f"{fixed}. Leave out the capacities that the study should search for")
         note(f"{fixed}. The study uses those capacities")
+    args.out = out = args.out or Path("results") / f"{args.command}-{Path(setup.source).stem}"
+    refuse_overwriting(args)
     _note_feed_faults(setup, trace_options(args))
-    out = args.out or Path("results") / f"{args.command}-{Path(setup.source).stem}"
     first = setup.scenario.control.seed
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     with progress(f"{args.command} study") as show:
