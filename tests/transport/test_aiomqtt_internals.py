@@ -32,11 +32,11 @@ async def test_no_other_module_reaches_into_aiomqtt_or_paho():
                 assert not private.intersection(re.findall(r"\w+", ast.unparse(node))), path
 
 
-@pytest.mark.parametrize("name", ["_on_connect", "_on_disconnect", "_on_publish"])
+@pytest.mark.parametrize("name", ["_on_connect", "_on_disconnect", "_on_publish", "_on_message"])
 async def test_paho_calls_what_we_override(name):
     ours, theirs = (inspect.signature(getattr(kind, name)) for kind in (internals.ReportingClient, aiomqtt.Client))
     assert list(ours.parameters) == list(theirs.parameters), f"aiomqtt's {name} has other parameters"
-    client = internals.ReportingClient("127.0.0.1", 1883)
+    client = internals.ReportingClient("127.0.0.1", 1883, 1000, print)
     assert getattr(client._client, name[1:]) == getattr(client, name), f"aiomqtt no longer gives paho its {name}"
 
 
@@ -62,12 +62,14 @@ async def test_the_brokers_limits_and_codes_arrive_and_the_socket_closes(tmp_pat
     (tmp_path / "acl").write_text("topic write open\n")
     limits = f"allow_anonymous true\nacl_file {tmp_path}/acl\nmax_packet_size 500\nmax_inflight_messages 7\n"
     with Mosquitto(tmp_path, limits) as mosquitto:
-        client = internals.ReportingClient("127.0.0.1", mosquitto.port, protocol=aiomqtt.ProtocolVersion.V5)
+        client = internals.ReportingClient(
+            "127.0.0.1", mosquitto.port, 1000, print, protocol=aiomqtt.ProtocolVersion.V5
+        )
         async with client:
             assert (client.max_packet_size, client.receive_maximum) == (500, 7), "see _on_connect"
             codes = await client.publish_together([("open", b"", False), ("shut", b"", False)])
             assert [code.is_failure for code in codes] == [False, True], "see _on_publish"
-        unanswered = internals.ReportingClient("127.0.0.1", mosquitto.port)
+        unanswered = internals.ReportingClient("127.0.0.1", mosquitto.port, 1000, print)
         unanswered._client.connect("127.0.0.1", mosquitto.port)
         await asyncio.sleep(0)
         socket = unanswered._client.socket()

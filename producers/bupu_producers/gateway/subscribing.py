@@ -33,7 +33,11 @@ class Subscriber:
         backoff, has_connected = Backoff(), False
         while True:
             try:
-                async with connect(self._settings, try_version_5=False) as client:  # paho reads 5 far more slowly
+                # paho reads version 5 far more slowly.
+                async with connect(self._settings, try_version_5=False, most_bytes=MAX_RECORD_BYTES) as client:
+                    client.too_large = lambda size: intake.counts.message(
+                        "too-large", lambda: f"it has {size:,} bytes, over {MAX_RECORD_BYTES:,}"
+                    )
                     await client.listen_to(self._topics)
                     structlog.get_logger().info("running", mqtt=self._settings.address, topics=self._topics)
                     has_connected = True
@@ -48,13 +52,8 @@ class Subscriber:
 
     async def _follow(self, client: Client, intake: Intake) -> None:
         async for first in client.messages:
-            arrived, messages = [first, *client.waiting()], []
+            arrived = [first, *client.waiting()]
             if len(arrived) >= BACKLOG:
                 intake.counts.message("refused", lambda: f"over {BACKLOG:,} messages waited, so some were dropped")
-            for one in arrived:
-                if len(one.payload) > MAX_RECORD_BYTES:
-                    intake.counts.message("too-large", lambda: f"it has over {MAX_RECORD_BYTES:,} bytes")
-                else:
-                    messages.append(Message(one.payload, one.topic.value, one.retain))
-            intake.take_messages(messages)
+            intake.take_messages([Message(one.payload, one.topic.value, one.retain) for one in arrived])
             await asyncio.sleep(_GATHER_SECONDS)

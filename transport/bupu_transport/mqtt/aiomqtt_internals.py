@@ -1,6 +1,7 @@
 """Every use of aiomqtt's and paho's private parts. They are why pyproject.toml holds each to one minor version.
 
-aiomqtt drops the reason code of a PUBACK, the properties of a CONNACK, and the cause of a failed TLS handshake.
+aiomqtt drops the reason code of a PUBACK, the properties of a CONNACK, and the cause of a failed TLS handshake. paho
+buffers a message of any size, and a broker of MQTT 3.1.1 cannot be told a limit.
 tests/transport/test_aiomqtt_internals.py has a test for each part, which names what broke when a library changes.
 """
 
@@ -8,6 +9,7 @@ import asyncio
 import re
 import socket
 import ssl
+from collections.abc import Callable
 from contextlib import suppress
 from typing import Any, Self
 
@@ -16,6 +18,8 @@ from paho.mqtt.properties import Properties
 from paho.mqtt.reasoncodes import ReasonCode
 
 _TLS_ALERT = re.compile(r"\[SSL: \w+_ALERT_\w*(?:CERTIFICATE|UNKNOWN_CA|ACCESS_DENIED)\w*\]")
+_HEAD_BYTES = 1 << 17
+"""Of a packet that is too large, so much is kept: room for the longest topic, and the id to acknowledge it by."""
 
 
 class HungUpError(aiomqtt.MqttError):
@@ -27,8 +31,15 @@ class TlsError(aiomqtt.MqttError):
 
 
 class ReportingClient(aiomqtt.Client):
-    def __init__(self, hostname: str, port: int, **options: Any) -> None:
+    """A message of over `most_bytes`, with its topic, is dropped as it comes, and `too_large` gets its size."""
+
+    def __init__(
+        self, hostname: str, port: int, most_bytes: int, too_large: Callable[[int], None], **options: Any
+    ) -> None:
         super().__init__(hostname, port, **options)
+        self._most_bytes, self.too_large = most_bytes, too_large
+        self._receive_all = self._client._sock_recv
+        self._client._sock_recv = self._receive  # type: ignore[method-assign]
         self.max_packet_size: int | None = None
         self.receive_maximum: int | None = None
         self._answers: dict[int, asyncio.Future[ReasonCode]] = {}
@@ -53,6 +64,19 @@ class ReportingClient(aiomqtt.Client):
     def waiting(self) -> list[aiomqtt.Message]:
         """Those that have arrived and not been read. `messages` would start a task for each."""
         return [self._queue.get_nowait() for _ in range(self._queue.qsize())]
+
+    def _receive(self, bufsize: int) -> bytes:
+        packet = self._client._in_packet
+        if packet["remaining_length"] > self._most_bytes:
+            del packet["packet"][_HEAD_BYTES:]
+            bufsize = min(bufsize, _HEAD_BYTES)
+        return self._receive_all(bufsize)
+
+    def _on_message(self, client: Any, userdata: Any, message: Any) -> None:
+        if (size := self._client._in_packet["remaining_length"]) > self._most_bytes:
+            self.too_large(size)
+        else:
+            super()._on_message(client, userdata, message)
 
     def _note_tls_alert(self, client: Any, userdata: Any, level: int, text: str) -> None:
         """In TLS 1.3 a client's certificate is refused after the handshake, and paho only logs that."""

@@ -1,10 +1,12 @@
 """A connection to the MQTT broker: by MQTT 5, whose reason codes say what was refused, or else by 3.1.1."""
 
 import asyncio
+import secrets
 from collections.abc import AsyncIterator
 from contextlib import AsyncExitStack, asynccontextmanager
 
 import aiomqtt
+import structlog
 from paho.mqtt.reasoncodes import ReasonCode
 
 from bupu_transport.mqtt.aiomqtt_internals import HungUpError, ReportingClient, TlsError
@@ -13,6 +15,8 @@ from bupu_transport.settings import host_and_port
 
 BACKLOG = 200_000
 """Messages that may wait for a slow agent. More are dropped."""
+MOST_BYTES = 64_000_000
+"""In a message. The longest that bupu sends is the list of a datacenter's chains."""
 _IN_FLIGHT = 20
 """Messages awaiting their acknowledgement. Mosquitto allows so many by default."""
 _UNSUPPORTED_VERSION = 0x84
@@ -23,9 +27,13 @@ _REFUSED_LOGIN = 0x85, 0x86, 0x87, 0x8A, 0x8C
 class Client(ReportingClient):
     """It leaves no session on the broker: the retained lists make up for what is missed while it is away."""
 
-    def __init__(self, settings: MqttSettings, version: aiomqtt.ProtocolVersion) -> None:
+    def __init__(self, settings: MqttSettings, version: aiomqtt.ProtocolVersion, most_bytes: int = MOST_BYTES) -> None:
         super().__init__(
             *host_and_port(settings.address, "--mqtt"),
+            most_bytes,
+            lambda size: structlog.get_logger().warning("dropped an MQTT message", bytes=size, limit=most_bytes),
+            # A broker may refuse an empty id, and must take one of 23 letters and digits. Two alike evict each other.
+            identifier=f"bupu{secrets.token_hex(9)}",
             username=settings.username,
             password=settings.password,
             tls_context=settings.tls,
@@ -63,12 +71,14 @@ class Client(ReportingClient):
 
 
 @asynccontextmanager
-async def connect(settings: MqttSettings, *, try_version_5: bool = True) -> AsyncIterator[Client]:
+async def connect(
+    settings: MqttSettings, *, try_version_5: bool = True, most_bytes: int = MOST_BYTES
+) -> AsyncIterator[Client]:
     """An old broker refuses version 5 or hangs up on it. One that is just starting may hang up too, so we ask twice."""
     async with AsyncExitStack() as stack:
         for _ in range(2 * try_version_5):
             try:
-                client = await stack.enter_async_context(Client(settings, aiomqtt.ProtocolVersion.V5))
+                client = await stack.enter_async_context(Client(settings, aiomqtt.ProtocolVersion.V5, most_bytes))
                 break
             except HungUpError:
                 await asyncio.sleep(0.2)
@@ -76,7 +86,7 @@ async def connect(settings: MqttSettings, *, try_version_5: bool = True) -> Asyn
                 if error.rc != _UNSUPPORTED_VERSION:
                     raise
         else:
-            client = await stack.enter_async_context(Client(settings, aiomqtt.ProtocolVersion.V311))
+            client = await stack.enter_async_context(Client(settings, aiomqtt.ProtocolVersion.V311, most_bytes))
         yield client
 
 
