@@ -28,7 +28,7 @@ from bupu_schemas.events import Action
 
 _MIGRATIONS_SHOWN = 150
 _Answer = TypeVar("_Answer")
-_Question = Callable[[web.Request], Awaitable[object]]
+_Question = Callable[[web.BaseRequest], Awaitable[object]]
 
 
 class Api:
@@ -37,22 +37,33 @@ class Api:
         self._turns: defaultdict[str, asyncio.Lock] = defaultdict(asyncio.Lock)
         self._previewing = asyncio.Lock()
         self._loads: dict[str, tuple[object, msgspec.Raw]] = {}
-
-    def routes(self) -> list[web.RouteDef]:
         questions = self.status, self.topology, self.live, self.datacenter, self.vehicle, self.preview
-        return [web.get(f"/api/{question.__name__}", self._answering(question)) for question in questions]
+        self.questions: dict[str, _Question] = {f"/api/{question.__name__}": question for question in questions}
 
-    async def status(self, _: web.Request) -> Status:
+    async def answer(self, request: web.BaseRequest) -> web.Response:
+        """Its path is one of the `questions`."""
+        answer: object
+        try:
+            self._check_namespace(request)
+            answer, code = await self.questions[request.path](request), 200
+        except (InputError, BrokerError) as error:
+            answer = {"error": str(error)}
+            code = 404 if isinstance(error, NotFoundError) else 400 if isinstance(error, InputError) else 503
+        # A browser logs each 404 as an error, and for the page a vehicle that has left is not an error.
+        code = 200 if "soft" in request.query else code
+        return web.Response(body=msgspec.json.encode(answer), status=code, content_type="application/json")
+
+    async def status(self, _: web.BaseRequest) -> Status:
         problem, regions = self._controller.not_ready(), list(map(_state_of, self._controller.statuses.values()))
         cluster = self._controller.cluster
         identity, namespace = (cluster.identity, cluster.settings.namespace) if cluster else (None, None)
         return Status(problem is None, problem, regions, identity, namespace)
 
-    async def topology(self, request: web.Request) -> object:
+    async def topology(self, request: web.BaseRequest) -> object:
         status = self._region(request)
         return msgspec.structs.asdict(status.region.topology) | {"poa_positions": status.poa_positions}
 
-    async def live(self, request: web.Request) -> dict[str, Any]:
+    async def live(self, request: web.BaseRequest) -> dict[str, Any]:
         status = self._region(request)
         name, history, load = status.region.name, status.history, None
         if status.phase == "running":
@@ -68,7 +79,7 @@ class Api:
             "migrations": history.migrations(_MIGRATIONS_SHOWN),
         }
 
-    async def datacenter(self, request: web.Request) -> object:
+    async def datacenter(self, request: web.BaseRequest) -> object:
         name, status = _parameter(request, "name"), self._region(request)
         found, number = await self._ask(
             status, lambda state: (describe_datacenter(state, name), state.tree.index[name])
@@ -76,7 +87,7 @@ class Api:
         found.crowded_starts = status.history.crowded_starts(number)
         return found
 
-    async def vehicle(self, request: web.Request) -> object:
+    async def vehicle(self, request: web.BaseRequest) -> object:
         status, vehicle = self._region(request), _parameter(request, "id")
 
         def look_up(state: State) -> tuple[Explanation, int, int]:
@@ -87,7 +98,7 @@ class Api:
         explanation.story = status.history.story(slot, first_chain)
         return explanation
 
-    async def preview(self, request: web.Request) -> object:
+    async def preview(self, request: web.BaseRequest) -> object:
         status = self._region(request)
         try:
             action: Action = msgspec.convert({"capacity": None, **request.query, "time": None}, Action, strict=False)
@@ -101,27 +112,12 @@ class Api:
         async with self._previewing:
             return await asyncio.to_thread(preview, await self._ask(status, snapshot), pipeline.engine.state, action)
 
-    def _answering(self, question: _Question) -> Callable[[web.Request], Awaitable[web.Response]]:
-        async def handle(request: web.Request) -> web.Response:
-            answer: object
-            try:
-                self._check_namespace(request)
-                answer, code = await question(request), 200
-            except (InputError, BrokerError) as error:
-                answer = {"error": str(error)}
-                code = 404 if isinstance(error, NotFoundError) else 400 if isinstance(error, InputError) else 503
-            # A browser logs each 404 as an error, and for the page a vehicle that has left is not an error.
-            code = 200 if "soft" in request.query else code
-            return web.Response(body=msgspec.json.encode(answer), status=code, content_type="application/json")
-
-        return handle
-
-    def _check_namespace(self, request: web.Request) -> None:
+    def _check_namespace(self, request: web.BaseRequest) -> None:
         asked, cluster = request.query.get("namespace"), self._controller.cluster
         if cluster and asked not in (None, ours := cluster.settings.namespace):
             raise InputError(f"this controller runs in namespace {ours!r}, not {asked!r}; name another with --http")
 
-    def _region(self, request: web.Request) -> RegionStatus:
+    def _region(self, request: web.BaseRequest) -> RegionStatus:
         statuses = self._controller.statuses
         name = (
             next(iter(statuses))
@@ -173,7 +169,7 @@ def _state_of(status: RegionStatus) -> RegionState:
     )
 
 
-def _parameter(request: web.Request, name: str) -> str:
+def _parameter(request: web.BaseRequest, name: str) -> str:
     if name not in request.query:
         raise InputError(f"the parameter {name!r} is missing")
     return request.query[name]

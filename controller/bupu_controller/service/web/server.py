@@ -1,5 +1,6 @@
 """The controller's HTTP side. Nothing here can change a placement."""
 
+import asyncio
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 from pathlib import Path
@@ -10,62 +11,58 @@ from prometheus_client.exposition import CONTENT_TYPE_PLAIN_0_0_4
 
 from bupu_controller.service.controller import Controller
 from bupu_controller.service.web.api import Api
-from bupu_schemas.errors import InputError
+from bupu_transport.http_server import listening
 
 _PAGE = Path(__file__).with_name("page")
+_HEADERS = {
+    "Content-Security-Policy": "default-src 'self'",
+    "X-Content-Type-Options": "nosniff",
+    "Cache-Control": "no-cache",
+}
 
 
-def make_app(controller: Controller) -> web.Application:
-    async def metrics(_: web.Request) -> web.Response:
-        body = prometheus_client.generate_latest(controller.metrics.registry)
-        return web.Response(body=body, headers={"Content-Type": CONTENT_TYPE_PLAIN_0_0_4})
+class _Handler:
+    def __init__(self, controller: Controller) -> None:
+        self._controller, self._api = controller, Api(controller)
+        self._files = {"/": _PAGE / "index.html"} | {f"/page/{path.name}": path for path in _PAGE.iterdir()}
 
-    async def page(_: web.Request) -> web.FileResponse:
-        return web.FileResponse(_PAGE / "index.html")
+    async def handle(self, request: web.BaseRequest) -> web.StreamResponse:
+        response = await self._respond(request)
+        response.headers.update(_HEADERS)
+        return response
 
-    async def healthz(_: web.Request) -> web.Response:
-        return web.Response(text="ok\n")
+    async def _respond(self, request: web.BaseRequest) -> web.StreamResponse:
+        if request.method not in ("GET", "HEAD"):
+            return web.Response(text="only GET is allowed\n", status=405, headers={"Allow": "GET, HEAD"})
+        if (response := self._about_itself(request.path)) is not None:
+            return response
+        if request.path in self._files:
+            return web.FileResponse(self._files[request.path])
+        if request.path in self._api.questions:
+            # A question keeps its turn until its work is done, even if its client hangs up.
+            return await asyncio.shield(self._api.answer(request))
+        return web.Response(text="no such path\n", status=404)
 
-    async def readyz(_: web.Request) -> web.Response:
-        cause = controller.not_ready()
-        return web.Response(text=f"{cause or 'ready'}\n", status=503 if cause else 200)
-
-    async def activez(_: web.Request) -> web.Response:
-        """For a load balancer. It ignores the broker, since the page should show an outage."""
-        is_active = bool(controller.supervisors)
-        return web.Response(text="active\n" if is_active else "it runs no region\n", status=200 if is_active else 503)
-
-    prometheus_client.disable_created_metrics()  # type: ignore[no-untyped-call]
-    app = web.Application()
-    app.add_routes([web.get("/metrics", metrics), web.get("/healthz", healthz), web.get("/readyz", readyz)])
-    app.add_routes([web.get("/activez", activez)])
-    app.add_routes([web.get("/", page), web.static("/page", _PAGE), *Api(controller).routes()])
-    app.on_response_prepare.append(_protect)
-    return app
-
-
-async def _protect(_: web.Request, response: web.StreamResponse) -> None:
-    response.headers.update(
-        {
-            "Content-Security-Policy": "default-src 'self'",
-            "X-Content-Type-Options": "nosniff",
-            "Cache-Control": "no-cache",
-        }
-    )
+    def _about_itself(self, path: str) -> web.Response | None:
+        match path:
+            case "/metrics":
+                body = prometheus_client.generate_latest(self._controller.metrics.registry)
+                return web.Response(body=body, headers={"Content-Type": CONTENT_TYPE_PLAIN_0_0_4})
+            case "/healthz":
+                return web.Response(text="ok\n")
+            case "/readyz":
+                cause = self._controller.not_ready()
+                return web.Response(text=f"{cause or 'ready'}\n", status=503 if cause else 200)
+            case "/activez":  # for a load balancer. It ignores the broker, since the page should show an outage
+                if self._controller.supervisors:
+                    return web.Response(text="active\n")
+                return web.Response(text="it runs no region\n", status=503)
+        return None
 
 
 @asynccontextmanager
 async def serving(controller: Controller, host: str, port: int) -> AsyncIterator[int]:
     """Yields the port, which the system picks if `port` is 0."""
-    runner = web.AppRunner(make_app(controller), access_log=None, shutdown_timeout=0.5)
-    await runner.setup()
-    try:
-        try:
-            await web.TCPSite(runner, host, port).start()
-        except OSError as error:
-            raise InputError(
-                f"cannot serve HTTP on {host}:{port}: {error.strerror}; choose another with --http"
-            ) from None
-        yield runner.addresses[0][1]
-    finally:
-        await runner.cleanup()
+    prometheus_client.disable_created_metrics()  # type: ignore[no-untyped-call]
+    async with listening(_Handler(controller).handle, host, port, "HTTP") as port:
+        yield port
