@@ -5,12 +5,12 @@ x-bupu: &bupu
   build: .
   restart: unless-stopped
   working_dir: /files
-  environment:
+  environment: &settings
     BUPU_BOOTSTRAP: kafka:19092
     BUPU_SCENARIO: ${BUPU_SCENARIO:-grid}
     BUPU_POLICY: ${BUPU_POLICY:-}
     BUPU_ACKNOWLEDGEMENTS: ${BUPU_ACKNOWLEDGEMENTS:-}
-    BUPU_ACKNOWLEDGE: ${BUPU_ACKNOWLEDGEMENTS:-}
+    BUPU_ACKNOWLEDGE: ${BUPU_ACKNOWLEDGEMENTS:-${BUPU_ENDPOINTS:-}}
     BUPU_ENDPOINTS: ${BUPU_ENDPOINTS:-}
     BUPU_SPEED: ${BUPU_SPEED:-1}
   volumes:
@@ -64,6 +64,9 @@ services:
   controller:
     <<: *bupu
     command: [controller, --http, "0.0.0.0:8642"]
+    environment:
+      <<: *settings
+      BUPU_HTTP_SECRET: ${BUPU_HTTP_SECRET:-}
     ports: ["127.0.0.1:8642:8642"]
     depends_on:
       kafka: {condition: service_healthy}

@@ -35,7 +35,7 @@ def _request(number: int, more: str = "") -> bytes:
     vehicle = f"vehicle-{number}"
     return (
         f"GET /v1/endpoint?region={_REGION}&vehicle={vehicle}{more} HTTP/1.1\r\n"
-        f"Host: lookup\r\nAuthorization: Bearer {_tokens.make(_REGION, vehicle)}\r\n\r\n"
+        f"Host: localhost\r\nAuthorization: Bearer {_tokens.make(_REGION, vehicle)}\r\n\r\n"
     ).encode()
 
 

@@ -1,15 +1,17 @@
 """Ask a running controller's JSON API."""
 
 from argparse import Namespace
+from base64 import b64encode
 from http.client import HTTPException
 from typing import TypeVar
 from urllib.error import HTTPError
 from urllib.parse import urlencode
-from urllib.request import ProxyHandler, build_opener
+from urllib.request import ProxyHandler, Request, build_opener
 
 import msgspec
 
 from bupu_schemas.errors import BrokerError, InputError
+from bupu_transport.environment import secret
 
 _Answer = TypeVar("_Answer")
 _SECONDS = 60
@@ -29,8 +31,9 @@ def ask(args: Namespace, question: str, kind: type[_Answer], **parameters: objec
     }
     query = urlencode(given, errors="surrogateescape")
     try:
+        request = _with_secret(Request(f"{base}/api/{question}?{query}"))
         try:
-            with build_opener(ProxyHandler({})).open(f"{base}/api/{question}?{query}", timeout=_SECONDS) as response:
+            with build_opener(ProxyHandler({})).open(request, timeout=_SECONDS) as response:
                 return msgspec.json.decode(response.read(), type=kind)
         except HTTPError as refusal:
             cause = msgspec.json.decode(refusal.read(), type=_Refusal).error
@@ -41,3 +44,11 @@ def ask(args: Namespace, question: str, kind: type[_Answer], **parameters: objec
         raise BrokerError(
             f"cannot reach a controller at {base}: {getattr(error, 'reason', error)}; name one with --http"
         ) from None
+
+
+def _with_secret(request: Request) -> Request:
+    """As a password, which unlike a bearer token may hold any character."""
+    if password := secret("BUPU_HTTP_SECRET"):
+        login = b64encode(f":{password}".encode(errors="replace")).decode()
+        request.add_unredirected_header("Authorization", f"Basic {login}")
+    return request

@@ -43,6 +43,11 @@ spec:
           envFrom:
             - configMapRef: {name: bupu}
             - secretRef: {name: bupu, optional: true}
+          # Without it the controller serves only its probes and metrics: no page, status, explain or drain.
+          env:
+            - name: BUPU_HTTP_SECRET
+              valueFrom:
+                secretKeyRef: {name: bupu-http, key: BUPU_HTTP_SECRET, optional: true}
           ports: [{name: http, containerPort: 8642}]
           readinessProbe:
             httpGet: {path: /activez, port: http}

@@ -10,7 +10,8 @@ from bupu_cli.parser.subcommands import add_command
 def add_commands(commands: Any) -> None:
     def api_command(name: str, text: str, module: str | None = None) -> Parser:
         parser = add_command(commands, name, text, module)
-        from_environment(parser, "--http", "the controller", "127.0.0.1:8642", metavar="HOST:PORT")
+        where = "the controller; its secret, if it has one, comes from BUPU_HTTP_SECRET"
+        from_environment(parser, "--http", where, "127.0.0.1:8642", metavar="HOST:PORT")
         from_environment(parser, "--region", "needed if the controller has several", metavar="NAME")
         flags.namespace(parser)
         flags.json(parser)

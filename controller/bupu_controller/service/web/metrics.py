@@ -13,6 +13,7 @@ from bupu_controller.service.stopwatch import PHASES
 from bupu_controller.service.web.histogram import Histogram
 from bupu_schemas.outputs import DEAD_LETTER_CODES, OUTCOMES, REPAIRS, AgentsReport, Command, DeadLetter, WindowReport
 from bupu_schemas.region import Region
+from bupu_transport import http_limits
 
 _PARTS = ("cpu", "bandwidth", "migration")
 _NO_AGENTS = AgentsReport(0, 0, 0, 0, 0, False, 0, 0, {}, {}, {})
@@ -93,7 +94,8 @@ class Metrics:
     def __init__(self, statuses: Mapping[str, RegionStatus], is_ready: Callable[[], bool]) -> None:
         self.registry = registry = CollectorRegistry()
         ProcessCollector(registry=registry)
-        registry.register(_Gauges(statuses))
+        for collector in (_Gauges(statuses), *http_limits.METRICS):
+            registry.register(collector)
         self.broker_up = Gauge(*BROKER_UP, registry=registry)
         Gauge(*READY, registry=registry).set_function(is_ready)
         self._counters = {

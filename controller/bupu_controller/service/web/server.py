@@ -6,10 +6,12 @@ from contextlib import asynccontextmanager
 from pathlib import Path
 
 import prometheus_client
+import structlog
 from aiohttp import web
 from prometheus_client.exposition import CONTENT_TYPE_PLAIN_0_0_4
 
 from bupu_controller.service.controller import Controller
+from bupu_controller.service.web.access import Access
 from bupu_controller.service.web.api import Api
 from bupu_transport.http_server import listening
 
@@ -22,8 +24,8 @@ _HEADERS = {
 
 
 class _Handler:
-    def __init__(self, controller: Controller) -> None:
-        self._controller, self._api = controller, Api(controller)
+    def __init__(self, controller: Controller, access: Access) -> None:
+        self._controller, self._access, self._api = controller, access, Api(controller)
         self._files = {"/": _PAGE / "index.html"} | {f"/page/{path.name}": path for path in _PAGE.iterdir()}
 
     async def handle(self, request: web.BaseRequest) -> web.StreamResponse:
@@ -36,6 +38,8 @@ class _Handler:
             return web.Response(text="only GET is allowed\n", status=405, headers={"Allow": "GET, HEAD"})
         if (response := self._about_itself(request.path)) is not None:
             return response
+        if (response := self._access.refuse(request)) is not None:
+            return response
         if request.path in self._files:
             return web.FileResponse(self._files[request.path])
         if request.path in self._api.questions:
@@ -44,6 +48,7 @@ class _Handler:
         return web.Response(text="no such path\n", status=404)
 
     def _about_itself(self, path: str) -> web.Response | None:
+        """These name no vehicle, so they need no secret."""
         match path:
             case "/metrics":
                 body = prometheus_client.generate_latest(self._controller.metrics.registry)
@@ -64,5 +69,8 @@ class _Handler:
 async def serving(controller: Controller, host: str, port: int) -> AsyncIterator[int]:
     """Yields the port, which the system picks if `port` is 0."""
     prometheus_client.disable_created_metrics()  # type: ignore[no-untyped-call]
-    async with listening(_Handler(controller).handle, host, port, "HTTP") as port:
+    access = Access(host)
+    if access.closed_because:
+        structlog.get_logger().warning(access.closed_because)
+    async with listening(_Handler(controller, access).handle, host, port, "HTTP") as port:
         yield port
