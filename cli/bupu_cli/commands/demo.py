@@ -16,7 +16,7 @@ import msgspec
 from bupu_agents.lookup import server as lookup_server
 from bupu_agents.lookup.lookup import Lookup
 from bupu_agents.stream import CommandStream
-from bupu_cli.commands.replay import send_trace
+from bupu_cli.commands.replay import send_trace, spare_a_live_feed
 from bupu_cli.demo_summary import DemoSummary
 from bupu_cli.embedded_broker import embedded_broker
 from bupu_cli.inputs import setup_from, trace_options
@@ -45,8 +45,6 @@ def run(args: Namespace) -> None:
         raise InputError("a demo with --loop is never done, so --exit-when-done cannot go with it")
     configure_logging("warning")
     setup = setup_from(args)
-    if setup.scenario.control.endpoints:
-        setup = setup.overridden(acknowledgements=True)
     source = LiveSource(args, setup) if names_a_source(args) else None
     if source is None:
         next(open_trace(setup, trace_options(args)))  # a wrong trace is named before anything is started
@@ -67,6 +65,8 @@ async def _demo(args: Namespace, setup: Setup, source: LiveSource | None) -> Non
     async with AsyncExitStack() as stack:
         if args.bootstrap:
             cluster = await connect(args, role)
+            if source is None:
+                await spare_a_live_feed(cluster, setup, args)
         else:
             address, _ = await stack.enter_async_context(embedded_broker())
             settings = KafkaSettings(address, namespace=checked_namespace(args.namespace))

@@ -8,6 +8,7 @@ import structlog
 from bupu_cli.inputs import noted_trace, setup_from, trace_options
 from bupu_cli.long_running import configure_logging, connect, run_until_signal
 from bupu_cli.output import progress
+from bupu_producers.live_feed import refuse_if_live
 from bupu_producers.replay import replay
 from bupu_producers.scenario.load import Setup
 from bupu_producers.traces.open import open_trace
@@ -28,6 +29,7 @@ def run(args: Namespace) -> None:
 
 async def _replay(args: Namespace, setup: Setup) -> None:
     cluster = await connect(args, roles.FEED)
+    await spare_a_live_feed(cluster, setup, args)
     log, events = structlog.get_logger().bind(region=setup.scenario.name, broker=args.bootstrap), 0
     log.info("replaying")
     with progress(f"replaying {setup.scenario.name}") as show:
@@ -41,6 +43,11 @@ async def _replay(args: Namespace, setup: Setup) -> None:
     log.info("replayed", events=events)
 
 
+async def spare_a_live_feed(cluster: Cluster, setup: Setup, args: Namespace) -> None:
+    if not args.force:
+        await cluster.patiently(lambda: refuse_if_live(cluster, setup.scenario.name))
+
+
 async def send_trace(
     cluster: Cluster, setup: Setup, args: Namespace, sent: Callable[[Step], Awaitable[None]], *, reset: bool = True
 ) -> int:
@@ -51,5 +58,6 @@ async def send_trace(
     async with EventWriter(cluster, setup.scenario.name, _OUTAGE_SECONDS) as writer:
         await replay(writer, noted_trace(setup, trace_options(args, sumo)), args.speed, sent, reset=reset)
         while args.loop:
+            await spare_a_live_feed(cluster, setup, args)  # one may have begun meanwhile
             await replay(writer, open_trace(setup, trace_options(args)), args.speed, sent, reset=True)
         return writer.offset

@@ -4,7 +4,7 @@ from pathlib import Path
 from typing import Any
 
 from bupu_cli import flags
-from bupu_cli.flags import from_environment, number
+from bupu_cli.flags import Parser, from_environment, number
 from bupu_cli.parser.gateway import live_source
 from bupu_cli.parser.subcommands import add_command
 
@@ -17,6 +17,7 @@ def add_commands(commands: Any) -> None:
     demo.add_argument("--exit-when-done", action="store_true", help="exit once the agent has read the last command")
     demo.add_argument("--commands", type=Path, metavar="FILE", help="write what the agent reads, as JSON Lines")
     demo.add_argument("--bootstrap", metavar="HOST:PORT", help="use this Kafka in place of the embedded broker")
+    _force(demo)
     flags.namespace(demo)
     demo.add_argument(
         "--http", default="127.0.0.1:0", metavar="HOST:PORT", help="where to serve (default: a free port)"
@@ -31,7 +32,8 @@ def add_commands(commands: Any) -> None:
     controller.add_argument(
         "--scenario", action="append", help="a region to run; repeatable (default grid; BUPU_SCENARIO, with commas)"
     )
-    from_environment(controller, "--http", "where to serve", "127.0.0.1:8642", metavar="HOST:PORT")
+    where = "where to serve; beyond loopback, the page and the API need BUPU_HTTP_SECRET"
+    from_environment(controller, "--http", where, "127.0.0.1:8642", metavar="HOST:PORT")
     from_environment(
         controller, "--grace", "how long to wait past T on a quiet feed", "2", type=number(0), metavar="SECONDS"
     )
@@ -65,6 +67,7 @@ def add_commands(commands: Any) -> None:
     flags.bootstrap(replay)
     flags.pace(replay)
     replay.add_argument("--no-reset", action="store_true", help="do not release the region's chains first")
+    _force(replay)
     replay.add_argument("--traci", metavar="HOST:PORT", help="follow a SUMO that was started with --remote-port")
     flags.model(replay, environment=True)
     flags.trace(replay)
@@ -97,3 +100,7 @@ def add_commands(commands: Any) -> None:
     compiling.add_argument(
         "--profile", choices=["available"], metavar="available", help="also for start times, detours and standbys"
     )
+
+
+def _force(parser: Parser) -> None:
+    parser.add_argument("--force", action="store_true", help="replay even on a region that a live feed serves")
