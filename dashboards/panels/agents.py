@@ -1,8 +1,9 @@
 """The agents dashboard: what became of the commands."""
 
-from dashboards.panels.panel import Panel, now, quantile, rate
+from dashboards.panels.panel import Panel, now, quantile, rate, up
 
 PANELS = (
+    up("Controllers up", "bupu"),
     Panel(
         "In flight",
         "short",

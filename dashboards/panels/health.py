@@ -1,10 +1,16 @@
 """The health dashboard: whether the controllers run and keep up."""
 
-from dashboards.panels.panel import Panel, now, quantile, rate
+from dashboards.panels.panel import Panel, connections, now, quantile, rate, up
 
 PANELS = (
+    up("Controllers up", "bupu"),
     Panel(
-        "Regions running", "short", "Regions that have an owner.", {"regions": now("bupu_region_running")}, stat=True
+        "Regions running",
+        "short",
+        "Regions that have an owner.",
+        {"regions": now("bupu_region_running")},
+        stat=True,
+        alarm_below=1,
     ),
     Panel(
         "Cut off from Kafka",
@@ -106,4 +112,5 @@ PANELS = (
         "Windows in which BUPU stood in for the policy.",
         {"{{region}}": rate("bupu_policy_faults_total", "region")},
     ),
+    connections("bupu"),
 )

@@ -1,14 +1,17 @@
 """The lookup dashboard: whether vehicles learn where their services are."""
 
-from dashboards.panels.panel import Panel, rate
+from dashboards.panels.panel import Panel, connections, rate, up
 
 PANELS = (
-    Panel("Lookups", "short", "Those that have caught up.", {"ready": "sum(bupu_lookup_ready)"}, stat=True),
+    up("Lookups up", "bupu-lookup"),
+    Panel(
+        "Ready", "short", "Lookups that have caught up.", {"ready": "sum(bupu_lookup_ready)"}, stat=True, alarm_below=1
+    ),
     Panel("Vehicles", "short", "Of all regions.", {"vehicles": "max(bupu_lookup_vehicles)"}, stat=True),
     Panel(
         "Oldest answers",
         "s",
-        "Since a lookup last knew that it had every answer.",
+        "Since they were last known to be current.",
         {"age": "max(bupu_lookup_age_seconds)"},
         stat=True,
         alarm_at=5,
@@ -43,4 +46,5 @@ PANELS = (
         {"{{outcome}}": rate('bupu_answers_total{outcome=~"no-endpoint|bad-endpoint"}', "outcome")},
         stacked=True,
     ),
+    connections("bupu-lookup"),
 )

@@ -1,10 +1,11 @@
 """The placement dashboard: what runs where, at what cost, and how well it serves the vehicles."""
 
-from dashboards.panels.panel import Panel, now, rate
+from dashboards.panels.panel import Panel, now, rate, up
 
 _MIGRATIONS = 'bupu_commands_total{type="migrate"}'
 _RATES = "for each second of real time, so a fast replay raises it."
 PANELS = (
+    up("Controllers up", "bupu"),
     Panel("Vehicles", "short", "Present, served or not.", {"vehicles": now("bupu_vehicles")}, stat=True),
     Panel("Cost a second", "short", "Of the last window.", {"cost": now("bupu_cost_per_second")}, stat=True),
     Panel(

@@ -15,11 +15,12 @@ from urllib.parse import urlencode
 import pytest
 import yaml
 
-from dashboards.grafana_json import DATASOURCE
+from dashboards.grafana_json import DATASOURCE, dashboards
 from tests.support.apache_kafka import ApacheKafka
-from tests.support.processes import BUPU, ROOT, free_port, http_get, program, running, wait_until
+from tests.support.processes import BUPU, ROOT, bupu, free_port, http_get, program, running, wait_until
 
 DASHBOARDS = ROOT / "dashboards"
+HTTP_SECRET = "the controller's secret"
 
 
 @pytest.fixture(scope="module")
@@ -32,7 +33,7 @@ def services():
         "--profile=gateway",
         "config",
     ]
-    environment = {"PATH": os.environ["PATH"], "BUPU_SPEED": "5", "BUPU_ACKNOWLEDGEMENTS": "true"}
+    environment = {"PATH": os.environ["PATH"], "BUPU_SPEED": "5", "BUPU_HTTP_SECRET": HTTP_SECRET}
     environment |= {"BUPU_ENDPOINTS": "true", "BUPU_LOOKUP_SECRET": "a secret of some length"}
     environment["BUPU_GATEWAY_SECRET"] = "another secret of some length"
     subprocess.run([*compose, "-q"], check=True, env=environment)
@@ -50,6 +51,13 @@ def test_images_are_pinned_ports_are_on_loopback_and_mounts_exist(services):
         "datasources"
     ]
     assert source["uid"] == DATASOURCE["uid"]
+
+
+def test_single_figures_ask_only_for_the_present_and_fill_their_row():
+    for board in dashboards().values():
+        figures = [panel for panel in board["panels"] if panel["type"] == "stat"]
+        assert all(target["instant"] and not target["range"] for panel in figures for target in panel["targets"])
+        assert sum(panel["gridPos"]["w"] for panel in figures) == 24
 
 
 def test_promtool_passes_the_configuration_and_every_alerts_test():
@@ -82,6 +90,7 @@ def test_the_stack_runs_and_every_query_of_every_panel_returns_data(services, tm
     shutil.copytree(DASHBOARDS / "prometheus", tmp_path / "etc")
     (tmp_path / "etc/prometheus.yml").write_text(local((DASHBOARDS / "prometheus/prometheus.yml").read_text()))
     (tmp_path / "mosquitto.conf").write_text(local((DASHBOARDS / "mosquitto/mosquitto.conf").read_text()))
+    processes = {}
     with ExitStack() as stack:
 
         def start(name, command):
@@ -89,7 +98,7 @@ def test_the_stack_runs_and_every_query_of_every_panel_returns_data(services, tm
                 key: local(value) for key, value in services[name].get("environment", {}).items()
             }
             log = stack.enter_context((tmp_path / f"{name}.log").open("w"))
-            stack.enter_context(running(command, env=environment, stdout=log, stderr=log))
+            processes[name] = stack.enter_context(running(command, env=environment, stdout=log, stderr=log))
             if "healthcheck" in services[name]:
                 wait_until_healthy(name)
 
@@ -114,14 +123,24 @@ def test_the_stack_runs_and_every_query_of_every_panel_returns_data(services, tm
             name in exposed for name in re.findall(r"bupu_\w+", (DASHBOARDS / "prometheus/alerts.yml").read_text())
         )
 
-        def has_data(query):
+        def values(query):
             text = query.replace("$region", "(grid)").replace("$__rate_interval", "30s")
             answer = json.loads(http_get(local("http://127.0.0.1:9090/api/v1/query?") + urlencode({"query": text})))
-            return any(math.isfinite(float(series["value"][1])) for series in answer["data"]["result"])
+            return [float(series["value"][1]) for series in answer["data"]["result"]]
 
-        boards = [json.loads(path.read_text()) for path in (DASHBOARDS / "grafana/dashboards").glob("*.json")]
+        def has_data(query):
+            return any(map(math.isfinite, values(query)))
+
+        boards = dashboards().values()
         queries = [target["expr"] for board in boards for panel in board["panels"] for target in panel["targets"]]
         assert len(boards) == 5 and len(queries) > 24 and not has_data("bupu_no_such_metric")
         for query in (*queries, "bupu_lookup_vehicles > 0"):
             wait_until(lambda query=query: has_data(query), query)
         assert json.loads(http_get(local("http://127.0.0.1:9090/api/v1/label/region/values")))["data"] == ["grid"]
+        status = bupu("status", "--http", local("127.0.0.1:8642"), env={"BUPU_HTTP_SECRET": HTTP_SECRET})
+        assert "grid: running, bupu-plus" in status.stdout and http_get(local("http://127.0.0.1:8642/")) is None
+
+        processes["controller"].kill()
+        figures = [panel for panel in dashboards()["placement.json"]["panels"] if panel["type"] == "stat"]
+        up, *others = (panel["targets"][0]["expr"] for panel in figures)
+        wait_until(lambda: values(up) == [0] and not any(map(values, others)), "the figures to go")
