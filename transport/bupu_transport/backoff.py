@@ -3,16 +3,18 @@
 import asyncio
 import random
 
+from bupu_schemas.delays import doubling_delay
+
 _FIRST, _LONGEST = 0.1, 3.0
 
 
 class Backoff:
     def __init__(self) -> None:
-        self._delay = _FIRST
+        self._failures = 0
 
     def reset(self) -> None:
-        self._delay = _FIRST
+        self._failures = 0
 
     async def wait(self) -> None:
-        await asyncio.sleep(self._delay * random.uniform(0.5, 1))
-        self._delay = min(_LONGEST, self._delay * 2)
+        self._failures += 1
+        await asyncio.sleep(doubling_delay(self._failures, _FIRST, _LONGEST) * random.uniform(0.5, 1))

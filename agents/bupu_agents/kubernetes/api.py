@@ -14,6 +14,7 @@ import structlog
 from lightkube import ConfigError
 
 from bupu_agents.kubernetes.login import log_in
+from bupu_schemas.delays import doubling_delay
 from bupu_schemas.errors import BupuError
 
 _FIRST_PAUSE, _LONGEST_PAUSE, _LONGEST_RETRY_AFTER = 0.5, 8, 60
@@ -40,7 +41,7 @@ class UnavailableError(BupuError):
 
 class _Pause(NamedTuple):
     until: float
-    seconds: float
+    failures: int
     cause: str
     code: int | None
 
@@ -124,9 +125,9 @@ class Api:
         except UnavailableError as error:
             is_ordinary = error.code in (httpx2.codes.CONFLICT, httpx2.codes.GONE)
             if not is_ordinary and self._pauses.get(what) is before:  # requests that fail together count once
-                seconds = min(_LONGEST_PAUSE, 2 * before.seconds) if before else _FIRST_PAUSE
-                wait = max(seconds, error.retry_after)
-                self._pauses[what] = _Pause(monotonic() + wait, seconds, f"cannot {what}: {error}", error.code)
+                failures = before.failures + 1 if before else 1
+                wait = max(doubling_delay(failures, _FIRST_PAUSE, _LONGEST_PAUSE), error.retry_after)
+                self._pauses[what] = _Pause(monotonic() + wait, failures, f"cannot {what}: {error}", error.code)
                 _log.warning(f"cannot {what}; waiting", seconds=wait, cause=str(error))
             raise
         if before and self._pauses.get(what) is before:

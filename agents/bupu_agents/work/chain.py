@@ -16,6 +16,7 @@ from typing import Generic, NamedTuple, TypeVar
 from msgspec.structs import replace
 
 from bupu_agents.reconcile import OLD_COPY, READY, SYNC, placement_of
+from bupu_schemas.delays import doubling_delay
 from bupu_schemas.outputs import Command, Placement
 
 _FIRST_RETRY, _LONGEST_RETRY = 5, 300
@@ -156,4 +157,4 @@ class Chain(Generic[AnyCopy]):
 
 
 def retry_seconds(failures: int) -> float:
-    return min(_LONGEST_RETRY, _FIRST_RETRY * 2.0 ** min(failures - 1, 10))
+    return doubling_delay(failures, _FIRST_RETRY, _LONGEST_RETRY)

@@ -22,6 +22,7 @@ from bupu_agents.work.agent import WorkOptions
 from bupu_agents.work.chain import Chain, ChainName, Role, Stop
 from bupu_agents.work.program_agent import ProgramAgent
 from bupu_agents.work.program_commands import Loss, ProgramCopy, State
+from bupu_schemas.delays import doubling_delay
 from bupu_schemas.outputs import Command, Placement
 from bupu_transport.tasks import until_first_ends
 
@@ -182,7 +183,7 @@ class CheckingAgent(ProgramAgent):
     def _start_again(self, copy: ProgramCopy) -> bool:
         """Returns False if it dies so often that the controller should place it elsewhere."""
         copy.deaths = copy.deaths + 1 if monotonic() < copy.started_at + _STEADY_SECONDS else 1
-        copy.retry_at = monotonic() + min(_LONGEST_PAUSE, 2 ** min(copy.deaths - 1, 10) - 1)
+        copy.retry_at = monotonic() + doubling_delay(copy.deaths, 1, _LONGEST_PAUSE + 1) - 1
         if copy.is_started:
             copy.start = sync_command("deploy", copy.placement)
         copy.is_started, copy.applied, copy.cpu, copy.failures = False, None, None, 0

@@ -21,6 +21,7 @@ from bupu_agents.work.program_commands import (
     start_command,
     stop_command,
 )
+from bupu_schemas.delays import doubling_delay
 from bupu_schemas.outputs import Command
 
 _ROOM_SECONDS = 5
@@ -247,7 +248,7 @@ class ProgramAgent(ConcurrentAgent[ProgramCopy]):
         """Returns whether the retries are used up. Their pauses are short, and those after them long."""
         copy.failures += 1
         beyond = copy.failures - self._retries
-        short = min(_LONGEST_RETRY, _FIRST_RETRY * 2.0 ** min(copy.failures - 1, 10))
+        short = doubling_delay(copy.failures, _FIRST_RETRY, _LONGEST_RETRY)
         copy.retry_at = monotonic() + (retry_seconds(beyond) if beyond > 0 else short)
         return beyond > 0
 
