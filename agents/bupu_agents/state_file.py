@@ -3,7 +3,7 @@
 import fcntl
 import sqlite3
 from collections.abc import Container, Iterator
-from contextlib import closing, contextmanager
+from contextlib import contextmanager
 from pathlib import Path
 from typing import BinaryIO, NamedTuple
 
@@ -98,22 +98,6 @@ class StateFile:
     def note_linger(self, copy: Placement, lingers: bool) -> None:
         with self._errors():
             self._db.execute(f"UPDATE chains SET lingers = ? WHERE {_ROW}", (lingers, *_row(copy)[:3]))
-
-    def take_over(self, path: Path) -> bool:
-        """Move what another file of the same agent holds into this one. False if that one is in use."""
-        with closing(StateFile(path, self._region, self._datacenters)) as other:
-            if other.is_shared():
-                return False
-            known = {_row(chain)[:3] for chain in self.chains()}
-            for copy in other.copies():
-                if _row(copy.placement)[:3] not in known:
-                    self.remember(copy._replace(has_cpu=False))
-        self.is_new = False
-        with self._errors():
-            self._db.execute("PRAGMA wal_checkpoint")  # on the disk, before the other file goes
-            for ending in ("", "-wal", "-shm", ".lock"):
-                Path(f"{path}{ending}").unlink(missing_ok=True)
-        return True
 
     def note_start(self, command: Command) -> None:
         """Before the command is carried out."""

@@ -42,7 +42,7 @@ kind: Deployment
 metadata: {name: bupu-agent, namespace: bupu}
 spec:
   replicas: 2
-  strategy: {type: Recreate}  # an agent of 0.2, or of other datacenters, would not wait for this one's Lease
+  strategy: {type: Recreate}  # an agent of other datacenters would not wait for this one's Lease
   selector:
     matchLabels: {app.kubernetes.io/name: bupu-agent}
   template:

@@ -3,7 +3,7 @@
 from typing import Annotated
 from urllib.parse import quote, unquote
 
-from msgspec import Meta
+from msgspec import Meta, field
 
 from bupu_schemas.events import AgentEvent, Message, Name
 from bupu_schemas.outputs import Command, Placement
@@ -18,7 +18,7 @@ class MqttCommand(Command):
     log: Log = 0
 
 
-class DatacenterChains(Message):
+class DatacenterChains(Message, omit_defaults=False):
     """All chains on a datacenter, once the commands up to `seq` are carried out."""
 
     region: str
@@ -26,19 +26,18 @@ class DatacenterChains(Message):
     seq: int
     chains: list[Placement]
     log: Log = 0
-    old_copies: Annotated[
-        list[Placement] | None, Meta(description="The chains whose `old_copy` is here. A bridge of 0.2 leaves it out.")
-    ] = None
+    old_copies: Annotated[list[Placement], Meta(description="The chains whose `old_copy` is here.")] = field(
+        default_factory=list
+    )
 
 
 class Occupied(Message):
-    """At `seq`, every datacenter that is not listed was empty."""
+    """At `seq`, every datacenter that is not listed had no chain and no old copy."""
 
     region: str
     seq: int
     datacenters: list[str]
     log: Log = 0
-    with_old_copies: Annotated[bool, Meta(description="Datacenters that have only old copies are listed too.")] = False
 
 
 class Answers(Message):

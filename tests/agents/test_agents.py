@@ -172,29 +172,20 @@ def test_an_agents_stored_state_opens_whole(tmp_path, version, known):
     state_file.close()
 
 
-async def test_the_default_state_file_is_found_however_the_brokers_are_written(deployment, tmp_path, monkeypatch):
+async def test_the_default_state_file_is_found_however_the_brokers_are_written(cluster, tmp_path, monkeypatch):
     monkeypatch.setenv("XDG_STATE_HOME", str(tmp_path))
     (folder := tmp_path / "bupu").mkdir()
-    by_name = deployment.bootstrap.replace("127.0.0.1", "localhost")
+    identity = f"cluster {cluster.identity}", "bupu", "town", ["west"]
+    name = f"agent-{hashlib.sha256(repr(identity).encode()).hexdigest()[:16]}.db"  # as users have stored it
+    shutil.copy(ROOT / "tests/fixtures/agent-state-v2.sqlite", folder / name)
 
-    def file_of_0_2(*identity):
-        path = folder / f"agent-{hashlib.sha256(repr(identity).encode()).hexdigest()[:16]}.db"
-        return shutil.copy(ROOT / "tests/fixtures/agent-state-v1.sqlite", path)
+    async def remembered(bootstrap, namespace="bupu"):
+        with closing(await open_default(KafkaSettings(bootstrap, namespace=namespace), "town", ["west"])) as file:
+            return [copy.placement.vehicle for copy in file.copies()]
 
-    async def remembered(bootstrap):
-        with closing(await open_default(KafkaSettings(bootstrap), "town", ["west"])) as state_file:
-            return [chain.vehicle for chain in state_file.chains()]
-
-    others = [
-        file_of_0_2("127.0.0.1:1", None, "town", ["west"]),
-        file_of_0_2(by_name, "staging", "town", ["west"]),
-        file_of_0_2(by_name, None, None, ["west"]),
-        file_of_0_2(by_name, None, "town", ["east", "west"]),
-    ]
-    assert await remembered(deployment.bootstrap) == []
-    ours = file_of_0_2(by_name, None, "town", ["west"])
-    assert await remembered(deployment.bootstrap) == ["x"] and not ours.exists()
-    assert await remembered(by_name) == ["x"] and all(path.exists() for path in others)
+    by_number = cluster.settings.bootstrap
+    assert await remembered(by_number) == await remembered(by_number.replace("127.0.0.1", "localhost")) == ["x"]
+    assert await remembered(by_number, "staging") == []
 
 
 def test_a_shared_state_file_is_noticed_until_the_other_agent_ends(tmp_path):

@@ -13,6 +13,7 @@ from bupu_agents.reconcile import SYNC
 from bupu_schemas.errors import BupuError
 from tests.agents.handed import until
 from tests.kubernetes.harness import Proxy, agent_of, names, new_region
+from tests.support.kubernetes import MANIFESTS, manifests
 from tests.support.processes import free_port, wait_until
 
 pytestmark = pytest.mark.kubernetes
@@ -75,6 +76,22 @@ async def test_it_lists_at_a_slow_pace_if_it_may_not_watch(plane):
         assert proxy.requests.count("GET pods") <= 5
 
 
+@pytest.mark.parametrize(
+    ("verb", "kind"), [("list", "nodes"), *((verb, "leases") for verb in ("get", "create", "update"))]
+)
+async def test_a_missing_right_is_named_at_the_start(plane, verb, kind):
+    account = f"no-{verb}-{kind}"
+    for document in manifests(MANIFESTS / "agent.yaml")[:5]:  # the account, and its roles with their bindings
+        for named in (document["metadata"], document.get("roleRef", {}), *document.get("subjects", ())):
+            named.update({"name": account} if named else {})
+        for rule in document.get("rules", ()):
+            rule["verbs"] = [one for one in rule["verbs"] if (one, *rule["resources"]) != (verb, kind)]
+        plane.create(document)
+    with pytest.raises(BupuError, match=f'cannot {verb} resource "{kind}".*agent.yaml grants that'):
+        async with agent_of(plane, new_region(plane), kubeconfig=plane.kubeconfig(account, plane.token_of(account))):
+            pass
+
+
 async def test_an_exec_plugin_logs_in_with_a_token_or_gets_the_way_out(plane):
     def kubeconfig(status):
         program = f"import json, os; os.environ['KUBERNETES_EXEC_INFO']; print(json.dumps({{'status': {status}}}))"
@@ -86,6 +103,9 @@ async def test_an_exec_plugin_logs_in_with_a_token_or_gets_the_way_out(plane):
         await a.answered("done 1 a")
     with pytest.raises(BupuError, match=r"returns a certificate.*client-certificate and a client-key"):
         async with agent_of(plane, "any", kubeconfig=kubeconfig({"clientCertificateData": "c", "clientKeyData": "k"})):
+            pass
+    with pytest.raises(BupuError, match="prints more than 1,000,000 bytes"):
+        async with agent_of(plane, "any", kubeconfig=kubeconfig("'x' * 2_000_000")):
             pass
 
 

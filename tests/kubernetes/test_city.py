@@ -20,9 +20,9 @@ def test_it_ends_with_exactly_the_controllers_placement_as_pods(plane, deploymen
     wait_until(controller.is_ready, "the controller to compile", 300)
 
     def start_agent():
-        """Under the role of 0.2, with no Lease, it need not wait for its dead predecessor."""
-        old_role = "--kubeconfig", plane.old_agent_kubeconfig
-        return deployment.start("agent", "--acknowledge", *plane.agent_flags(region), *old_role)[0]
+        """With the Lease deleted, it need not wait for its dead predecessor."""
+        plane.http.delete("/apis/coordination.k8s.io/v1/namespaces/bupu-chains/leases").raise_for_status()
+        return deployment.start("agent", "--acknowledge", *plane.agent_flags(region))[0]
 
     def after_windows(count):
         reached = controller.metric("bupu_event_time_seconds_total") + count

@@ -46,17 +46,6 @@ async def test_a_pod_on_a_dead_node_is_replaced_on_another_though_it_cannot_be_s
         assert not agent.heartbeat.down
 
 
-async def test_under_the_role_of_0_2_it_says_what_it_cannot_see_and_still_notices_a_dead_node(plane):
-    async with agent_of(plane, region := new_region(plane), kubeconfig=plane.old_agent_kubeconfig) as agent:
-        agent.command("deploy v >a")
-        await agent.answered("done 1 a")
-        await agent.warned("may not list nodes")
-        await agent.warned("may not hold a Lease")
-        plane.set_dead(f"{region}-0")
-        await agent.answered("died 1 a")
-        assert agent.causes == [f"node {region}-0 is not ready"]
-
-
 async def test_a_cordoned_datacenter_keeps_its_pods_and_names_the_way_to_empty_it(plane):
     async with agent_of(plane, region := new_region(plane)) as agent:
         agent.command("deploy v >a")

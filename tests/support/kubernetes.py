@@ -16,7 +16,6 @@ from tests.support.processes import ROOT, end, free_port, listening, program, wa
 
 MANIFESTS = ROOT / "deploy/kubernetes"
 PODS, NODES = "/api/v1/namespaces/bupu-chains/pods", "/api/v1/nodes"
-_ROLE_OF_0_2 = ROOT / "tests/kubernetes/role-0.2.yaml"
 _PACKAGES = "kubernetes-server=1.34.3", "etcd=3.4.16"
 
 
@@ -79,9 +78,6 @@ class ControlPlane(ExitStack):
         self._run("scheduler", self._programs / "kube-scheduler", f"--kubeconfig={admin}", *alone, *speed)
         self.warnings = [self.create(document).headers.get("warning") for document in manifests()]
         self.agent_kubeconfig = self.kubeconfig("agent", self.token_of("bupu-agent"))
-        for document in yaml.safe_load_all(_ROLE_OF_0_2.read_text()):
-            self.create(document)
-        self.old_agent_kubeconfig = self.kubeconfig("old-agent", self.token_of("bupu-agent-0-2"))
         kubelet = sys.executable, "-m", "tests.support.kubelet", self.url, self.certificate, self._token
         self._run("kubelet", *kubelet, self._start_seconds)
 

@@ -3,7 +3,6 @@
 import asyncio
 import time
 from collections.abc import AsyncIterator
-from contextlib import suppress
 from dataclasses import dataclass, field
 from time import monotonic
 from typing import NamedTuple
@@ -94,7 +93,14 @@ class KubernetesAgent(ConcurrentAgent[PodCopy]):
         for service, template in self._templates.by_service.items() if self._answers else ():
             if not first_port(template):
                 _log.warning("a template has no containerPort, so its pods have no endpoint", template=service)
-        await self._lease.acquire()
+        try:
+            await self._nodes.list_patiently()
+            await self._lease.acquire()
+        except RefusedError as error:
+            raise InputError(
+                f"{error}. The agent must be allowed to list and watch nodes, and to create, get and update leases; "
+                "deploy/kubernetes/agent.yaml grants that"
+            ) from None
         await until_first_ends(self._lease.keep(), self._look_around())
         self._pods.changed, self._nodes.changed = self._queue.add, self._nodes_changed.set
         self._nodes_changed.set()
@@ -104,16 +110,12 @@ class KubernetesAgent(ConcurrentAgent[PodCopy]):
         await until_first_ends(self._lease.keep(), self._report(), super().run(commands), *views)
 
     async def _look_around(self) -> None:
-        """The pods are listed again, since the Lease's last holder may have changed them."""
+        """All is listed again, since a spare may have waited for long."""
         await self._pods.list_patiently()
         for pod in self._pods.all():
             self._found(pod.placement)
             self._nodes.learn(pod.placement.datacenter, had_nodes=pod.node is not None)
-        with suppress(UnavailableError):  # the watch tries again
-            try:
-                await self._nodes.list_all()
-            except RefusedError as error:
-                self._nodes.note_refusal("list", error)
+        await self._nodes.list_patiently()
 
     @property
     def _may_act(self) -> bool:
@@ -125,7 +127,7 @@ class KubernetesAgent(ConcurrentAgent[PodCopy]):
             if self._answers:
                 self._answers.can_work = self._pods.is_reachable and self._api.may_write
                 self._answers.set_down(self._nodes.down)
-                for kind, text in warnings_of(self._api, self._lease, self._pods, self._nodes).items():
+                for kind, text in warnings_of(self._api, self._pods, self._nodes).items():
                     self._answers.warn(kind, text)
             await asyncio.sleep(_REPORT_SECONDS)
 
@@ -264,7 +266,7 @@ class KubernetesAgent(ConcurrentAgent[PodCopy]):
         if pod is None:
             return await self._create(copy, wanted)
         if self._nodes.has_lost(pod):
-            return await self._leave_dead_node(copy, wanted, pod)
+            return await self._leave_dead_node(copy, pod)
         if pod.trouble:
             if not self._has_lasted(copy, pod, pod.trouble):
                 return _LOOK_AGAIN_SECONDS
@@ -326,11 +328,8 @@ class KubernetesAgent(ConcurrentAgent[PodCopy]):
         self._put_off(copy)
         return 0 if is_deleted else retry_seconds(1)
 
-    async def _leave_dead_node(self, copy: PodCopy, wanted: Command, pod: PodState) -> float:
+    async def _leave_dead_node(self, copy: PodCopy, pod: PodState) -> float:
         """The pod stays until its kubelet is back or its node is deleted, so its successor does not wait for that."""
-        if self._nodes.is_blind:  # there may be no other node, and the controller knows of other datacenters
-            self._answer(copy, wanted, f"node {pod.node} is not ready")
-            return await self._give_up(copy, pod)
         _log.warning("replacing a pod on a dead node", pod=pod.name, node=pod.node)
         copy.abandoned.add(pod.name)
         if not copy.run:  # the scheduler may choose that node again until it has been tainted

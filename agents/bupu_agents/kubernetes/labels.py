@@ -6,7 +6,7 @@ import re
 MANAGED_BY = {"app.kubernetes.io/managed-by": "bupu-agent"}
 NAMESPACE, PLACEMENT = "bupu/namespace", "bupu/placement"
 VMS = "bupu/vms"
-"""An annotation: the VMs' containers in order, with the millicores that each was made with. Pods of 0.2 lack it."""
+"""An annotation: the VMs' containers in order, with the millicores that each was made with. A pod may lack it."""
 PORT = "bupu/port"
 """An annotation: the first port of the pod's template. A pod without it has that of its VMs, if any."""
 TRIAL_VMS = "bupu/trial-vms"

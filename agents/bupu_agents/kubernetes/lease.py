@@ -41,23 +41,21 @@ class Lease:
         self._identity = f"{socket.gethostname()}-{secrets.token_hex(4)}"
         self._lease: dict[str, Any] | None = None
         self._seen_since: float | None = None
-        self._has_seen_holder = False
         self._failure: str | None = None
-        self.is_forbidden = False
-        """The agent then works without one."""
 
     async def acquire(self) -> None:
-        """Waits as a spare for as long as another holds it."""
+        """Waits as a spare for as long as another holds it. Raises RefusedError if a right is missing."""
         announced = None
-        while not await self._try() and not self.is_forbidden:
+        while not await self._try():
             if (holder := self._holder) and holder != announced:
                 _log.info("waiting as a spare", lease=self.name, holder=(announced := holder))
             await asyncio.sleep(_RENEW_SECONDS)
+        await self._try()  # the first may only have created it, which does not show the right to renew
 
     async def keep(self) -> None:
         """Until cancelled. Raises LeaseLostError."""
         while True:
-            await asyncio.sleep(_LEASE_SECONDS if self.is_forbidden else _RENEW_SECONDS)
+            await asyncio.sleep(_RENEW_SECONDS)
             if not await self._try(is_acting=True) and self._failure is None:
                 self._api.allow_writes(0)
                 _log.error("the Lease is lost", lease=self.name, holder=self._holder)
@@ -86,17 +84,18 @@ class Lease:
                 before = self._holder
                 await self._read()
                 self._failure = None
-                if is_acting and self._lease and self._holder != self._identity and not self.is_forbidden:
+                if is_acting and self._lease and self._holder != self._identity:
                     return False  # even if that one has let go again
                 if not self._is_free():
                     return False
                 began = monotonic()
                 await self._take()
         except (RefusedError, UnavailableError, TimeoutError, json.JSONDecodeError) as error:
+            if isinstance(error, RefusedError) and not is_acting:
+                raise
             self._note_failure(error)
             return False
         self._api.allow_writes(began + _HOLD_SECONDS)
-        self._has_seen_holder, self.is_forbidden = True, False
         if before != self._identity:
             _log.info("holding the Lease", lease=self.name)
         return True
@@ -104,11 +103,7 @@ class Lease:
     def _note_failure(self, error: Exception) -> None:
         """A spare counts afresh after it, so that the holder gets the first chance when the API server is back."""
         self._seen_since, failure = None, str(error) or "the API server is silent"
-        if isinstance(error, RefusedError) and not self._has_seen_holder:
-            if not self.is_forbidden:
-                _log.warning("working without a Lease, so run only one replica", cause=failure)
-            self.is_forbidden = True
-        elif failure != self._failure:
+        if failure != self._failure:
             _log.warning("cannot get or renew the Lease", lease=self.name, cause=failure)
         self._failure = failure
 
@@ -125,7 +120,6 @@ class Lease:
         if lease != self._lease or self._seen_since is None:
             self._seen_since = monotonic()
         self._lease = lease
-        self._has_seen_holder |= bool(self._holder)
 
     def _is_free(self) -> bool:
         if not self._lease or not self._holder or self._holder == self._identity:

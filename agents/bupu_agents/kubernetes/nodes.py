@@ -61,15 +61,11 @@ class Nodes(View):
 
     @property
     def down(self) -> list[str]:
-        """The datacenters that have or had nodes, and have no ready one. None is, if nodes may not be read."""
-        return [] if self.is_blind else list(self._down_since)
-
-    @property
-    def is_blind(self) -> bool:
-        return not self.is_reachable and (self.refusal is not None or not self.heard_at)
+        """The datacenters that have or had nodes, and have no ready one."""
+        return list(self._down_since)
 
     def down_since(self, datacenter: str) -> float | None:
-        return None if self.is_blind else self._down_since.get(datacenter)
+        return self._down_since.get(datacenter)
 
     def has_lost(self, pod: PodState) -> bool:
         """Whether the pod's node is dead. Where the node is not known, the pod's own conditions tell."""
@@ -109,8 +105,6 @@ class Nodes(View):
         def ours(labels: set[str]) -> list[str]:
             return sorted(self._names.get(one, one) for one in labels if self._serves_all or one in self._names)
 
-        if not self.heard_at:
-            return
         nodes = self._nodes.values()
         self._had_nodes.update(node.label for node in nodes if node.label)
         ready = {node.label for node in nodes if node.label and node.is_ready}

@@ -48,7 +48,7 @@ class PodState(NamedTuple):
     """It rises with each change of the spec. 0 on clusters too old to resize."""
     vms: tuple[Vm, ...]
     asked: tuple[int, ...] | None
-    """The millicores that the agent made it with, before admission. None once resized, or if 0.2 made it."""
+    """The millicores that the agent made it with, before admission. None once resized, or if the pod does not say."""
     ready: bool
     seems_lost: bool
     """The node controller has marked it as not ready, since its kubelet no longer reports."""
@@ -114,7 +114,7 @@ def _holds(condition: PodCondition | None) -> bool:
 
 
 def _vm_containers(spec: PodSpec, names: list[str]) -> list[Container]:
-    """A webhook may put its own containers anywhere. A pod of 0.2 has no names, but its VMs have the variable."""
+    """A webhook may put its own containers anywhere. In a pod without the names, VMs have the variable."""
     if not names:
         return [one for one in spec.containers if any(variable.name == "BUPU_VM" for variable in one.env or ())]
     by_name = {container.name: container for container in spec.containers}

@@ -154,13 +154,10 @@ class View(ABC):
         return is_whole
 
     async def _refused(self, verb: str, error: RefusedError) -> None:
-        self.note_refusal(verb, error)
-        await asyncio.sleep(_POLL_SECONDS)
-
-    def note_refusal(self, verb: str, error: RefusedError) -> None:
         if self.refusal != (refusal := f"may not {verb} {self._kind}"):
             _log.warning(refusal, cause=str(error))
         self.refusal = refusal
+        await asyncio.sleep(_POLL_SECONDS)
 
     def _pause_left(self, verb: str) -> float:
         return self._api.pause_left(verb, self._kind)

@@ -1,22 +1,19 @@
 """What `bupu status` says of an agent on Kubernetes."""
 
 from bupu_agents.kubernetes.api import Api
-from bupu_agents.kubernetes.lease import Lease
 from bupu_agents.kubernetes.nodes import Nodes
 from bupu_agents.kubernetes.pods import Pods
 
 _NAMES_SHOWN = 3
 
 
-def warnings_of(api: Api, lease: Lease, pods: Pods, nodes: Nodes) -> dict[str, str | None]:
+def warnings_of(api: Api, pods: Pods, nodes: Nodes) -> dict[str, str | None]:
     """By kind. None where all is well."""
     every = pods.all()
     stranded = sorted({pod.node or "" for pod in every if pod.gone_by and nodes.has_lost(pod)})
     changed = [pod.name for pod in every if pod.asked and pod.asked != tuple(vm.millicores for vm in pod.vms)]
-    blind = ", so it cannot see that a datacenter is down" if nodes.is_blind else ""
     return {
-        "nodes": nodes.refusal and f"it {nodes.refusal}{blind}",
-        "lease": "it may not hold a Lease, so run only one replica" if lease.is_forbidden else None,
+        "nodes": nodes.refusal and f"it {nodes.refusal}, so it sees changes late",
         "pods": pods.refusal and f"it {pods.refusal}, so it sees changes late",
         "cordoned": _naming("all nodes of {} are cordoned: run `bupu drain` before `kubectl drain`", nodes.cordoned),
         "stranded": _naming("pods on the dead nodes {} cannot be confirmed stopped", stranded),

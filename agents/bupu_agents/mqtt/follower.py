@@ -252,7 +252,7 @@ class MqttFollower:
             names = frozenset(message.datacenters)
             self._occupied[region] = message.seq, names
             for place in [place for place in self._chains if place[0] == region and place[1] not in names]:
-                yield from self._list(place, message.seq, [], [] if message.with_old_copies else None)
+                yield from self._list(place, message.seq, [], [])
 
     def _begin_log(self, region: str, log: int) -> Iterator[Command]:
         _log.warning("the region has begun a new log; releasing the chains of the old one", region=region)
@@ -333,10 +333,7 @@ class MqttFollower:
             old = replace(placement_of(command), datacenter=command.source)
             self._old_copies.setdefault((region, command.source), {})[key] = old
 
-    def _list(
-        self, place: _Place, seq: int, chains: list[Placement], old_copies: list[Placement] | None
-    ) -> Iterator[Command]:
-        """With `old_copies` None the bridge does not tell of them, and only commands end those that are known."""
+    def _list(self, place: _Place, seq: int, chains: list[Placement], old_copies: list[Placement]) -> Iterator[Command]:
         if seq < self._known_up_to(place):
             return
         running, unsure = list(self._chains.get(place, {}).values()), place in self._unsure
@@ -344,12 +341,10 @@ class MqttFollower:
         self._unsure.discard(place)
         if self._answers:
             known = self._old_copies.get(place, {})
-            kept = {key: old for key, old in known.items() if key not in self._chains[place]}
-            if old_copies is not None:
-                kept = {(old.region, old.chain): replace(old, datacenter=place[1]) for old in old_copies}
+            kept = {(old.region, old.chain): replace(old, datacenter=place[1]) for old in old_copies}
             self._old_copies[place] = kept
             running += [old for key, old in known.items() if key not in kept]
-            news = [old for old in old_copies or () if (old.region, old.chain) not in known]
+            news = [old for old in old_copies if (old.region, old.chain) not in known]
             yield from reconcile_answering(running, chains, news, {place[0]: seq}, unsure=unsure)
         else:
             yield from reconcile(running, chains, unsure=unsure)

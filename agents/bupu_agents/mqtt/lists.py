@@ -94,6 +94,6 @@ class RetainedLists:
     def _announce(self, region: str) -> Publication:
         log, seq = self._last[region]
         names = self._announced[region] = {name for name in self._chains[region] if self._is_occupied(region, name)}
-        payload = msgspec.json.encode(mqtt.Occupied(region, seq, sorted(names), log, with_old_copies=True))
+        payload = msgspec.json.encode(mqtt.Occupied(region, seq, sorted(names), log))
         topic = mqtt.occupied_topic(region, self._namespace)
         return Publication(topic, payload, f"the occupied datacenters of region {region!r}")

@@ -27,7 +27,7 @@ class GroupOffsets:
             found = await cluster.with_deadline(admin.list_consumer_group_offsets(self._group, partitions=partitions))
         stored = {partition: entry for partition, entry in found.items() if entry.offset >= 0}
         spans = await whole_spans(cluster, self._consumer, partitions)
-        # The first release committed no id.
+        # Stored offsets may have no id.
         if not stored or any(entry.metadata not in ("", None, self._topic_id) for entry in stored.values()):
             _log.info("starting from the placements: the group has no offsets in this topic", group=self._group)
             return {partition: end for partition, (_, end) in spans.items()}

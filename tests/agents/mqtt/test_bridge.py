@@ -14,7 +14,6 @@ from tests.agents.test_agents import CITY, MINE, carried_out, wait_until_in_line
 from tests.engine.test_availability import shuttle
 from tests.support.administrator import ALL, OUTPUTS, Administrator
 from tests.support.deployment import Deployment, embedded_broker, stop
-from tests.support.first_release import first_release
 from tests.support.mosquitto import Mosquitto, without_mqtt_5
 from tests.support.processes import refusal, wait_until
 from tests.support.regions import arrive, tick, town_file
@@ -131,7 +130,8 @@ def test_topics_made_anew_under_a_running_bridge_and_agent(own_topics, mosquitto
     assert len({message["log"] for message in mosquitto.retained().values()}) == 1
 
 
-def test_offsets_that_were_committed_for_another_topic_are_not_trusted(own_topics, mosquitto):
+@pytest.mark.parametrize(("topic_id", "reason"), [("the id of a deleted topic", "sync"), ("", "arrival")])
+def test_stored_offsets_are_trusted_unless_they_name_another_topic(own_topics, mosquitto, topic_id, reason):
     start_town(own_topics, arrive(0, "v"))
     (record,) = own_topics.records(topics.COMMANDS)
 
@@ -141,12 +141,12 @@ def test_offsets_that_were_committed_for_another_topic_are_not_trusted(own_topic
             bootstrap_servers=own_topics.bootstrap, group_id=group, enable_auto_commit=False
         ) as consumer:
             consumer.assign([partition])
-            await consumer.commit({partition: (0, "the id of a deleted topic")})
+            await consumer.commit({partition: (0, topic_id)})
 
     asyncio.run(commit())
     commands = start_agent(own_topics, mosquitto.address)
     start_bridge(own_topics, mosquitto.address)
-    assert steps(commands, 1) == ["deploy v sync"]
+    assert steps(commands, 1) == [f"deploy v {reason}"]
 
 
 def test_a_denied_message_stops_the_bridge_and_is_forwarded_once_allowed(own_topics, mosquitto, tmp_path):
@@ -198,19 +198,6 @@ def test_misspelt_names_get_hints(own_topics, mosquitto):
     logs = [own_topics.start(name, "--mqtt", mosquitto.address)[1] for name in ("agent", "bridge")]
     assert "datacenter 'A' yet, while some run in 'a'" in said(datacenter, "no chain runs")
     assert all("region 'twon' yet, while some run in 'town'" in said(log, "no chain runs") for log in logs)
-
-
-def test_the_first_releases_agent_and_the_offsets_of_its_bridge(deployment, mosquitto, tmp_path):
-    old, commands = first_release(tmp_path / "old"), tmp_path / "commands"
-    commands.touch()
-    start_town(deployment, arrive(0, "first"))
-    said(deployment.start("agent", "--mqtt", mosquitto.address, "--commands", commands, env=old)[1], "following")
-    bridge, log = deployment.start("bridge", "--mqtt", mosquitto.address, env=old)
-    said(log, "forwarding")
-    stop(bridge)
-    window(deployment, 1, arrive(1, "second", "c"))
-    start_bridge(deployment, mosquitto.address)
-    assert steps(commands, 2) == ["deploy first arrival", "deploy second arrival"]
 
 
 def test_on_the_embedded_broker(mosquitto, tmp_path):

@@ -91,19 +91,6 @@ def test_the_bridges_lists_keep_an_old_copy_through_a_restart_and_end_it_after_a
     assert after({"seq": 3, "type": "resize", "datacenter": "b", "stop_on": "a"}) == [("release", "sync", 3)]
 
 
-def test_a_list_of_a_bridge_that_knows_no_old_copies_ends_none():
-    follower = MqttFollower("r", ["a"], [], answers=True)
-    taken(follower, "a/commands", command(1))
-    taken(
-        follower,
-        "a/commands",
-        command(1) | {"seq": 2, "type": "migrate", "source": "a", "datacenter": "b", "keep_source": True},
-    )
-    assert follower.complete_to("r") == 0
-    assert taken(follower, "a/chains", {"datacenter": "a", "seq": 2, "chains": []}) == []
-    assert taken(follower, "occupied", {"seq": 5, "datacenters": ["b"]}) == [] and follower.complete_to("r") == 5
-
-
 REMEMBERED = [Placement("r", 1, "1", "v", "s", "a", (1,))]
 
 

@@ -1,4 +1,4 @@
-"""A backlog without what it undoes leaves every release's agents where the whole backlog would."""
+"""A backlog without what it undoes leaves the agents where the whole backlog would."""
 
 import asyncio
 import json
@@ -19,14 +19,11 @@ from bupu_schemas.outputs import Command
 from bupu_transport.mqtt.client import connect
 from bupu_transport.mqtt.settings import MqttSettings
 from tests.agents.mqtt.test_bridge import said, start_bridge
-from tests.support import first_release
 from tests.support.deployment import Deployment
 from tests.support.mosquitto import Mosquitto
 from tests.support.processes import end, wait_until
 from tests.support.programs import AnsweringTown
 from tests.support.regions import tick
-
-RELEASES = {"0.1": first_release.COMMIT, "0.2": first_release.RELEASE_0_2}
 
 
 def command(kind, datacenter, chain="1", reason="handover", **fields):
@@ -80,11 +77,8 @@ def history(chains, rounds):
 
 
 @pytest.mark.long
-@pytest.mark.parametrize(
-    ("release", "answers"), [("0.1", False), ("0.2", False), ("0.2", True), (None, False), (None, True)]
-)
-def test_agents_end_up_right_and_stop_nothing_that_is_to_run(tmp_path, release, answers):
-    environment = first_release.first_release(tmp_path / "old", RELEASES[release]) if release else None
+@pytest.mark.parametrize("answers", [False, True])
+def test_agents_end_up_right_and_stop_nothing_that_is_to_run(tmp_path, answers):
     rounds, lists, sites = list(history(200, 8)), RetainedLists("bupu"), ("a", "bc", "abc")
     before = {site: set() for site in sites}
 
@@ -104,9 +98,9 @@ def test_agents_end_up_right_and_stop_nothing_that_is_to_run(tmp_path, release, 
             return set(state.execute("SELECT chain, datacenter FROM chains"))
 
     def wait_for(site, mains, olds):
-        """An old copy need not stay with an agent of 0.2, with one that has both ends, or if it never started."""
+        """An old copy need not stay with an agent that has both ends, or if it never started."""
         most = {copy for copy in mains | (olds if answers else set()) if copy[1] in site}
-        least = most & (mains if release or len(site) > 1 else mains | before[site])
+        least = most & (mains if len(site) > 1 else mains | before[site])
         wait_until(lambda: least <= running(site) <= most, f"site {site}; see {tmp_path}", 20)
         return running(site)
 
@@ -116,7 +110,7 @@ def test_agents_end_up_right_and_stop_nothing_that_is_to_run(tmp_path, release, 
             files = "--state", tmp_path / f"{site}.db", "--commands", tmp_path / site
             (folder := tmp_path / f"logs-{site}").mkdir()
             agent = Deployment(mosquitto.address, "r", folder, stack)
-            said(agent.start("agent", "--mqtt", mosquitto.address, *flags, *files, env=environment)[1], "following")
+            said(agent.start("agent", "--mqtt", mosquitto.address, *flags, *files)[1], "following")
         for commands, *copies in rounds[:3]:
             asyncio.run(forward(mosquitto.address, commands, [whole(*each) for each in enumerate(commands)]))
             before = {site: wait_for(site, *copies) for site in sites}
