@@ -13,4 +13,17 @@ MAX_CAPACITY = 10**12
 MAX_DATACENTERS = 2_000_000
 MAX_TREE_HEIGHT = 32
 MAX_LINE_LENGTH = 64_000_000
-"""Characters in a line of a text file. A .poa file lists a slot's whole fleet on one line."""
+"""Characters in a line of JSON, or of a .poa file, which lists a slot's whole fleet on one line."""
+MAX_ROW_LENGTH = 4_000_000
+"""Characters in a line of a table or a list, and between two tags of XML."""
+MAX_COLUMNS = 1000
+MAX_WHOLE_LENGTH = 200_000_000
+"""Characters in a file that is held in memory whole."""
+MAX_JSON_VALUES = 10_000_000
+"""In one JSON text, counted by its commas and opening brackets. A GeoJSON point with three properties has eleven."""
+MAX_EMPTY_OBJECTS = 100_000
+MAX_GRAPH_ENTRIES = 2_500_000
+"""The lines, tags or values of a topology file."""
+MAX_ARCHIVE_FILES = 200_000
+MAX_PACKING_RATIO, MAX_UNPACKED_AT_ANY_RATIO = 200, 16_000_000
+"""Logs shrink to a tenth or a thirtieth when they are packed. The second is in bytes."""

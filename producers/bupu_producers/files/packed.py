@@ -12,11 +12,13 @@ from pathlib import Path, PurePosixPath
 from typing import NamedTuple, cast
 
 from bupu_schemas.errors import InputError
+from bupu_schemas.limits import MAX_ARCHIVE_FILES, MAX_PACKING_RATIO, MAX_UNPACKED_AT_ANY_RATIO
 
 Source = Path | zipfile.Path
 _ZIP = b"PK\x03\x04"
 _WORKBOOK_PARTS = {"[Content_Types].xml", "mimetype"}
 _SYSTEM_FILES = ("thumbs.db", "desktop.ini", "__macosx")
+OVERPACKED = f"it unpacks to over {MAX_PACKING_RATIO} times its size; if that is right, unpack it first"
 
 
 class Opened(NamedTuple):
@@ -59,6 +61,11 @@ def open_unpacked(source: Source) -> Iterator[Opened]:
         raise DamagedError(packing) from None
 
 
+def is_overpacked(unpacked: int, packed: int) -> bool:
+    """Both are in bytes. Else a small file could take any time or memory."""
+    return unpacked > max(MAX_UNPACKED_AT_ANY_RATIO, MAX_PACKING_RATIO * packed)
+
+
 def is_zip(path: Path) -> bool:
     with path.open("rb") as file:
         return file.read(4) == _ZIP
@@ -74,6 +81,10 @@ def open_zip(path: Path) -> zipfile.ZipFile:
         fault = "this is an Excel or OpenDocument workbook; save it as CSV"
     elif any(member.flag_bits & 1 or member.compress_type not in usual for member in archive.infolist()):
         fault = "the archive has a password or an unusual compression; unpack it first"
+    elif len(archive.infolist()) > MAX_ARCHIVE_FILES:
+        fault = f"the archive holds more than {MAX_ARCHIVE_FILES:,} files; unpack it first"
+    elif is_overpacked(sum(member.file_size for member in archive.infolist()), path.stat().st_size):
+        fault = OVERPACKED
     else:
         return archive
     archive.close()

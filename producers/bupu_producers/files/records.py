@@ -7,22 +7,25 @@ from contextlib import ExitStack, suppress
 from itertools import islice
 from typing import Any, NamedTuple
 
-import msgspec
 import numpy as np
 import pyarrow
 import pyarrow.compute as pc
 import pyarrow.csv
 from numpy.typing import NDArray
 
-from bupu_producers.files.geometry import GeoColumn, check_crs, geojson_as_text
-from bupu_producers.files.packed import Source
+from bupu_producers.files.geometry import GeoColumn
+from bupu_producers.files.json import json_objects
+from bupu_producers.files.packed import Source, is_overpacked
 from bupu_producers.files.table import Table
 from bupu_producers.files.text import TextFile
 from bupu_schemas.errors import InputError
+from bupu_schemas.limits import MAX_COLUMNS, MAX_PACKING_RATIO
 
 Texts = Any
 """An Arrow array of strings, none of them null."""
 _BATCH_ROWS, _BLOCK_CHARACTERS = 20_000, 1 << 20
+_BATCH_BYTES, _FIELD_BYTES = 32_000_000, 8
+"""A batch of wide rows has fewer of them. Even an empty field takes memory."""
 
 
 class Batch(NamedTuple):
@@ -34,6 +37,18 @@ class Batch(NamedTuple):
         """From rows, each with its line."""
         rows, lines = zip(*numbered, strict=True)
         return cls([pyarrow.array(column, "string") for column in zip(*rows, strict=True)], np.array(lines))
+
+    @classmethod
+    def all_of(cls, numbered: Iterable[tuple[list[str], int]]) -> Iterator["Batch"]:
+        some, size = list[tuple[list[str], int]](), 0
+        for row in numbered:
+            some.append(row)
+            size += len("".join(row[0])) + _FIELD_BYTES * len(row[0])
+            if len(some) == _BATCH_ROWS or size > _BATCH_BYTES:
+                yield cls.of(some)
+                some, size = [], 0
+        if some:
+            yield cls.of(some)
 
     def texts(self, place: int) -> Texts:
         return pc.utf8_trim_whitespace(self.columns[place].cast("string").fill_null(""))
@@ -76,8 +91,12 @@ class TableRecords(Records):
 
     def batches(self) -> Iterator[Batch]:
         for line, block, is_last in self._table.blocks(_BLOCK_CHARACTERS):
-            if batch := (None if is_last else self._split(block, line)) or self._row_by_row(block, line):
+            if not is_last and (batch := self._split(block, line)):
                 yield batch
+            else:
+                yield from Batch.all_of(
+                    (row, self.file.line) for row in self._table.rows(self.file.lines_of(block, line))
+                )
 
     def number(self, text: str, what: str) -> float:
         return self._table.number(text, what)
@@ -113,10 +132,6 @@ class TableRecords(Records):
         repeats_header = self._table.header and pc.any(pc.equal(last, self.header[-1])).as_py()
         return None if repeats_header or (separator == " " and pc.any(pc.equal(last, "")).as_py()) else batch
 
-    def _row_by_row(self, block: str, line: int) -> Batch | None:
-        found = [(row, self.file.line) for row in self._table.rows(self.file.lines_of(block, line))]
-        return Batch.of(found) if found else None
-
 
 class ParquetRecords(Records):
     """Messages count rows as lines."""
@@ -127,6 +142,7 @@ class ParquetRecords(Records):
         super().__init__(TextFile(source))
         with self.file.opened() as opened:
             if opened.packing:  # Parquet is read from its end, so it is unpacked to disk first
+                self.file.check_packing()
                 contents = stack.enter_context(tempfile.TemporaryFile())  # noqa: SIM115
                 shutil.copyfileobj(opened.data, contents)
         try:
@@ -137,18 +153,32 @@ class ParquetRecords(Records):
             )
         except (pyarrow.ArrowException, OSError) as error:
             raise self.file.error(f"the Parquet file is cut off or damaged: {error}") from None
+        self._check_size(opened.size)
         self._geometry = GeoColumn(self._parquet.schema_arrow, self.file)
         self.header = self._flat(self._parquet.schema_arrow.empty_table()).column_names
 
     def batches(self) -> Iterator[Batch]:
         done = 0
         try:
-            for rows in self._parquet.iter_batches(_BATCH_ROWS, use_threads=False):
+            for rows in self._parquet.iter_batches(self._batch_rows(), use_threads=False):
                 columns = [column.combine_chunks() for column in self._flat(pyarrow.table(rows)).columns]
                 lines, done = done + 1 + np.arange(len(rows)), done + len(rows)
                 yield Batch(columns, lines)
         except (pyarrow.ArrowException, OSError) as error:
             raise self.file.error(f"the Parquet file is cut off or damaged: {error}") from None
+
+    def _check_size(self, size: int) -> None:
+        """Parquet packs its columns itself, and stores a run of equal values in a few bytes."""
+        about = self._parquet.metadata
+        if about.num_columns > MAX_COLUMNS:
+            raise self.file.error(f"it has more than {MAX_COLUMNS:,} columns; keep only those of the fixes")
+        stated = sum(about.row_group(number).total_byte_size for number in range(about.num_row_groups))
+        if is_overpacked(max(stated, about.num_rows * about.num_columns), size):
+            raise self.file.error(f"it unpacks to over {MAX_PACKING_RATIO} times its size; if that is right, use CSV")
+
+    def _batch_rows(self) -> int:
+        first = next(self._parquet.iter_batches(1, use_threads=False), None)
+        return max(1, min(_BATCH_ROWS, _BATCH_BYTES // (1 + (first.nbytes if first else 0))))
 
     def _flat(self, table: Any) -> Any:
         if (name := self._geometry.name) in table.column_names:
@@ -164,46 +194,13 @@ class JsonRecords(Records):
 
     def __init__(self, source: Source) -> None:
         super().__init__(TextFile(source))
-        first = islice(json_objects(TextFile(source)), _BATCH_ROWS)
-        self.header = list({key: None for fields in first for key in fields})
+        keys: dict[str, None] = {}
+        for fields in islice(json_objects(TextFile(source)), _BATCH_ROWS):
+            keys |= dict.fromkeys(fields)
+            if len(keys) > MAX_COLUMNS:
+                raise self.file.error(f"its objects have more than {MAX_COLUMNS:,} keys; write one for each fix")
+        self.header = list(keys)
 
     def batches(self) -> Iterator[Batch]:
         found = (([fields.get(key, "") for key in self.header], self.file.line) for fields in json_objects(self.file))
-        while some := list(islice(found, _BATCH_ROWS)):
-            yield Batch.of(some)
-
-
-def json_objects(file: TextFile) -> Iterator[dict[str, str]]:
-    try:
-        for value in _json_values(file):
-            if isinstance(value, dict) and isinstance(value.get("features"), list):
-                check_crs(value, file)
-                value = value["features"]
-            yield from (dict(_flattened(one, "")) for one in (value if isinstance(value, list) else [value]))
-    except (msgspec.DecodeError, RecursionError) as error:
-        raise file.error(f"this {'line ' * bool(file.line)}is not JSON ({error}); is it cut off?") from None
-
-
-def _json_values(file: TextFile) -> Iterator[object]:
-    """One on each line, also within an array. A file whose first value spans lines is read whole."""
-    begun = has_values = False
-    for line in map(str.strip, file.lines()):
-        begun = begun or line.startswith(("{", "["))
-        if begun and line not in ("", "[", "]") and not line.startswith(("#", "//")):
-            if not has_values and not line.removesuffix(",").endswith(("}", "]")):
-                text, file.line = file.read(), 0
-                yield msgspec.json.decode(text)
-                return
-            has_values = True
-            yield msgspec.json.decode(line.removesuffix(","))
-
-
-def _flattened(value: object, key: str) -> Iterable[tuple[str, str]]:
-    if isinstance(value, dict) and "type" in value and isinstance(value.get("coordinates"), list) and key:
-        yield key, geojson_as_text(value)
-    elif isinstance(value, dict):
-        for name, part in value.items():
-            if (key, name, part) != ("", "type", "Feature"):
-                yield from _flattened(part, f"{key}.{name}" if key else name)
-    elif value is not None:
-        yield key, str(value)
+        return Batch.all_of(found)

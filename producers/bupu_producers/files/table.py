@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 from bupu_producers.files.packed import Source
 from bupu_producers.files.text import TextFile
 from bupu_schemas.errors import InputError
+from bupu_schemas.limits import MAX_COLUMNS, MAX_ROW_LENGTH
 
 if TYPE_CHECKING:
     from _csv import Reader
@@ -63,13 +64,16 @@ class Table:
     def __init__(self, path: Source, recognise: Recognise, expected: str, *, after: int = 0) -> None:
         """`after` is a number of lines that are known to be no part of the table."""
         self.file, self._last_line, self.decimal_mark = TextFile(path), "", ""
-        head = list(islice(self.file.lines(), _LINES_SEARCHED))
+        self._row_length = 0
+        head = self.file.head(_LINES_SEARCHED)
         for start, line in enumerate(head[after:], after):
             for self.separator in separators_of(line):
                 fields, taken = first_record(head[start:], self.separator)
                 names = list(map(column_name, fields))
                 columns = recognise(names, fields) if any(names) else None
                 if columns and (columns == names or not line.startswith(_COMMENT)):
+                    if len(columns) > MAX_COLUMNS:
+                        raise self.file.error(f"the table has more than {MAX_COLUMNS:,} columns", start + 1)
                     self.columns, self.header = columns, fields if columns == names else None
                     self.file.line, self.first_line = start + 1, start + 1 + (taken if self.header else 0)
                     return
@@ -97,7 +101,7 @@ class Table:
         width, before = len(self.columns), ""
         try:
             for fields in _split(self._remembering(lines), self.separator):
-                row = [field.strip() for field in fields]
+                row, self._row_length = [field.strip() for field in fields], 0
                 if not any(row) or row == self.header or (row[0].startswith(_COMMENT) and len(row) != width):
                     continue
                 if any(row[width:]):
@@ -137,7 +141,9 @@ class Table:
 
     def _remembering(self, lines: Iterator[str]) -> Iterator[str]:
         for line in lines:
-            self._last_line = line
+            self._last_line, self._row_length = line, self._row_length + len(line)
+            if self._row_length > MAX_ROW_LENGTH:
+                raise self.file.error(f"the row is longer than {MAX_ROW_LENGTH:,} characters")
             yield line
 
 

@@ -7,15 +7,17 @@ import re
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from typing import BinaryIO
+from itertools import islice
 
 from bupu_producers.files.other_formats import refusal_of
-from bupu_producers.files.packed import DamagedError, Opened, Source, open_unpacked
+from bupu_producers.files.packed import OVERPACKED, DamagedError, Opened, Source, is_overpacked, open_unpacked
 from bupu_producers.files.spellings import Spellings
 from bupu_schemas.errors import InputError, InputNote
-from bupu_schemas.limits import MAX_ID_LENGTH, MAX_LINE_LENGTH
+from bupu_schemas.limits import MAX_ID_LENGTH, MAX_ROW_LENGTH, MAX_WHOLE_LENGTH
 from bupu_schemas.times import parse_time
 
+_MEGABYTE = 1 << 20
+_HEAD_WIDTH = 10_000
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -37,42 +39,48 @@ class TextFile:
         self.line = 0
         self.fraction = 0.0
         self.spelt = Spellings(path)
-        self._is_windows_1252 = False
+        self._is_windows_1252 = self._is_measured = False
 
     def error(self, cause: str, line: int | None = None) -> InputError:
         line = self.line if line is None else line
         return InputError(f"{self.path}, line {line}: {cause}" if line else f"{self.path}: {cause}")
 
     def chunks(self, size: int = 1 << 16) -> Iterator[str]:
-        with self._open() as (stream, raw, length):
+        with self._open() as (stream, opened):
             while chunk := stream.read(size):
-                self.fraction = raw.tell() / length
+                self._advance(opened)
                 yield chunk
 
-    def lines(self) -> Iterator[str]:
+    def lines(self, longest: int = MAX_ROW_LENGTH) -> Iterator[str]:
         """Every line, with its line end as a plain newline if it has one."""
         self.line = 0
-        with self._open() as (stream, raw, length):
-            while text := stream.readline(MAX_LINE_LENGTH + 1):
+        with self._open() as (stream, opened):
+            while text := stream.readline(longest + 1):
                 self.line += 1
-                if len(text) > MAX_LINE_LENGTH:
-                    raise self.error(f"the line is longer than {MAX_LINE_LENGTH} characters")
+                if len(text) > longest:
+                    raise self.error(f"the line is longer than {longest:,} characters")
                 if self.line % 64 == 0:
-                    self.fraction = raw.tell() / length
+                    self._advance(opened)
                 if not text.isascii():
                     text = self.decoded(text).lstrip("\ufeff")
                 yield text
         self.fraction = 1.0
 
+    def head(self, lines: int) -> list[str]:
+        """The beginnings of the first lines."""
+        return [line[:_HEAD_WIDTH] for line in islice(self.lines(), lines)]
+
     def blocks(self, size: int, first_line: int) -> Iterator[tuple[int, str]]:
         """From this line on: whole lines, about `size` characters at a time, with the number of the first."""
-        with self._open() as (stream, _, _):
+        with self._open() as (stream, opened):
             for _ in range(first_line - 1):
-                stream.readline(MAX_LINE_LENGTH + 1)
+                stream.readline(MAX_ROW_LENGTH + 1)
             while block := stream.read(size):
-                block += (rest := stream.readline(MAX_LINE_LENGTH))
-                if len(rest) == MAX_LINE_LENGTH:
-                    raise self.error(f"the line is longer than {MAX_LINE_LENGTH} characters", first_line)
+                block += (rest := stream.readline(MAX_ROW_LENGTH))
+                if len(rest) == MAX_ROW_LENGTH:
+                    last_line = first_line + block.count("\n", 0, -1)
+                    raise self.error(f"the line is longer than {MAX_ROW_LENGTH:,} characters", last_line)
+                self._advance(opened)
                 yield first_line, block
                 first_line += block.count("\n")
 
@@ -81,7 +89,31 @@ class TextFile:
             yield text if text.isascii() else self.decoded(text).lstrip("\ufeff")
 
     def read(self) -> str:
-        return "".join(self.lines())
+        self.check_size()
+        return "".join(self.lines(MAX_WHOLE_LENGTH))
+
+    def check_size(self, signs: str = "", most: int = 0, what: str = "") -> None:
+        """Before a file is held in memory whole. It may have at most so many `signs`, which stand for `what`."""
+        length = count = 0
+        for chunk in self.chunks():
+            length, count = length + len(chunk), count + sum(map(chunk.count, signs))
+            if count > most:
+                raise self.error(f"it has more than {most:,} {what}", 0)
+            if length > MAX_WHOLE_LENGTH:
+                raise self.error(f"a file of this kind may have {MAX_WHOLE_LENGTH:,} characters at most", 0)
+
+    def check_packing(self) -> None:
+        """By how far its first packed megabyte unpacks, so that a refusal does not wait for a reader of rows."""
+        self._is_measured = True
+        with self.opened() as opened:
+            while opened.packing and opened.raw.tell() <= _MEGABYTE and opened.data.read(_MEGABYTE):
+                if is_overpacked(opened.data.tell(), opened.raw.tell()):
+                    raise self.error(OVERPACKED, 0)
+
+    def _advance(self, opened: Opened) -> None:
+        self.fraction = opened.raw.tell() / opened.size
+        if not self._is_measured and opened.data.tell() > _MEGABYTE:
+            self.check_packing()
 
     def decoded(self, text: str) -> str:
         """Bytes that are not UTF-8 are read as Windows-1252, in which Excel saves Western languages."""
@@ -129,18 +161,13 @@ class TextFile:
             raise self.error(error.strerror or str(error), 0) from None
 
     @contextmanager
-    def _open(self) -> Iterator[tuple[io.TextIOWrapper, BinaryIO, int]]:
-        with self.opened() as (data, raw, size, _):
-            encoding = _encoding(head := data.peek(4))
+    def _open(self) -> Iterator[tuple[io.TextIOWrapper, Opened]]:
+        with self.opened() as opened:
+            encoding = _encoding(head := opened.data.peek(4))
             if refusal := refusal_of(head, encoding):
                 raise self.error(refusal, 0)
-            yield (
-                io.TextIOWrapper(
-                    data, encoding, "strict" if encoding.startswith(("utf-16", "utf-32")) else "surrogateescape"
-                ),
-                raw,
-                size,
-            )
+            errors = "strict" if encoding.startswith(("utf-16", "utf-32")) else "surrogateescape"
+            yield io.TextIOWrapper(opened.data, encoding, errors), opened
 
 
 def _encoding(head: bytes) -> str:

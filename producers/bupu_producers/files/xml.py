@@ -5,10 +5,7 @@ from typing import NamedTuple, NoReturn
 from xml.parsers import expat
 
 from bupu_producers.files.text import TextFile
-from bupu_schemas.limits import MAX_NESTING
-
-_LONGEST_STRETCH = 4_000_000
-"""Characters without a tag."""
+from bupu_schemas.limits import MAX_NESTING, MAX_ROW_LENGTH
 
 
 class Tag(NamedTuple):
@@ -54,9 +51,9 @@ def read_tags(file: TextFile, *, with_text: bool = False) -> Iterator[Tag]:
                 text = chunk.lstrip()
                 blank_lines, chunk = chunk[: len(chunk) - len(text)].count("\n"), text
             parser.Parse(chunk if chunk.isascii() else file.decoded(chunk))
-            stretch = 0 if tags else stretch + len(chunk)
-            if stretch > _LONGEST_STRETCH:
-                raise file.error(f"over {_LONGEST_STRETCH} characters pass without a tag", line())
+            stretch = 0 if any(tag.name not in (COMMENT, TEXT) for tag in tags) else stretch + len(chunk)
+            if stretch > MAX_ROW_LENGTH:
+                raise file.error(f"over {MAX_ROW_LENGTH:,} characters pass without a tag", line())
             for tag in tags:
                 file.line = tag.line
                 yield tag

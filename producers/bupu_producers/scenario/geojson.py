@@ -5,8 +5,10 @@ from collections.abc import Iterator
 from typing import Any
 
 from bupu_producers.files.geometry import check_crs
+from bupu_producers.files.json import VALUE_SIGNS
 from bupu_producers.files.table import column_name
 from bupu_producers.files.text import TextFile
+from bupu_schemas.limits import MAX_JSON_VALUES
 
 
 def is_geojson(file: TextFile) -> bool:
@@ -15,6 +17,7 @@ def is_geojson(file: TextFile) -> bool:
 
 def read_sites(file: TextFile) -> Iterator[tuple[dict[str, str], tuple[float, float] | None]]:
     """Each feature's properties, and its longitude and latitude if it is a point."""
+    file.check_size(VALUE_SIGNS, MAX_JSON_VALUES, "values; save it as CSV")
     text = file.read()
     try:
         try:

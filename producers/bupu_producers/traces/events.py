@@ -6,13 +6,14 @@ from typing import Any
 
 import msgspec
 
+from bupu_producers.files.json import json_lines
 from bupu_producers.files.table import Table
 from bupu_producers.files.text import TextFile
 from bupu_producers.traces.step import Step
 from bupu_schemas import recording
 from bupu_schemas.decoding import decode_record, event_from
 from bupu_schemas.events import Action, Arrive, BadEvent, Event, Forecast, Handover, VehicleEvent
-from bupu_schemas.limits import MAX_LINE_LENGTH
+from bupu_schemas.limits import MAX_RECORD_BYTES
 from bupu_schemas.region import Region
 
 _ALIASES = {"event": "type", "id": "vehicle", "vehicle_id": "vehicle", "service_name": "service"}
@@ -32,13 +33,22 @@ def events_of_lines(path: Path) -> tuple[TextFile, Events]:
     file = TextFile(path)
 
     def read() -> Events:
-        begun = False
-        for line in map(str.strip, file.lines()):
-            begun = begun or line.startswith(("{", "["))
-            if begun and line and not line.startswith(("#", "//")):
-                yield from decode_record(line.encode(), 4 * MAX_LINE_LENGTH)
+        for line in json_lines(file):
+            if len(record := line.encode()) <= MAX_RECORD_BYTES or not line.startswith("["):
+                yield from decode_record(record)
+            else:
+                for event in _split_array(record, file):
+                    yield from decode_record(bytes(event))
 
     return file, read()
+
+
+def _split_array(record: bytes, file: TextFile) -> list[msgspec.Raw]:
+    """A whole trace may be one array. Its events are decoded one by one, so that the first bad one ends the run."""
+    try:
+        return msgspec.json.decode(record, type=list[msgspec.Raw])
+    except (msgspec.DecodeError, RecursionError) as error:
+        raise file.error(f"this line is not JSON ({error}); is it cut off?") from None
 
 
 def events_of_table(table: Table) -> tuple[TextFile, Events]:

@@ -7,7 +7,7 @@ from pathlib import Path
 from bupu_producers.files.text import TextFile
 from bupu_producers.traces.step import Step
 from bupu_schemas.events import Arrive, BadEvent, Event, Handover, Leave
-from bupu_schemas.limits import MAX_FLEET
+from bupu_schemas.limits import MAX_DATACENTERS, MAX_FLEET, MAX_LINE_LENGTH, MAX_ROW_LENGTH
 
 _COMMENT = ("//", "#")
 _TIME = re.compile(r"t\s*=(.*)", re.IGNORECASE)
@@ -15,14 +15,15 @@ _PAIR = re.compile(r"\(\s*([^\s,;()]{1,256})\s*[,;]\s*([^\s,;()]+)\s*\)")
 _SEPARATOR = re.compile(r"[\s,;]+")
 
 
-def _content(file: TextFile) -> Iterator[str]:
-    for line in file.lines():
+def _content(file: TextFile, longest: int = MAX_ROW_LENGTH) -> Iterator[str]:
+    for line in file.lines(longest):
         if (text := line.strip()) and not text.lstrip('"').startswith(_COMMENT):
             yield text
 
 
 def _rows(file: TextFile, columns: tuple[str, ...]) -> Iterator[list[str]]:
     """Rows with distinct first fields. Words above the first row are a title or a header."""
+    file.check_size("\n", MAX_DATACENTERS, "lines")
     seen: set[str] = set()
     for text in _content(file):
         if ";" in text or "\t" in text:
@@ -61,7 +62,7 @@ def read_poa(path: Path, poas: Container[str], service_of: Callable[[str], str])
     file = TextFile(path)
     slot: _Slot | None = None
     present: set[str] = set()
-    for text in _content(file):
+    for text in _content(file, MAX_LINE_LENGTH):
         if time := _TIME.fullmatch(text):
             if slot is not None:
                 yield slot.step(present, poas, service_of)
@@ -78,12 +79,16 @@ def read_poa(path: Path, poas: Container[str], service_of: Callable[[str], str])
 class _Slot:
     def __init__(self, file: TextFile, time: float) -> None:
         self._file, self._time, self._line = file, time, file.line
+        self._entries = 0
         self._left: list[tuple[int, list[str]]] = []
         self._pairs: dict[str, list[tuple[int, list[tuple[str, str]]]]] = {"new_usrs": [], "old_usrs": []}
 
     def read(self, text: str) -> None:
         key, colon, rest = text.partition(":")
         key = key.strip().lower()
+        self._entries += 1 + (rest.count("(") or rest.count(" ") + rest.count("\t"))
+        if self._entries > MAX_FLEET:
+            raise self._file.error(f"the time slot lists more than {MAX_FLEET:,} vehicles")
         if colon and key == "usrs_that_left":
             self._left.append((self._file.line, rest.split()))
         elif colon and key in self._pairs:

@@ -3,11 +3,12 @@
 import ast
 import re
 from contextlib import suppress
-from itertools import islice
 
+from bupu_producers.files.json import VALUE_SIGNS
 from bupu_producers.files.table import NO_VALUE, NoHeaderError, Table
 from bupu_producers.files.text import TextFile
 from bupu_producers.scenario.graphs.graph import NUMBERS, Graph, Link, Values
+from bupu_schemas.limits import MAX_COLUMNS, MAX_GRAPH_ENTRIES
 
 _PARENT = ("parent", "parent_id", "parentid", "parent_name")
 _CHILD = ("child", "name", "datacenter", "id", "node", "node_id", "child_id")
@@ -24,7 +25,8 @@ _NUMBER = re.compile(r"[-+]?[\d.,]+(e[-+]?\d+)?", re.IGNORECASE)
 
 
 def read_edge_list(file: TextFile) -> Graph:
-    head = list(islice(file.lines(), 200))
+    file.check_size("\n", MAX_GRAPH_ENTRIES, "lines")
+    head = file.head(200)
     if any(map(_with_dictionary, head)):
         return _networkx_list(file)
     if any(re.match(r"# GMT \w{3} \w{3} ", line) for line in head[:3]):
@@ -97,6 +99,8 @@ def _networkx_list(file: TextFile) -> Graph:
     graph = Graph("alike")
     for line in map(str.strip, file.lines()):
         if line and not line.startswith("#"):
+            if sum(map(line.count, VALUE_SIGNS)) > MAX_COLUMNS:
+                raise file.error(f"the link has more than {MAX_COLUMNS:,} values")
             match, values = _with_dictionary(line), None
             with suppress(ValueError, SyntaxError, TypeError, RecursionError, MemoryError):
                 values = match and ast.literal_eval(re.sub(r"np\.\w+\(([^()]*)\)", r"\1", match[3]))

@@ -9,9 +9,11 @@ from xml.etree.ElementTree import ParseError
 
 import networkx
 
+from bupu_producers.files.json import VALUE_SIGNS
 from bupu_producers.files.text import TextFile
 from bupu_producers.files.xml import read_tags
 from bupu_producers.scenario.graphs.graph import Graph, Link, Values
+from bupu_schemas.limits import MAX_GRAPH_ENTRIES
 
 _FAULTS = (
     networkx.NetworkXError,
@@ -24,9 +26,12 @@ _FAULTS = (
     RecursionError,
 )
 _NAMES = "label", "name"
+_VALUES_OF_A_NODE = 5
+"""In node-link JSON, with its id and its link."""
 
 
 def read_graphml(file: TextFile) -> Graph:
+    file.check_size("<", MAX_GRAPH_ENTRIES, "tags")
     for _ in read_tags(file):  # refuses entities, and names faults with their line
         pass
     try:
@@ -38,6 +43,7 @@ def read_graphml(file: TextFile) -> Graph:
 
 def read_gml(file: TextFile) -> Graph:
     """Nodes are named by their labels. Real files repeat labels, and links, without saying so."""
+    file.check_size("[\n", MAX_GRAPH_ENTRIES, "lines and lists")
     text = re.sub(r"(?m)^\s*multigraph\s+[01]\s*$|\bmultigraph [01] ", "", file.read())
     try:
         found = networkx.parse_gml(re.sub(r"(?m)^\s*graph\s*\[", "graph [ multigraph 1 ", text, count=1), label="id")
@@ -50,10 +56,12 @@ def read_gml(file: TextFile) -> Graph:
 
 def read_node_link(file: TextFile) -> Graph:
     """A link's ends are the nodes' ids or, as in D3, their places in the list."""
+    file.check_size(VALUE_SIGNS, MAX_GRAPH_ENTRIES, "values")
     try:
         document = json.loads(file.read())
         found: Any = networkx.MultiDiGraph() if document.get("directed") else networkx.MultiGraph()
-        nodes = document["nodes"]
+        if len(nodes := document["nodes"]) > MAX_GRAPH_ENTRIES // _VALUES_OF_A_NODE:
+            raise file.error(f"it has more than {MAX_GRAPH_ENTRIES // _VALUES_OF_A_NODE:,} nodes", 0)
         ids = [file.spelt(str(node.get("id", node.get("name", place)))) for place, node in enumerate(nodes)]
         by_place = not any(isinstance(node.get("id"), int) for node in nodes)
         found.add_nodes_from(zip(ids, nodes, strict=True))

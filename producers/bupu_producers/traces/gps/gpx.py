@@ -1,13 +1,10 @@
 """The tracks of a GPX file, as rows. Waypoints and routes are plans, not fixes."""
 
 from collections.abc import Iterator
-from itertools import islice
 
 from bupu_producers.files.records import Batch, Records
 from bupu_producers.files.text import TextFile
 from bupu_producers.files.xml import TEXT, read_tags
-
-_BATCH_ROWS = 20_000
 
 
 class GpxRecords(Records):
@@ -18,9 +15,7 @@ class GpxRecords(Records):
         self.header = ["time", "id", "lon", "lat", "service"]
 
     def batches(self) -> Iterator[Batch]:
-        points = self._points()
-        while some := list(islice(points, _BATCH_ROWS)):
-            yield Batch.of(some)
+        return Batch.all_of(self._points())
 
     def _points(self) -> Iterator[tuple[list[str], int]]:
         path: list[str] = []

@@ -3,7 +3,7 @@
 import re
 import tomllib
 from importlib.resources import files
-from itertools import islice, pairwise
+from itertools import pairwise
 from statistics import median
 
 import msgspec
@@ -48,7 +48,7 @@ def layout_with_header(header: list[str]) -> Layout | None:
 
 def open_by_layout(source: Source) -> tuple[Table, Layout] | None:
     """For a file with no header. A line above the rows that could be one leaves the file to be read by its header."""
-    head = list(islice(TextFile(source).lines(), _TITLE_LINES + _ROWS_TRIED))
+    head = TextFile(source).head(_TITLE_LINES + _ROWS_TRIED)
     for separator in separators_of("".join(head[-2:])):
         rows = [filled(first_record([line], separator)[0]) for line in head]
         for layout in (layout for layout in LAYOUTS if layout.fields):

@@ -18,7 +18,7 @@ from bupu_producers.traces.notes import TraceNotes
 
 Waypoints = NDArray[np.float64]
 """Rows of time, x and y."""
-_BATCH_ROWS, _MOST_ROWS = 50_000, 500_000_000
+_BATCH_ROWS, _MOST_ROWS, _MOST_LINES = 50_000, 500_000_000, 4_000_000
 _LAST_MOVE = 600
 """Seconds for which moves go on after the last command. A crawling node would stretch the trace by days."""
 _COMMAND = re.compile(
@@ -34,6 +34,7 @@ class MovementRecords(Records):
     def __init__(self, file: TextFile, kind: str, notes: TraceNotes) -> None:
         super().__init__(file)
         self.header = ["time", "id", "x", "y"]
+        file.check_size("\n", _MOST_LINES, "lines; export the positions as a table")
         self._nodes, self._end = _read_ns2(file) if kind == "ns-2" else _read_bonnmotion(file)
         if len(self._nodes) * self._end > _MOST_ROWS:
             raise file.error(f"{len(self._nodes):,} nodes over {self._end:,.0f} s are too many to follow", 0)
