@@ -19,6 +19,7 @@ def print_preview(preview: Preview) -> None:
             ("migration cost", None, preview.migration_cost),
             ("running cost a second", preview.cost_per_second_before, preview.cost_per_second_after),
             ("unserved chains", preview.unserved_before, preview.unserved),
+            ("chains that cannot leave", None, preview.waiting),
             ("augmentation", None, preview.augmentation),
             *(row for row in counts if any(row[1:])),
         ]
@@ -32,5 +33,10 @@ def print_preview(preview: Preview) -> None:
             for c in shown
         ]
         print_table([("command", "vehicle", "from", "datacenter", "reason"), *rows], text_columns=range(5))
+    if waiting := list(preview.waiting_vehicles.items())[:_COMMANDS_SHOWN]:
+        print("\nThese would wait where they are, since no other datacenter can take them (--json has more):\n")
+        print_table([("vehicle", "datacenter"), *waiting], text_columns=range(2))
     if preview.unserved:
         print("\nUnserved:", printable(", ".join(preview.unserved_vehicles[:_COMMANDS_SHOWN])))
+        if (preview.needed_augmentation or 0) > preview.augmentation:
+            print(f"Capacity stretched to R = {preview.needed_augmentation:g} would serve all.")

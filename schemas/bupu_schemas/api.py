@@ -195,6 +195,11 @@ class Preview(Struct):
     detours: int = 0
     standbys_before: int = 0
     standbys: int = 0
+    waiting: int = 0
+    """Chains that should leave their datacenter, and would stay for want of another place."""
+    waiting_vehicles: dict[str, str] = {}
+    """The first 10,000 of them, each with its datacenter."""
+    needed_augmentation: float | None = 1
 
 
 class ScenarioDiff(Struct):

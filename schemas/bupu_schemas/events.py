@@ -87,6 +87,9 @@ class Tick(Message, tag="tick"):
         Meta(description="The source names each of its vehicles again within so many seconds, or no longer lists it."),
     ] = None
     poas: Annotated[Name | None, Meta(description="A digest of the PoAs in the source's scenario.")] = None
+    run_ended: Annotated[
+        Time | None, Meta(description="In a trace's last tick: the last window's cost and violations count up to this.")
+    ] = None
 
 
 class Reset(Message, tag="reset"):

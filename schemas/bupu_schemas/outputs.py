@@ -182,7 +182,7 @@ class WindowReport(Message):
     region: str
     window: WindowStart
     seconds: Annotated[
-        float, Meta(description="T; a multiple of it in a long silence; 0 for a repair on a quiet feed.")
+        float, Meta(description="T; more in a long silence; less at a trace's end; 0 for a repair on a quiet feed.")
     ]
     seq: Annotated[int, Meta(description="The seq of the last command so far, or 0.")]
     cost: Cost
@@ -226,6 +226,9 @@ class WindowReport(Message):
         float, Meta(description="The most that a datacenter holds, all copies counted, as a share of its capacity.")
     ] = 0
     worst_load_on: Annotated[str | None, Meta(description="That datacenter.")] = None
+    needed_augmentation: Annotated[
+        float | None, Meta(description="The least R at which all chains would fit. Null if no stretch would do.")
+    ] = 1
 
     @property
     def cost_per_second(self) -> Cost:

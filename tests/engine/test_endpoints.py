@@ -12,9 +12,9 @@ from bupu_controller.native.text_columns import TextColumn
 from bupu_controller.service.endpoints.answers import VehicleAnswers
 from bupu_controller.service.endpoints.delay import Delay
 from bupu_producers.scenario.load import load_scenario
-from bupu_schemas import Arrive, Done, Drain, Failed, Forecast, Handover, InputError, Leave, Reset, Tick
+from bupu_schemas import Arrive, Done, Drain, Failed, Forecast, Handover, Heartbeat, InputError, Leave, Reset, Tick
 from tests.engine.test_acknowledgement_properties import Refereed, replayed_with_restarts, troubled_run
-from tests.engine.test_acknowledgements import Loop
+from tests.engine.test_acknowledgements import AGENTS, Loop
 from tests.engine.test_availability import with_standbys
 from tests.service.kafka.test_state_log import Topics
 from tests.support import plain, stored_endpoints
@@ -179,10 +179,35 @@ def test_a_new_owner_writes_only_what_differs_with_higher_versions():
     assert changes == {"gone": None, "v": replace(record, previous="a:9", version=record.version + 1)}
 
 
-@pytest.mark.parametrize("setting", [{"endpoints": True}, {"linger": 2}])
-def test_both_need_acknowledgements(setting):
-    with pytest.raises(InputError, match=f"--{next(iter(setting))} needs --acknowledgements"):
-        load_scenario("grid", **setting).region  # noqa: B018
+def test_a_linger_needs_acknowledgements():
+    with pytest.raises(InputError, match="--linger needs --acknowledgements"):
+        load_scenario("grid", linger=2).region  # noqa: B018
+
+
+def with_a_silent_agent(service):
+    loop = Serving()
+    loop.start("v", service=service)
+    loop.ready("first:1")
+    loop.wait(2)
+    loop.changes()
+    host = loop.last["v"].datacenter
+    return loop, loop.wait(24, [names for names in AGENTS if host not in names])
+
+
+def test_a_silent_agents_copy_stays_the_answer_until_a_better_one_is_ready():
+    loop, commands = with_a_silent_agent("far")
+    assert commands == ["migrate v root>west 17 down"] and loop.changes() == {"v": ("first:1", "root", False, None)}
+    loop.ready("west:1")
+    assert loop.changes() == {"v": ("west:1", "west", True, "first:1")}
+
+
+@pytest.mark.parametrize("end", [Heartbeat(AGENTS[2]), Drain("a")], ids=["the agent returns", "the site is given up"])
+def test_with_no_other_place_it_stays_the_answer_as_long_as_it_may_run(end):
+    loop, commands = with_a_silent_agent("edge")
+    assert commands == ["release v a 17 unserved"] and loop.changes() == {"v": ("first:1", "a", False, None)}
+    assert VehicleAnswers(loop.engine, dict(loop.answers.records)).changes(0) == {}
+    loop.send(end, Tick(2))
+    assert loop.changes() == {"v": (None, None, False, "first:1")}
 
 
 class Asked(Refereed):

@@ -23,6 +23,8 @@ class Clock:
         self.running = False
         self.start, self.end = inf, -inf
         self._number, self._next = 0, 1
+        self.run_ended = inf
+        """Finite if the run ends inside the open window. Cost and violations then count only so far."""
 
     def open_at(self, time: float) -> None:
         self.running = True
@@ -46,6 +48,10 @@ class Clock:
         return float((self._next - self._number) * self.period)
 
     @property
+    def counted_seconds(self) -> float:
+        return min(self.seconds, round(self.run_ended - self.start, 9)) if self.run_ended < inf else self.seconds
+
+    @property
     def end_of_next(self) -> float:
         return float((self._next + 1) * self.period)
 
@@ -56,7 +62,7 @@ class Clock:
         return int(start) if start.denominator == 1 else float(start)
 
     def _open(self, number: int) -> None:
-        self._number, self._next = number, number + 1
+        self._number, self._next, self.run_ended = number, number + 1, inf
         self.start, self.end = float(number * self.period), float(self._next * self.period)
 
     def _number_at(self, time: float) -> int:

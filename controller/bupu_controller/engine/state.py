@@ -8,6 +8,7 @@ from msgspec import Struct, field
 from numpy.typing import NDArray
 
 from bupu_controller.engine.agents.known import AgentsState
+from bupu_controller.engine.agents.roster import in_charge
 from bupu_controller.engine.clock import Clock
 from bupu_controller.engine.copies.life_cycle import STANDBY, WANTED, Copies
 from bupu_controller.engine.feed.departures import Departures
@@ -78,6 +79,7 @@ class State:
         self.forecasts = Forecasts(in_use=keeps_standbys(region))
         self.memory: dict[str, NDArray[Any]] = {}
         self.augmentation = 1.0
+        """Above `max_augmentation` only in an inherited stretch: see `snapshot.restore`."""
         self.unplaced: Ints = np.zeros(0, np.int64)
         """In order: the chains with no target. They are unserved, or wait on a ready copy."""
         self.drained: set[int] = set()
@@ -133,6 +135,8 @@ class State:
     def limit(self, augmentation: float) -> Ints:
         """A new array of what main chains may use on each datacenter. What is `held` drives none of them away."""
         limit, (where, units, stuck) = augmented(self.capacity, augmentation), self.held
+        if self.augmentation > self.region.control.max_augmentation:
+            limit = np.maximum(limit, self.used)
         if len(where):
             left = np.where(stuck, self.capacity[where], limit[where]) - units
             limit[where] = np.maximum(left, np.minimum(limit[where], self.used[where]))
@@ -145,6 +149,15 @@ class State:
         """The datacenters that are drained, or have no capacity even when they are not down."""
         empty = (n for n in np.flatnonzero(self.capacity == 0).tolist() if n in self.drained or not self._nominal(n))
         return {self.tree.names[number] for number in empty}
+
+    def unheard(self) -> set[str]:
+        """The datacenters that are down only because their agents are silent. What ran there may well run on."""
+        agents = in_charge(self.agents.liveness.agents.values(), self.agents.down)
+        return {
+            name
+            for name, agent in agents.items()
+            if name not in agent.unusable and self.has_datacenter(name) and self.tree.index[name] not in self.drained
+        }
 
     def _nominal(self, datacenter: int) -> int:
         return int(self.capacity_changes.get(datacenter, self.tree.capacity[datacenter]))

@@ -3,7 +3,9 @@
 from collections.abc import Callable
 from importlib.metadata import entry_points
 
+from bupu_controller.placement.attempt import Place
 from bupu_controller.placement.baselines import cpvnf, first_fit
+from bupu_controller.placement.bottom_up import bottom_up
 from bupu_controller.placement.bupu import BUPU, Reshuffling
 from bupu_controller.placement.policy import Policy
 from bupu_schemas.errors import InputError
@@ -26,6 +28,11 @@ _BUILT_IN: dict[str, Callable[[Control], Policy]] = {
     "first-fit": lambda _: Reshuffling(first_fit),
     "cpvnf": lambda _: Reshuffling(cpvnf),
 }
+
+
+def placement_rule(control: Control) -> Place:
+    """The rule by which the policy places all chains anew. For an installed policy, bottom-up stands in."""
+    return {"first-fit": first_fit, "cpvnf": cpvnf}.get(control.policy, bottom_up)
 
 
 def keeps_standbys(region: Region) -> bool:

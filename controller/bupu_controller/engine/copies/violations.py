@@ -43,14 +43,15 @@ class Count(NamedTuple):
     """What the kernels need to count a window's time."""
 
     start: float
+    run_ended: float
     routes: Routes
     copies: Records
     """By slot. Their slacks follow the vehicles' loads through the window."""
     totals: Records
 
     @classmethod
-    def of(cls, start: float, routes: Routes, copies: Copies, totals: Records) -> "Count":
-        return cls(start, routes, copies.all(), totals)
+    def of(cls, start: float, run_ended: float, routes: Routes, copies: Copies, totals: Records) -> "Count":
+        return cls(start, run_ended, routes, copies.all(), totals)
 
     def slacks_after(self, events: Records, demands: Demands) -> Ints:
         """For each traffic event in turn, and each of its vehicle's copies: the slack under the new load."""
@@ -66,6 +67,7 @@ class Count(NamedTuple):
 def count_until(count: Count, time: float, slot: int, row: Record, service: int) -> None:
     """The vehicle's PoA and load have not changed since `counted_to`."""
     at, totals = max(row["counted_to"], count.start), count.totals[service]
+    time = min(time, count.run_ended)
     if time < at:
         return
     while True:

@@ -92,7 +92,8 @@ class EventBatch:
 
     def _services(self, state: State, names: TextColumn) -> tuple[Ints, Ints]:
         named = np.where(names.spans[:, 1] == 0, UNNAMED, state.service_index.numbers(names))
-        numbers, default = state.service_numbers, state.region.control.default_service
+        numbers = state.service_numbers
+        default = next(iter(numbers)) if len(numbers) == 1 else state.region.control.default_service
         fallback = np.full(len(named), NOWHERE if default is None else numbers[default])
         if default is None and len(places := np.flatnonzero((named == UNNAMED) & (self.rows["reason"] == ARRIVAL))):
             fallback[places] = [numbers[state.service_mix(name)] for name in self.vehicles.pick(places).values()]

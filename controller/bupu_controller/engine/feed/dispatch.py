@@ -164,7 +164,7 @@ class Dispatcher:
             if event.time >= clock.end:
                 self._note_move(event, entry.sent)
             guard.moving_to = None if is_tick else event.time
-            yield from self._move_clock(event.time, index, tick=is_tick)
+            yield from self._move_clock(event.time, index, event if isinstance(event, Tick) else None)
             guard.moving_to = None
             yield from self._reject_held(index)
         if not is_tick:
@@ -303,14 +303,16 @@ class Dispatcher:
         else:
             self._window.count("stale")
 
-    def _move_clock(self, time: float, index: int, *, tick: bool = False) -> Steps:
+    def _move_clock(self, time: float, index: int, tick: Tick | None = None) -> Steps:
         clock, state = self._clock, self._state
         while time >= clock.end:
             if self._window.empty:
                 # Idle vehicles are released in the window before a tick, which must then be an ordinary one.
                 before = float(clock.period) if state.region.control.idle_timeout else 0
                 clock.stretch_towards(min(time - before, state.feed.schedule.next_time))
-            ticked = tick and time < clock.end_of_next
+            if tick and tick.run_ended is not None and clock.start < tick.run_ended < clock.end:
+                clock.run_ended = tick.run_ended
+            ticked = tick is not None and time < clock.end_of_next
             yield Close(index + (ticked and not self._guard.held), ticked, until=time)
 
     def _reset(self, index: int) -> Steps:

@@ -2,12 +2,16 @@
 
 import numpy as np
 
+from bupu_controller.engine.agents.linger import lingering_vehicles
+from bupu_controller.engine.commands import look_up
+from bupu_controller.engine.copies.life_cycle import STANDBY, STARTING
 from bupu_controller.engine.engine import Engine
 from bupu_controller.engine.queries.explain import datacenter_number
 from bupu_controller.engine.snapshot.format import Part
 from bupu_controller.engine.snapshot.merge import StoredState
 from bupu_controller.engine.snapshot.restore import restore
 from bupu_controller.engine.state import State
+from bupu_controller.native.arrays import Ints
 from bupu_controller.placement.registry import make_policy
 from bupu_schemas.api import Preview
 from bupu_schemas.events import Action
@@ -30,6 +34,9 @@ def next_window(engine: Engine, before: WindowReport) -> Preview:
     closed = engine.close_window() if engine.state.clock.running else None
     after = closed.report if closed else before
     commands = closed.commands.messages(np.arange(min(len(closed.commands), MOST_COMMANDS))) if closed else []
+    waiting = _stuck_on_their_hosts(engine.state)
+    named, fleet = waiting[:MOST_COMMANDS], engine.state.fleet
+    hosts = look_up(engine.state.tree.names, fleet.rows["host"][named])
     return Preview(
         migrations=after.migrations,
         migration_cost=after.cost.migration,
@@ -46,4 +53,14 @@ def next_window(engine: Engine, before: WindowReport) -> Preview:
         detours=after.detours,
         standbys_before=before.standbys,
         standbys=after.standbys,
+        waiting=len(waiting),
+        waiting_vehicles=dict(zip(fleet.vehicles.names(named).values(), hosts, strict=True)),
+        needed_augmentation=after.needed_augmentation,
     )
+
+
+def _stuck_on_their_hosts(state: State) -> Ints:
+    """Without those that wait only for a moment: for a linger's end, a standby or their turn to start."""
+    waiting = state.unplaced[state.fleet.rows["waits"][state.unplaced]]
+    soon = lingering_vehicles(state), state.copies.slots_where(STARTING, role=STANDBY), state.agents.queued
+    return np.setdiff1d(waiting, np.concatenate(soon))

@@ -1,4 +1,4 @@
-"""The stored form of the state, version 3. See docs/guarantees.md.
+"""The stored form of the state, version 4. See docs/guarantees.md.
 
 It is a list of parts: the scenario, and then for each window some `StoredRows` and a `StateChange`.
 """
@@ -57,6 +57,8 @@ class StoredScenario(Struct):
     """A digest of all that a placement's validity depends on."""
     shape: str | None = None
     """A digest of the links, and of where the PoAs are attached. Version 1 has none."""
+    max_augmentation: float | None = None
+    """Since version 4."""
 
     def is_same_as(self, other: "StoredScenario") -> bool:
         return (self.policy, self.model) == (other.policy, other.model)

@@ -23,7 +23,7 @@ def restore(stored: StoredState, region: Region, tree: Tree | None = None, now: 
     """`tree` and `now` are the region's own, if they are at hand."""
     state, last, scenario = State(region, tree), stored.last, stored.scenario
     state.seq, state.last_id, state.id_at_reset = last.seq, last.last_id, last.id_at_reset
-    state.feed, state.augmentation = last.feed or FeedState(), last.augmentation
+    state.feed, state.augmentation = last.feed or FeedState(), _allowed_augmentation(stored, region)
     state.departures.restore(stored.departed, stored.departures)
     if stored.memory and scenario.has_same_memory_as(now or describe_scenario(region)):
         state.memory = stored.memory
@@ -41,6 +41,16 @@ def restore(stored: StoredState, region: Region, tree: Tree | None = None, now: 
     if state.clock.running:
         state.forget_the_unused()
     return state
+
+
+def _allowed_augmentation(stored: StoredState, region: Region) -> float:
+    """An operator who lowers `max_augmentation` has chains taken off what is over it.
+
+    Up to version 3, capacity was stretched by default. Such a stretch is inherited: its chains stay until they move or
+    leave, and no other takes their place.
+    """
+    then, now = stored.scenario.max_augmentation, region.control.max_augmentation
+    return stored.last.augmentation if now == (then or 1) else min(stored.last.augmentation, now)
 
 
 def _renumber(numbers: Ints, then: list[str], now: list[str]) -> Ints:

@@ -40,7 +40,8 @@ def describe_scenario(region: Region) -> StoredScenario:
     model = digest((tree, region.services, control.max_augmentation, *detours))
     shape = digest((topology.parent, topology.poa_datacenter))
     services = [service.name for service in region.services]
-    return StoredScenario(topology.names, topology.poa_names, services, control.policy, model, shape)
+    names = topology.names, topology.poa_names, services
+    return StoredScenario(*names, control.policy, model, shape, control.max_augmentation)
 
 
 def digest(value: object) -> str:

@@ -54,15 +54,15 @@ def _follow_vehicles(state: State, events: Records) -> Count:
     fill_in_demands(state, events)
     totals = np.zeros(len(state.region.services), TOTALS)
     with_rows = distinct(copies.slots(), state.unplaced) if copies.in_use else state.unplaced
-    not_due = (rows["counted_to"][with_rows] - clock.start).clip(0, clock.seconds)
+    not_due = (rows["counted_to"][with_rows] - clock.start).clip(0, clock.counted_seconds)
     not_due = np.bincount(state.fleet.latest["service"][with_rows], not_due, len(totals))
-    totals["vehicle_seconds"] = state.chains_by_service * clock.seconds - not_due
+    totals["vehicle_seconds"] = state.chains_by_service * clock.counted_seconds - not_due
     if copies.in_use:
         copies.confirm_the_due(clock.end)
-    count = Count.of(clock.start, state.routes, copies, totals)
+    count = Count.of(clock.start, clock.run_ended, state.routes, copies, totals)
     slacks = count.slacks_after(events, demands)
     state.last_id = _apply_vehicle_events(
-        events, rows, state.last_id, state.chains_by_service, clock.end, count, slacks
+        events, rows, state.last_id, state.chains_by_service, min(clock.end, clock.run_ended), count, slacks
     )
     count_all_until(count, clock.end, with_rows, rows, demands.table)
     if len(slacks):
@@ -86,7 +86,7 @@ def apply_action(state: State, action: Action) -> None:
 def _evict(state: State) -> Ints:
     """Take chains off each datacenter that has shrunk, the youngest first, until the rest fit."""
     rows = state.fleet.rows
-    limit = augmented(state.capacity, min(state.augmentation, state.region.control.max_augmentation))
+    limit = augmented(state.capacity, state.augmentation)
     residents = np.flatnonzero((rows["target"] != NOWHERE) & (state.used > limit)[rows["target"]])
     evicted = []
     for slot in residents[np.argsort(-rows["id"][residents])].tolist():

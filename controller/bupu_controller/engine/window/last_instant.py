@@ -11,7 +11,7 @@ from bupu_controller.native.arrays import Ints, Records
 
 def count_to_the_end(state: State, slots: Ints, totals: Records) -> None:
     if len(slots):
-        count = Count.of(state.clock.end, state.routes, state.copies, totals)
+        count = Count.of(state.clock.end, state.clock.run_ended, state.routes, state.copies, totals)
         count_all_until(count, state.clock.end, slots, state.fleet.rows, state.demands.table)
 
 

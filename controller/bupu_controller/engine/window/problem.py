@@ -24,14 +24,14 @@ from bupu_schemas.scenario import Service
 class WindowProblem:
     """Implements `RoutedProblem`. It hands out nothing through which a policy could harm the state by accident."""
 
-    def __init__(self, state: State, pending: Ints, touched: Ints | None = None) -> None:
+    def __init__(self, state: State, pending: Ints, touched: Ints | None = None, *, with_failures: bool = True) -> None:
         self._state = state
         self._pending, self._touched = pending, pending if touched is None else touched
         self.time = state.clock.end
         self.paths = state.tree.paths
-        self.augmentation = state.augmentation
         self.max_augmentation = state.region.control.max_augmentation
-        self._has_failures = bool(state.agents.failures.chains or state.agents.failures.datacenters)
+        self.augmentation = min(state.augmentation, self.max_augmentation)
+        self._has_failures = with_failures and bool(state.agents.failures.chains or state.agents.failures.datacenters)
         self.memory: dict[str, NDArray[Any]] = state.memory
 
     @cached_property

@@ -10,7 +10,7 @@ from bupu_controller.engine.crowding import worst_load
 from bupu_controller.engine.reasons import BY_CHOICE, REASONS
 from bupu_controller.engine.state import State
 from bupu_controller.engine.window.open import OpenWindow
-from bupu_controller.engine.window.shortages import find_shortages
+from bupu_controller.engine.window.shortages import augmentation_for_all, find_shortages
 from bupu_controller.native.arrays import Ints, Records
 from bupu_schemas.outputs import Cost, LevelReport, ServiceReport, WindowReport
 
@@ -20,7 +20,7 @@ _NAMED_BYTES = 200_000
 
 
 def make_report(state: State, window: OpenWindow, commands: Commands, totals: Records) -> WindowReport:
-    services, seconds, table = state.region.services, state.clock.seconds, commands.table
+    services, seconds, table = state.region.services, state.clock.counted_seconds, commands.table
     migrates, standbys, old = commands.moves, state.copies.standbys(), state.copies[state.copies.where(READY, role=OLD)]
     critical = _IS_FORCED[table["reason"][migrates]]
     migration_costs = np.array([service.migration_cost for service in services], np.float64)[table["service"][migrates]]
@@ -37,6 +37,7 @@ def make_report(state: State, window: OpenWindow, commands: Commands, totals: Re
         seq=state.seq,
         cost=Cost(state.cpu_cost * seconds, state.bandwidth_cost * seconds, float(migration_costs.sum())),
         augmentation=state.augmentation,
+        needed_augmentation=augmentation_for_all(state) if len(unserved) else state.augmentation,
         chains=int(state.chains_by_service.sum()),
         unserved=len(unserved),
         unserved_vehicles=_names(state, unserved) if len(unserved) else [],

@@ -25,6 +25,7 @@ class VehicleAnswers:
         self._vehicles: dict[int, str] = {}
         self._windows: int | None = None
         self._events = 0
+        self._unheard: set[str] = set()
 
     def changes(self, now: float, delay: Delay | None = None) -> Changes:
         """Since the last call. Versions follow `now`, the Unix time, so that they rise even if the topic is lost."""
@@ -65,7 +66,8 @@ class VehicleAnswers:
         engine, state = self._engine, self._engine.state
         rows, latest, news = state.fleet.rows, state.fleet.latest, state.copies.endpoints.news
         renamed, has_closed = np.fromiter(news, np.int64), self._windows != engine.closed_windows
-        if has_closed:
+        was_unheard, self._unheard = self._unheard, state.unheard()
+        if has_closed or was_unheard - self._unheard:
             slots = np.arange(len(rows))
         else:
             slots = distinct(engine.window.events["slot"][self._events :], *state.copies.changed_slots, renamed)
@@ -88,6 +90,8 @@ class VehicleAnswers:
             now[name][present] = choices[name]
         before = self._shown.take(slots)
         differs = whole_rows(now) != whole_rows(before)
+        if was_unheard - self._unheard:
+            differs |= now["host"] == NOWHERE
         if len(renamed):
             differs |= np.isin(slots, renamed)
         differs |= (before["trip"] == _ARRIVING) & has_closed  # the slot may be another newcomer's by now
@@ -99,6 +103,8 @@ class VehicleAnswers:
         state, last = self._engine.state, self.records.get(vehicle)
         endpoint = state.copies.endpoints.of(chain, host)
         datacenter, name = (None, None) if host == NOWHERE else (state.tree.names[host], str(chain))
+        if host == NOWHERE and last and last.datacenter in self._unheard:  # a copy in doubt is better than none
+            endpoint, datacenter, name = last.endpoint, last.datacenter, last.chain
         previous = None
         if last and (endpoint, datacenter, name) == (last.endpoint, last.datacenter, last.chain):
             if meets_target == last.meets_target:

@@ -22,6 +22,11 @@ from bupu_schemas.outputs import Command, Placement
 from bupu_schemas.region import Region
 
 _WAY_OUT = "To release its chains and begin anew, add --start-over"
+_INHERITED_STRETCH = (
+    "the stored chains stretch capacity to R = {0:g}, which is no longer allowed by default. The first window releases "
+    "none for that, but a datacenter that is over its capacity takes no further chain. To go on stretching, add "
+    "--max-augmentation {0:g} or more"
+)
 
 
 class MismatchError(InputError):
@@ -101,6 +106,8 @@ def carry_on(
     pipeline.rewrite_due = head.places.get(topics.PLACEMENTS) != found.places.get(topics.PLACEMENTS)
     if pipeline.rewrite_due and head.places:
         notes.append("the placements topic has lost records: writing them anew")
+    if state.augmentation > region.control.max_augmentation:
+        notes.append(_INHERITED_STRETCH.format(state.augmentation))
     if stored is not None and not stored.scenario.is_same_as(now):
         found.state_log.snapshot_due = True
         pipeline.engine.window.check_all_chains = state.clock.running

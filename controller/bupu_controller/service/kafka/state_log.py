@@ -1,4 +1,4 @@
-"""A region's records in the state topic, version 3.
+"""A region's records in the state topic, version 4.
 
 The state log is a list of chunks, keyed `<region>/<number>`: the scenario, then a change for each window. The last few
 changes hold the whole state, and older ones are deleted, so compaction keeps the topic bounded. `<region>/head` says
@@ -19,7 +19,7 @@ from bupu_controller.engine.snapshot.merge import StoredState
 from bupu_controller.engine.snapshot.write import SHARES, SnapshotWriter
 from bupu_schemas.errors import InputError
 
-VERSION = 3
+VERSION = 4
 _CHUNK_BYTES = 500_000
 _MORE = 1
 _KINDS: dict[int, type[Part]] = {0: StateChange, 2: StoredRows, 3: StoredScenario}
