@@ -156,15 +156,26 @@ class AgentsReport(Struct):
     warnings: Annotated[list[str], Meta(description="What the first 10 agents with a warning say.")] = []
 
 
+class SourceReport(Struct):
+    """A named source of the feed, such as a gateway."""
+
+    vehicles: Annotated[int, Meta(description="Those that it lists.")]
+    silent: Annotated[bool, Meta(description="It has said nothing for 10 s. Its vehicles stay.")]
+    silent_seconds: Annotated[float, Meta(description="Since it was last heard, on the feed's clock.")]
+    wrong_clock: Annotated[bool, Meta(description="Its time is far from the others', so its events count as of now.")]
+    other_poas: Annotated[bool, Meta(description="Its scenario has other PoAs than the controller's.")]
+
+
 REPAIRS = {
     "stale": "dropped as older than what is known, or as a repeat",
     "repeated-arrival": "arrivals of a present vehicle, taken as its position",
     "missed-arrival": "handovers of an unknown vehicle, taken as its arrival",
+    "listed-twice": "events that changed nothing, since another source also lists their vehicle",
     "service-changed": "arrivals with another service, which got a new chain",
     "service-assigned": "arrivals with no service, which got one by the scenario",
-    "clock-ahead": "applied at once, though their time was ahead of the feed's",
+    "clock-ahead": "applied at once, though their time was ahead of the feed's, or their source's clock was wrong",
     "clock-set": "times that the region's clock was set anew",
-    "idle": "vehicles released after the idle timeout",
+    "idle": "vehicles released after the idle timeout, or after their sources' hold",
     "unasked-answer": "agents' events ignored, since --acknowledgements is not set",
     "heartbeat-unknown": "heartbeats that name a datacenter which the region lacks",
     "forecast-stale": "forecasts dropped as older than what is known, as a repeat, or as overdue when they came",
@@ -229,6 +240,10 @@ class WindowReport(Message):
     needed_augmentation: Annotated[
         float | None, Meta(description="The least R at which all chains would fit. Null if no stretch would do.")
     ] = 1
+    sources: dict[str, SourceReport] = field(default_factory=dict)
+    unknown_vehicles: Annotated[
+        int, Meta(description="Those that only silent sources list. Their time counts in no availability.")
+    ] = 0
 
     @property
     def cost_per_second(self) -> Cost:
@@ -254,6 +269,7 @@ DEAD_LETTER_CODES = (
     "time-jump",
     "nothing-to-withdraw",
     "schedule-full",
+    "too-many-sources",
 )
 
 

@@ -137,8 +137,9 @@ class Engine:
         report = make_report(state, window, commands, totals)
         report.reshuffled, report.reset, report.policy_fault = decided.reshuffled, reset, decided.fault
         rewritten = distinct(commands.table["slot"], decided.pending, window.slots_beside_handovers())
+        relisted = distinct(window.events["slot"], window.relisted) if len(state.listings.rows) else window.relisted
         self._open_next_window(departed)
-        changed = Changed(rewritten, decided.changed, state.forecasts.pop_changed())
+        changed = Changed(rewritten, decided.changed, state.forecasts.pop_changed(), relisted)
         return ClosedWindow(commands, report, changed, consumed)
 
     def _command(self, decided: Decided, *, reset: bool) -> Commands:

@@ -80,6 +80,7 @@ class Changed(NamedTuple):
     """In these, unless they are among the others, at most the vehicle's place has."""
     forecasts: Ints = np.zeros(0, np.int64)
     """Those whose forecasts have."""
+    listings: Ints = np.zeros(0, np.int64)
 
 
 class Fleet:

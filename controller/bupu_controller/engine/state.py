@@ -14,8 +14,10 @@ from bupu_controller.engine.copies.life_cycle import STANDBY, WANTED, Copies
 from bupu_controller.engine.feed.departures import Departures
 from bupu_controller.engine.feed.forecasts import Forecasts
 from bupu_controller.engine.feed.idle import IdleClock
+from bupu_controller.engine.feed.listings import Listings
 from bupu_controller.engine.feed.schedule import Schedule
 from bupu_controller.engine.feed.silence import Silence
+from bupu_controller.engine.feed.sources import Sources
 from bupu_controller.engine.feed.time_guard import TimeGuard
 from bupu_controller.engine.fleet import Fleet
 from bupu_controller.native.arrays import Bools, Ints
@@ -42,6 +44,7 @@ class FeedState(Struct):
     idle_clock: IdleClock = field(default_factory=IdleClock)
     schedule: Schedule = field(default_factory=Schedule)
     silence: Silence = field(default_factory=Silence)
+    sources: Sources = field(default_factory=Sources)
     repairs: dict[str, int] = {}
     """Since the last report."""
 
@@ -76,6 +79,7 @@ class State:
         """Ties are ranked by ids counted from here, so that a trace replayed after a reset is placed as before."""
         self.feed = FeedState()
         self.departures = Departures()
+        self.listings = Listings()
         self.forecasts = Forecasts(in_use=keeps_standbys(region))
         self.memory: dict[str, NDArray[Any]] = {}
         self.augmentation = 1.0
@@ -101,6 +105,10 @@ class State:
     @cached_property
     def poa_index(self) -> NameIndex:
         return NameIndex(self.tree.poa_names)
+
+    @cached_property
+    def poa_digest(self) -> str:
+        return self.region.topology.poa_digest()
 
     @cached_property
     def service_numbers(self) -> dict[str, int]:

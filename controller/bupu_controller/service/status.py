@@ -14,7 +14,7 @@ from bupu_controller.engine.engine import ClosedWindow
 from bupu_controller.engine.feed.silence import longest_silence
 from bupu_controller.service.web.history import History
 from bupu_schemas.events import Action
-from bupu_schemas.outputs import AgentsReport, DeadLetter, WindowReport
+from bupu_schemas.outputs import AgentsReport, DeadLetter, SourceReport, WindowReport
 from bupu_schemas.region import Region
 
 Phase = Literal["starting", "standby", "restoring", "running", "retrying", "refused"]
@@ -30,6 +30,9 @@ WARNING_KINDS = (
     TWO_AGENTS,
     PRETENDING_AGENT,
     AGENT_WARNING,
+    SOURCE_SILENT,
+    SOURCE_DIFFERS,
+    SOURCE_CLOCK,
 ) = (
     "misplaced-events",
     "unknown-region",
@@ -42,6 +45,9 @@ WARNING_KINDS = (
     "two-agents",
     "pretending-agent",
     "agent-warning",
+    "source-silent",
+    "source-differs",
+    "source-clock",
 )
 WARNING_SECONDS = 900
 """A warning about a feed ends when its last cause is so old."""
@@ -122,6 +128,18 @@ class RegionStatus:
         )
         self.warn(FEED_SILENT, text if is_silent else None)
 
+    def _note_sources(self, sources: dict[str, SourceReport]) -> None:
+        def warn(kind: str, text: str, applies: Callable[[SourceReport], bool]) -> None:
+            names = ", ".join(repr(name) for name, source in sources.items() if applies(source))
+            self.warn(kind, f"source {names} {text}" if names else None)
+
+        silent = "is silent. Its vehicles keep their chains for an hour, and their time counts in no availability"
+        warn(SOURCE_SILENT, silent, lambda one: one.silent and one.vehicles > 0)
+        differs = "has other PoAs than the controller. Restart it with the controller's scenario"
+        warn(SOURCE_DIFFERS, differs, lambda one: one.other_poas and not one.silent)
+        clock = "has another time than the others, so its events count as of now. Set its machine's clock"
+        warn(SOURCE_CLOCK, clock, lambda one: one.wrong_clock and not one.silent)
+
     def note_agents(self, agents: AgentsReport) -> None:
         before, log = self.agents, structlog.get_logger().bind(region=self.region.name)
         troubled, outcomes = (before.troubled, before.outcomes) if before else ({}, {})
@@ -140,6 +158,7 @@ class RegionStatus:
 
     def add(self, window: ClosedWindow) -> None:
         self.report = window.standing or window.report
+        self._note_sources(self.report.sources)
         self.crowded_starts += window.report.crowded_starts
         if window.report.worst_load > self.worst_load:
             self.worst_load, self.worst_load_on = window.report.worst_load, window.report.worst_load_on

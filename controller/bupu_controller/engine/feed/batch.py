@@ -24,6 +24,7 @@ EVENT_ROW = np.dtype(
         ("poa", "i4"),
         ("service", "i4"),  # the one that the event names
         ("fallback_service", "i4"),  # for a new vehicle, if it names none
+        ("source", "i4"),  # its place among the batch's `sources`, or NOWHERE
         ("late", "?"),
         ("reason", "i1"),
     ],
@@ -50,6 +51,8 @@ class EventColumns(NamedTuple):
     seconds: ArrayLike = ()
     chances: ArrayLike = ()
     """These two are left empty if no event is a forecast."""
+    sources: Sequence[str | None] = ()
+    """Left empty if no event names one."""
 
 
 class EventBatch:
@@ -62,6 +65,9 @@ class EventBatch:
         rows["poa"] = state.poa_index.numbers(columns.poas)
         rows["service"], rows["fallback_service"] = self._services(state, columns.services)
         self.seconds, self.chances = np.array(columns.seconds, np.float64), np.array(columns.chances, np.float32)
+        places: dict[str | None, int] = {None: NOWHERE}
+        rows["source"] = [places.setdefault(name, len(places) - 1) for name in columns.sources] or NOWHERE
+        self.sources = [name for name in places if name is not None]
         self._room = _count_room(rows, self.vehicles.spans)
 
     @classmethod
@@ -75,6 +81,8 @@ class EventBatch:
         columns = EventColumns(reasons, column("time", None), column("load", 1.0), vehicles, poas, services)
         if FORESEEN in reasons:
             columns = columns._replace(seconds=column("seconds", 0.0), chances=column("chance", 1.0))
+        if any(sources := column("source", None)):
+            columns = columns._replace(sources=sources)
         return cls(state, columns, events.__getitem__)
 
     def __len__(self) -> int:

@@ -6,18 +6,21 @@ event has settled is noted in the state before the window closes, and taking it 
 
 import sys
 from collections.abc import Callable, Iterator
-from math import inf
+from math import inf, nextafter
 from typing import NamedTuple, cast
+
+from msgspec.structs import replace
 
 from bupu_controller.engine.agents.answers import AgentAnswers
 from bupu_controller.engine.feed.batch import OF_AGENT, EventBatch
 from bupu_controller.engine.feed.schedule import MOST_WAITING
 from bupu_controller.engine.feed.silence import longest_silence
+from bupu_controller.engine.feed.sources import MOST_SOURCES, SILENT_SECONDS, NamedSource
 from bupu_controller.engine.feed.time_guard import HeldEvent, Origin, TimeGuard, source_of
 from bupu_controller.engine.state import State
 from bupu_controller.engine.window.apply_events import apply_action
 from bupu_controller.engine.window.open import OpenWindow, refuse
-from bupu_schemas.events import Action, AgentEvent, BadEvent, Forecast, Reset, Tick, VehicleEvent, Withdraw
+from bupu_schemas.events import Action, AgentEvent, BadEvent, Forecast, Reset, Tick, Traffic, VehicleEvent, Withdraw
 
 _UNCONFIRMED_LEADS = 5
 """A clock that rests on one source's word gives way to events that are so many leads behind it."""
@@ -133,6 +136,14 @@ class Dispatcher:
             else:
                 yield from self._take(batch, index, index, origin)
         elif isinstance(event, VehicleEvent | Tick):
+            if not isinstance(event, Traffic | Forecast) and event.source is not None:
+                if (named := self._state.feed.sources.find_or_add(event.source)) is None:
+                    reason = f"the region has {MOST_SOURCES} sources already"
+                    yield Refusal(index, refuse("too-many-sources", reason, event), origin)
+                    return
+                if not self._is_believed(named, event, source.sent):
+                    yield from self._take_as_of_now(named, event, index, origin)
+                    return
             if not self._clock.running:
                 if isinstance(event, VehicleEvent) and not self._window.would_take(batch, index):
                     yield from self._take(batch, index, index, origin)
@@ -171,6 +182,31 @@ class Dispatcher:
             yield from self._take(batch, index, index, entry.origin)
 
     # Whose time is right.
+
+    def _is_believed(self, named: NamedSource, event: VehicleEvent | Tick, sent: float | None) -> bool:
+        """Whether a named source's time counts. Only a tick shows it to be behind: other events may be late."""
+        sources, clock, is_tick = self._state.feed.sources, self._clock, isinstance(event, Tick)
+        is_behind = is_tick and event.time < clock.start - SILENT_SECONDS
+        if isinstance(event, Tick):
+            named.hold, named.poas = event.hold, event.poas
+        if clock.running and (is_behind or event.time > clock.end + SILENT_SECONDS):
+            if sources.is_outvoted(named, event.time, self._now):
+                return False
+            if is_behind:
+                self._set_clock(event.time, sent)
+        if isinstance(event, Tick):
+            sources.note_in_step(named, event)
+        return True
+
+    @property
+    def _now(self) -> float:
+        return max(self._clock.start, min(self._guard.moved_to, nextafter(self._clock.end, -inf)))
+
+    def _take_as_of_now(self, named: NamedSource, event: VehicleEvent | Tick, index: int, origin: Origin) -> Steps:
+        named.hear(self._now)
+        if not isinstance(event, Tick):
+            self._window.count("clock-ahead")
+            yield from self._take(EventBatch.of(self._state, [replace(event, time=self._now)]), 0, index, origin)
 
     def _waits_for_its_time(self, event: Forecast) -> bool:
         """One for a later window is treated as any vehicle's event, if the policy has a use for it. No other has a say
@@ -226,6 +262,7 @@ class Dispatcher:
         guard.trusted_until, guard.founder, guard.behind = time, None, []
         guard.note_move(None, time, sent)
         state.feed.idle_clock.last_alive, state.feed.schedule.newest = None, {}
+        state.feed.sources.restart_at(time)
         state.copies.answered_by(-inf)
         state.fleet.rows["counted_to"] = state.feed.silence.unknown_until = state.agents.heard_at = -inf
         state.fleet.rows["arrived_at"] = self._clock.start

@@ -105,6 +105,14 @@ class StoredForecasts(Struct):
     """For the fields OF_VEHICLE an entry for each slot, and for those OF_FORECAST `count` entries."""
 
 
+class StoredListings(Struct):
+    """It replaces all that earlier changes say of these slots."""
+
+    slots: bytes
+    rows: bytes
+    """`PLACES` times a LISTING for each slot."""
+
+
 class StateChange(Struct, omit_defaults=True):
     """What a window has changed. A `name` below is the key in the stored format, and must stay."""
 
@@ -134,6 +142,7 @@ class StateChange(Struct, omit_defaults=True):
     agents: AgentsState | None = None
     """With acknowledgements."""
     forecasts: StoredForecasts | None = None
+    listings: StoredListings | None = None
     endpoints: dict[tuple[int, int], str | None] = {}
     """By chain and datacenter. None ends what earlier changes say."""
 

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from bupu_controller.engine.copies.life_cycle import COPY, new_copies
 from bupu_controller.engine.feed.departures import DEPARTURE_ROW
 from bupu_controller.engine.feed.forecasts import OUTLOOK, Forecasts
+from bupu_controller.engine.feed.listings import LISTING, Listings
 from bupu_controller.engine.fleet import ROW
 from bupu_controller.engine.snapshot.format import (
     NOT_IN_VERSION_1,
@@ -36,6 +37,7 @@ class StoredState:
         self.allocations: list[tuple[int, ...]] = []
         self.memory: dict[str, NDArray[Any]] = {}
         self.forecasts = Forecasts(in_use=True)
+        self.listings = Listings()
         self.endpoints: dict[tuple[int, int], str | None] = {}
         self._names, self._line_of, self._lines = bytearray(), np.zeros(0, np.int64), 0
         departed, departures = bytearray(), bytearray()
@@ -71,6 +73,7 @@ class StoredState:
         stays = ~np.isin(self.watched["slot"], slots)
         self.watched = {name: column[stays] for name, column in self.watched.items()}
         self.forecasts.forget(slots)
+        self.listings.forget(slots)
         self._keep_rows(~dropped)
 
     def placeholder_region(self, region: Region) -> Region:
@@ -108,6 +111,10 @@ class StoredState:
         if stored := change.forecasts:
             columns = {name: np.frombuffer(column, OUTLOOK[name].base) for name, column in stored.columns.items()}
             self.forecasts.restore(np.frombuffer(stored.slots, STORED_ROW["slot"]), columns)
+        if listed := change.listings:
+            slots = np.frombuffer(listed.slots, STORED_ROW["slot"])
+            self.listings.make_room(int(slots.max()) + 1)
+            self.listings.rows[slots] = np.frombuffer(listed.rows, LISTING).reshape(len(slots), -1)
         self.endpoints |= change.endpoints
         self.last = change
 

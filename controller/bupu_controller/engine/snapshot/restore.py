@@ -35,6 +35,7 @@ def restore(stored: StoredState, region: Region, tree: Tree | None = None, now: 
     _restore_rows(state, stored)
     _restore_agents(state, stored)
     _restore_forecasts(state, stored)
+    _restore_listings(state, stored)
     _restore_endpoints(state, stored)
     _add_up(state)
     state.feed.schedule.waiting = [a for a in state.feed.schedule.waiting if state.has_datacenter(a.datacenter)]
@@ -130,6 +131,15 @@ def _restore_forecasts(state: State, stored: StoredState) -> None:
     columns = {name: stored.forecasts.rows[name][slots] for name in OF_VEHICLE}
     columns["count"] = np.bincount(slots.searchsorted(live["slot"]), minlength=len(slots))
     state.forecasts.restore(slots, columns | {name: live[name] for name in OF_FORECAST})
+
+
+def _restore_listings(state: State, stored: StoredState) -> None:
+    """One at a PoA that the scenario no longer has still keeps its vehicle."""
+    if len(rows := stored.listings.rows):
+        state.listings.make_room(max(len(rows), len(state.fleet.latest)))
+        state.listings.rows[: len(rows)] = rows
+        poas = np.where(rows["source"] == NOWHERE, NOWHERE, rows["poa"])
+        state.listings.rows["poa"][: len(rows)] = _renumber(poas, stored.scenario.poas, state.tree.poa_names)
 
 
 def _restore_endpoints(state: State, stored: StoredState) -> None:

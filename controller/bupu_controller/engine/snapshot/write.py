@@ -21,6 +21,7 @@ from bupu_controller.engine.snapshot.format import (
     StoredArray,
     StoredCopies,
     StoredForecasts,
+    StoredListings,
     StoredRows,
     StoredScenario,
 )
@@ -63,7 +64,9 @@ class SnapshotWriter:
     def snapshot(self) -> Iterator[Part]:
         self._recorded_memory, self._departures_serial = {}, 0
         yield self.scenario
-        yield from self._parts(self._state.fleet.present(), self._state.forecasts.slots(), None)
+        yield from self._parts(
+            self._state.fleet.present(), self._state.forecasts.slots(), self._state.listings.slots(), None
+        )
 
     def change(self, changed: Changed, share: int) -> Iterator[Part]:
         fleet = self._state.fleet
@@ -72,11 +75,12 @@ class SnapshotWriter:
         if len(moved := changed.places[~np.isin(changed.places, whole)]):
             latest = fleet.latest.take(moved)
             yield StoredRows(_stored({"slot": moved} | {name: latest[name] for name in OF_PLACE}))
+        listed = distinct(changed.listings, due[due < len(self._state.listings.rows)])
         outlooks = self._state.forecasts.rows
         due = due[due < len(outlooks)]
-        yield from self._parts(whole, distinct(changed.forecasts, due[outlooks["made"][due] > -np.inf]), share)
+        yield from self._parts(whole, distinct(changed.forecasts, due[outlooks["made"][due] > -np.inf]), listed, share)
 
-    def _parts(self, slots: Ints, with_forecasts: Ints, share: int | None) -> Iterator[Part]:
+    def _parts(self, slots: Ints, with_forecasts: Ints, listed: Ints, share: int | None) -> Iterator[Part]:
         state, endpoints = self._state, self._state.copies.endpoints
         for first in range(0, len(slots), _ROWS_A_PART):
             yield self._rows(slots[first : first + _ROWS_A_PART])
@@ -102,6 +106,7 @@ class SnapshotWriter:
             copies=self._copies(),
             agents=_copy(state.agents) if state.region.control.acknowledgements else None,
             forecasts=self._forecasts(with_forecasts) if len(with_forecasts) else None,
+            listings=self._listings(listed) if len(listed) else None,
             endpoints=endpoints.all() if share is None else endpoints.changes(share, SHARES),
         )
 
@@ -129,6 +134,9 @@ class SnapshotWriter:
         return StoredForecasts(
             slots.astype(STORED_ROW["slot"]).tobytes(), {name: column.tobytes() for name, column in columns.items()}
         )
+
+    def _listings(self, slots: Ints) -> StoredListings:
+        return StoredListings(slots.astype(STORED_ROW["slot"]).tobytes(), self._state.listings.rows[slots].tobytes())
 
     def _copies(self) -> StoredCopies | None:
         state, copies = self._state, self._state.copies.all()

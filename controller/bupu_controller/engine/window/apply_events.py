@@ -30,7 +30,7 @@ def apply_events(state: State, window: OpenWindow) -> tuple[Ints, Records]:
     rows["cause"][everyone] = SCENARIO
     rows["cause"][state.unplaced] = RETRY
     touched = distinct(window.events["slot"], everyone)
-    count = _follow_vehicles(state, window.events)
+    count = _follow_vehicles(state, window.events, window.unknown)
     _free_critical_and_surplus_cpu(
         touched, rows, demands.table, demands.minimal_cpu, state.used, count, state.clock.end
     )
@@ -48,12 +48,18 @@ def apply_events(state: State, window: OpenWindow) -> tuple[Ints, Records]:
     return touched, count.totals
 
 
-def _follow_vehicles(state: State, events: Records) -> Count:
-    """Apply their events and count their time, for those with copies' rows up to the window's end."""
+def _follow_vehicles(state: State, events: Records, unknown: Ints) -> Count:
+    """Apply their events and count their time, for those with copies' rows up to the window's end.
+
+    The time of the `unknown` ones does not count.
+    """
     rows, demands, copies, clock = state.fleet.rows, state.demands, state.copies, state.clock
     fill_in_demands(state, events)
     totals = np.zeros(len(state.region.services), TOTALS)
     with_rows = distinct(copies.slots(), state.unplaced) if copies.in_use else state.unplaced
+    if len(unknown := unknown[rows["id"][unknown] > 0]):
+        rows["counted_to"][unknown] = np.maximum(rows["counted_to"][unknown], clock.end)
+        with_rows = distinct(with_rows, unknown)
     not_due = (rows["counted_to"][with_rows] - clock.start).clip(0, clock.counted_seconds)
     not_due = np.bincount(state.fleet.latest["service"][with_rows], not_due, len(totals))
     totals["vehicle_seconds"] = state.chains_by_service * clock.counted_seconds - not_due

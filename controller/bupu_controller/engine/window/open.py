@@ -10,6 +10,8 @@ from bupu_controller.engine.feed import staleness
 from bupu_controller.engine.feed.batch import EVENT_ROW, FORESEEN, OF_AGENT, EventBatch
 from bupu_controller.engine.feed.departures import DepartureArrays, remember
 from bupu_controller.engine.feed.forecasts import GRACE_WINDOWS, add_forecast, follow_handover, is_stale_forecast
+from bupu_controller.engine.feed.listings import PLACES, is_listed_by_another, note_listing, place_of
+from bupu_controller.engine.feed.presence import expire_listings, find_idle, find_unknown
 from bupu_controller.engine.feed.staleness import (
     is_stale,
     is_stale_after_departure,
@@ -29,10 +31,10 @@ from bupu_schemas.limits import MAX_FLEET
 _FINE, _STALE_EVENT, _FAULTY, _FLEET_FULL = range(4)
 _COUNTED = (
     *("stale", "repeated-arrival", "missed-arrival", "service-changed", "service-assigned", "clock-ahead"),
-    *("forecast-stale", "forecast-wrong", "forecast-surplus", "forecast-unused"),
+    *("forecast-stale", "forecast-wrong", "forecast-surplus", "forecast-unused", "listed-twice"),
 )
 _STALE, _REPEATED_ARRIVAL, _MISSED_ARRIVAL, _SERVICE_CHANGED, _SERVICE_ASSIGNED, _CLOCK_AHEAD = range(6)
-_STALE_FORECAST, _WRONG_FORECAST, _SURPLUS_FORECAST, _UNUSED_FORECAST = range(6, len(_COUNTED))
+_STALE_FORECAST, _WRONG_FORECAST, _SURPLUS_FORECAST, _UNUSED_FORECAST, _LISTED_TWICE = range(6, len(_COUNTED))
 _ROWS, _TAKEN, _FORECASTS, _LATE = range(len(_COUNTED), len(_COUNTED) + 4)
 
 
@@ -47,6 +49,10 @@ class _Known(NamedTuple):
     horizon: float
     """A later time comes from a wrong clock."""
     most_vehicles: int
+    listings: Records
+    sources: Ints
+    """The numbers of the batch's. NOWHERE for one that is new."""
+    source_clocks: Floats
 
 
 class _Foreseen(NamedTuple):
@@ -80,6 +86,9 @@ class OpenWindow:
         self.actions: list[Action] = []
         self.check_all_chains = False
         """The scenario is not the one under which the chains were placed."""
+        self.relisted: Ints = np.zeros(0, np.int64)
+        self.unknown: Ints = np.zeros(0, np.int64)
+        """These two are set at the close: the vehicles that have lost a listing, and those of silent sources."""
 
     @property
     def events(self) -> Records:
@@ -122,7 +131,7 @@ class OpenWindow:
         if departures:
             state.departures.make_room(departures, departure_bytes)
         self._events = with_room(self._events, int(counts[_ROWS]) + stop - first + arrivals)
-        bounds, known, foreseen = (float(earliest), float(end)), self._known(), self._foreseen(batch)
+        bounds, known, foreseen = (float(earliest), float(end)), self._known(batch), self._foreseen(batch)
         first = _take_events(
             batch.rows, batch.vehicles, batch.hashes, first, stop, bounds, known, foreseen, self._events, counts
         )
@@ -133,7 +142,7 @@ class OpenWindow:
         return first
 
     def would_take(self, batch: EventBatch, index: int) -> bool:
-        known = self._known()
+        known = self._known(batch)
         verdict, slot, *_ = _judge(batch.rows, batch.vehicles, index, known)
         if verdict == _FINE and batch.rows[index]["reason"] == FORESEEN:
             foreseen = self._foreseen(batch)
@@ -160,7 +169,7 @@ class OpenWindow:
         event, state, row = batch.event(index), self._state, batch.rows[index]
         assert not isinstance(event, BadEvent)
         vehicle = batch.vehicles.pick(np.array([index]))
-        if _judge(batch.rows, batch.vehicles, index, self._known())[0] == _FLEET_FULL:
+        if _judge(batch.rows, batch.vehicles, index, self._known(batch))[0] == _FLEET_FULL:
             return refuse("fleet-full", f"the region already holds {MAX_FLEET} vehicles", event)
         if isinstance(event, Handover) and row["service"] == NOWHERE:
             return refuse("unknown-service", f"unknown service {event.service!r}", event)
@@ -179,6 +188,7 @@ class OpenWindow:
         fleet.latest["present"][slots] = False
         fleet.vehicles.remove(slots)
         self._state.forecasts.forget(slots)
+        self._state.listings.forget(slots)
 
     def drop_forecasts(self) -> None:
         """The clock has been set anew, so their times mean nothing."""
@@ -208,13 +218,15 @@ class OpenWindow:
 
     def _release_idle(self, *, ticked: bool) -> None:
         state, timeout, heard = self._state, self._state.region.control.idle_timeout, self.events["slot"]
-        latest, idle_clock = state.fleet.latest, state.feed.idle_clock
-        if counts := bool(timeout and (ticked or len(heard))):
-            idle_clock.advance(state.clock.end, state.region.control.period, timeout)
-        latest["heard_at"][heard] = idle_clock.now
-        if not counts:
-            return
-        idle = np.flatnonzero(latest["present"] & (latest["heard_at"] <= idle_clock.now - timeout * (1 - 1e-9)))
+        feed, latest, is_alive = state.feed, state.fleet.latest, ticked or len(heard) > 0
+        idle = find_idle(feed.idle_clock, latest, heard, state.clock, timeout, feed_is_alive=is_alive)
+        if feed.sources.known:
+            state.listings.forget(self.departed())
+            idle = np.setdiff1d(idle, state.listings.slots())
+            self.relisted, unlisted = expire_listings(
+                feed.sources, state.listings, state.clock, timeout, feed_is_alive=is_alive
+            )
+            idle, self.unknown = np.union1d(idle, unlisted), find_unknown(feed.sources, state.listings, state.clock)
         if len(idle):
             times = np.maximum(latest["place_time"][idle], latest["traffic_time"][idle])
             state.departures.add(state.fleet.vehicles.names(idle), times, staleness.ALL_MARKS, state.clock.start)
@@ -233,11 +245,13 @@ class OpenWindow:
             forecasts.rows, forecasts.in_use, state.clock.start - self._grace, batch.seconds, batch.chances
         )
 
-    def _known(self) -> _Known:
-        fleet, clock, departures = self._state.fleet, self._state.clock, self._state.departures.arrays
-        return _Known(
-            fleet.vehicles.arrays, fleet.latest, departures, clock.start, clock.end, clock.end + clock.lead, MAX_FLEET
-        )
+    def _known(self, batch: EventBatch) -> _Known:
+        fleet, clock, listings = self._state.fleet, self._state.clock, self._state.listings
+        sources = self._state.feed.sources.look_up(batch.sources)
+        if self._state.feed.sources.known or len(listings.rows):
+            listings.make_room(len(fleet.latest))
+        vehicles = fleet.vehicles.arrays, fleet.latest, self._state.departures.arrays
+        return _Known(*vehicles, clock.start, clock.end, clock.end + clock.lead, MAX_FLEET, listings.rows, *sources)
 
 
 @lean_kernel
@@ -249,6 +263,11 @@ def _judge(events: Records, names: TextColumn, index: int, known: _Known) -> tup
     names_poa = reason <= HANDOVER or reason == FORESEEN
     if (names_poa and event["poa"] == NOWHERE) or (reason == ARRIVAL and event["service"] == NOWHERE):
         verdict = _FAULTY
+    elif slot != NOWHERE and _is_shared(event, slot, known):  # sources' clocks differ, so each has its own order
+        source = known.sources[event["source"]]
+        listing = known.listings[slot, place_of(known.listings[slot], source)]
+        if listing["source"] == source and time < trusted_time(listing["time"], time, known.horizon):
+            verdict = _STALE_EVENT
     elif slot != NOWHERE:
         if reason != FORESEEN and is_stale(event, known.latest[slot], time < known.start, known.horizon):
             verdict = _STALE_EVENT
@@ -266,6 +285,12 @@ def _judge(events: Records, names: TextColumn, index: int, known: _Known) -> tup
         elif known.vehicles.counts[LISTED] >= known.most_vehicles:
             verdict = _FLEET_FULL
     return verdict, slot, cell, digest, marks
+
+
+@kernel_part
+def _is_shared(event: Record, slot: int, known: _Known) -> bool:
+    """Whether the event names a source, and another lists its vehicle."""
+    return event["source"] != NOWHERE and is_listed_by_another(known.listings[slot], known.sources[event["source"]])
 
 
 @lean_kernel
@@ -324,6 +349,9 @@ def _take_events(
         reason, time = event["reason"], event["time"]
         if reason >= OF_AGENT or (time >= bounds[1] and (reason != FORESEEN or foreseen.in_use)):
             return index
+        source = NOWHERE if event["source"] == NOWHERE else known.sources[event["source"]]
+        if source == NOWHERE and event["source"] != NOWHERE:
+            return index
         verdict, slot, cell, digest, marks = _judge(events, names, index, known)
         if verdict == _STALE_EVENT:
             counts[_STALE_FORECAST if reason == FORESEEN else _STALE] += 1
@@ -335,6 +363,16 @@ def _take_events(
             return index
         _count_taken(time, known, counts)
 
+        before = slot
+        if slot != NOWHERE and source != NOWHERE:
+            is_shared = _is_shared(event, slot, known)
+            if (
+                not note_listing(known.listings[slot], source, known.source_clocks[event["source"]], event)
+                and is_shared
+            ):
+                counts[_LISTED_TWICE] += 1
+                _add_row(event, HANDOVER, slot, known, rows, counts)
+                continue
         if slot != NOWHERE and reason == ARRIVAL and UNNAMED != event["service"] != known.latest[slot]["service"]:
             counts[_SERVICE_CHANGED] += 1
             _leave(known, slot, cell)
@@ -348,6 +386,7 @@ def _take_events(
             counts[_SERVICE_ASSIGNED] += event["service"] == UNNAMED
             slot, reason = add_name(known.vehicles, names, index, cell, digest), ARRIVAL
             _begin_trip(event, known.latest[slot], marks)
+            _begin_listings(event, source, slot, before, known)
         elif reason == ARRIVAL:
             counts[_REPEATED_ARRIVAL] += 1
             reason = HANDOVER
@@ -368,7 +407,7 @@ def _add_row(event: Record, reason: int, slot: int, known: _Known, rows: Records
     """An event that is late, or ahead, counts from the start of the window."""
     row, timely = rows[counts[_ROWS]], known.start <= event["time"] < known.end
     counts[_ROWS] += 1
-    row["reason"], row["slot"], row["poa"], row["load"] = reason, slot, event["poa"], event["load"]
+    row["reason"], row["slot"], row["poa"], row["load"] = reason, slot, known.latest[slot]["poa"], event["load"]
     row["service"], row["late"] = known.latest[slot]["service"], not timely
     row["time"] = event["time"] if timely else known.start
 
@@ -384,6 +423,16 @@ def _begin_trip(event: Record, latest: Record, marks: int) -> None:
     latest["present"], latest["service"], latest["poa"] = True, _service_for_new_vehicle(event), event["poa"]
     latest["place_time"], latest["place_marks"] = event["time"], marks | place_mark(event)
     latest["traffic_time"], latest["traffic_marks"], latest["load"] = event["time"], 0, np.nan
+
+
+@kernel_part
+def _begin_listings(event: Record, source: int, slot: int, before: int, known: _Known) -> None:
+    """A vehicle that has changed its service keeps those of the slot that it had `before`."""
+    if before != NOWHERE and len(known.listings):
+        for place in range(PLACES):
+            known.listings[slot, place] = known.listings[before, place]
+    elif source != NOWHERE:
+        note_listing(known.listings[slot], source, known.source_clocks[event["source"]], event)
 
 
 @kernel_part

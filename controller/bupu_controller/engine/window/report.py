@@ -7,12 +7,13 @@ from bupu_controller.engine.agents.report import describe_agents
 from bupu_controller.engine.commands import Commands
 from bupu_controller.engine.copies.life_cycle import OLD, READY, STANDBY, STARTING
 from bupu_controller.engine.crowding import worst_load
+from bupu_controller.engine.feed.presence import describe_sources
 from bupu_controller.engine.reasons import BY_CHOICE, REASONS
 from bupu_controller.engine.state import State
 from bupu_controller.engine.window.open import OpenWindow
 from bupu_controller.engine.window.shortages import augmentation_for_all, find_shortages
 from bupu_controller.native.arrays import Ints, Records
-from bupu_schemas.outputs import Cost, LevelReport, ServiceReport, WindowReport
+from bupu_schemas.outputs import Cost, LevelReport, ServiceReport, SourceReport, WindowReport
 
 _IS_FORCED = ~np.isin(np.arange(len(REASONS)), BY_CHOICE)
 _NAMED_BYTES = 200_000
@@ -61,6 +62,8 @@ def make_report(state: State, window: OpenWindow, commands: Commands, totals: Re
         worst_load_on=fullest,
         agents=describe_agents(state),
         unknown_seconds=seconds * window.is_unknown,
+        sources=_sources(state),
+        unknown_vehicles=len(window.unknown),
         events=window.taken,
         late_events=window.late,
         levels=list(map(LevelReport, *(column.tolist() for column in by_level))),
@@ -72,6 +75,12 @@ def make_report(state: State, window: OpenWindow, commands: Commands, totals: Re
             )
         ),
     )
+
+
+def _sources(state: State) -> dict[str, SourceReport]:
+    if not state.feed.sources.known:
+        return {}
+    return describe_sources(state.feed.sources, state.listings, state.clock, state.poa_digest)
 
 
 def _unserved(state: State) -> Ints:

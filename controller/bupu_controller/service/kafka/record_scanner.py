@@ -27,8 +27,10 @@ class RecordScanner:
         self._tags = NameIndex([str(kind.__struct_config__.tag) for kind in _KINDS])
 
     def scan(self, records: Sequence[bytes]) -> tuple[EventBatch, Ints] | None:
-        """The events of all records, and how many each holds. None unless all are plain and valid."""
-        if max(map(len, records)) > MAX_RECORD_BYTES or (found := self._scanner.scan(records)) is None:
+        """The events of all records, and how many each holds. None unless all are plain, valid and of no source."""
+        if max(map(len, records)) > MAX_RECORD_BYTES or any(b'"source"' in record for record in records):
+            return None
+        if (found := self._scanner.scan(records)) is None:
             return None
         (tags, vehicles, poas, services), (times, loads, versions, *of_forecasts) = found.texts, found.numbers
         kinds, has_load = self._tags.numbers(tags), ~np.isnan(loads)

@@ -1,0 +1,77 @@
+"""As a window closes: who is still vouched for, and whose whereabouts are unknown.
+
+A vehicle that sources list stays until the last of them has let it go, or has not named it again within its hold. One
+that no source lists stays until the idle timeout. Either time runs only while those who could speak are alive.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from bupu_controller.engine.clock import Clock
+from bupu_controller.engine.feed.idle import IdleClock
+from bupu_controller.engine.feed.listings import Listings
+from bupu_controller.engine.feed.sources import GIVEN_UP_SECONDS, MOST_SOURCES, Sources
+from bupu_controller.native.arrays import NOWHERE, Ints, Records
+from bupu_schemas.outputs import SourceReport
+
+_NOBODY: Ints = np.zeros(0, np.int64)
+
+
+class Expired(NamedTuple):
+    relisted: Ints
+    """The vehicles that have lost a listing."""
+    unlisted: Ints
+    """Those of them that have no other."""
+
+
+def expire_listings(
+    sources: Sources, listings: Listings, clock: Clock, idle_timeout: float, *, feed_is_alive: bool
+) -> Expired:
+    """The idle timeout is the hold of a source that states none."""
+    for number in listings.named_between(clock.start, clock.end):
+        sources.known[number].hear(clock.start)
+    named_before = np.full(MOST_SOURCES, np.inf)
+    for number, source in list(sources.known.items()):
+        source.missed_for += float(clock.period) * (feed_is_alive and source.is_silent(clock.end))
+        if source.missed_for > GIVEN_UP_SECONDS:
+            del sources.known[number]
+        else:
+            named_before[number] = source.clock - (source.hold or idle_timeout or np.inf)
+    slots = listings.expire(named_before)
+    return Expired(slots, slots[listings.rows["source"][slots, 0] == NOWHERE])
+
+
+def find_idle(
+    idle_clock: IdleClock, latest: Records, heard: Ints, clock: Clock, timeout: float, *, feed_is_alive: bool
+) -> Ints:
+    """The vehicles that have been silent for the timeout, listed or not. `heard` have had an event in this window."""
+    if counts := timeout and feed_is_alive:
+        idle_clock.advance(clock.end, float(clock.period), timeout)
+    latest["heard_at"][heard] = idle_clock.now
+    if not counts:
+        return _NOBODY
+    return np.flatnonzero(latest["present"] & (latest["heard_at"] <= idle_clock.now - timeout * (1 - 1e-9)))
+
+
+def find_unknown(sources: Sources, listings: Listings, clock: Clock) -> Ints:
+    """The vehicles that only silent sources list."""
+    silent = np.zeros(MOST_SOURCES, np.bool_)
+    silent[[number for number, source in sources.known.items() if source.is_silent(clock.end)]] = True
+    return listings.listed_only_by(silent) if silent.any() else _NOBODY
+
+
+def describe_sources(sources: Sources, listings: Listings, clock: Clock, poas: str) -> dict[str, SourceReport]:
+    """`poas` is the digest of the region's own."""
+    counts = listings.counts()
+    return {
+        source.name: SourceReport(
+            vehicles=int(counts[number]),
+            silent=source.is_silent(clock.end),
+            silent_seconds=round(max(0, clock.end - source.heard_at), 3),
+            wrong_clock=source.has_wrong_clock,
+            other_poas=source.poas not in (None, poas),
+        )
+        for number, source in sorted(sources.known.items())
+        if source.heard_at > -np.inf
+    }
