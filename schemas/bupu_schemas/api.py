@@ -202,6 +202,18 @@ class Preview(Struct):
     needed_augmentation: float | None = 1
 
 
+class Difference(Struct):
+    """A key of the scenario that would get another value."""
+
+    part: str
+    """`datacenters`, `poas`, `services` or `control`."""
+    name: str | None
+    """Of the datacenter, PoA or service."""
+    key: str
+    before: object
+    after: object
+
+
 class ScenarioDiff(Struct):
     """What a restart with another scenario would do to a running region."""
 
@@ -217,3 +229,5 @@ class ScenarioDiff(Struct):
     """Those whose chains `--release-stranded` would release."""
     preview: Preview
     """Those releases, and the first window after them."""
+    differences: list[Difference] | None = None
+    """In all that both scenarios have. None if the state was stored without its scenario's values, as before 0.4."""

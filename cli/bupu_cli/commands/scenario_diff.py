@@ -2,6 +2,9 @@
 
 import asyncio
 from argparse import Namespace
+from collections import defaultdict
+
+import msgspec
 
 from bupu_cli.doctor.stored_state import read_settled
 from bupu_cli.feed_notes import note
@@ -11,10 +14,12 @@ from bupu_cli.output import print_json, printable
 from bupu_cli.previews import print_preview
 from bupu_controller.engine.queries.diff import diff
 from bupu_controller.service.kafka import recovery
+from bupu_schemas.api import Difference
 from bupu_schemas.errors import InputError
 from bupu_transport import roles
 
 _NAMES_SHOWN = 10
+_PARTS = {"datacenters": "datacenter", "poas": "PoA", "services": "service", "control": "control"}
 
 
 def run(args: Namespace) -> None:
@@ -28,8 +33,6 @@ def run(args: Namespace) -> None:
         note(
             f"the policy would change from {policy_before} to {region.control.policy}; give the controller's flags too"
         )
-    elif found.changed and not any((*found.added.values(), *found.removed.values())):
-        note("the names are the same, but links, capacities, prices, services, --routing or --max-augmentation differ")
     if args.json:
         print_json(found)
         return
@@ -38,11 +41,37 @@ def run(args: Namespace) -> None:
             more = f" and {len(names) - _NAMES_SHOWN} more" if len(names) > _NAMES_SHOWN else ""
             if names:
                 print(printable(f"{part.replace('poas', 'PoAs')} {what}: {', '.join(names[:_NAMES_SHOWN])}{more}"))
+    if found.differences is not None:
+        _print_differences(found.differences)
+    elif found.changed:
+        print(
+            "Links, PoAs' datacenters, capacities, prices, services or settings may differ too: "
+            "the running release does not store their values. The commands below take them into account."
+        )
     if found.refusal:
         print(printable(f"A restart would be refused: {found.refusal}."), "\nWith that flag:")
     else:
         print("A restart would carry on." if found.changed else "Nothing differs that bears on where chains run.")
     print_preview(found.preview)
+
+
+def _print_differences(differences: list[Difference]) -> None:
+    """One key, such as the leaf CPU, can change every datacenter. So only the first few of each key are shown."""
+    by_key = defaultdict[tuple[str, str], list[Difference]](list)
+    for difference in differences:
+        by_key[difference.part, difference.key].append(difference)
+    for (part, key), alike in by_key.items():
+        for one in alike[:_NAMES_SHOWN]:
+            whose = " ".join(filter(None, (_PARTS[part], one.name)))
+            print(printable(f"{whose}: {key} changes from {_shown(one.before)} to {_shown(one.after)}"))
+        if len(alike) > _NAMES_SHOWN:
+            print(f"{key} changes for {len(alike) - _NAMES_SHOWN:,} more {_PARTS[part]}s (--json has all)")
+
+
+def _shown(value: object) -> str:
+    if isinstance(value, float):
+        return f"{value:.15g}"
+    return value if isinstance(value, str) else "none" if value is None else msgspec.json.encode(value).decode()
 
 
 async def _load(args: Namespace, region: str) -> recovery.Loaded:

@@ -59,6 +59,8 @@ class StoredScenario(Struct):
     """A digest of the links, and of where the PoAs are attached. Version 1 has none."""
     max_augmentation: float | None = None
     """Since version 4."""
+    settings: bytes | None = None
+    """Since version 4. See `snapshot.settings`."""
 
     def is_same_as(self, other: "StoredScenario") -> bool:
         return (self.policy, self.model) == (other.policy, other.model)

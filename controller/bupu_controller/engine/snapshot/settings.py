@@ -15,7 +15,7 @@ _OF_DATACENTER = "parent", "capacity", "cpu_price", "link_delay_ms", "bandwidth_
 
 
 class Settings(msgspec.Struct):
-    datacenters: dict[str, list[float]]
+    datacenters: dict[str, list[int | float]]
     """A column for each key, in the order of the stored names. A parent is its place in that order."""
     poa_datacenter: list[int]
     removed: list[str]

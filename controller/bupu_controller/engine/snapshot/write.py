@@ -25,6 +25,7 @@ from bupu_controller.engine.snapshot.format import (
     StoredRows,
     StoredScenario,
 )
+from bupu_controller.engine.snapshot.settings import pack_settings
 from bupu_controller.engine.state import State
 from bupu_controller.native.arrays import NOWHERE, Ints, Records, distinct
 from bupu_schemas.region import Region
@@ -42,7 +43,7 @@ def describe_scenario(region: Region) -> StoredScenario:
     shape = digest((topology.parent, topology.poa_datacenter))
     services = [service.name for service in region.services]
     names = topology.names, topology.poa_names, services
-    return StoredScenario(*names, control.policy, model, shape, control.max_augmentation)
+    return StoredScenario(*names, control.policy, model, shape, control.max_augmentation, pack_settings(region))
 
 
 def digest(value: object) -> str:

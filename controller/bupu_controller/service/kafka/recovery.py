@@ -108,8 +108,9 @@ def carry_on(
         notes.append("the placements topic has lost records: writing them anew")
     if state.augmentation > region.control.max_augmentation:
         notes.append(_INHERITED_STRETCH.format(state.augmentation))
-    if stored is not None and not stored.scenario.is_same_as(now):
+    if stored is not None and stored.scenario != now:
         found.state_log.snapshot_due = True
+    if stored is not None and not stored.scenario.is_same_as(now):
         pipeline.engine.window.check_all_chains = state.clock.running
     if not (stranded and stranded.rows.any()):
         return Start(pipeline, pipeline.checkpoint(), tuple(notes))
