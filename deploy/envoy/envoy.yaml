@@ -39,6 +39,9 @@ static_resources:
                       http_service:
                         server_uri: {uri: "http://lookup", cluster: lookup, timeout: 2s}
                         path_override: /v1/envoy
+                        # Envoy passes on the client's Host. With this, a lookup on loopback takes a foreign one.
+                        authorization_request:
+                          headers_to_add: [{key: via, value: 1.1 envoy}]
                         authorization_response:
                           allowed_upstream_headers:
                             patterns:

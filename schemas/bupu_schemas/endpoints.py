@@ -3,6 +3,7 @@
 import ipaddress
 import re
 from typing import Annotated
+from urllib.parse import quote, unquote
 
 from msgspec import Meta, Struct
 
@@ -26,6 +27,19 @@ class EndpointRecord(Struct, gc=False):
 
 def endpoint_key(region: str, vehicle: str) -> bytes:
     return f"{region}/{vehicle}".encode()
+
+
+def heartbeat_key(region: str) -> bytes:
+    """A controller that keeps the region's answers current writes a tombstone with this key every two seconds.
+
+    It is no vehicle's key, since its only slash is at its end.
+    """
+    return endpoint_key(quote(region, safe=""), "")
+
+
+def heartbeat_region(key: bytes) -> str | None:
+    """The region whose heartbeat has this key, or None for any other key."""
+    return unquote(key[:-1]) if key.endswith(b"/") and key.count(b"/") == 1 else None
 
 
 def is_endpoint(text: str) -> bool:

@@ -67,6 +67,7 @@ def test_requests_follow_the_vehicle_and_only_the_lookup_says_where(own_topics, 
             """Each request also names a destination, a previous copy and a version of its own."""
             token = tokens.make("town", token_of or vehicle)
             headers = {"x-bupu-region": "town", "x-bupu-vehicle": vehicle, "x-bupu-token": token}
+            headers["Host"] = "service.example"
             headers |= {"x-envoy-original-dst-host": second, "x-bupu-previous": second, "x-bupu-version": "99"}
             return exchange(connection, path, headers, "POST", "hello")
 
@@ -94,3 +95,11 @@ def test_requests_follow_the_vehicle_and_only_the_lookup_says_where(own_topics, 
 
         lookup.kill()
         assert send("car").status == 503
+
+
+def test_with_no_secret_a_client_may_still_name_its_service_as_the_host(own_topics, tmp_path):
+    with copy() as address, running_lookup(own_topics.kafka, tmp_path) as lookup:
+        commit(own_topics.kafka, answer("car", 1, address))
+        with envoy(tmp_path, lookup.ready().port) as connection:
+            headers = {"Host": "service.example", "x-bupu-region": "town", "x-bupu-vehicle": "car"}
+            assert exchange(connection, "/", headers, "POST", "hello").body["copy"] == address

@@ -43,6 +43,9 @@ def test_answers_and_refusals(own_topics, tmp_path):
         assert lookup.ask("starting").body["version"] == 2
         assert lookup.ask("unnamed").refusal == (503, "no-endpoint")
         assert lookup.ask("bad").refusal == lookup.ask("bad previous").refusal == (503, "bad-endpoint")
+        foreign = {"Host": "example.org", "x-bupu-region": "town", "x-bupu-vehicle": "starting"}
+        for path in ("/v1/endpoint?region=town&vehicle=starting", "/v1/envoy"):
+            assert lookup.get(path, foreign).refusal == (403, "foreign-host")
         causes = {
             "": "`vehicle` is missing",
             "vehicle=" + "x" * 257: "longer than 256",
@@ -64,7 +67,7 @@ def test_long_polls_end_with_a_newer_answer_an_arrival_a_departure_or_a_stop(own
     with running_lookup(kafka, tmp_path, "--max-waiting", 4) as lookup, ThreadPoolExecutor(4) as pool:
         assert lookup.ready().ask("stays", after=3, wait=0.01).body["version"] == 3
         with socket.create_connection(("127.0.0.1", lookup.port)) as impatient:
-            impatient.sendall(b"GET /v1/endpoint?region=town&vehicle=stays&after=3 HTTP/1.1\r\nHost: x\r\n\r\n")
+            impatient.sendall(b"GET /v1/endpoint?region=town&vehicle=stays&after=3 HTTP/1.1\r\nHost: localhost\r\n\r\n")
             lookup.wait_for("bupu_lookup_waiting_clients", 1)
         wait_until(lambda: not lookup.metric("bupu_lookup_waiting_clients"), "its place to be free", 15)
 

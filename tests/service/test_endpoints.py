@@ -5,12 +5,13 @@ import json
 import pytest
 
 from bupu_schemas import topics
+from tests.support.lookup import running_lookup
 from tests.support.processes import bupu, wait_until
 from tests.support.regions import tick
 from tests.support.town import LiveTown
 
 pytestmark = pytest.mark.long
-FLAGS = "--acknowledgements", "--endpoints", "--grace", 600
+FLAGS = "--endpoints", "--grace", 600
 
 
 def history(town, vehicle):
@@ -65,6 +66,34 @@ def test_answers_do_not_wait_for_a_window_and_never_go_back(own_topics):
     town.admin.make_anew(topics.ENDPOINTS, partitions=3)
     expect(town, "v", (east, True, None))
     assert history(town, "v")[0]["version"] > versions[-1]
+
+
+def test_answers_age_with_no_controller_and_one_without_the_flag_withdraws_them(own_topics, tmp_path):
+    town = LiveTown(own_topics)
+    town.start(*FLAGS)
+    town.serve("v")
+    west = start_is_done(town, "v", "west")
+    expect(town, "v", (west, True, None))
+    with running_lookup(own_topics.kafka, tmp_path) as lookup:
+        lookup.ready()
+        town.stop()
+        wait_until(lambda: "no controller with --endpoints runs region 'town'" in lookup.get("/readyz").body, "that")
+        with running_lookup(own_topics.kafka, tmp_path) as newcomer:
+            for one in (lookup, newcomer.ready()):
+                reply = one.ask("v")
+                assert reply.body["endpoint"] == west and int(reply.headers["Age"]) >= 5
+                assert one.metric("bupu_lookup_age_seconds") >= 5
+
+        town.start("--acknowledgements")
+        assert lookup.ask("v", after=reply.body["version"]).refusal == (404, "unknown-vehicle")
+        assert town.controller.metric("bupu_warning", kind="endpoints-withdrawn") == 1
+        assert "Restart this controller with --endpoints" in bupu("status", "--http", town.controller.address).stdout
+        wait_until(lambda: lookup.get("/readyz").body == "ready\n", "a region with no answers to raise no alarm")
+
+        town.stop()
+        town.start(*FLAGS)
+        assert lookup.ask("v", after=0).body["endpoint"] == west
+        wait_until(lambda: int(lookup.ask("v").headers["Age"]) <= 1, "the heartbeats")
 
 
 def test_without_the_flag_there_is_no_such_topic(own_topics):

@@ -12,7 +12,7 @@ from aiokafka import AIOKafkaConsumer, TopicPartition
 from aiokafka.errors import OffsetOutOfRangeError
 
 from bupu_schemas import topics
-from bupu_schemas.endpoints import EndpointRecord, endpoint_key
+from bupu_schemas.endpoints import EndpointRecord, endpoint_key, heartbeat_region
 from bupu_schemas.errors import BrokerError
 from bupu_transport import layout, roles
 from bupu_transport.backoff import Backoff
@@ -94,6 +94,8 @@ class EndpointFollower:
         self._table = _Table()
         self._pass: _Pass | None = None
         self._current_at = -inf
+        self.heard_at: dict[str, float] = {}
+        """By region: the monotonic time of its controller's last heartbeat."""
         self.caught_up = asyncio.Event()
         """Set once it has read all that was committed when it began. It stays set."""
         self.problem: str | None = None
@@ -213,6 +215,11 @@ class EndpointFollower:
                         reading.goal = asked, ends
 
     def _apply(self, table: _Table, message: Record) -> None:
+        if message.value is None and (region := heartbeat_region(message.key or b"")):
+            # The writer's clock may be wrong, so it is used only for what was written before we caught up.
+            ago = 0 if table is self._table else max(0, time.time() - message.timestamp / 1000)
+            self.heard_at[region] = max(time.monotonic() - ago, self.heard_at.get(region, -inf))
+            return
         self.records += 1
         record = self._record_in(message)
         if table is self._table:

@@ -1,6 +1,7 @@
 """Find a vehicle's answer, or wait for a newer one. It knows nothing of HTTP."""
 
 import asyncio
+import time
 from contextlib import suppress
 
 from bupu_agents.lookup.questions import Question
@@ -13,6 +14,8 @@ from bupu_transport.settings import KafkaSettings
 MOST_WAITING = 10_000
 _MOST_WAITING_FOR_A_TOKEN = 32
 """So that no vehicle can take the others' places."""
+_OVERDUE_SECONDS = 5
+"""A controller's heartbeat comes every two."""
 
 
 class Lookup:
@@ -31,6 +34,20 @@ class Lookup:
         if self.follower.caught_up.is_set():
             return None
         return self.follower.problem or "it is still reading the endpoints"
+
+    def age(self, region: str | None) -> float:
+        """Seconds since the region's answers were last known to be current."""
+        return max(self.follower.age, self._silence(region) if region else 0)
+
+    def greatest_age(self) -> float:
+        """Of the regions that have answers."""
+        return self.age(self.silent_region())
+
+    def silent_region(self) -> str | None:
+        """Of the regions that have answers, the one whose controller is longest overdue."""
+        silent = {region for region in self.follower.heard_at if self._silence(region)}
+        with_answers = silent and silent & {record.region for record in self.follower}
+        return max(with_answers, key=self._silence, default=None)
 
     async def answer(self, question: Question) -> EndpointRecord:
         """A record with a usable endpoint. Raises RefusedError."""
@@ -51,6 +68,12 @@ class Lookup:
         """Give each waiting client the present answer, as before a stop."""
         for region, vehicle in self._waiters:
             self._changed(region, vehicle, None)
+
+    def _silence(self, region: str) -> float:
+        """Since its controller's last heartbeat if the next is overdue, else 0."""
+        now = time.monotonic()
+        seconds = now - self.follower.heard_at.get(region, now)
+        return seconds if seconds > _OVERDUE_SECONDS else 0
 
     def _check_token(self, question: Question) -> None:
         if self.tokens is None:

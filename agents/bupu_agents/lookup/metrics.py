@@ -7,6 +7,7 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metri
 from prometheus_client.registry import Collector
 
 from bupu_agents.lookup.lookup import Lookup
+from bupu_transport import http_limits
 
 Table = dict[str, tuple[str, Callable[[Lookup], float]]]
 """Name: the help text, and how to read the value."""
@@ -14,8 +15,8 @@ Table = dict[str, tuple[str, Callable[[Lookup], float]]]
 GAUGES: Table = {
     "bupu_lookup_ready": ("1 once the lookup has caught up, else 0.", lambda lookup: not lookup.not_ready()),
     "bupu_lookup_age_seconds": (
-        "Time since the lookup last knew that it had every answer. Infinite until it has caught up.",
-        lambda lookup: lookup.follower.age,
+        "Time since all answers were last known to be current. Infinite until the lookup has caught up.",
+        lambda lookup: lookup.greatest_age(),
     ),
     "bupu_lookup_vehicles": ("Vehicles that the lookup knows.", lambda lookup: lookup.follower.vehicles),
     "bupu_lookup_waiting_clients": ("Clients that wait for a newer answer.", lambda lookup: lookup.waiting),
@@ -52,6 +53,7 @@ class _Metrics(Collector):
 def registry(lookup: Lookup, outcomes: Mapping[str, int]) -> CollectorRegistry:
     """It reads both at each scrape, so that a query costs no more than an increment."""
     made = CollectorRegistry()
-    made.register(_Metrics(lookup, outcomes))
+    for collector in (_Metrics(lookup, outcomes), *http_limits.METRICS):
+        made.register(collector)
     ProcessCollector(registry=made)
     return made

@@ -1,18 +1,17 @@
 """`bupu lookup`."""
 
-import resource
 from argparse import Namespace
-from contextlib import suppress
 
 import structlog
 import uvloop
 
 from bupu_agents.lookup.lookup import Lookup
-from bupu_agents.lookup.server import serving
+from bupu_agents.lookup.server import OTHER_CONNECTIONS, serving
 from bupu_agents.lookup.tokens import Tokens, check_exposure
 from bupu_cli.long_running import configure_logging, run_until_signal
 from bupu_transport import checks, roles
 from bupu_transport.cluster import Cluster
+from bupu_transport.http_limits import room_for
 from bupu_transport.http_server import url_of
 from bupu_transport.settings import KafkaSettings, host_and_port
 
@@ -46,12 +45,9 @@ async def _check_kafka(kafka: KafkaSettings) -> None:
 
 
 def _room_for(waiting: int) -> int:
-    """Each client takes a file descriptor. Some must stay free, or the others could not even be refused."""
-    _, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
-    with suppress(ValueError, OSError):
-        resource.setrlimit(resource.RLIMIT_NOFILE, (hard, hard))
-    files, _ = resource.getrlimit(resource.RLIMIT_NOFILE)
-    if files == resource.RLIM_INFINITY or waiting <= (room := files * 3 // 4):
+    """If connections are short, a quarter stay free for the questions that need not wait."""
+    if (connections := room_for(waiting + OTHER_CONNECTIONS)) == waiting + OTHER_CONNECTIONS:
         return waiting
-    structlog.get_logger().warning(f"only {room} clients can wait, since `ulimit -n` is {files}")
-    return room
+    if (room := connections * 3 // 4) < waiting:
+        structlog.get_logger().warning(f"only {room} clients can wait; raise `ulimit -n` for more")
+    return min(waiting, room)

@@ -17,7 +17,12 @@ def add_commands(commands: Any) -> None:
         help="where to listen; beyond loopback it needs BUPU_LOOKUP_SECRET (default 127.0.0.1:8643)",
     )
     from_environment(
-        lookup, "--max-waiting", "the most clients in a long poll", "10000", type=number(0, int), metavar="N"
+        lookup,
+        "--max-waiting",
+        "the most clients in a long poll; 2,000 more may connect",
+        "10000",
+        type=number(0, int),
+        metavar="N",
     )
     flags.logging(lookup)
 

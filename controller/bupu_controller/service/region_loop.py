@@ -17,11 +17,12 @@ from bupu_controller.service.committer import Committer
 from bupu_controller.service.endpoints.answers import VehicleAnswers
 from bupu_controller.service.endpoints.keeper import Keeper
 from bupu_controller.service.endpoints.publisher import Publisher
+from bupu_controller.service.endpoints.withdrawal import withdraw_answers
 from bupu_controller.service.kafka import recovery
 from bupu_controller.service.kafka.discovery import discover, running_chains
 from bupu_controller.service.kafka.transaction import Destination, Transaction
 from bupu_controller.service.pipeline import Pipeline
-from bupu_controller.service.status import RegionStatus
+from bupu_controller.service.status import ENDPOINTS_WITHDRAWN, RegionStatus
 from bupu_controller.service.web.metrics import Metrics
 from bupu_controller.service.window_timeout import WindowTimeout, sets_pace
 from bupu_schemas import topics
@@ -99,6 +100,8 @@ class RegionLoop:
         self._read_from_cursor(consumer)
         if status.region.control.endpoints:
             self._endpoints = await self._keep_endpoints(consumer, stack)
+        elif warning := await withdraw_answers(cluster, self.transactional_id + ENDPOINTS_SUFFIX, self._name):
+            status.warn(ENDPOINTS_WITHDRAWN, warning)
         status.report = await self.off_loop(self.pipeline.engine.describe)
         status.phase = "running"
         self._metrics.restored(self._name, time.monotonic() - began)

@@ -33,6 +33,7 @@ WARNING_KINDS = (
     SOURCE_SILENT,
     SOURCE_DIFFERS,
     SOURCE_CLOCK,
+    ENDPOINTS_WITHDRAWN,
 ) = (
     "misplaced-events",
     "unknown-region",
@@ -48,6 +49,7 @@ WARNING_KINDS = (
     "source-silent",
     "source-differs",
     "source-clock",
+    "endpoints-withdrawn",
 )
 WARNING_SECONDS = 900
 """A warning about a feed ends when its last cause is so old."""

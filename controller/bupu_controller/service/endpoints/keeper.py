@@ -63,6 +63,8 @@ class Keeper:
             sent = min(max(delay.newest, self._polls[0]), self._polls[1])
             delay.after_newest = now - sent + self._publisher.commit_seconds
             changes = await self._off_loop(lambda: self._answers.changes(now, delay))
+        if not self.has_backlog:
+            self._publisher.note_current()
         self._publisher.send(changes)
         return changes
 

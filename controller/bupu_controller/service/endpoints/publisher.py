@@ -9,7 +9,7 @@ import time
 from collections import deque
 from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager, suppress
-from itertools import starmap
+from itertools import chain, starmap
 from statistics import median
 
 import msgspec
@@ -19,8 +19,9 @@ from bupu_controller.service.endpoints.answers import Changes
 from bupu_controller.service.kafka.batches import Headers, plain_batches
 from bupu_controller.service.kafka.transaction import transacting
 from bupu_schemas import topics
-from bupu_schemas.endpoints import EndpointRecord, endpoint_key
+from bupu_schemas.endpoints import EndpointRecord, endpoint_key, heartbeat_key
 from bupu_schemas.errors import BrokerError
+from bupu_schemas.events import HEARTBEAT_SECONDS
 from bupu_transport.cluster import Cluster
 from bupu_transport.reading import Record, last_record, read_whole
 
@@ -35,6 +36,7 @@ class Publisher:
             cluster.topics[topics.ENDPOINTS].id,
         )
         self._waiting: Changes = {}
+        self._heartbeat_waits, self._next_heartbeat = False, 0.0
         self._task: asyncio.Task[None] | None = None
         self._commits: deque[float] = deque(maxlen=9)
 
@@ -75,8 +77,13 @@ class Publisher:
             self._task.result()
             self._task = None
         self._waiting |= changes
-        if self._waiting and not self._task:
+        if (self._waiting or self._heartbeat_waits) and not self._task:
             self._task = asyncio.create_task(self._commit_all())
+
+    def note_current(self) -> None:
+        """With the next `send` the answers are up to date. A heartbeat now and then tells the readers so."""
+        if (now := time.monotonic()) >= self._next_heartbeat:
+            self._heartbeat_waits, self._next_heartbeat = True, now + HEARTBEAT_SECONDS
 
     async def finish(self) -> None:
         if self._task:
@@ -84,15 +91,19 @@ class Publisher:
 
     async def _commit_all(self) -> None:
         producer, partition = self._producer, self._partition
-        while self._waiting:
+        while self._waiting or self._heartbeat_waits:
             began = time.monotonic()
             async with transacting(self._cluster, producer) as send:
                 changes, self._waiting = self._waiting, {}
-                records = starmap(self._encoded, changes.items())
+                records = chain(starmap(self._encoded, changes.items()), self._take_heartbeat())
                 for _, batch in plain_batches(producer, partition.topic, records, round(time.time() * 1000)):
                     await send(batch, partition)
             self._commits.append(time.monotonic() - began)
             self._count(len(changes))
+
+    def _take_heartbeat(self) -> list[tuple[bytes, bytes | None, Headers]]:
+        waits, self._heartbeat_waits = self._heartbeat_waits, False
+        return [(heartbeat_key(self._region), None, [])] if waits else []
 
     def _encoded(self, vehicle: str, record: EndpointRecord | None) -> tuple[bytes, bytes | None, Headers]:
         return endpoint_key(self._region, vehicle), _encode(record) if record else None, []
