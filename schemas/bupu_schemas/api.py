@@ -6,6 +6,15 @@ from bupu_schemas.events import Action
 from bupu_schemas.outputs import AgentsReport, Command, WindowReport
 
 
+class Availability(Struct):
+    """Over the windows that this instance has committed since its start, or since the feed's last reset."""
+
+    seconds: float
+    """The period's length on the feed's clock."""
+    services: dict[str, float | None]
+    """The share of the vehicles' time in which they were served. None for a service that had no vehicle."""
+
+
 class RegionState(Struct):
     name: str
     phase: str
@@ -33,6 +42,8 @@ class RegionState(Struct):
     worst_load: float = 0
     """The highest in any report since then."""
     worst_load_on: str | None = None
+    availability: list[Availability] = []
+    """Of the last five minutes, and then of the whole run if that is longer."""
 
 
 class Status(Struct):

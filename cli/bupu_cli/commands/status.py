@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from bupu_cli.api_client import ask
 from bupu_cli.feed_notes import describe_repairs
 from bupu_cli.output import as_percent, print_json, print_table, printable
-from bupu_schemas.api import RegionState, Status
+from bupu_schemas.api import Availability, RegionState, Status
 from bupu_schemas.errors import InputError
 from bupu_schemas.events import SetCapacity
 from bupu_schemas.outputs import AgentsReport
@@ -38,6 +38,18 @@ def _agent_rows(agents: AgentsReport | None) -> Iterator[tuple[str, object]]:
         yield from ((f"answers, {outcome}", count) for outcome, count in agents.outcomes.items())
 
 
+def _availability_rows(periods: list[Availability]) -> Iterator[tuple[str, object]]:
+    for period in periods:
+        for service, share in period.services.items():
+            yield f"availability, {service}, last {_duration(period.seconds)}", as_percent(share)
+
+
+def _duration(seconds: float) -> str:
+    if seconds < 120:
+        return f"{seconds:g} s"
+    return f"{seconds / 60:.0f} min" if seconds < 7200 else f"{seconds / 3600:.1f} h"
+
+
 def _load(share: float, datacenter: str | None) -> str | None:
     return datacenter and f"{share:.3f} on {datacenter}"
 
@@ -60,7 +72,7 @@ def _print_region(region: RegionState) -> None:
             ("worst load", _load(report.worst_load, report.worst_load_on)),
             ("worst load so far", _load(region.worst_load, region.worst_load_on)),
             ("crowded starts so far", region.crowded_starts),
-            *((f"availability, {name}", as_percent(one.availability)) for name, one in report.services.items()),
+            *_availability_rows(region.availability),
             *((name.replace("_", " "), count) for name in _IF_ANY if (count := getattr(report, name))),
             *_agent_rows(region.agents),
             ("last seq", report.seq),

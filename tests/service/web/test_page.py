@@ -1,5 +1,6 @@
 """The live page in Chromium."""
 
+import os
 import socket
 from concurrent.futures import ThreadPoolExecutor
 
@@ -61,7 +62,7 @@ def test_a_vehicles_standby_and_the_availability_show(deployment):
     deployment.send(msgspec.json.encode(shuttle(59)))
 
     def visit(page, _):
-        expect(page.locator("#figures")).to_contain_text("Availability, near100.0%")
+        expect(page.locator("#figures")).to_contain_text("Availability, near, 59 s100.0%")
         expect(page.locator("#figures")).to_contain_text("Standbys1")
         page.fill("#query", "v")
         page.press("#query", "Enter")
@@ -133,9 +134,24 @@ def test_names_stay_text_with_no_coordinates_and_the_page_reconnects(deployment)
     browse(controller.url, visit)
 
 
+def test_the_page_takes_the_secret_as_a_password(deployment):
+    secret = "sixteen-characters"
+    controller = deployment.controller(town_file(deployment.folder), env=os.environ | {"BUPU_HTTP_SECRET": secret})
+    deployment.send([arrive(0, "v"), tick(1)])
+
+    def visit(page, _):
+        expect(page.locator("#figures .card").first).to_have_text("Vehicles1")
+
+    assert browse(controller.ready().url, visit, http_credentials={"username": "me", "password": secret}) == []
+    browse(f"http://me:{secret}@{controller.address}", visit)
+
+
 def test_a_client_that_never_reads_holds_up_no_window(deployment):
     controller = deployment.controller("grid").ready()
     with socket.create_connection(("127.0.0.1", controller.port)) as stuck:
-        stuck.sendall(b"GET /api/topology HTTP/1.1\r\nHost: x\r\n\r\nGET /api/live HTTP/1.1\r\nHost: x\r\n\r\n" * 300)
+        stuck.sendall(
+            b"GET /api/topology HTTP/1.1\r\nHost: localhost\r\n\r\nGET /api/live HTTP/1.1\r\nHost: localhost\r\n\r\n"
+            * 300
+        )
         deployment.replay("grid", "--until", "30")
         controller.wait_for("bupu_windows_total", 30)

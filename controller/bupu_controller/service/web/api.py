@@ -166,6 +166,7 @@ def _state_of(status: RegionStatus) -> RegionState:
         crowded_starts=status.crowded_starts,
         worst_load=status.worst_load,
         worst_load_on=status.worst_load_on,
+        availability=status.history.availability.periods() if status.report else [],
     )
 
 

@@ -8,6 +8,7 @@ from msgspec.structs import astuple
 
 from bupu_controller.engine.commands import Commands
 from bupu_controller.engine.engine import ClosedWindow
+from bupu_controller.service.web.availability import AvailabilityLog
 from bupu_schemas.outputs import Command
 
 _WINDOWS, _COMMANDS = 300, 250_000
@@ -30,12 +31,14 @@ class History:
         self.count = 0
         """Windows so far."""
         self.points: deque[Point] = deque(maxlen=_WINDOWS)
+        self.availability = AvailabilityLog()
         self._commands: deque[Commands] = deque()
         self._kept = 0
 
     def add(self, window: ClosedWindow) -> None:
         report = window.report
         self.count += 1
+        self.availability.add(report)
         costs = astuple(report.cost_per_second)
         if report.seconds:
             point = report.window, *costs, report.augmentation, report.violations, report.unserved
@@ -47,6 +50,7 @@ class History:
             self._kept -= len(self._commands.popleft())
         if report.reset:
             self.points.clear()
+            self.availability = AvailabilityLog()
 
     def migrations(self, most: int) -> list[Command]:
         """An even sample of those in the last window that had commands."""

@@ -15,7 +15,8 @@ let region = new URLSearchParams(location.search).get("region");
 let loadedRegion, drawn, chosen, counts, history = [], lastSeq = 0, pressing = false, levelPicked = false, suggested = Infinity;
 
 async function ask(question, parameters = {}) {
-  const response = await fetch(`api/${question}?${new URLSearchParams({ region, ...parameters })}`, { signal: AbortSignal.timeout(15000) });
+  // The page's own address may hold a password, which `fetch` refuses. `location` has none.
+  const response = await fetch(new URL(`api/${question}?${new URLSearchParams({ region, ...parameters })}`, location.href), { signal: AbortSignal.timeout(15000) });
   if (!response.ok) throw new Error(response.statusText);
   return response.json();
 }
@@ -77,7 +78,7 @@ async function refresh() {
   const progress = history.length ? `window ${clockTime(report?.window ?? 0)}` : running && "waiting for events";
   const drained = live.region.drained.length && `${whole(live.region.drained.length)} drained`;
   byId("clock").textContent = [policy, `T = ${period} s`, progress, drained].filter(Boolean).join(", ");
-  byId("figures").replaceChildren(...figures(report, live.region.agents));
+  byId("figures").replaceChildren(...figures(live.region));
   report?.levels.forEach(({ used, capacity }, level) => (byId("levels").children[level].lastChild.textContent = percent(used, capacity)));
   if (report) suggestLevel(report);
   map.draw();
@@ -142,7 +143,7 @@ byId("region").addEventListener("change", ({ target }) => {
 addEventListener("resize", () => drawCharts(history));
 document.querySelector(".ramp").style.background = `linear-gradient(90deg, ${COLOURS.ramp})`;
 for (const name of ["over", "drained"]) document.querySelector(`.swatch.${name}`).style.background = COLOURS[name];
-byId("figures").replaceChildren(...figures(null));
+byId("figures").replaceChildren(...figures({}));
 
 for (;;) {
   let pause = POLL_MS;

@@ -9,12 +9,13 @@ const linked = (datacenters) => datacenters.flatMap((name, place) => [...(place 
 export const ends = (command) => [command.source, command.datacenter, command.successor_datacenter].filter((name) => name !== undefined);
 const route = (command) => linked(ends(command));
 const deed = (command) => (command.successor ? "takeover" : command.type + (command.standby_for ? " standby" : ""));
-const availability = ({ violation_seconds: violated, late_violation_seconds: late, vehicle_seconds: all }) => (all ? `${(100 * (1 - (violated - late) / all)).toFixed(1)}%` : "–");
+const share = (value) => (value === null ? "–" : `${(Math.floor(value * 1000 + 1e-6) / 10).toFixed(1)}%`); // only a perfect one is 100%
+const duration = (seconds) => (seconds < 120 ? `${brief(seconds)} s` : `${whole(seconds / 60)} min`);
 const MOST_SERVICES = 4;
 
 const inUse = new Set(); // a figure stays once it has shown, so that the others do not jump
 
-export function figures(report, agents) {
+export function figures({ report, agents, availability: [recent] = [] }) {
   const shown = [
     ["Vehicles", () => whole(report.chains)],
     ["Cost a second", () => brief((report.cost.cpu + report.cost.bandwidth + report.cost.migration) / report.seconds)],
@@ -23,7 +24,7 @@ export function figures(report, agents) {
     ["Augmentation", () => report.augmentation.toFixed(3), report?.augmentation > 1],
     ["Worst load", () => percent(report.worst_load ?? 0, 1), report?.worst_load > 1],
     ["Unserved", () => whole(report.unserved), report?.unserved > 0],
-    ...Object.entries(report?.services ?? {}).slice(0, MOST_SERVICES).map(([name, service]) => [`Availability, ${name}`, () => availability(service)]),
+    ...Object.entries(recent?.services ?? {}).slice(0, MOST_SERVICES).map(([name, value]) => [`Availability, ${name}, ${duration(recent.seconds)}`, () => share(value)]),
     ...[["Detours", "detours"], ["Standbys", "standbys"], ["Overlap CPU", "overlap_cpu"], ["Crowded starts", "crowded_starts"]].filter(([, key]) => inUse.has(key) || (report?.[key] && inUse.add(key))).map(([label, key]) => [label, () => whole(report[key] ?? 0)]),
     ...(agents ? [["In flight", agents.in_flight], ["Stopping", agents.stopping, agents.failing_stops > 0], ["Failing", agents.failing_chains, true], ["Down or avoided", agents.down + agents.avoided, true]] : []).map(([label, count, bad]) => [label, () => whole(count), bad && count > 0]),
   ];
