@@ -1,12 +1,14 @@
 """The lookup when Kafka is away, and when it has been away itself."""
 
 import asyncio
+import re
 import signal
 import time
 
 import pytest
 
 from bupu_schemas import topics
+from bupu_schemas.endpoints import heartbeat_key
 from bupu_transport import KafkaSettings, roles
 from bupu_transport.cluster import Cluster
 from bupu_transport.reading import read_whole
@@ -25,17 +27,23 @@ def test_it_keeps_its_answers_through_an_outage_and_says_how_old_they_are(tmp_pa
         kafka = KafkaSettings(broker.bootstrap, deadline=60)
         commit(kafka, answer("car", 1))
         with running_lookup(kafka, tmp_path) as lookup:
+
+            def is_current():
+                commit(kafka, (heartbeat_key("town"), None))
+                return lookup.ask("car").headers["Age"] == "0" and lookup.get("/readyz").body == "ready\n"
+
             lookup.ready()
             for version, (fail, mend) in enumerate([(broker.freeze, broker.thaw), (broker.kill, broker.start)], 1):
                 fail()
-                wait_until(lambda: "s old" in lookup.get("/readyz").body, "the outage to show")
+                wait_until(
+                    lambda: re.search("s old: (?!no controller)", lookup.get("/readyz").body), "the outage to show"
+                )
                 reply = lookup.ready().ask("car")
                 assert reply.body["version"] == version and int(reply.headers["Age"]) >= 3
                 mend()
                 commit(kafka, answer("car", version + 1))
                 assert lookup.ask("car", after=version).body["version"] == version + 1
-                wait_until(lambda: lookup.ask("car").headers["Age"] == "0", "current answers")
-                assert lookup.get("/readyz").body == "ready\n"
+                wait_until(is_current, "current answers")
             assert lookup.metric("bupu_lookup_fresh_starts_total") == 0
 
 

@@ -6,6 +6,7 @@ import pytest
 
 from bupu_schemas import topics
 from tests.support.lookup import running_lookup
+from tests.support.mosquitto import Mosquitto
 from tests.support.processes import bupu, wait_until
 from tests.support.regions import tick
 from tests.support.town import LiveTown
@@ -74,7 +75,13 @@ def test_answers_age_with_no_controller_and_one_without_the_flag_withdraws_them(
     town.serve("v")
     west = start_is_done(town, "v", "west")
     expect(town, "v", (west, True, None))
-    with running_lookup(own_topics.kafka, tmp_path) as lookup:
+    with running_lookup(own_topics.kafka, tmp_path) as lookup, Mosquitto(tmp_path) as mosquitto:
+
+        def on_mqtt():
+            return [answer["endpoint"] for answer in mosquitto.retained("+/+/vehicles/#").values()]
+
+        own_topics.start("bridge", "--mqtt", mosquitto.address, "--endpoints")
+        wait_until(lambda: on_mqtt() == [west], "the answer on MQTT")
         lookup.ready()
         town.stop()
         wait_until(lambda: "no controller with --endpoints runs region 'town'" in lookup.get("/readyz").body, "that")
@@ -86,6 +93,7 @@ def test_answers_age_with_no_controller_and_one_without_the_flag_withdraws_them(
 
         town.start("--acknowledgements")
         assert lookup.ask("v", after=reply.body["version"]).refusal == (404, "unknown-vehicle")
+        wait_until(lambda: on_mqtt() == [], "the answer to leave MQTT")
         assert town.controller.metric("bupu_warning", kind="endpoints-withdrawn") == 1
         assert "Restart this controller with --endpoints" in bupu("status", "--http", town.controller.address).stdout
         wait_until(lambda: lookup.get("/readyz").body == "ready\n", "a region with no answers to raise no alarm")
@@ -94,6 +102,7 @@ def test_answers_age_with_no_controller_and_one_without_the_flag_withdraws_them(
         town.start(*FLAGS)
         assert lookup.ask("v", after=0).body["endpoint"] == west
         wait_until(lambda: int(lookup.ask("v").headers["Age"]) <= 1, "the heartbeats")
+        wait_until(lambda: on_mqtt() == [west], "the answer to come back to MQTT")
 
 
 def test_without_the_flag_there_is_no_such_topic(own_topics):

@@ -20,11 +20,11 @@ class Writer:
     def __init__(self, cluster, producer):
         self.producer, self._topic = producer, cluster.name(topics.ENDPOINTS)
 
-    async def send(self, item, partition=0):
+    async def send(self, item, partition=0, timestamp_ms=None):
         """A record, or a key with a raw value."""
         if isinstance(item, EndpointRecord):
             item = endpoint_key(item.region, item.vehicle), msgspec.json.encode(item)
-        return await self.producer.send(self._topic, key=item[0], value=item[1], partition=partition)
+        return await self.producer.send(self._topic, item[1], item[0], partition, timestamp_ms)
 
     async def commit(self, *items, partition=0):
         async with self.producer.transaction():

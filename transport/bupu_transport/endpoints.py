@@ -95,7 +95,7 @@ class EndpointFollower:
         self._pass: _Pass | None = None
         self._current_at = -inf
         self.heard_at: dict[str, float] = {}
-        """By region: the monotonic time of its controller's last heartbeat."""
+        """By region: the monotonic time of its controller's last heartbeat or answer."""
         self.caught_up = asyncio.Event()
         """Set once it has read all that was committed when it began. It stays set."""
         self.problem: str | None = None
@@ -216,12 +216,11 @@ class EndpointFollower:
 
     def _apply(self, table: _Table, message: Record) -> None:
         if message.value is None and (region := heartbeat_region(message.key or b"")):
-            # The writer's clock may be wrong, so it is used only for what was written before we caught up.
-            ago = 0 if table is self._table else max(0, time.time() - message.timestamp / 1000)
-            self.heard_at[region] = max(time.monotonic() - ago, self.heard_at.get(region, -inf))
+            self._hear(region, table, message)
             return
         self.records += 1
-        record = self._record_in(message)
+        if record := self._record_in(message):
+            self._hear(record.region, table, message)  # compaction removes old heartbeats, but not the answers
         if table is self._table:
             before = record and table.get(record.region, record.vehicle)
             old = table.put(message.partition, message.key, record)
@@ -232,6 +231,11 @@ class EndpointFollower:
         else:
             held = record and self._table.get(record.region, record.vehicle)
             table.put(message.partition, message.key, held if held == record else record)  # so as not to hold two
+
+    def _hear(self, region: str, table: _Table, message: Record) -> None:
+        """The writer's clock may be wrong, so it is used only for what was written before we caught up."""
+        ago = 0 if table is self._table else max(0, time.time() - message.timestamp / 1000)
+        self.heard_at[region] = max(time.monotonic() - ago, self.heard_at.get(region, -inf))
 
     def _record_in(self, message: Record) -> EndpointRecord | None:
         if message.value is None:
