@@ -17,7 +17,7 @@ _DEPTH = 200_000
 """Records of each partition. With no limit, a new region on a busy cluster would have to read the whole topic."""
 _RESET = b'[{"type":"reset"}'
 _LONE_TICK = re.compile(rb'\[\{"type":"tick","time":[^,]*\}\]')
-_WAY_OUT = "Replay into another --region or --namespace, or add --force"
+_WAY_OUT = "Choose another --region or --namespace, or add --force"
 
 
 async def refuse_if_live(cluster: Cluster, region: str) -> None:
@@ -33,8 +33,8 @@ async def refuse_if_live(cluster: Cluster, region: str) -> None:
     if record := await _last_live_record(cluster, region.encode()):
         seconds = max(0, time.time() - record.timestamp / 1000)
         raise InputError(
-            f"a live feed serves region {region!r} (it last wrote {seconds:.0f} s ago), and a replay would take its "
-            f"vehicles' chains away. {_WAY_OUT}"
+            f"a live feed serves region {region!r} (it last wrote {seconds:.0f} s ago), and a replay or a demo "
+            f"could take its vehicles' chains away. {_WAY_OUT}"
         )
 
 

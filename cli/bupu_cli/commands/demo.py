@@ -65,8 +65,7 @@ async def _demo(args: Namespace, setup: Setup, source: LiveSource | None) -> Non
     async with AsyncExitStack() as stack:
         if args.bootstrap:
             cluster = await connect(args, role)
-            if source is None:
-                await spare_a_live_feed(cluster, setup, args)
+            await spare_a_live_feed(cluster, setup, args)
         else:
             address, _ = await stack.enter_async_context(embedded_broker())
             settings = KafkaSettings(address, namespace=checked_namespace(args.namespace))

@@ -103,4 +103,4 @@ def add_commands(commands: Any) -> None:
 
 
 def _force(parser: Parser) -> None:
-    parser.add_argument("--force", action="store_true", help="replay even on a region that a live feed serves")
+    parser.add_argument("--force", action="store_true", help="go on even in a region that a live feed serves")
