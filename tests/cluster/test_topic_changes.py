@@ -1,6 +1,7 @@
 """Nothing that an administrator does to the topics loses the state or repeats a command in silence."""
 
 import asyncio
+import json
 import time
 
 import pytest
@@ -12,8 +13,8 @@ from bupu_transport.cluster import Cluster
 from bupu_transport.reading import log_of, read_whole
 from tests.support.administrator import ALL, OUTPUTS
 from tests.support.deployment import stop
-from tests.support.first_release import first_release
-from tests.support.processes import wait_until
+from tests.support.processes import ROOT, wait_until
+from tests.support.regions import town_file
 from tests.support.town import LiveTown
 
 pytestmark = pytest.mark.cluster
@@ -105,26 +106,17 @@ def test_an_agent_hears_a_region_that_begins_in_a_partition_added_after_it_joine
     agent.wait_for("x")
 
 
-def test_the_first_releases_topics_state_feed_and_agent_keep_working_also_after_growth(town, tmp_path):
-    town.deployment.namespace, town.deployment.region = None, "town"
-    town.deployment.kafka = type(town.deployment.kafka)(town.deployment.bootstrap)
-    town.admin.delete(*ALL)
-    old = {"env": first_release(tmp_path / "old") | {"NUMBA_CACHE_DIR": str(tmp_path / "kernels")}}
-    town.start(**old)
-    agent = town.agent(**old)
-    town.serve("x")
-    town.stop()
+def test_a_state_of_version_1_which_names_no_partitions_carries_on_after_growth(town):
+    """In the fixture, the commands have reached seq 7."""
+    town.inherit(json.loads((ROOT / "tests/fixtures/state-v1.json").read_text()), [])
     town.admin.grow(*OUTPUTS, partitions=MORE)
-    town.deployment.namespace = "bupu"
-    town.start()
-    town.serve("y")
-    town.deployment.namespace = None
-    drain, _ = town.deployment.start("drain", "west", "--http", town.controller.address, **old)
-    assert drain.wait() == 0
-    town.deployment.namespace = "bupu"
-    wait_until(lambda: len(agent.done()) == 4, "the migrations")
-    assert town.commands() == [*deploys("x", "y"), (3, "migrate", "x"), (4, "migrate", "y")]
+    town.scenario, town.time = town_file(town.deployment.folder), 3
+    town.start("--policy", "bupu-plus")
+    agent = town.agent()
+    town.serve("w")
+    assert town.commands() == deploys("w", first=8)
     assert {log_of(record) for record in town.deployment.records(topics.COMMANDS)} == {0}
+    wait_until(lambda: "w" in agent.running(), "the agent")
 
 
 @pytest.mark.parametrize("also_lost", [(), (topics.WINDOWS, topics.PLACEMENTS)], ids=["state", "all but commands"])
@@ -215,7 +207,7 @@ def test_a_wrong_cleanup_policy_is_named_with_its_cure_and_what_has_expired_is_w
 
 @pytest.mark.parametrize("lowered", ["before the start", "while it runs"])
 def test_batches_fit_the_topics_limit(town, lowered):
-    deployment, city = town.deployment, ("grid", "--vehicles", "6000", "--leaf-cpu", "20", "--max-augmentation", "1")
+    deployment, city = town.deployment, ("grid", "--vehicles", "6000", "--leaf-cpu", "20")
 
     def lower():
         for topic in ALL:

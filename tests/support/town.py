@@ -1,9 +1,12 @@
 """The small town as a live region: a controller, a feed that moves one second at a time, and agents."""
 
+import asyncio
 import json
 
+from aiokafka import AIOKafkaProducer
+
 from bupu_schemas import topics
-from tests.support.administrator import Administrator
+from tests.support.administrator import ALL, Administrator
 from tests.support.deployment import stop
 from tests.support.processes import bupu, wait_until
 from tests.support.regions import arrive, tick, town_file
@@ -17,6 +20,18 @@ class LiveTown:
     def start(self, *flags, **options):
         self.controller = self.deployment.controller(self.scenario, *flags, **options).ready()
         return self.controller
+
+    def inherit(self, state, *records):
+        """The topics as an earlier release has left them: a fixture's `state`, and the events' records behind it."""
+
+        async def write_state():
+            async with AIOKafkaProducer(bootstrap_servers=self.deployment.bootstrap) as producer:
+                for key, value in state.items():
+                    await producer.send_and_wait(self.deployment.name(topics.STATE), bytes.fromhex(value), key.encode())
+
+        self.admin.create(*ALL, partitions=1)
+        self.deployment.send(*records)
+        asyncio.run(write_state())
 
     def stop(self):
         assert stop(self.controller.process) == 0
