@@ -11,6 +11,7 @@ from rich.table import Table
 
 from benchmarks.live import Result, deployed, processor_ticks, stolen_share
 from tests.support.deployment import Deployment
+from tests.support.drive.comparison import MOST_DIFFERENCE_POINTS
 from tests.support.drive.gateway import GatewayDrive
 from tests.support.drive.run import Drive
 
@@ -23,7 +24,7 @@ RUNS = {
     "gateway": (GatewayDrive, "available", None),
 }
 """Each with its kind of feed, its profile and its fault."""
-MOST_DIFFERENCE_POINTS, MOST_UNANSWERED_SHARE, MOST_LATE_MS = 0.3, 0.001, 50
+MOST_UNANSWERED_SHARE, MOST_LATE_MS = 0.001, 50
 
 
 def failures(result: Result, has_fault: bool) -> list[str]:

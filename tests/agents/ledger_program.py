@@ -4,6 +4,7 @@
 """
 
 import json
+import os
 import sys
 import time
 from pathlib import Path
@@ -25,7 +26,7 @@ def note(folder, datacenter, chain, copy):
 def main(folder, *ours):
     if "--list" in ours:
         for path in (path for name in ours for path in (folder / "on" / name).glob("*")):
-            print(json.dumps({"chain": path.name, "datacenter": path.parent.name}))
+            print(json.dumps({"chain": path.name, "datacenter": path.parent.name, "region": os.environ["BUPU_REGION"]}))
         return
     command = json.load(sys.stdin)
     chain, target = command["chain"], command["datacenter"]

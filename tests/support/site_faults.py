@@ -68,7 +68,9 @@ class Sites:
             self.folder / f"{site[0]}.db",
         )
         chosen = [part for name in site for part in ("--datacenter", name)]
-        self._agents[site], log = self.deployment.start("agent", *chosen, *flags, *self._mqtt * (SITES[site] == "mqtt"))
+        chosen += self._mqtt * (SITES[site] == "mqtt")
+        environment = os.environ | {"BUPU_REGION": self.deployment.region}
+        self._agents[site], log = self.deployment.start("agent", *chosen, *flags, env=environment)
         wait_until(lambda: "following" in log.read_text(), log)
 
     def _kill(self, site, *, with_all_that_runs):
@@ -90,6 +92,8 @@ class Traffic(threading.Thread):
         super().__init__(daemon=True)
         self._deployment, self._draw, self._vehicles = deployment, random.Random(seed), vehicles
         self.events, self.driving, self.stopped = [], True, threading.Event()
+        self.lag = 0
+        """The longest that an event has taken to reach Kafka."""
 
     def run(self):
         present = []
@@ -104,12 +108,40 @@ class Traffic(threading.Thread):
                 present.append(vehicle := f"v{len(self.events) + len(events)}")
                 events.append(arrive(now, vehicle, self._draw.choice("abc"), self._draw.choice(TOWN_SERVICES).name))
             self._deployment.send([tick(now), *events])
-            self.events += events
+            self.events, self.lag = self.events + events, max(self.lag, time.time() - now)
 
 
-def true_violations(folder, events, until):
+def as_far_as_known(ledger, answers, feed_lag):
+    """The ledger at its most hopeful for a controller that has only the agents' `answers`, however late they were.
+
+    A copy's end counts from the next answer about it, unless that says that it died unwatched: the controller must
+    then make up for the time. It may date a start too early, by as much as the feed is late.
+    """
+
+    def known_at(when, datacenter, chain, copy):
+        if copy:
+            return when - feed_lag
+        about_it = ((sent, one) for sent, one in answers if (one["datacenter"], one["chain"]) == (datacenter, chain))
+        sent, answer = next(((sent, one) for sent, one in about_it if sent >= when), (when, {}))
+        return when if answer.get("unwatched") else sent
+
+    known = {}
+    for line in reversed(ledger):  # each copy's lines keep their order
+        later = known.setdefault(tuple(line[1:3]), [])
+        later.append([min([known_at(*line), *(other[0] for other in later)]), *line[1:]])
+    return sorted((line for lines in known.values() for line in reversed(lines)), key=lambda line: line[0])
+
+
+def answers_in(deployment):
+    """Each `done` and `failed`, with the Unix time at which it was sent."""
+    records = deployment.records(topics.EVENTS)
+    events = ((record.timestamp / 1000, event) for record in records for event in json.loads(record.value))
+    return [(sent, event) for sent, event in events if event["type"] in ("done", "failed")]
+
+
+def true_violations(ledger, events, until):
     """By whole second, from the ledger and the events. A first copy is due after one window and a start."""
-    region, ledger = town(), [json.loads(line) for line in (folder / "ledger.jsonl").read_text().splitlines()]
+    region, ledger = town(), list(ledger)
     events, vehicles, copies, seconds = list(events), {}, {}, {}
 
     @cache
@@ -135,7 +167,7 @@ def true_violations(folder, events, until):
 
 def run_site_faults(deployment, faults, seed, *, agent_timeout, longest, pause):
     """After each fault there are `pause` seconds with none."""
-    flags = "--acknowledgements", "--agent-timeout", agent_timeout, "--start-seconds", START_SECONDS
+    flags = "--policy", "bupu", "--acknowledgements", "--agent-timeout", agent_timeout, "--start-seconds", START_SECONDS
     controller = deployment.controller(town_file(deployment.folder, leaf_cpu=100), *flags)
     wait_until(controller.is_ready, "the controller to compile", 200)
     with Mosquitto(deployment.folder) as mosquitto:
@@ -163,11 +195,14 @@ def run_site_faults(deployment, faults, seed, *, agent_timeout, longest, pause):
             traffic.join()
     reports = deployment.messages(topics.WINDOWS)
     marks.append(reports[-1]["window"] + 1)
-    true = true_violations(deployment.folder, traffic.events, marks[-1])
+    ledger = [json.loads(line) for line in (deployment.folder / "ledger.jsonl").read_text().splitlines()]
+    true = true_violations(ledger, traffic.events, marks[-1])
+    known = true_violations(as_far_as_known(ledger, answers_in(deployment), traffic.lag), traffic.events, marks[-1])
     by_fault = [
         {
             "fault": fault,
             "ledger": round(sum(true.get(second, 0) for second in range(first, stop)), 1),
+            "known": round(sum(known.get(second, 0) for second in range(first, stop)), 1),
             "reported": round(sum(r["violation_seconds"] for r in reports if first <= r["window"] < stop), 1),
         }
         for fault, first, stop in zip(faults, marks, marks[1:], strict=False)

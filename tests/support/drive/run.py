@@ -9,13 +9,14 @@ import shlex
 import subprocess
 import sys
 import time
-from collections import Counter
+from collections import Counter, defaultdict
 from pathlib import Path
 
 from bupu_producers.scenario.load import load_scenario
 from bupu_schemas import topics
 from tests.support.deployment import stop
 from tests.support.drive import lateness, trace
+from tests.support.drive.comparison import compare_services
 from tests.support.drive.vehicles import INTERVAL, Fleet
 from tests.support.processes import BUPU, ROOT, end, free_port, http_get, listening, running, wait_until
 
@@ -49,12 +50,14 @@ class Drive:
         self._deployment, self._stack, self._seconds = deployment, stack, seconds
         settings = {name: value for name, value in settings.items() if value is not None}
         settings["start_seconds"] = START_SECONDS
+        if "profile" not in settings:
+            settings.setdefault("policy", "bupu")
         setup = load_scenario(scenario, **settings)
         self._events = self._timed_events(setup)
         self._fleet = Fleet(setup.region, self._events, seconds)
         settings.pop("trace", None)
         flags = [part for name, value in settings.items() for part in (f"--{name.replace('_', '-')}", value)]
-        self._controller_arguments = scenario, *flags, "--acknowledgements", "--endpoints"
+        self._controller_arguments = scenario, *flags, "--endpoints"
         self._host_port, self._controllers, self._killed = free_port(), [], []
         self._first_window = 0
 
@@ -139,13 +142,25 @@ class Drive:
         self._sleep_until(self._seconds / 2 + 0.5)
         self._leader().kill()
 
+    def _too_far_as_told(self):
+        """By service: the time at a copy that was too far, though the vehicle had the controller's newest answer.
+
+        The controller must report all of that, however late the lookup and the clients are.
+        """
+        versions, seconds = defaultdict(list), {service: 0 for service, _ in self._fleet.requests}
+        for record in self._deployment.records(topics.ENDPOINTS):
+            if answer := record.value and json.loads(record.value):
+                versions[answer["vehicle"]].append(answer["version"])
+        for trip, used, sent in self._fleet.too_far:
+            # A version is the Unix time of its answer, in microseconds.
+            seconds[trip.service] += INTERVAL * (not any(used < one <= sent * 1e6 for one in versions[trip.vehicle]))
+        return seconds
+
     def _result(self):
-        fleet, services = self._fleet, {}
-        reports = [(one["window"] - self._first_window, one) for one in self._deployment.messages(topics.WINDOWS)]
-        reports = [(int(second), one["services"]) for second, one in reports if 0 <= second < self._seconds]
-        for name in sorted({name for name, _ in fleet.requests}):
-            seconds = [fleet.requests[name, second] for second in range(self._seconds)]
-            services[name] = _compare(seconds, [(second, by_service[name]) for second, by_service in reports])
+        fleet, reports = self._fleet, self._deployment.messages(topics.WINDOWS)
+        services = compare_services(fleet, reports, self._first_window, self._seconds)
+        for name, seconds in self._too_far_as_told().items():
+            services[name]["too_far_as_told_seconds"] = round(seconds, 1)
         unexplained = Counter(vehicle for vehicle, _ in fleet.losses) - Counter(self._killed)
         return {
             "services": services,
@@ -157,23 +172,3 @@ class Drive:
             "states_lost_with_no_kill": [loss for loss in fleet.losses if loss[0] in unexplained],
             "wrong_counts": fleet.wrong_counts,
         }
-
-
-def _compare(seconds, reports):
-    """One service's requests by second, and its reports with their seconds. Availability is in percent."""
-    requests, reported = sum(seconds, Counter()), [0.0] * len(seconds)
-    for second, report in reports:
-        reported[second] += report["violation_seconds"]
-    vehicle_seconds = sum(report["vehicle_seconds"] for _, report in reports)
-    clients, report = 100 * requests["served"] / requests.total(), 100 * (1 - sum(reported) / vehicle_seconds)
-    return {
-        "clients": round(clients, 3),
-        "report": round(report, 3),
-        "difference": round(report - clients, 3),
-        "requests": dict(requests),
-        "vehicle_seconds": {"clients": round(requests.total() * INTERVAL, 1), "report": round(vehicle_seconds, 1)},
-        "violation_seconds_by_second": {
-            "clients": [round((second.total() - second["served"]) * INTERVAL, 1) for second in seconds],
-            "report": [round(violation, 1) for violation in reported],
-        },
-    }

@@ -41,37 +41,45 @@ class Trip:
 class Fleet:
     def __init__(self, region, events, seconds):
         self._region, self._services = region, {service.name: service for service in region.services}
-        self._trips = {}
+        self.trips = {}
         for event in events:
-            if event.vehicle in self._trips:
-                self._trips[event.vehicle].follow(event)
+            if event.vehicle in self.trips:
+                self.trips[event.vehicle].follow(event)
             elif isinstance(event, Arrive):
-                self._trips[event.vehicle] = Trip(event, seconds)
+                self.trips[event.vehicle] = Trip(event, seconds)
         self._delay = cache(lambda poa, datacenter: plain.route_delay(region, poa, datacenter))
         self._is_enough = cache(lambda name, *given: plain.meets_target(self._services[name], *given))
         self.requests = defaultdict(Counter)
         """By service and second, from when a first copy was due: `served`, `too_far` and `unanswered`."""
+        self.too_far = []
+        """For each of those requests: its trip, its answer's version and its Unix time."""
         self.after_first = Counter()
         """All requests after a vehicle's first reply, and the `unanswered`."""
         self.switches, self.losses, self.wrong_counts = 0, [], []
 
     async def drive(self, lookup, region_name, began):
         draw = random.Random(1)
-        trips = self._trips.values()
+        trips = self.trips.values()
         await asyncio.gather(*(self._drive(trip, lookup, region_name, began, draw.random()) for trip in trips))
 
-    async def _drive(self, trip, lookup, region_name, began, phase):
+    def count(self, trip, due, sent, reply):
+        """Returns the verdict on a request, or None if it came before the first copy was due."""
         period = self._region.control.period
-        counts_from = (trip.start // period + 1) * period + self._services[trip.service].start_seconds
+        if due < (trip.start // period + 1) * period + self._services[trip.service].start_seconds:
+            return None
+        self.requests[trip.service, int(due)][verdict := self._judge(trip, sent, reply)] += 1
+        return verdict
+
+    async def _drive(self, trip, lookup, region_name, began, phase):
         await asyncio.sleep(began + trip.start - time.monotonic())
         client, last = Client(lookup, region_name, trip.vehicle), None
         for number in range(math.ceil((trip.end - trip.start) / INTERVAL - phase)):
             due = trip.start + (number + phase) * INTERVAL
             await asyncio.sleep(began + due - time.monotonic())
-            sent = time.monotonic() - began
+            sent, unix_time, answer = time.monotonic() - began, time.time(), client.answer
             reply = await client.request(PATIENCE) if sent < due + PATIENCE else None
-            if due >= counts_from:
-                self.requests[trip.service, int(due)][self._judge(trip, sent, reply)] += 1
+            if self.count(trip, due, sent, reply) == "too_far":
+                self.too_far.append((trip, answer["version"], unix_time))
             if last:
                 self.after_first.update(requests=1, unanswered=int(reply is None))
             if reply:
