@@ -81,6 +81,21 @@ PANELS = (
         {"all": rate("bupu_events_total"), "late": rate("bupu_late_events_total")},
     ),
     Panel(
+        "Vehicles by source",
+        "short",
+        "A vehicle may be in several sources' lists. A feed that names no source shows 0.",
+        {"{{source}}": now("bupu_source_vehicles", "source") + " or on () vector(0)"},
+    ),
+    Panel(
+        "Silent sources",
+        "short",
+        "The vehicles that only they list keep their chains, and count in no availability.",
+        {
+            "{{source}} is silent": now("bupu_source_silent", "source", "max") + " > 0 or on () vector(0)",
+            "unknown vehicles": now("bupu_unknown_vehicles"),
+        },
+    ),
+    Panel(
         "Dead letters",
         "ops",
         "Refused events; bupu.dead-letters has each with its reason.",

@@ -11,6 +11,14 @@ PANELS = (
     Panel(
         "Unserved", "short", "Chains that run nowhere.", {"chains": now("bupu_unserved_chains")}, stat=True, alarm_at=1
     ),
+    Panel(
+        "Needed augmentation",
+        "none",
+        "The least factor on all capacities at which every chain would fit. Infinite if none would do.",
+        {"needed": now("bupu_needed_augmentation", how="max")},
+        stat=True,
+        alarm_at=1.0001,
+    ),
     Panel("Drained", "short", "Datacenters kept empty.", {"drained": now("bupu_drained_datacenters")}, stat=True),
     Panel(
         "Cost by part",
@@ -22,8 +30,11 @@ PANELS = (
     Panel(
         "Augmentation",
         "none",
-        "The factor by which capacity is stretched; 1 is none.",
-        {"{{region}}": now("bupu_augmentation_ratio", "region", "max")},
+        "The factor by which capacity is stretched, and the one that would serve all; 1 is none.",
+        {
+            "{{region}}": now("bupu_augmentation_ratio", "region", "max"),
+            "{{region}} needed": now("bupu_needed_augmentation", "region", "max"),
+        },
     ),
     Panel(
         "SLA violations",

@@ -4,6 +4,22 @@ evaluation_interval: 10s
 tests:
   - interval: 10s
     input_series:
+      - {series: 'bupu_source_silent{region="r",source="north"}', values: 0x5 1x30 0x30}
+      - {series: 'bupu_source_vehicles{region="r",source="north"}', values: 7x66}
+      - {series: 'bupu_source_silent{region="r",source="empty"}', values: 1x66}
+      - {series: 'bupu_source_vehicles{region="r",source="empty"}', values: 0x66}
+    alert_rule_test:
+      - {alertname: BupuSourceSilent, eval_time: 80s}
+      - alertname: BupuSourceSilent
+        eval_time: 2m
+        exp_alerts:
+          - exp_labels: {region: r, source: north, severity: critical}
+            exp_annotations:
+              summary: "Source north is silent, so nobody knows where its vehicles are"
+              action: "Check its gateway, and the core or fleet behind that. Its vehicles keep their chains for an hour."
+      - {alertname: BupuSourceSilent, eval_time: 8m}
+  - interval: 10s
+    input_series:
       - {series: 'bupu_unserved_chains{region="r",service="s"}', values: 0x5 3x30 0x30}
     alert_rule_test:
       - {alertname: BupuUnservedChains, eval_time: 50s}

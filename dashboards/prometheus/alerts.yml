@@ -111,7 +111,9 @@ groups:
           summary: Kafka answers, but windows cannot commit
           action: "Read /readyz for the cause, and run `bupu doctor`."
       - alert: BupuWarning
-        expr: max by (region, kind) (bupu_warning{kind!~"vehicles-ignored|agents-silent|stops-failing|feed-silent"}) > 0
+        expr: >-
+          max by (region, kind)
+          (bupu_warning{kind!~"vehicles-ignored|agents-silent|stops-failing|feed-silent|source-silent"}) > 0
         for: 1m
         labels: {severity: warning}
         annotations:
@@ -178,6 +180,13 @@ groups:
         annotations:
           summary: The feed is silent, so nobody knows whether vehicles are served
           action: "Check the feed; one that is merely quiet should send ticks."
+      - alert: BupuSourceSilent
+        expr: max by (region, source) (bupu_source_silent * bupu_source_vehicles) > 0
+        for: 30s
+        labels: {severity: critical}
+        annotations:
+          summary: "Source {{ $labels.source }} is silent, so nobody knows where its vehicles are"
+          action: "Check its gateway, and the core or fleet behind that. Its vehicles keep their chains for an hour."
       - alert: BupuAvailabilityLow
         expr: >-
           sum by (region, service) (rate(bupu_sla_violation_seconds_total[5m]))

@@ -3,7 +3,7 @@
 from msgspec import Struct
 
 from bupu_schemas.events import Action
-from bupu_schemas.outputs import AgentsReport, Command, WindowReport
+from bupu_schemas.outputs import AgentsReport, Command, SourceReport, WindowReport
 
 
 class Availability(Struct):
@@ -44,6 +44,9 @@ class RegionState(Struct):
     worst_load_on: str | None = None
     availability: list[Availability] = []
     """Of the last five minutes, and then of the whole run if that is longer."""
+    sources: dict[str, SourceReport] = {}
+    unknown_vehicles: int = 0
+    """These two are the last report's, unless the whole feed has fallen silent since."""
 
 
 class Status(Struct):

@@ -9,7 +9,7 @@ from bupu_cli.output import as_percent, print_json, print_table, printable
 from bupu_schemas.api import Availability, RegionState, Status
 from bupu_schemas.errors import InputError
 from bupu_schemas.events import SetCapacity
-from bupu_schemas.outputs import AgentsReport
+from bupu_schemas.outputs import AgentsReport, SourceReport
 
 _IF_ANY = "detours", "standbys", "standby_cpu", "overlap_cpu"
 
@@ -44,6 +44,14 @@ def _availability_rows(periods: list[Availability]) -> Iterator[tuple[str, objec
             yield f"availability, {service}, last {_duration(period.seconds)}", as_percent(share)
 
 
+def _source_rows(sources: dict[str, SourceReport], unknown_vehicles: int) -> Iterator[tuple[str, object]]:
+    for name, source in sources.items():
+        silence = f", silent for {_duration(round(source.silent_seconds))}" if source.silent else ""
+        yield f"vehicles of source {name}{silence}", source.vehicles
+    if sources:
+        yield "vehicles of silent sources only", unknown_vehicles
+
+
 def _duration(seconds: float) -> str:
     if seconds < 120:
         return f"{seconds:g} s"
@@ -69,10 +77,12 @@ def _print_region(region: RegionState) -> None:
             ("unserved", report.unserved),
             ("cost a second", report.cost_per_second.total),
             ("augmentation", report.augmentation),
+            ("needed augmentation", report.needed_augmentation or "none would do"),
             ("worst load", _load(report.worst_load, report.worst_load_on)),
             ("worst load so far", _load(region.worst_load, region.worst_load_on)),
             ("crowded starts so far", region.crowded_starts),
             *_availability_rows(region.availability),
+            *_source_rows(region.sources, region.unknown_vehicles),
             *((name.replace("_", " "), count) for name in _IF_ANY if (count := getattr(report, name))),
             *_agent_rows(region.agents),
             ("last seq", report.seq),

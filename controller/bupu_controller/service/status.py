@@ -12,6 +12,7 @@ from msgspec.structs import replace
 
 from bupu_controller.engine.engine import ClosedWindow
 from bupu_controller.engine.feed.silence import longest_silence
+from bupu_controller.engine.feed.sources import SILENT_SECONDS
 from bupu_controller.service.web.history import History
 from bupu_schemas.events import Action
 from bupu_schemas.outputs import AgentsReport, DeadLetter, SourceReport, WindowReport
@@ -75,6 +76,9 @@ class RegionStatus:
     repairs: Counter[str] = field(default_factory=Counter)
     agents: AgentsReport | None = None
     """Its outcomes count since this instance started."""
+    sources: dict[str, SourceReport] = field(default_factory=dict)
+    unknown_vehicles: int = 0
+    """These two are the last report's, unless the whole feed has fallen silent since."""
     dead_letters: int = 0
     crowded_starts: int = 0
     worst_load: float = 0
@@ -129,10 +133,22 @@ class RegionStatus:
             "served. Check the feed; a quiet one should send ticks"
         )
         self.warn(FEED_SILENT, text if is_silent else None)
+        self._note_sources(silent_seconds)
 
-    def _note_sources(self, sources: dict[str, SourceReport]) -> None:
+    def _note_sources(self, feed_silence: float = 0) -> None:
+        """While all sources are silent no window closes, so no report says so."""
+        if (report := self.report) is None:
+            return
+        self.sources, self.unknown_vehicles = report.sources, report.unknown_vehicles
+        if report.sources and feed_silence > SILENT_SECONDS:
+            self.unknown_vehicles = report.chains
+            self.sources = {
+                name: replace(source, silent=True, silent_seconds=source.silent_seconds + feed_silence)
+                for name, source in report.sources.items()
+            }
+
         def warn(kind: str, text: str, applies: Callable[[SourceReport], bool]) -> None:
-            names = ", ".join(repr(name) for name, source in sources.items() if applies(source))
+            names = ", ".join(repr(name) for name, source in self.sources.items() if applies(source))
             self.warn(kind, f"source {names} {text}" if names else None)
 
         silent = "is silent. Its vehicles keep their chains for an hour, and their time counts in no availability"
@@ -160,7 +176,7 @@ class RegionStatus:
 
     def add(self, window: ClosedWindow) -> None:
         self.report = window.standing or window.report
-        self._note_sources(self.report.sources)
+        self._note_sources()
         self.crowded_starts += window.report.crowded_starts
         if window.report.worst_load > self.worst_load:
             self.worst_load, self.worst_load_on = window.report.worst_load, window.report.worst_load_on

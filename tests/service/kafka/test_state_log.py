@@ -203,8 +203,8 @@ def test_a_newer_or_damaged_state_is_named():
     del topics.state[b"town/0"]
     with pytest.raises(InputError, match="damaged"):
         topics.run(town())
-    topics.state[b"town/head"] = b'{"version": 4}'
-    with pytest.raises(InputError, match="version 4"):
+    topics.state[b"town/head"] = b'{"version": 99}'
+    with pytest.raises(InputError, match="version 99"):
         topics.run(town())
 
 

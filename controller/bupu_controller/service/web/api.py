@@ -167,6 +167,8 @@ def _state_of(status: RegionStatus) -> RegionState:
         worst_load=status.worst_load,
         worst_load_on=status.worst_load_on,
         availability=status.history.availability.periods() if status.report else [],
+        sources=status.sources if status.report else {},
+        unknown_vehicles=status.unknown_vehicles if status.report else 0,
     )
 
 

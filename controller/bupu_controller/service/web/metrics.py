@@ -1,5 +1,6 @@
-"""Prometheus metrics. Labels are regions, levels, services, short fixed lists and a few places, never vehicles."""
+"""Prometheus metrics. Labels are regions, levels, services, sources, short lists and a few places, never vehicles."""
 
+import math
 from collections.abc import Callable, Iterator, Mapping
 
 from prometheus_client import CollectorRegistry, Counter, Gauge, ProcessCollector
@@ -58,7 +59,11 @@ GAUGES: Table = {
     "bupu_period_seconds": ((), "The window length T."),
     "bupu_cost_per_second": (("part",), "Cost of the last window, for one second of event time."),
     "bupu_augmentation_ratio": ((), "The factor R by which capacity is stretched."),
+    "bupu_needed_augmentation": ((), "The least R at which all chains would fit. Infinite if no stretch would do."),
     "bupu_vehicles": (("service",), "Vehicles present, served or not."),
+    "bupu_unknown_vehicles": ((), "Vehicles that only silent sources list. Their time counts in no availability."),
+    "bupu_source_vehicles": (("source",), "Vehicles that a source of the feed lists."),
+    "bupu_source_silent": (("source",), "1 if the source has said nothing for 10 s, else 0."),
     "bupu_unserved_chains": (("service",), "Chains that run nowhere."),
     "bupu_chains": (("level",), "Main chains running."),
     "bupu_utilisation_ratio": (("level",), "CPU in use over capacity, drained datacenters left out."),
@@ -207,6 +212,11 @@ def _readings(status: RegionStatus) -> Iterator[tuple[str, float, *tuple[str, ..
     if (report := status.report) is None:
         return
     yield "bupu_augmentation_ratio", report.augmentation
+    yield "bupu_needed_augmentation", report.needed_augmentation or math.inf
+    yield "bupu_unknown_vehicles", status.unknown_vehicles
+    for name, source in status.sources.items():
+        yield "bupu_source_vehicles", source.vehicles, name
+        yield "bupu_source_silent", source.silent, name
     yield "bupu_detours", report.detours
     yield "bupu_standbys", report.standbys
     yield "bupu_standby_cpu_units", report.standby_cpu

@@ -15,15 +15,18 @@ const MOST_SERVICES = 4;
 
 const inUse = new Set(); // a figure stays once it has shown, so that the others do not jump
 
-export function figures({ report, agents, availability: [recent] = [] }) {
+export function figures({ report, agents, availability: [recent] = [], sources = {}, unknown_vehicles: unknown }) {
+  const living = Object.values(sources).filter((source) => !source.silent).length, named = Object.keys(sources).length;
   const shown = [
     ["Vehicles", () => whole(report.chains)],
     ["Cost a second", () => brief((report.cost.cpu + report.cost.bandwidth + report.cost.migration) / report.seconds)],
     ["Migrations", () => whole(report.migrations)],
     ["Violations", () => whole(report.violations)],
     ["Augmentation", () => report.augmentation.toFixed(3), report?.augmentation > 1],
+    ["Needed augmentation", () => report.needed_augmentation?.toFixed(3) ?? "∞", report && report.needed_augmentation !== 1],
     ["Worst load", () => percent(report.worst_load ?? 0, 1), report?.worst_load > 1],
     ["Unserved", () => whole(report.unserved), report?.unserved > 0],
+    ...(named ? [["Sources heard", () => `${living} of ${named}`, living < named], ["Unknown vehicles", () => whole(unknown), unknown > 0]] : []),
     ...Object.entries(recent?.services ?? {}).slice(0, MOST_SERVICES).map(([name, value]) => [`Availability, ${name}, ${duration(recent.seconds)}`, () => share(value)]),
     ...[["Detours", "detours"], ["Standbys", "standbys"], ["Overlap CPU", "overlap_cpu"], ["Crowded starts", "crowded_starts"]].filter(([, key]) => inUse.has(key) || (report?.[key] && inUse.add(key))).map(([label, key]) => [label, () => whole(report[key] ?? 0)]),
     ...(agents ? [["In flight", agents.in_flight], ["Stopping", agents.stopping, agents.failing_stops > 0], ["Failing", agents.failing_chains, true], ["Down or avoided", agents.down + agents.avoided, true]] : []).map(([label, count, bad]) => [label, () => whole(count), bad && count > 0]),
