@@ -1,9 +1,9 @@
 """Write events to Kafka, each record exactly once, through an outage."""
 
 import secrets
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import AsyncExitStack
-from time import monotonic
+from time import monotonic, time
 
 import msgspec
 import structlog
@@ -37,9 +37,10 @@ def pack(events: Sequence[Event]) -> list[bytes]:
 
 
 class EventWriter:
-    """`patience` is how many seconds an outage may last before `write` raises BrokerError."""
+    """After an outage of `patience` seconds, `write` raises BrokerError. `clock` dates the records."""
 
-    def __init__(self, cluster: Cluster, region: str, patience: float) -> None:
+    def __init__(self, cluster: Cluster, region: str, patience: float, clock: Callable[[], float] = time) -> None:
+        self._clock = clock
         self._cluster, self._key, self._patience = cluster, region.encode(), patience
         self._region, self._partition = region, cluster.partition(topics.EVENTS, region)
         self._topic_id = cluster.topics[topics.EVENTS].id
@@ -115,7 +116,7 @@ class EventWriter:
     async def _send(self, record: bytes, headers: list[tuple[str, bytes]]) -> int:
         """Returns the record's offset."""
         name, number = self._partition
-        sending = self._producer.send_and_wait(name, record, self._key, number, headers=headers)
+        sending = self._producer.send_and_wait(name, record, self._key, number, int(1000 * self._clock()), headers)
         return int((await self._cluster.with_deadline(sending)).offset)
 
     async def _follow_topic(self) -> None:
