@@ -3,6 +3,7 @@
 import asyncio
 from argparse import Namespace
 from collections.abc import Awaitable, Callable
+from hashlib import sha256
 from pathlib import Path
 
 import structlog
@@ -11,21 +12,24 @@ from bupu_cli.feed_notes import note
 from bupu_producers.gateway.cells import Cells
 from bupu_producers.gateway.clock import Clock
 from bupu_producers.gateway.counts import Counts
-from bupu_producers.gateway.decoding import UnusableError
+from bupu_producers.gateway.decoding import Message, UnusableError
 from bupu_producers.gateway.dry_run import PrintedCounts
+from bupu_producers.gateway.duplicates import by_vehicle, newest
 from bupu_producers.gateway.formats import PRESETS, load_mapping
 from bupu_producers.gateway.hints import hint_for
+from bupu_producers.gateway.identities import Identities
 from bupu_producers.gateway.intake import Intake
 from bupu_producers.gateway.listening import Listener
 from bupu_producers.gateway.liveness import Liveness
 from bupu_producers.gateway.polling import Poller
-from bupu_producers.gateway.positions import LiveLocator, Point
+from bupu_producers.gateway.positions import Areas, Point
 from bupu_producers.gateway.presence import Presence
-from bupu_producers.gateway.reader import Message, Reader
+from bupu_producers.gateway.reader import Reader, Reading
 from bupu_producers.gateway.sender import Sender
 from bupu_producers.gateway.subscribing import Subscriber
 from bupu_producers.scenario.load import Setup
 from bupu_schemas.errors import InputError
+from bupu_schemas.limits import MAX_ID_LENGTH
 from bupu_schemas.mapping import DEFAULT_HOLD, Mapping
 from bupu_transport.cluster import Cluster
 from bupu_transport.environment import secret
@@ -44,30 +48,41 @@ def names_a_source(args: Namespace) -> bool:
 class LiveSource:
     """Making one finds every mistake that needs no connection."""
 
-    def __init__(self, args: Namespace, setup: Setup, *, dry_run: bool = False) -> None:
-        mapping, self.region = _mapping(args), setup.region
-        self._way = _way_in(args, mapping)
+    def __init__(self, args: Namespace, *setups: Setup, dry_run: bool = False) -> None:
+        mapping, self._regions = _mapping(args), [setup.region for setup in setups]
+        self._way, self._format_name = _way_in(args, mapping), Path(args.format).stem
         self._every = args.every or _EVERY_SECONDS[mapping.encoding]
-        self._name = getattr(args, "instance", None) or Path(args.format).stem
         self._clock, hold, counts = Clock(), args.hold or mapping.hold, PrintedCounts() if dry_run else Counts()
-        cells = Cells(setup, args.cells, mapping.cell_base, note)
-        positions = LiveLocator(setup, degrees=not mapping.x) if mapping.longitude or mapping.x else None
-        presence = Presence(self.region, cells, positions, hold, self._clock, counts)
+        cells = Cells([*setups], args.cells, mapping.cell_base, note) if mapping.cell or args.cells else None
+        areas = Areas([*setups], degrees=not mapping.x) if mapping.longitude or mapping.x else None
+        name = _source_name(getattr(args, "instance", None), self._format_name, self._way.identity)
+        presence = Presence(name, self._regions, cells, areas, hold, self._clock, counts)
         liveness = Liveness(self._every if args.poll else 0, min(hold, DEFAULT_HOLD) / 4)
-        self.intake = Intake(Reader(mapping, _pseudonym_key()), presence, liveness, counts)
+        identities = Identities(_pseudonym_key(needed=mapping.subscriber_ids and not (dry_run or args.plain_ids)))
+        self.intake = Intake(Reader(mapping), identities, presence, liveness, self._clock, counts)
         if isinstance(counts, PrintedCounts):
             self.intake.taken = lambda: counts.print_message(presence)
             self.intake.one_by_one = True
 
     async def feed(self, cluster: Cluster) -> None:
         """Until cancelled."""
-        sender = Sender(self.intake, self._clock, self.region, self._name)
+        senders = [Sender(self.intake, self._clock, region, self._format_name) for region in self._regions]
+
+        def note_changes() -> None:
+            for sender in senders:
+                sender.note_changes()
+
+        async def written() -> None:
+            for sender in senders:
+                await sender.written()
 
         async def take() -> None:
-            await sender.started.wait()
-            await self._take(sender.written)
+            for sender in senders:
+                await sender.started.wait()
+            await self._take(written)
 
-        await until_first_ends(sender.run(cluster), take())
+        self.intake.taken = note_changes
+        await until_first_ends(*(sender.run(cluster) for sender in senders), take())
 
     async def print_events(self) -> None:
         await self._take(lambda: asyncio.sleep(0))
@@ -87,20 +102,26 @@ def polled_positions(args: Namespace) -> list[Point]:
     mapping = _mapping(args)
     if not (args.poll and mapping.longitude):
         raise InputError("a scenario is built around a live source with --poll, and a format that has degrees")
-    poller = Poller(args.poll, mapping)
+    poller, reader, pages = Poller(args.poll, mapping), Reader(mapping), list[Message]()
 
-    async def fetch() -> bytes:
+    def read(body: bytes) -> Reading:
+        pages[:] = [Message(body)]
+        return reader.read(pages[0])
+
+    async def poll() -> Reading:
         async with poller.session() as session:
-            return (await poller.fetch(session)).body
+            return await poller.poll(session, read)
 
-    message = None
     try:
-        reading = Reader(mapping).read(message := Message(asyncio.run(fetch())))
-        if points := [report.point for report in reading.reports if report.point]:
+        reading = asyncio.run(poll())
+        vehicles = by_vehicle(Identities().name(reading.reports, is_list=True))
+        if points := [point for reports in vehicles.values() if (point := newest(reports).point)]:
             return points
-        raise UnusableError("unreadable", reading.faults[0][1] if reading.faults else "it has no position")
+        if not (reading.reports or reading.skipped):
+            raise UnusableError("empty", "it lists no vehicle")
+        raise UnusableError("unreadable", "no vehicle has a position" if vehicles else max(reading.skipped)[1])
     except UnusableError as error:
-        hint = f"; {hint_for(message, mapping).text}" if message and error.outcome == "unreadable" else ""
+        hint = f"; {hint_for(pages[0], mapping).text}" if pages and error.outcome == "unreadable" else ""
         raise InputError(f"cannot use the poll: {error}{hint}") from None
 
 
@@ -121,7 +142,21 @@ def _way_in(args: Namespace, mapping: Mapping) -> Poller | Subscriber | Listener
     return Poller(args.poll, mapping) if args.poll else Listener(args.listen)
 
 
-def _pseudonym_key() -> bytes | None:
-    if (key := secret(_PSEUDONYM_KEY)) is not None and len(key) < _LEAST_KEY:
+def _source_name(instance: str | None, format_name: str, identity: str) -> str:
+    """An address may hold a secret, so the default has only a short digest of it."""
+    digest = sha256(identity.encode(errors="replace")).hexdigest()[:8]
+    name = instance or f"{format_name}-{digest}"
+    if len(name) > MAX_ID_LENGTH or not name.isprintable():
+        raise InputError(f"give --instance a name of at most {MAX_ID_LENGTH} printable characters")
+    return name
+
+
+def _pseudonym_key(*, needed: bool) -> bytes | None:
+    if (key := secret(_PSEUDONYM_KEY)) is None and needed:
+        raise InputError(
+            f"this source's ids are subscribers', and would go to Kafka and the log: set {_PSEUDONYM_KEY} to a secret "
+            "that you keep, such as the output of `openssl rand -hex 32`, or give --plain-ids"
+        )
+    if key is not None and len(key) < _LEAST_KEY:
         raise InputError(f"{_PSEUDONYM_KEY} needs at least {_LEAST_KEY} characters, or ids could be guessed")
     return key.encode(errors="surrogateescape") if key else None

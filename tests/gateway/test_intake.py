@@ -1,88 +1,13 @@
 """Messages in, events out, on a clock that the test moves."""
 
-import json
 import random
-from types import SimpleNamespace
 
 import pytest
-from google.transit.gtfs_realtime_pb2 import FeedMessage
 
-from bupu_cli.live_source import LiveSource
-from bupu_cli.parser import parse
-from bupu_producers.gateway import clock, intake
-from bupu_producers.gateway.reader import Message
 from bupu_producers.gateway.sender import merged
-from bupu_producers.scenario.load import load_scenario
-from bupu_schemas import Arrive, Forecast, Handover, InputError, Leave
+from bupu_schemas import Arrive, Handover, InputError, Leave
+from tests.gateway.samples import EAST, FAR, METRE, NOW, WEST, buses, devices, fix, notification
 from tests.support.processes import ROOT
-
-NOW = 1_800_000_000
-WEST, EAST, FAR = (6.10, 49.60), (6.12, 49.60), (7.5, 49.60)
-METRE = 1 / 72_200
-"""In degrees of longitude."""
-
-
-@pytest.fixture
-def gateway(city, monkeypatch):
-    time = SimpleNamespace(passed=0, monotonic=lambda: time.passed, time=lambda: NOW + time.passed)
-    for module in (clock, intake):
-        monkeypatch.setattr(module, "time", time)
-
-    class Gateway:
-        def __init__(self, form, *flags):
-            way = ["--poll", "http://127.0.0.1:1/"] if form in ("open5gs", "gtfs-realtime", "mec013") else []
-            args = parse(["gateway", "--format", str(form), *(way or ["--listen", "127.0.0.1:0"]), *map(str, flags)])
-            self.intake = LiveSource(args, load_scenario(city)).intake
-
-        def send(self, body, topic="", *, retained=False, after=1):
-            time.passed += after
-            self.intake.take_messages([Message(encoded(body), topic, retained)])
-            return self.events()
-
-        def poll(self, body, *, may_be_cut=False, after=1):
-            time.passed += after
-            self.intake.take_poll(encoded(body), may_be_cut=may_be_cut)
-            return self.events()
-
-        def events(self):
-            self.last, self.intake.presence.changes = self.intake.presence.changes, []
-            self.forecasts = [event for event in self.last if isinstance(event, Forecast)]
-            self.last = [event for event in self.last if not isinstance(event, Forecast)]
-            return [f"{e.__struct_config__.tag} {e.vehicle} {getattr(e, 'poa', '')}".strip() for e in self.last]
-
-        def is_alive(self):
-            return self.intake.liveness.is_alive(time.passed)
-
-        def counted(self):
-            counts = self.intake.counts
-            return {name: n for name, n in (counts.messages + counts.reports).items() if name != "ok"}
-
-    return Gateway
-
-
-def encoded(body):
-    return body if isinstance(body, bytes) else json.dumps(body).encode()
-
-
-def fix(vehicle, point, time=None):
-    return {"_type": "location", "tid": vehicle, "lon": point[0], "lat": point[1], "tst": time}
-
-
-def buses(time, **places):
-    feed = FeedMessage(header={"gtfs_realtime_version": "2.0", "timestamp": NOW + time})
-    for name, point in places.items():
-        position = {"position": {"longitude": point[0], "latitude": point[1]}} if point else {}
-        feed.entity.add(id=f"entity-{name}", vehicle={"vehicle": {"id": name}, **position})
-    return feed.SerializeToString()
-
-
-def devices(**cells):
-    items = [{"supi": name, "location": {"nr_cgi": {"nci": cell}}} for name, cell in cells.items()]
-    return {"items": items, "pager": {"page": 0, "count": len(items)}}
-
-
-def notification(cell, **more):
-    return {"monitoringType": "LOCATION_REPORTING", "externalId": "car", "locationInfo": {"cellId": cell}, **more}
 
 
 def awareness(longitude, latitude):
@@ -132,8 +57,8 @@ def test_what_gives_no_event_is_counted_by_its_cause(gateway):
         "no-place": 1,
         "outside": 2,
         "no-id": 3,
-        "filtered": 2,
-        "unreadable": 1,
+        "filtered": 1,
+        "unreadable": 2,
         "empty": 1,
         "too-large": 1,
     }
@@ -141,50 +66,8 @@ def test_what_gives_no_event_is_counted_by_its_cause(gateway):
     assert core.send(notification("FFF")) == [] and core.counted() == {"unknown-cell": 1}
 
 
-def test_only_a_whole_and_new_poll_releases(gateway):
-    one, both = gateway("gtfs-realtime"), buses(10, a=WEST, b=EAST)
-    assert one.poll(both) == ["arrive a west", "arrive b east"] and one.is_alive()
-    for body in (b"", buses(11), both[:-3], b"<html>"):
-        assert one.poll(body, after=1000) == [] and not one.is_alive()
-    assert one.poll(both) == [] and not one.is_alive()
-    assert one.poll(buses(12, a=WEST, b=None)) == [] and one.is_alive()
-    assert one.poll(buses(9, a=WEST)) == []
-    assert one.poll(buses(13, a=EAST)) == ["handover a east", "leave b"]
-    assert one.counted() == {"empty": 2, "unreadable": 2, "frozen": 2, "no-place": 1}
-
-
-def test_one_list_from_the_future_does_not_freeze_the_polls_after_it(gateway):
-    one = gateway("gtfs-realtime")
-    assert one.poll(buses(86_400, a=WEST, b=EAST)) == ["arrive a west", "arrive b east"]
-    assert one.poll(buses(86_399, a=WEST)) == []
-    assert one.poll(buses(3, a=EAST)) == ["handover a east", "leave b"] and one.counted() == {"frozen": 1}
-
-
-def test_the_first_list_after_a_restart_may_be_an_old_one(gateway):
-    one = gateway("gtfs-realtime")
-    one.intake.presence.adopt([Arrive(0, "a", "west"), Arrive(0, "b", "east"), Arrive(0, "c", "east")])
-    assert one.poll(buses(1, a=WEST)) == [] and one.poll(buses(9, a=WEST, b=EAST)) == ["leave c"]
-
-
 def test_brackets_in_a_text_are_no_nesting(gateway):
     assert gateway("owntracks").send(fix("a", WEST) | {"note": '\\"' + "[" * 99}) == ["arrive a west"]
-
-
-def test_a_protobuf_whose_end_is_not_known_must_lack_a_vehicle_twice(gateway):
-    one, both = gateway("gtfs-realtime"), buses(1, a=WEST, b=EAST)
-    one.poll(both, may_be_cut=True)
-    assert both.startswith(cut := buses(1, a=WEST)) and one.poll(cut, may_be_cut=True) == []
-    assert one.poll(buses(2, a=WEST), may_be_cut=True) == ["leave b"]
-
-
-def test_open5gs_says_when_its_list_is_not_whole(gateway):
-    one = gateway("open5gs")
-    one.poll(devices(a="west", b="west", c="west"))
-    assert one.poll(devices(a="west", b="west", c="west"), after=100) == [] and one.is_alive()
-    for body in ({}, devices(), devices(a="west") | {"pager": {"truncated": True}}, {"error": "busy"}):
-        assert one.poll(body) == [] and not one.is_alive()
-    gone = {"items": [{"supi": "a", "mm_state": "deregistered", "enb": {"cell_id": 40961}}, {"supi": "b"}]}
-    assert one.poll(gone) == ["leave a", "leave c"]
 
 
 def test_the_hold_runs_only_while_others_report(gateway):
@@ -204,14 +87,19 @@ def test_a_source_of_changes_keeps_a_parked_vehicle_until_it_is_lost(gateway):
 
 def test_events_bear_our_time_whatever_the_devices_clocks_say(gateway):
     one = gateway("owntracks")
-    one.send([fix("early", WEST, NOW + 1e9), fix("late", WEST, 5), fix("right", WEST, NOW)])
-    assert [round(event.time) for event in one.last] == [NOW + 1] * 3
-    assert one.send([fix("early", EAST, NOW), fix("late", EAST, 6), fix("right", EAST, NOW - 1)]) == [
-        "handover early east",
-        "handover late east",
-    ]
-    set_back = [one.send(fix("right", EAST, NOW - 3600 + second), after=4) for second in range(3)]
-    assert set_back == [[], [], ["handover right east"]]
+    one.send([fix("early", WEST, NOW + 1e9), fix("right", WEST, NOW)])
+    assert [round(event.time) for event in one.last] == [NOW + 1] * 2
+    assert one.send([fix("early", EAST, NOW), fix("right", EAST, NOW - 1)]) == ["handover early east"]
+
+
+@pytest.mark.parametrize("step", [1800, -1800, 365 * 86_400])
+def test_a_step_of_the_machines_clock_reaches_events_only_once_it_has_lasted(gateway, machine, step):
+    one, errors = gateway("nef"), []
+    for second in range(1, 420):
+        machine.step = step if 10 <= second < 15 or second >= 100 else 0
+        one.send(notification(("west", "east")[second % 2]))
+        errors.append(round(one.last[0].time - NOW - second))
+    assert errors == [0] * 399 + [step] * 20
 
 
 def test_a_retained_message_counts_only_within_the_hold_and_proves_no_life(gateway):
@@ -232,8 +120,8 @@ def test_a_vehicle_parked_on_a_border_does_not_flap(gateway, seed, drives_there)
 @pytest.mark.parametrize("reported", [{}, {"cog": 90, "vel": 36}], ids=["from-positions", "reported"])
 def test_a_forecast_names_the_poa_ahead_at_our_own_time(gateway, reported):
     one = gateway("owntracks")
-    one.send(fix("a", (6.11 - 35 * METRE, 49.6), 100) | reported)
-    one.send(fix("a", (6.11 - 25 * METRE, 49.6), 101) | reported)
+    one.send(fix("a", (6.11 - 35 * METRE, 49.6), NOW - 21) | reported)
+    one.send(fix("a", (6.11 - 25 * METRE, 49.6), NOW - 20) | reported)
     assert [(round(event.time), event.poa, event.seconds) for event in one.forecasts] == [(NOW + 2, "east", 3)]
 
 
@@ -245,7 +133,7 @@ def test_a_driving_vehicle_changes_at_the_border_and_one_that_stops_near_it_ends
         5: ["handover a east"],
     }
     back = [one.send(fix("a", (6.11 - 20 * METRE, 49.6))) for _ in range(25)]
-    assert back.index(["handover a west"]) == 19 and one.send(fix("a", FAR)) == ["leave a"]
+    assert back.index(["handover a west"]) == 19 and one.send(fix("a", (6.06, 49.6))) == ["leave a"]
 
 
 @pytest.mark.parametrize(
@@ -315,16 +203,16 @@ def test_a_wrong_mapping_is_refused(gateway, tmp_path, text, cause):
         gateway(path)
 
 
-def test_a_mapping_may_name_the_service_and_give_metres(gateway, tmp_path):
+def test_a_mapping_may_give_metres_and_its_service_is_passed_on_even_if_unknown(gateway, tmp_path):
     (path := tmp_path / "m.toml").write_text(
         'version = 1\nvehicle = "0"\nx = "1"\ny = "2"\nservice = "3"\nlist = "all"'
     )
     one = gateway(path)
-    assert one.send({"all": [["a", 5, 5, "realtime"], ["b", 1400, 5, "nonesuch"]]}) == [
+    assert one.send({"all": [["a", 5, 5, "realtime"], ["b", 1400, 5, "Realtime"]]}) == [
         "arrive a west",
         "arrive b east",
     ]
-    assert [event.service for event in one.last] == ["realtime", None] and one.counted() == {"unknown-service": 1}
+    assert [event.service for event in one.last] == ["realtime", "Realtime"] and one.counted() == {"unknown-service": 1}
 
 
 def test_a_pseudonym_depends_on_the_key_and_hides_the_id_everywhere(gateway, monkeypatch, capsys):
@@ -335,6 +223,25 @@ def test_a_pseudonym_depends_on_the_key_and_hides_the_id_everywhere(gateway, mon
     first, again, other = arrival("k" * 16), arrival("k" * 16), arrival("l" * 16)
     log = "".join(capsys.readouterr())
     assert first == again != other and "unknown-cell" in log and "imsi" not in log + first[0]
+
+
+@pytest.mark.parametrize("form", ["open5gs", "nef", "mec013"])
+def test_subscribers_ids_need_a_key(gateway, monkeypatch, form):
+    with pytest.raises(InputError, match=r"set BUPU_PSEUDONYM_KEY .* or give --plain-ids"):
+        gateway(form, plain=False)
+    monkeypatch.setenv("BUPU_PSEUDONYM_KEY", "k" * 16)
+    assert gateway(form, plain=False).intake.identities.name_of_earlier("imsi-1") != "imsi-1"
+
+
+def test_a_sources_name_lasts_tells_sources_apart_and_holds_no_secret(gateway):
+    def name(*flags):
+        return gateway("hsl", *flags).intake.presence.source
+
+    polls = "a/f?city=1&key=S3", "a/f?city=2&key=S3", "b/f?city=1&key=S3", "a/S3?city=1"
+    names = [name("--poll", f"http://{address}") for address in polls]
+    names += [name("--mqtt", "a:1", "--topic", topic) for topic in "xy"] + [name("--listen", "127.0.0.1:1"), name()]
+    assert len(set(names)) == 8 and all(one.startswith("hsl-") and "S3" not in one for one in names)
+    assert name("--poll", "http://me:word@a/f?key=new&city=1") == names[0] and name("--instance", "mine") == "mine"
 
 
 def test_merged_events_leave_the_controller_with_the_same_vehicles():

@@ -1,6 +1,8 @@
 """The command itself, with real Kafka, Mosquitto and HTTP."""
 
+import asyncio
 import base64
+import hmac
 import json
 import os
 import re
@@ -8,6 +10,7 @@ import signal
 import subprocess
 import threading
 import urllib.request
+from collections import defaultdict
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, closing, contextmanager
 from http.client import HTTPConnection
@@ -16,14 +19,19 @@ from urllib.error import HTTPError
 
 import pytest
 
+from bupu_producers.scenario.load import load_scenario
 from bupu_schemas import topics
-from tests.gateway.test_intake import EAST, WEST, buses, devices, fix, notification
+from bupu_transport import roles
+from bupu_transport.cluster import Cluster
+from bupu_transport.event_writer import EventWriter
+from tests.gateway.samples import EAST, WEST, buses, devices, fix, notification
 from tests.support.apache_kafka import ApacheKafka
 from tests.support.deployment import Deployment
 from tests.support.mosquitto import Mosquitto
 from tests.support.processes import BUPU, bupu, end, free_port, http_get, program, refusal, running, wait_until
 
 SECRET = "a-secret-of-some-length"
+NEF = "--format", "nef", "--plain-ids", "--listen"
 
 
 @contextmanager
@@ -54,7 +62,7 @@ def post(port, body, path="/", **headers):
     data = body if isinstance(body, bytes) else json.dumps(body).encode()
     try:
         with urllib.request.urlopen(urllib.request.Request(f"http://127.0.0.1:{port}{path}", data, headers)) as reply:
-            return reply.status, json.load(reply)
+            return reply.status, json.loads(reply.read() or "null")
     except HTTPError as error:
         with error:
             return error.code, json.load(error)
@@ -73,7 +81,7 @@ def sent(deployment, kind):
 
 def test_posts_need_the_secret_and_a_restart_goes_on_with_those_who_are_present(deployment, city):
     port, metrics = free_port(), free_port()
-    flags = "--format", "nef", "--listen", f"127.0.0.1:{port}", "--http", f"127.0.0.1:{metrics}"
+    flags = *NEF, f"127.0.0.1:{port}", "--http", f"127.0.0.1:{metrics}"
     process, log = start(deployment, city, *flags, BUPU_GATEWAY_SECRET=SECRET)
     bearer, basic = {"Authorization": f"Bearer {SECRET}"}, base64.b64encode(f"me:{SECRET}".encode()).decode()
     lost = {"monitoringType": "LOSS_OF_CONNECTIVITY", "externalId": "gone"}
@@ -83,9 +91,11 @@ def test_posts_need_the_secret_and_a_restart_goes_on_with_those_who_are_present(
     assert post(port, notification("east") | {"externalId": "gone"}, Authorization=f"Basic {basic}")[0] == 200
     refused = [post(port, body, **bearer)[0] for body in (b"{", b"[" * 50 + b"]" * 50, b" " * 1_000_001)]
     assert refused == [400, 413, 413] and post(port, [lost, notification("FF")], **bearer)[0] == 200
+    assert post(port, {"subscription": "/1"}, **bearer) == (204, None) and not http_get(f"http://127.0.0.1:{port}/")
     text = http_get(f"http://127.0.0.1:{metrics}/metrics")
     subprocess.run([program("promtool"), "check", "metrics"], input=text, text=True, check=True)
     assert re.search(r'reports_total\{outcome="unknown-cell",.*\} 1.0', text) and "0xff" in log.read_text()
+    assert re.search(r'messages_total\{outcome="not-post",.*\} 1.0', text) and "forward.type=json" in log.read_text()
     assert SECRET not in log.read_text()
 
     end(process)
@@ -97,8 +107,36 @@ def test_posts_need_the_secret_and_a_restart_goes_on_with_those_who_are_present(
     assert sent(deployment, "leave") == [("gone", None)] and sent(deployment, "tick")
 
 
+def test_after_a_key_is_added_the_plain_ids_leave_and_parked_vehicles_keep_their_place(deployment, city):
+    address = f"127.0.0.1:{(port := free_port())}"
+    process, _ = start(deployment, city, *NEF, address)
+    post(port, notification("west"))
+    end(process)
+    start(deployment, city, "--format", "nef", "--listen", address, BUPU_PSEUDONYM_KEY=SECRET)
+    assert wait_until(lambda: sent(deployment, "leave"), "the leave") == [("car", None)]
+    assert sent(deployment, "arrive")[-1] == (hmac.digest(SECRET.encode(), b"car", "sha256").hex()[:24], "west")
+
+
+def test_only_the_first_gateway_of_a_format_takes_over_vehicles_whose_events_name_no_source(deployment, city):
+    async def write_as_stored():
+        async with EventWriter(await Cluster.connect(deployment.kafka, roles.FEED), deployment.region, 60) as writer:
+            await writer.write(b'[{"type":"arrive","time":1,"vehicle":"old","poa":"west"}]', b"gateway/nef/0")
+
+    asyncio.run(write_as_stored())
+    for vehicle in ("first", "second"):
+        process, _ = start(deployment, city, *NEF, f"127.0.0.1:{(port := free_port())}")
+        post(port, notification("east") | {"externalId": vehicle})
+        end(process)
+    events, listed = [event for record in deployment.messages(topics.EVENTS) for event in record], defaultdict(set)
+    for event in events:
+        listed[event.get("source")].add(event.get("vehicle", "a tick"))
+    assert list(listed.values()) == [{"old"}, {"old", "first", "a tick"}, {"second", "a tick"}]
+    digest = load_scenario(city).region.topology.poa_digest()
+    assert {(tick["hold"], tick["poas"]) for tick in events if tick["type"] == "tick"} == {(86_404, digest)}
+
+
 def test_posts_that_arrive_together_get_each_its_own_answer(deployment, city):
-    process, _ = start(deployment, city, "--format", "nef", "--listen", f"127.0.0.1:{(port := free_port())}")
+    process, _ = start(deployment, city, *NEF, f"127.0.0.1:{(port := free_port())}")
     bodies = [json.dumps(notification("west") | {"externalId": str(n)}) if n % 3 else "{" for n in range(12)]
     with ExitStack() as stack:
         connections = [stack.enter_context(closing(HTTPConnection("127.0.0.1", port))) for _ in bodies]
@@ -129,7 +167,7 @@ def test_polls_bring_their_key_to_their_own_server_alone_and_back_off(city, tmp_
             wait_until(lambda: "changes a vehicle's PoA" in output.read_text(), output)
     events = [json.loads(line) for line in output.read_text().splitlines() if line.startswith("{")]
     assert [(event["type"], event["poa"]) for event in events] == [("arrive", "west"), ("handover", "east")]
-    assert set(seen) == {(f"/ue-info?key={SECRET}&page=-1", SECRET), None}
+    assert set(seen) == {(f"/ue-info?key={SECRET}&page=0", SECRET), None}
     assert output.read_text().count("status 503") == 2 and SECRET not in output.read_text()
 
 
@@ -141,6 +179,9 @@ def test_mistakes_are_named(city):
     assert "one of --poll, --mqtt and --listen" in cause("--format", "nef")
     assert "where on Earth" in cause("--format", "traccar", "--listen", "127.0.0.1:0", scenario="grid")
     assert "cannot use MQTT" in cause("--format", "hsl", "--mqtt", f"127.0.0.1:{free_port()}")
+    assert "the same name" in cause("--scenario", city, "--format", "nef", "--listen", "127.0.0.1:0")
+    for command in ("gateway", "demo"):
+        assert "BUPU_PSEUDONYM_KEY" in refusal(command, city, "--format", "nef", "--listen", "127.0.0.1:0")
     with server(lambda _: (403, {}, b"")) as address:
         assert "BUPU_GATEWAY_HEADERS" in cause("--format", "gtfs-realtime", "--poll", address)
 
@@ -170,7 +211,7 @@ def test_while_kafka_is_away_posts_wait_or_are_refused_and_none_that_was_answere
     program("mvn")
     with ApacheKafka(tmp_path / "kafka") as kafka, ExitStack() as stack, ThreadPoolExecutor(220) as pool:
         deployment, port = Deployment(kafka.bootstrap, "city", tmp_path, stack), free_port()
-        start(deployment, city, "--format", "nef", "--listen", f"127.0.0.1:{port}")
+        start(deployment, city, *NEF, f"127.0.0.1:{port}")
         kafka.freeze()
         replies = [pool.submit(post, port, notification("west") | {"externalId": str(n)}) for n in range(220)]
         wait_until(lambda: sum(reply.done() for reply in replies) >= 20, "the refusals")

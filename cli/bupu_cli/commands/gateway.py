@@ -1,6 +1,7 @@
 """`bupu gateway`."""
 
 import gc
+import os
 from argparse import Namespace
 from contextlib import AsyncExitStack
 
@@ -11,6 +12,7 @@ from bupu_cli.inputs import setup_from
 from bupu_cli.live_source import LiveSource
 from bupu_cli.long_running import configure_logging, connect, run_until_signal
 from bupu_producers.gateway.metrics import Metrics
+from bupu_producers.scenario.load import Setup
 from bupu_schemas.errors import InputError
 from bupu_transport import roles
 from bupu_transport.http_server import listening, url_of
@@ -21,17 +23,27 @@ _USUAL_HOST, _USUAL_PORT = "127.0.0.1", 8645
 
 def run(args: Namespace) -> None:
     configure_logging(args.log_level, args.log_format)
-    if not (args.scenario_argument or args.scenario):
-        raise InputError("name the controller's scenario with --scenario")
-    source = LiveSource(args, setup_from(args), dry_run=args.dry_run)
+    source = LiveSource(args, *_setups(args), dry_run=args.dry_run)
     gc.freeze()
     gc.set_threshold(500_000)  # a large poll is so many objects, none of them in a cycle
     run_until_signal(source.print_events() if args.dry_run else _feed(args, source), uvloop.new_event_loop)
 
 
+def _setups(args: Namespace) -> list[Setup]:
+    given = [args.scenario_argument, *(args.scenario or ())]
+    if not (sources := [*filter(None, given)] or [*filter(None, os.environ.get("BUPU_SCENARIO", "").split(","))]):
+        raise InputError("name the controller's scenario with --scenario")
+    if args.region and len(sources) > 1:
+        raise InputError("--region goes with one scenario; give each of several its own `name`")
+    setups = [setup_from(args, source) for source in sources]
+    if len({setup.region.name for setup in setups}) < len(setups):
+        raise InputError("two scenarios have the same name; give each its own `name`")
+    return setups
+
+
 async def _feed(args: Namespace, source: LiveSource) -> None:
     host, port = host_and_port(args.http, "--http", least_port=0) if args.http else (_USUAL_HOST, _USUAL_PORT)
-    handle = Metrics(source.intake, source.region.name).handle
+    handle = Metrics(source.intake).handle
     async with AsyncExitStack() as stack:
         try:
             port = await stack.enter_async_context(listening(handle, host, port, "the metrics"))

@@ -10,7 +10,10 @@ from bupu_cli.parser.subcommands import add_command
 
 def add_commands(commands: Any) -> None:
     gateway = add_command(commands, "gateway", "send a live source, such as a 5G core or a fleet, to Kafka")
-    flags.scenario(gateway, None)
+    gateway.add_argument("scenario_argument", nargs="?", metavar="SCENARIO", help="the controller's")
+    gateway.add_argument(
+        "--scenario", action="append", help="the same; repeat it for several regions (BUPU_SCENARIO, with commas)"
+    )
     flags.bootstrap(gateway)
     live_source(gateway)
     gateway.add_argument(
@@ -26,16 +29,11 @@ def add_commands(commands: Any) -> None:
         "--http", metavar="HOST:PORT", help="where to serve metrics (default 127.0.0.1:8645, or else a free port)"
     )
     gateway.add_argument(
-        "--instance", metavar="NAME", help="tells a region's gateways apart, through restarts (default: the format's)"
+        "--instance",
+        metavar="NAME",
+        help="the source's name, which must last through restarts (default: from the format and the address)",
     )
     from_environment(gateway, "--region", "the region's name, in place of the scenario's", metavar="NAME")
-    from_environment(
-        gateway,
-        "--idle-timeout",
-        "the controller's, so that arrivals are repeated in time",
-        type=float,
-        metavar="SECONDS",
-    )
     from_environment(
         gateway, "--vehicles", "the controller's, if it sets the size of a grid city", type=int, metavar="N"
     )
@@ -62,3 +60,4 @@ def live_source(parser: Parser) -> None:
     parser.add_argument(
         "--cells", type=Path, metavar="FILE", help="a table with `cell` and `poa`, or the scenario's OpenCellID export"
     )
+    flags.switch(parser, "--plain-ids", "send subscribers' ids as they are, with no BUPU_PSEUDONYM_KEY")

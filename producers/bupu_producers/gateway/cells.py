@@ -1,13 +1,12 @@
-"""From a source's cell to its PoA: by a table, or else by the PoA's own name."""
+"""From a source's cell to its region and PoA: by a table, or else by the PoA's own name."""
 
-import math
 import re
 from collections import defaultdict
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
 from bupu_producers.files.table import NO_VALUE, Table
-from bupu_producers.gateway.positions import LiveLocator
+from bupu_producers.gateway.positions import Areas, Place
 from bupu_producers.scenario.antennas import OPENCELLID, is_opencellid_row
 from bupu_producers.scenario.load import Setup
 
@@ -27,17 +26,22 @@ def as_number(text: str, base: int = 10) -> Cell:
 
 
 class Cells:
-    """`base` is that in which the source writes numbers as text."""
+    """`base` is that in which the source writes numbers as text. Of two PoAs of one name, the first region's counts."""
 
-    def __init__(self, setup: Setup, table: Path | None, base: int, note: Callable[[str], None]) -> None:
-        names = setup.region.topology.poa_names
-        self._base, self._names = base, set(names)
-        self._numbered = {as_number(name): name for name in reversed(names)}
-        self._listed = _read_table(table, setup, note) if table else {}
+    def __init__(self, setups: list[Setup], table: Path | None, base: int, note: Callable[[str], None]) -> None:
+        places = [Place(one.region.name, poa) for one in setups for poa in one.region.topology.poa_names]
+        self._base, self._named = base, {place.poa: place for place in reversed(places)}
+        self._numbered = {as_number(place.poa): place for place in reversed(places)}
+        self._listed = _read_table(table, setups, places, note) if table else {}
+        if not table and (shared := [place.poa for place in places if self._named[place.poa] != place]):
+            note(
+                f"several regions have a PoA {shared[0]!r}, and a cell of that name counts for the first; "
+                "to choose, give --cells with the columns cell, poa and region"
+            )
 
-    def poa(self, cell: Cell) -> str | None:
+    def place(self, cell: Cell) -> Place | None:
         key = cell if isinstance(cell, int) else as_number(cell, self._base)
-        return self._listed.get(key) or (str(cell) if str(cell) in self._names else self._numbered.get(key))
+        return self._listed.get(key) or self._named.get(str(cell)) or self._numbered.get(key)
 
     def describe(self, cell: Cell) -> str:
         key = cell if isinstance(cell, int) else as_number(cell, self._base)
@@ -52,9 +56,9 @@ def _columns(names: list[str], _: list[str]) -> list[str] | None:
     return OPENCELLID + [""] * (len(names) - len(OPENCELLID)) if is_opencellid_row(names) else None
 
 
-def _read_table(path: Path, setup: Setup, note: Callable[[str], None]) -> dict[Cell, str]:
+def _read_table(path: Path, setups: list[Setup], places: list[Place], note: Callable[[str], None]) -> dict[Cell, Place]:
     table = Table(path, _columns, "columns cell and poa, nor OpenCellID's")
-    found = _by_name(table, setup) if "poa" in table.columns else _by_position(table, setup, note)
+    found = _by_name(table, setups, places) if "poa" in table.columns else _by_position(table, setups, note)
     if not found:
         raise table.file.error("it has no cell of this scenario", 0)
     return found
@@ -70,13 +74,20 @@ def _rows(table: Table) -> Iterator[tuple[Cell, dict[str, str]]]:
         yield as_number(text), values
 
 
-def _by_name(table: Table, setup: Setup) -> dict[Cell, str]:
-    names, found = set(setup.region.topology.poa_names), dict[Cell, str]()
+def _by_name(table: Table, setups: list[Setup], places: list[Place]) -> dict[Cell, Place]:
+    """With one region, a column `region` is the user's own."""
+    named, found = defaultdict[str, list[Place]](list), dict[Cell, Place]()
+    for place in places:
+        named[place.poa].append(place)
     for cell, values in _rows(table):
-        if (poa := values["poa"]) not in names:
-            raise table.file.error(f"{setup.source} has no PoA {poa[:40]!r}")
-        if found.setdefault(cell, poa) != poa:
-            raise table.file.error(f"cell {values['cell']!r} is listed for both {found[cell]!r} and {poa!r}")
+        poa, region = values["poa"], values.get("region", "") if len(setups) > 1 else ""
+        if not (meant := [place for place in named[poa] if region in ("", place.region)]):
+            where = f"region {region[:40]!r}" if region else " or ".join(setup.source for setup in setups)
+            raise table.file.error(f"{where} has no PoA {poa[:40]!r}")
+        if len(meant) > 1:
+            raise table.file.error(f"several regions have a PoA {poa!r}; say which is meant in a column `region`")
+        if found.setdefault(cell, meant[0]) != meant[0]:
+            raise table.file.error(f"cell {values['cell']!r} is listed for both {found[cell].poa!r} and {poa!r}")
     return found
 
 
@@ -88,21 +99,17 @@ def _rows_with_position(table: Table) -> Iterator[tuple[Cell, str, tuple[float, 
         yield cell, values.get("radio", "").lower(), point
 
 
-def _by_position(table: Table, setup: Setup, note: Callable[[str], None]) -> dict[Cell, str]:
+def _by_position(table: Table, setups: list[Setup], note: Callable[[str], None]) -> dict[Cell, Place]:
     """An export has many networks, whose ids repeat. A row that became a PoA goes first, and then the newer radio."""
     listed = list(_rows_with_position(table))
     rows = [(cell, radio, *point) for cell, radio, point in listed if point]
     if unplaced := len(listed) - len(rows):
         note(f"{table.file.path}: left out {unplaced} rows without a position")
-    positions, points = LiveLocator(setup, degrees=True), [(lon, lat) for *_, lon, lat in rows]
-    candidates: dict[Cell, list[tuple[tuple[bool, int], str]]] = defaultdict(list)
-    topology, poas = setup.region.topology, positions.poas(points)
-    sites = dict(zip(topology.poa_names, topology.poa_positions or (), strict=True))
-    inside = [(row, poa) for row, poa in zip(rows, poas, strict=True) if poa is not None]
-    metres = positions.metres([row[2:] for row, _ in inside]).tolist()
-    for ((cell, radio, *_), poa), point in zip(inside, metres, strict=True):
-        is_elsewhere = math.dist(point, sites[poa]) > _SAME_SITE_METRES
-        candidates[cell].append(((is_elsewhere, (*_NEWEST_FIRST, radio).index(radio)), poa))
+    candidates: dict[Cell, list[tuple[tuple[bool, int], Place]]] = defaultdict(list)
+    nearest = Areas(setups, degrees=True).nearest([(lon, lat) for *_, lon, lat in rows])
+    for (cell, radio, *_), (metres, place) in zip(rows, nearest, strict=True):
+        if place:
+            candidates[cell].append(((metres > _SAME_SITE_METRES, (*_NEWEST_FIRST, radio).index(radio)), place))
     best = {cell: {poa for rank, poa in some if rank == min(some)[0]} for cell, some in candidates.items()}
     if ambiguous := [cell for cell, poas in best.items() if len(poas) > 1]:
         note(f"{table.file.path}: left out {len(ambiguous)} cells that stand at several PoAs, such as {ambiguous[0]}")

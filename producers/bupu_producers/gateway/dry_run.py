@@ -18,12 +18,16 @@ class PrintedCounts(Counts):
         """Events are JSON Lines, and all else begins with #."""
         self._number += 1
         reports, self._printed = self.reports - self._printed, self.reports.copy()
-        lines = [f"# message {self._number}: {len(presence.changes)} events"]
-        if reports["ok"] and not presence.changes:
+        events = sum(map(len, presence.changes.values()))
+        lines = [f"# message {self._number}: {events} events"]
+        if reports["ok"] and not events:
             lines[0] += f", since none of its {reports['ok']} usable reports changes a vehicle's PoA"
         lines += [f"#   {reports[outcome] or 1} {outcome}: {text}" for outcome, text in self._examples.items()]
-        print("\n".join([*lines, *(msgspec.json.encode(one).decode() for one in presence.changes)]), flush=True)
-        presence.changes.clear()
+        for region, changes in presence.changes.items():
+            lines += [f"# to region {region}:"] if changes and len(presence.changes) > 1 else []
+            lines += [msgspec.json.encode(change).decode() for change in changes]
+            changes.clear()
+        print("\n".join(lines), flush=True)
         self._examples.clear()
 
     def _show(self, kind: str, outcome: str, count: int, example: Example) -> None:

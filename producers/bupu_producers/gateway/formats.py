@@ -1,12 +1,10 @@
 """Load a preset or a user's mapping file."""
 
-import tomllib
 from importlib.resources import files
 from pathlib import Path
 
-import msgspec
-
 from bupu_producers.files.text import TextFile
+from bupu_producers.files.toml import parse_toml, read_toml
 from bupu_schemas.errors import InputError
 from bupu_schemas.mapping import Mapping
 
@@ -18,13 +16,7 @@ def load_mapping(source: str) -> Mapping:
     if source in PRESETS:
         text = (_FOLDER / f"{source}.toml").read_text("utf-8")
     elif Path(source).exists():
-        text = TextFile(Path(source)).read()
+        text = read_toml(TextFile(Path(source)))
     else:
         raise InputError(f"--format {source!r} is neither a file nor one of {', '.join(PRESETS)}")
-    try:
-        document = tomllib.loads(text)
-        if document.get("version", 1) != 1:
-            raise InputError(f"{source}: this release reads mapping version 1, not {document['version']!r}")
-        return msgspec.convert(document, Mapping)
-    except (tomllib.TOMLDecodeError, msgspec.ValidationError, RecursionError) as error:
-        raise InputError(f"{source}: {str(error).replace('`$.', '`')}") from None
+    return parse_toml(text, source, Mapping, "mapping")[0]

@@ -4,12 +4,12 @@ import re
 from collections.abc import Iterator
 from contextlib import suppress
 from itertools import islice
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
-from bupu_producers.gateway.decoding import UnusableError, decode
+from bupu_producers.gateway.decoding import Message, UnusableError, decode
 from bupu_producers.gateway.formats import PRESETS, load_mapping
 from bupu_producers.gateway.paths import listed
-from bupu_producers.gateway.reader import Message, Reader
+from bupu_producers.gateway.reader import Reader
 from bupu_schemas.mapping import Mapping
 
 _KEYS = {
@@ -27,19 +27,20 @@ _MOST_SEARCHED, _MOST_SHOWN = 500, 15
 
 class Hint(NamedTuple):
     text: str
-    has_place: bool
-    """The message has a place where the mapping does not look."""
+    found: Literal["format", "place", "id", "garbage", None] = None
+    """What shows that the mapping is wrong: a preset reads the message, it has a place or an id elsewhere, or it
+    cannot even be decoded."""
 
 
 def hint_for(message: Message, mapping: Mapping) -> Hint:
     for name in PRESETS:
         with suppress(UnusableError):
             if Reader(load_mapping(name)).read(message).is_understood:
-                return Hint(f"--format {name} would read it", True)
+                return Hint(f"--format {name} would read it", "format")
     try:
         whole = decode(message.body, mapping.encoding)
     except UnusableError:
-        return Hint("check the address", False)
+        return Hint("check the address", "garbage")
     whole = whole[0] if isinstance(whole, list) and whole else whole
     lists = [(path, value[0]) for path, value in _values(whole) if isinstance(value, list) and value]
     for path, entry in [*lists, ("", whole)]:
@@ -49,12 +50,12 @@ def hint_for(message: Message, mapping: Mapping) -> Hint:
             is_new = any(found[role] not in listed(getattr(mapping, role)) for role in places)
             text = "; ".join(f"{role} = '{path}'" for role, path in lines.items())
             more = "" if "vehicle" in found else f"; the id may be a level of the topic, or one of {_shown(entry)}"
-            is_misplaced = path not in (*listed(mapping.list), "") or found.get("vehicle") not in listed(
-                mapping.vehicle
-            )
-            return Hint(f"a mapping with these paths would read it: {text}{more}", is_new or is_misplaced)
+            text = f"a mapping with these paths would read it: {text}{more}"
+            if is_new or path not in (*listed(mapping.list), ""):
+                return Hint(text, "place")
+            return Hint(text, "id" if {found.get("vehicle")} - {None, *listed(mapping.vehicle)} else None)
     where, entry = (f"each entry of `{lists[0][0]}`", lists[0][1]) if lists else ("it", whole)
-    return Hint(f"{where} has the paths {_shown(entry)}", False)
+    return Hint(f"{where} has the paths {_shown(entry)}")
 
 
 def _guess(entry: Any, mapping: Mapping) -> dict[str, str]:

@@ -9,9 +9,9 @@ import msgspec
 import structlog
 from aiohttp import BasicAuth, web
 
-from bupu_producers.gateway.decoding import UnusableError
+from bupu_producers.gateway.decoding import Message, UnusableError
 from bupu_producers.gateway.intake import Intake
-from bupu_producers.gateway.reader import Message
+from bupu_producers.gateway.reader import Reading
 from bupu_schemas.errors import InputError
 from bupu_schemas.limits import MAX_RECORD_BYTES
 from bupu_transport.environment import secret
@@ -22,8 +22,12 @@ from bupu_transport.settings import host_and_port
 SECRET = "BUPU_GATEWAY_SECRET"
 _LEAST_SECRET, _MOST_OPEN = 16, 200
 _READ_SECONDS, _WRITE_SECONDS = 10, 20
-_STATUS = {"unauthorized": 401, "too-large": 413, "refused": 503, "failed": 408}
-_ADVICE = {"unauthorized": {"WWW-Authenticate": 'Basic realm="bupu"'}, "refused": {"Retry-After": "1"}}
+_STATUS = {"unauthorized": 401, "too-large": 413, "refused": 503, "failed": 408, "not-post": 405}
+_ADVICE = {
+    "unauthorized": {"WWW-Authenticate": 'Basic realm="bupu"'},
+    "refused": {"Retry-After": "1"},
+    "not-post": {"Allow": "POST"},
+}
 
 
 class Listener:
@@ -31,7 +35,9 @@ class Listener:
         self._host, self._port = host_and_port(address, "--listen", least_port=0)
         self._secret, self._open = secret(SECRET), 0
         self._batch: list[Message] = []
-        self._refusals: asyncio.Task[list[UnusableError | None]]
+        self._results: asyncio.Task[list[Reading | UnusableError]]
+        self.identity = f"{self._host}:{self._port}"
+        """What tells this source from another."""
         how = f"set {SECRET} or {SECRET}_FILE, for example to the output of `openssl rand -hex 32`"
         if self._secret is None and not is_loopback(self._host):
             raise InputError(
@@ -45,13 +51,16 @@ class Listener:
         self._intake, self._written = intake, written
         self._reply = msgspec.json.encode(intake.reader.mapping.reply)
         self._mistake: asyncio.Future[None] = asyncio.get_running_loop().create_future()
-        async with listening(self._handle, self._host, self._port, "the gateway") as port:
-            structlog.get_logger().info("running", url=url_of(self._host, port), needs_secret=self._secret is not None)
+        has_secret = self._secret is not None  # then a proxy may pass on its own name as the host
+        async with listening(
+            self._handle, self._host, self._port, "the gateway", any_host=lambda _: has_secret
+        ) as port:
+            structlog.get_logger().info("running", url=url_of(self._host, port), needs_secret=has_secret)
             await self._mistake
 
     async def _handle(self, request: web.BaseRequest) -> web.Response:
         if request.method != "POST":
-            return web.Response(text="only POST is allowed\n", status=405, headers={"Allow": "POST"})
+            return self._refuse("not-post", "only a POST is read; Traccar sends one with forward.type=json")
         if not self._has_secret(request):
             return self._refuse("unauthorized", "give the secret as a bearer token, a password or ?secret=")
         if self._open >= _MOST_OPEN:
@@ -73,28 +82,30 @@ class Listener:
         if len(body) > MAX_RECORD_BYTES:
             return self._refuse("too-large", f"a POST may have {MAX_RECORD_BYTES:,} bytes at most")
         try:
-            refusal = await self._take_with_others(Message(bytes(body)))
+            result = await self._take_with_others(Message(bytes(body), headers=request.headers))
         except InputError as error:
             if not self._mistake.done():
                 self._mistake.set_exception(error)
             return _error(400, str(error))
-        if refusal and refusal.outcome != "empty":
-            return _error(_STATUS.get(refusal.outcome, 400), str(refusal))
+        if isinstance(result, UnusableError):
+            return _error(_STATUS.get(result.outcome, 400), str(result))
         try:
             async with asyncio.timeout(_WRITE_SECONDS):
                 await self._written()
         except TimeoutError:
             return self._refuse("refused", f"Kafka has not taken the events in {_WRITE_SECONDS} s")
+        if not result.wants_reply:
+            return web.Response(status=204)
         return web.Response(body=self._reply, content_type="application/json")
 
-    async def _take_with_others(self, message: Message) -> UnusableError | None:
+    async def _take_with_others(self, message: Message) -> Reading | UnusableError:
         """The POSTs that have arrived in one turn of the event loop are one batch."""
         if not (number := len(self._batch)):
-            self._refusals = asyncio.create_task(self._take_batch())
+            self._results = asyncio.create_task(self._take_batch())
         self._batch.append(message)
-        return (await asyncio.shield(self._refusals))[number]
+        return (await asyncio.shield(self._results))[number]
 
-    async def _take_batch(self) -> list[UnusableError | None]:
+    async def _take_batch(self) -> list[Reading | UnusableError]:
         batch, self._batch = self._batch, []
         return self._intake.take_messages(batch)
 

@@ -10,10 +10,15 @@ class Liveness:
 
     def __init__(self, poll_seconds: float, most_counted: float) -> None:
         """An unusual gap moves the clock by `most_counted` at most."""
+        self._poll_seconds = poll_seconds
         self._least, self._most_counted = max(_LEAST_PATIENCE, 2 * poll_seconds), most_counted
         self._heard = self._sampled = self._alive_until = -inf
         self._usual = self._last_gap = 0.0
         self.clock = 0.0
+
+    @property
+    def usual_gap(self) -> float:
+        return max(self._poll_seconds, self._usual)
 
     def hear(self, now: float) -> None:
         if self._heard > -inf:
@@ -26,7 +31,8 @@ class Liveness:
         self._heard, self._alive_until = now, now + max(self._least, 3 * self._usual)
 
     def fail(self) -> None:
-        self._alive_until = -inf
+        """A gap with a failure in it is an outage, and says nothing of the source's pace."""
+        self._alive_until = self._sampled = -inf
 
     def is_alive(self, now: float) -> bool:
         return now < self._alive_until

@@ -10,14 +10,18 @@ from prometheus_client.exposition import CONTENT_TYPE_PLAIN_0_0_4
 from prometheus_client.registry import Collector
 
 from bupu_producers.gateway.intake import Intake
+from bupu_transport import http_limits
 
-GAUGES: dict[str, tuple[str, Callable[[Intake], float]]] = {
+GAUGES: dict[str, tuple[str, Callable[[Intake, str], float]]] = {
     "bupu_gateway_source_alive": (
         "1 while the source is known to be alive, and ticks are sent.",
-        lambda intake: intake.liveness.is_alive(monotonic()),
+        lambda intake, _: intake.liveness.is_alive(monotonic()),
     ),
-    "bupu_gateway_vehicles": ("Vehicles that are present.", lambda intake: intake.presence.vehicles),
-    "bupu_gateway_waiting_events": ("Events that wait for Kafka.", lambda intake: len(intake.presence.changes)),
+    "bupu_gateway_vehicles": ("Vehicles that are present.", lambda intake, region: intake.presence.vehicles[region]),
+    "bupu_gateway_waiting_events": (
+        "Events that wait for Kafka.",
+        lambda intake, region: len(intake.presence.changes[region]),
+    ),
 }
 COUNTERS: dict[str, tuple[str, str, Callable[[Intake], Mapping[str, int]]]] = {
     "bupu_gateway_messages_total": ("Polls, POSTs and MQTT messages.", "outcome", lambda one: one.counts.messages),
@@ -32,20 +36,29 @@ COUNTERS: dict[str, tuple[str, str, Callable[[Intake], Mapping[str, int]]]] = {
 
 
 class Metrics(Collector):
-    def __init__(self, intake: Intake, region: str) -> None:
-        self._intake, self._region, self._registry = intake, region, prometheus_client.CollectorRegistry()
+    """Each region has its gauges. The counters are the whole gateway's, and bear its first region."""
+
+    def __init__(self, intake: Intake) -> None:
+        self._intake, self._regions, self._registry = (
+            intake,
+            list(intake.presence.changes),
+            prometheus_client.CollectorRegistry(),
+        )
         self._registry.register(self)
         prometheus_client.ProcessCollector(registry=self._registry)
+        for metric in http_limits.METRICS:
+            self._registry.register(metric)
 
     def collect(self) -> Iterator[Metric]:
         for name, (text, read) in GAUGES.items():
             gauge = GaugeMetricFamily(name, text, labels=["region"])
-            gauge.add_metric([self._region], float(read(self._intake)))
+            for region in self._regions:
+                gauge.add_metric([region], float(read(self._intake, region)))
             yield gauge
         for name, (text, label, read_all) in COUNTERS.items():
             counter = CounterMetricFamily(name, text, labels=["region", label])
             for value, count in read_all(self._intake).items():
-                counter.add_metric([self._region, value], count)
+                counter.add_metric([self._regions[0], value], count)
             yield counter
 
     async def handle(self, request: web.BaseRequest) -> web.Response:

@@ -1,12 +1,14 @@
-"""From a source's position to its nearest PoA, as for a trace."""
+"""From a source's position to its nearest PoA, as for a trace, in one region or in several."""
 
 import math
 from collections.abc import Sequence
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
+from bupu_producers.doubt import METRES_A_DEGREE
 from bupu_producers.files.text import TextFile
 from bupu_producers.geography import Points
 from bupu_producers.scenario.load import Setup
@@ -15,7 +17,11 @@ from bupu_producers.traces.notes import TraceNotes
 from bupu_schemas.errors import InputError
 
 Point = tuple[float, float]
-_METRES_A_DEGREE = 111_200
+
+
+class Place(NamedTuple):
+    region: str
+    poa: str
 
 
 class LiveLocator:
@@ -28,6 +34,7 @@ class LiveLocator:
         self._degrees, coordinates = degrees, "degrees" if degrees else "metres"
         self._locator = Locator(setup, TextFile(Path(setup.source)), None, coordinates, TraceNotes())
         self._names = [*self._locator.names, None]  # the last is for OUTSIDE
+        self._sites = dict(zip(self._locator.names, setup.region.topology.poa_positions, strict=True))
 
     def poas(self, points: Sequence[Point]) -> list[str | None]:
         """None for one outside the area."""
@@ -41,11 +48,11 @@ class LiveLocator:
         """Of points inside the area."""
         return self._locator.to_metres(np.array(points, np.float64).reshape(-1, 2), self._degrees, 0)
 
-    def metres_between(self, one: Point, other: Point) -> float:
-        """For points that are close."""
-        if not self._degrees:
-            return math.dist(one, other)
-        return _METRES_A_DEGREE * math.hypot((one[0] - other[0]) * math.cos(math.radians(one[1])), one[1] - other[1])
+    def nearest(self, points: Sequence[Point]) -> list[tuple[float, str | None]]:
+        """Each point's PoA, after the metres to it. They are infinite outside the area."""
+        poas = self.poas(points)
+        metres = iter(self.metres([point for point, poa in zip(points, poas, strict=True) if poa]).tolist())
+        return [(math.dist(next(metres), self._sites[poa]) if poa else math.inf, poa) for poa in poas]
 
     def describe_outside(self, point: Point) -> str:
         """Rounded, so that a log does not tell where somebody is."""
@@ -56,3 +63,36 @@ class LiveLocator:
 
     def _is_possible(self, points: Points) -> NDArray[np.bool_]:
         return np.asarray((np.abs(points) <= ((180, 90) if self._degrees else 1e12)).all(axis=1))
+
+
+class Areas:
+    """The regions' areas. Where they overlap, the nearer PoA counts."""
+
+    def __init__(self, setups: list[Setup], *, degrees: bool) -> None:
+        self.degrees = degrees
+        self.locators = {setup.region.name: LiveLocator(setup, degrees=degrees) for setup in setups}
+
+    def places(self, points: Sequence[Point]) -> list[Place | None]:
+        """None for one outside all areas."""
+        if len(self.locators) > 1:
+            return [place for _, place in self.nearest(points)]
+        ((region, locator),) = self.locators.items()
+        return [Place(region, poa) if poa else None for poa in locator.poas(points)]
+
+    def nearest(self, points: Sequence[Point]) -> list[tuple[float, Place | None]]:
+        """Each point's place, after the metres to its PoA."""
+        best: list[tuple[float, Place | None]] = [(math.inf, None)] * len(points)
+        for region, locator in self.locators.items():
+            for number, (metres, poa) in enumerate(locator.nearest(points)):
+                if poa and metres < best[number][0]:
+                    best[number] = metres, Place(region, poa)
+        return best
+
+    def metres_between(self, one: Point, other: Point) -> float:
+        """For points that are close."""
+        if not self.degrees:
+            return math.dist(one, other)
+        return METRES_A_DEGREE * math.hypot((one[0] - other[0]) * math.cos(math.radians(one[1])), one[1] - other[1])
+
+    def describe_outside(self, point: Point) -> str:
+        return next(iter(self.locators.values())).describe_outside(point)

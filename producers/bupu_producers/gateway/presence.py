@@ -1,28 +1,32 @@
 """Who is at which PoA, and the events that say so. It does no I/O.
 
-Events bear the gateway's own time. A source's times only put one vehicle's reports in order, so no device can move the
+Events bear the gateway's own time. A source's times only tell which reports are news, so no device can move the
 region's clock.
 """
 
-from collections.abc import Callable, Container, Iterable
-from dataclasses import dataclass
+from collections.abc import Callable, Container
+from dataclasses import dataclass, field
 from math import inf
 
+from bupu_producers.doubt import Course, Fix
+from bupu_producers.gateway import duplicates
+from bupu_producers.gateway.borders import Border
 from bupu_producers.gateway.cells import Cells
 from bupu_producers.gateway.counts import Counts
 from bupu_producers.gateway.forecasting import Forecasting
-from bupu_producers.gateway.positions import LiveLocator, Point
+from bupu_producers.gateway.freshness import Freshness
+from bupu_producers.gateway.positions import Areas, Place, Point
 from bupu_producers.gateway.reader import Report
 from bupu_schemas.events import Arrive, Forecast, Handover, Leave
 from bupu_schemas.mapping import DEFAULT_HOLD
 from bupu_schemas.region import Region
 
 Change = Arrive | Handover | Leave | Forecast
-NOISE_METRES, STEADY_FIXES = 50, 20
-"""So near to where it last changed its PoA, a vehicle changes back only after so many fixes in a row."""
-AHEAD_SECONDS = 30
-_SET_BACK_FIXES, _SET_BACK_SECONDS = 3, 10
-"""So many older fixes in rising order, with no newer one for so long, show that a device's clock was set back."""
+ABSENT_POLLS, ABSENT_SECONDS = 3, 10
+"""A vehicle leaves once so many whole lists in a row have lacked it, over so long."""
+_BACKLOG_SECONDS = 120
+"""A pushed fix that is older tells where its vehicle was, and not where it is."""
+_LONGEST_MEMORY = 3600
 _MOST_VEHICLES = 1_000_000
 
 
@@ -30,158 +34,205 @@ _MOST_VEHICLES = 1_000_000
 class _Track:
     """It outlasts its vehicle's departure, so that a repeated report brings nobody back."""
 
-    deadline: float
+    deadline: float = inf
     """On the source's clock: when the vehicle leaves, or, if it has left, when it is forgotten."""
-    poa: str | None = None
+    place: Place | None = None
     service: str | None = None
-    time: float = -inf
-    received: float = -inf
-    """Its newest fix: by its own clock, and by ours."""
-    older: tuple[int, float] = (0, -inf)
-    """How many older fixes have come in rising order since, and the last one's time."""
-    changed_at: Point | None = None
-    recent: tuple[str | None, ...] | None = None
-    """The PoAs that it has had near that point. None if it appeared there, and has not moved."""
-    dissent: int = 0
+    point: Point | None = None
+    missed: int = 0
+    missed_since: float = 0.0
+    """How many lists in a row have lacked it, and the source's clock at the first."""
+    freshness: Freshness = field(default_factory=Freshness)
+    border: Border = field(default_factory=Border)
+    course: Course | None = None
 
 
 class Presence:
-    """`stamp` gives Unix times that rise. `clock`, below, is `Liveness.clock`."""
+    """`stamp` gives the events' Unix times. `clock`, below, is `Liveness.clock`."""
 
     def __init__(
         self,
-        region: Region,
-        cells: Cells,
-        positions: LiveLocator | None,
+        source: str,
+        regions: list[Region],
+        cells: Cells | None,
+        areas: Areas | None,
         hold: float,
         stamp: Callable[[], float],
         counts: Counts,
     ) -> None:
-        self._cells, self._positions, self._services = cells, positions, {one.name for one in region.services}
-        self._forecasting = positions and Forecasting(region, positions)
-        self._hold, self._stamp, self._counts = hold, stamp, counts
+        self.source, self.hold = source, hold
+        self._cells, self._areas, self._stamp, self._counts = cells, areas, stamp, counts
+        self._services = {region.name: {None, *(one.name for one in region.services)} for region in regions}
+        self._forecasting = {one.name: Forecasting(one, areas.locators[one.name]) for one in regions if areas}
+        self._memory = min(max(hold, DEFAULT_HOLD), _LONGEST_MEMORY)
         self._tracks: dict[str, _Track] = {}
         self._clock = self._swept = 0.0
-        self.changes: list[Change] = []
-        """The sender takes them away."""
-        self.vehicles = 0
+        self.changes: dict[str, list[Change]] = {region.name: [] for region in regions}
+        """By region. Its sender takes them away."""
+        self.vehicles = dict.fromkeys(self.changes, 0)
 
-    def adopt(self, arrivals: Iterable[Arrive]) -> None:
-        """Those that an earlier run has left with the controller."""
-        self._tracks = {one.vehicle: _Track(self._hold, one.poa, one.service) for one in arrivals}
-        self.vehicles = len(self._tracks)
+    def adopt(self, region: str, arrival: Arrive, name: str) -> None:
+        """One that an earlier run has left with the controller. If its name is another now, the old one leaves."""
+        track, place = self._tracks.setdefault(name, _Track(self.hold)), Place(region, arrival.poa)
+        if name != arrival.vehicle or track.place:
+            self.changes[region].append(Leave(self._stamp(), arrival.vehicle, self.source))
+        if name != arrival.vehicle:
+            self._move(name, track, place, arrival.service)
+        elif not track.place:
+            track.place, track.service = place, arrival.service
+            self.vehicles[region] += 1
 
     def take(self, reports: list[Report], clock: float) -> None:
-        self._clock, now = clock, self._stamp()
-        points = [report.point for report in reports if report.point]
-        nearest = iter(self._positions.poas(points) if self._positions and points else ())
-        used = [report for report in reports if self._take(report, next(nearest) if report.point else None, now)]
-        fixes = [(report, poa) for report in used if report.point and (poa := self._tracks[report.vehicle].poa)]
-        if self._forecasting and fixes:
-            self.changes += self._forecasting.forecasts(fixes, self._stamp())
+        """Of messages that were pushed, in their order."""
+        self._take_all(reports, clock, self._stamp(), is_list=False)
 
-    def keep_only(self, listed: Container[str]) -> None:
+    def take_list(self, reports: list[Report], clock: float, made: float | None) -> None:
+        """Of a poll. The age of its fixes counts from when the list was `made`, if it says."""
+        if len({report.vehicle for report in reports}) < len(reports):
+            reports = [self._one_of(some) for some in duplicates.by_vehicle(reports).values()]
+        self._take_all(reports, clock, made or self._stamp(), is_list=True)
+
+    def note_absent(self, listed: Container[str]) -> None:
+        """After a list that is said to be whole. One such list proves little: servers lose vehicles for a while."""
         for vehicle, track in self._tracks.items():
-            if track.poa is not None and vehicle not in listed:
-                self._leave(vehicle, track)
+            if track.place and vehicle not in listed:
+                track.missed_since = track.missed_since if track.missed else self._clock
+                track.missed += 1
+                if track.missed >= ABSENT_POLLS and self._clock >= track.missed_since + ABSENT_SECONDS:
+                    self._leave(vehicle, track)
 
     def release_silent(self, clock: float) -> None:
-        if clock >= self._swept + min(1, self._hold / 4):
+        if clock >= self._swept + min(1, self.hold / 4):
             self._clock = self._swept = clock
             for vehicle, track in [one for one in self._tracks.items() if one[1].deadline < clock]:
-                if track.poa is None:
+                if track.place is None:
                     del self._tracks[vehicle]
                 else:
                     self._leave(vehicle, track)
+                    track.freshness.close()
 
-    def arrivals(self) -> list[Arrive]:
-        """Of all who are present."""
+    def arrivals(self, region: str) -> list[Arrive]:
+        """Of all who are present there."""
         now = self._stamp()
-        return [Arrive(now, name, one.poa, one.service) for name, one in self._tracks.items() if one.poa is not None]
+        return [
+            Arrive(now, name, track.place.poa, track.service, self.source)
+            for name, track in self._tracks.items()
+            if track.place and track.place.region == region
+        ]
 
-    def _take(self, report: Report, poa: str | None, now: float) -> bool:
-        """Whether it has placed its vehicle."""
+    def _one_of(self, reports: list[Report]) -> Report:
+        if len(reports) == 1:
+            return reports[0]
+        track, chosen = self._tracks.get(reports[0].vehicle), duplicates.newest(reports)
+        if track and track.point and self._areas:
+            chosen = duplicates.going_on_from(track.point, reports, self._areas.metres_between)
+        elif track and track.place and (cells := self._cells):
+            staying = (one for one in reports if one.cell is not None and cells.place(one.cell) == track.place)
+            chosen = next((one for one in staying if one.time == chosen.time), chosen)
+        for report in filter(duplicates.has_place, reports):
+            if (report.cell, report.point) != (chosen.cell, chosen.point):
+                self._counts.report("duplicate", lambda: f"{chosen.vehicle!r} is listed at several places")
+        return chosen
+
+    def _take_all(self, reports: list[Report], clock: float, now: float, *, is_list: bool) -> None:
+        self._clock, points = clock, [report.point for report in reports if report.point]
+        nearest = iter(self._areas.places(points) if self._areas and points else ())
+        placed = [one for one in reports if self._take(one, next(nearest) if one.point else None, now, is_list)]
+        fixes = [(report, place) for report in placed if report.point and (place := self._tracks[report.vehicle].place)]
+        for region, forecasting in self._forecasting.items():
+            if own := [(report, place.poa) for report, place in fixes if place.region == region]:
+                self.changes[region] += forecasting.forecasts(own, self._stamp())
+
+    def _take(self, report: Report, place: Place | None, now: float, is_list: bool) -> bool:
+        """Whether it has placed its vehicle. `place` is that of its point."""
         vehicle, count = report.vehicle, self._counts.report
-        known = self._tracks.get(vehicle)
-        track = known or _Track(self._clock + DEFAULT_HOLD)
-        is_stale = report.time is not None and self._is_stale(track, report.time, now, retained=report.retained)
-        if report.cell is not None and not is_stale and (poa := self._cells.poa(report.cell)) is None:
-            track.deadline = min(track.deadline, self._clock + DEFAULT_HOLD)
-            count("unknown-cell", lambda: f"{vehicle!r}: {self._cells.describe(report.cell or 0)}")
-            return False
-        if track.poa is not None and not (is_stale and report.retained):
-            track.deadline = self._clock + self._hold
-        if is_stale:
-            count("stale", lambda: f"{vehicle!r} has a report that is too old, or older than its last")
-        elif not known and len(self._tracks) >= _MOST_VEHICLES:
-            count("too-many", lambda: f"{vehicle!r} would be one over {_MOST_VEHICLES:,} vehicles")
+        if (track := self._tracks.get(vehicle)) is None:
+            if len(self._tracks) >= _MOST_VEHICLES:
+                count("too-many", lambda: f"{vehicle!r} would be one over {_MOST_VEHICLES:,} vehicles")
+                return False
+            track = self._tracks[vehicle] = _Track()
+        if report.bad_time:
+            count("bad-time", lambda: f"{vehicle!r} has the time {report.bad_time!r}")
+        before, deadline = track.freshness.time, track.deadline
+        is_fresh = self._is_fresh(report, track.freshness, now, is_list)
+        # A list or a broker repeats a fix long after its device has fallen silent. A cell holds until it changes.
+        is_repeated = report.retained or (is_list and self._areas is not None and report.cell is None)
+        if track.place is None:
+            track.deadline = self._clock + self._memory
+        elif not is_repeated or (is_fresh and (report.time is None or report.time != before)):
+            track.deadline = self._clock + self.hold
+        track.missed = 0
+
+        if not is_fresh:
+            count("stale", lambda: f"{vehicle!r} has a report {now - (report.time or 0):,.0f} s old")
+        elif fault := report.fault:
+            count(fault[0], lambda: f"{vehicle!r} {fault[1]}")
         elif report.leaves:
-            self._leave(vehicle, self._tracks.setdefault(vehicle, track))
-            track.time += 1e-6  # so that a repeat of its last place, with the same time, is stale
+            self._leave(vehicle, track)
+            track.freshness.close()
             count("ok")
-        elif poa is not None:
-            self._place(report, self._tracks.setdefault(vehicle, track), poa)
-            count("ok")
-            return True
-        elif (point := report.point) and (positions := self._positions):
-            self._place(report, track, None)
-            count("outside", lambda: f"{vehicle!r} {positions.describe_outside(point)}")
+        elif report.point and self._areas:
+            return self._take_fix(report, track, report.point, place, now, self._areas)
+        elif (cell := report.cell) is not None and (cells := self._cells):
+            if place := cells.place(cell):
+                self._place(report, track, place)
+            else:
+                track.deadline = min(deadline, self._clock + DEFAULT_HOLD)
+                count("unknown-cell", lambda: f"{vehicle!r}: {cells.describe(cell)}")
         return False
 
-    def _is_stale(self, track: _Track, time: float, now: float, *, retained: bool) -> bool:
-        """If it is not, it becomes the track's newest."""
-        if retained and (time <= track.time or time < now - self._hold):
+    def _is_fresh(self, report: Report, freshness: Freshness, now: float, is_list: bool) -> bool:
+        if report.time is None:
             return True
-        was_ahead = track.time > track.received + AHEAD_SECONDS and time <= now + AHEAD_SECONDS
-        if time < track.time and not was_ahead:
-            count, last = track.older
-            track.older = count + (time > last) if time >= last else 1, time
-            if track.older[0] < _SET_BACK_FIXES or now < track.received + _SET_BACK_SECONDS:
-                return True
-        track.time, track.received, track.older = time, now, (0, -inf)
+        if report.retained:
+            return report.time > freshness.time and freshness.accepts(report.time, now, self.hold)
+        oldest = inf if report.point is None else max(self.hold, DEFAULT_HOLD) if is_list else _BACKLOG_SECONDS
+        return freshness.accepts(report.time, now, oldest)
+
+    def _take_fix(
+        self, report: Report, track: _Track, point: Point, place: Place | None, now: float, areas: Areas
+    ) -> bool:
+        vehicle, count = report.vehicle, self._counts.report
+        if place is None and track.place is None:  # nothing is at stake, and a wild first fix must not delay the next
+            count("outside", lambda: f"{vehicle!r} {areas.describe_outside(point)}")
+            return False
+        track.course = track.course or Course(degrees=areas.degrees)
+        if not track.course.believes(Fix(now if report.time is None else report.time, *point)):
+            count("too-far", lambda: f"{vehicle!r} has a fix that it cannot have reached")
+            return False
+        track.point, settled = point, track.border.settle(track.place, place, point, areas)
+        if place and settled:
+            self._place(report, track, settled)
+            return True
+        self._move(vehicle, track, settled, track.service)
+        count("outside", lambda: f"{vehicle!r} {areas.describe_outside(point)}")
         return False
 
-    def _place(self, report: Report, track: _Track, poa: str | None) -> None:
-        service = report.service or track.service
-        if service is not None and service not in self._services:
-            self._counts.report("unknown-service", lambda: f"the scenario has no service {str(service)[:40]!r}")
-            service = track.service
-        if poa == track.poa:
-            track.dissent, track.changed_at = 0, track.changed_at or report.point
-        elif report.point and self._may_be_noise(track, report.point, poa):
-            poa = track.poa
-        if poa is None:
-            self._tell_leave(report.vehicle, track)
-        elif track.poa is None or service != track.service:
-            self.changes.append(Arrive(self._stamp(), report.vehicle, poa, service))
-        elif poa != track.poa:
-            self.changes.append(Handover(self._stamp(), report.vehicle, poa, service))
-        self.vehicles += poa is not None and track.poa is None
-        track.poa, track.service = poa, service
-        track.deadline = self._clock + (DEFAULT_HOLD if poa is None else self._hold)
-
-    def _may_be_noise(self, track: _Track, point: Point, poa: str | None) -> bool:
-        """If it is not, the change is noted."""
-        there, positions = track.changed_at, self._positions
-        if not (there and positions and positions.metres_between(there, point) < NOISE_METRES):
-            track.changed_at, track.recent = point, None if there is None and track.poa is None else (track.poa,)
-        elif track.recent is not None and poa not in track.recent:
-            track.recent += (track.poa,)
-        elif track.dissent + 1 < STEADY_FIXES:
-            track.dissent += 1
-            return True
-        else:
-            track.changed_at, track.recent = point, None
-        track.dissent = 0
-        return False
+    def _place(self, report: Report, track: _Track, place: Place) -> None:
+        self._move(report.vehicle, track, place, service := report.service or track.service)
+        self._counts.report("ok")
+        if service not in self._services[place.region]:
+            text = "the scenario has no service {!r}; if the controller's has it, restart the gateway with that"
+            self._counts.report("unknown-service", lambda: text.format(str(service)[:40]))
 
     def _leave(self, vehicle: str, track: _Track) -> None:
-        self._tell_leave(vehicle, track)
-        track.poa, track.changed_at, track.deadline = None, None, self._clock + DEFAULT_HOLD
+        self._move(vehicle, track, None, track.service)
+        track.point, track.course, track.border, track.missed = None, None, Border(), 0
 
-    def _tell_leave(self, vehicle: str, track: _Track) -> None:
-        if track.poa is not None:
-            self.changes.append(Leave(self._stamp(), vehicle))
-            self.vehicles -= 1
-            if self._forecasting:
-                self._forecasting.forget(vehicle)
+    def _move(self, vehicle: str, track: _Track, place: Place | None, service: str | None) -> None:
+        """All changes of a place go through here. A move to another region is a leave and an arrival."""
+        old = track.place
+        if place == old and service == track.service:
+            return
+        if old and not (place and place.region == old.region):
+            self.changes[old.region].append(Leave(self._stamp(), vehicle, self.source))
+            self.vehicles[old.region] -= 1
+            if forecasting := self._forecasting.get(old.region):
+                forecasting.forget(vehicle)
+            old = None
+        if place:
+            kind = Handover if old and service == track.service else Arrive
+            self.changes[place.region].append(kind(self._stamp(), vehicle, place.poa, service, self.source))
+            self.vehicles[place.region] += old is None
+        track.place, track.service = place, service
+        track.deadline = self._clock + (self.hold if place else self._memory)

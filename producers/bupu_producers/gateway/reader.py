@@ -1,129 +1,181 @@
 """What a message says of each vehicle, by a mapping. It knows nothing of the scenario, or of earlier messages."""
 
-import hmac
 import math
+from collections import Counter
 from dataclasses import dataclass, field
 from functools import lru_cache
-from typing import Any, NamedTuple
+from typing import Any
 
+import msgspec
 from msgspec import Struct
 
-from bupu_producers.gateway.decoding import UnusableError, decode
-from bupu_producers.gateway.paths import as_text, getter, listed, tests_of
+from bupu_producers.doubt import is_inaccurate
+from bupu_producers.gateway.decoding import Message, UnusableError, check_entries, decode
+from bupu_producers.gateway.paths import Getter, as_text, getter, is_null, keys_in, listed, tests_of
 from bupu_schemas.limits import MAX_ID_LENGTH
 from bupu_schemas.mapping import Mapping, Paths
 from bupu_schemas.times import parse_time
 
-_PSEUDONYM_LENGTH = 24
-
-
-class Message(NamedTuple):
-    body: bytes
-    topic: str = ""
-    retained: bool = False
-    """The MQTT broker has kept it from before we subscribed."""
+Alias = tuple[int, str]
+"""Which of the mapping's aliases, and its value."""
 
 
 class Report(Struct, gc=False):
     """With no cell and no point, it says only that the vehicle is still there."""
 
     vehicle: str
+    """Empty if only its aliases name it."""
+    aliases: tuple[Alias, ...] = ()
     time: float | None = None
+    retained: bool = False
+    leaves: bool = False
     cell: str | int | None = None
     point: tuple[float, float] | None = None
-    service: str | None = None
-    leaves: bool = False
-    retained: bool = False
     heading: float | None = None
     speed: float | None = None
+    service: str | None = None
+    fault: tuple[str, str] | None = None
+    """Why it has no place: an outcome for `counts`, and the words for an example."""
+    bad_time: str | None = None
 
 
 @dataclass
 class Reading:
+    """Of one message, or of all pages of a poll."""
+
     reports: list[Report] = field(default_factory=list)
-    faults: list[tuple[str, str]] = field(default_factory=list)
-    """Outcomes for `counts`, each with its example."""
-    strange: int = 0
-    """Entries that lack the id or a path of the filter, as another format's would."""
+    skipped: Counter[tuple[str, str]] = field(default_factory=Counter)
+    """The entries that gave no report, by their outcome for `counts` and its example."""
     time: float | None = None
+    digest: int = 0
+    """Of its bytes."""
+    next_page: str | None = None
+    is_known: bool = False
+    """It is surely of this format."""
     is_cut_off: bool = False
     is_partial: bool = False
+    wants_reply: bool = False
 
     @property
     def is_understood(self) -> bool:
         return any(report.cell is not None or report.point or report.leaves for report in self.reports)
 
+    def add_page(self, page: "Reading") -> None:
+        """Raises UnusableError."""
+        check_entries(len(self.reports) + len(page.reports))
+        self.reports += page.reports
+        self.skipped += page.skipped
+        self.digest, self.next_page = hash((self.digest, page.digest)), page.next_page
+        self.is_cut_off |= page.is_cut_off
+
 
 class Reader:
-    """With a `key`, ids become pseudonyms here, so that nothing later can show a real one."""
-
-    def __init__(self, mapping: Mapping, key: bytes | None = None) -> None:
-        self.mapping, self._key = mapping, key
+    def __init__(self, mapping: Mapping) -> None:
+        self.mapping = mapping
         self._list, self._vehicle, self._service = map(getter, (mapping.list, mapping.vehicle, mapping.service))
+        self._aliases, self._gone = (list(map(getter, listed(paths))) for paths in (mapping.alias, mapping.gone))
         self._cell, self._x, self._y = map(
             getter, (mapping.cell, mapping.longitude or mapping.x, mapping.latitude or mapping.y)
         )
         self._time, self._nanoseconds, self._message_time = map(
             getter, (mapping.time, mapping.nanoseconds, mapping.message_time)
         )
+        self._heading, self._speed, self._accuracy = map(getter, (mapping.heading, mapping.speed, mapping.accuracy))
         self._keep = list(zip(tests_of(mapping.keep), mapping.keep, strict=True))
-        self._leave, self._failed, self._partial = map(tests_of, (mapping.leave, mapping.failed, mapping.partial))
-        self._heading, self._speed = getter(mapping.heading), getter(mapping.speed)
-        self._places = _named(mapping.cell, mapping.longitude, mapping.latitude, mapping.x, mapping.y)
+        self._leave, self._invalid = tests_of(mapping.leave), tests_of(mapping.invalid)
+        self._known, self._failed, self._partial, self._reply_if = map(
+            tests_of, (mapping.known, mapping.failed, mapping.partial, mapping.reply_if)
+        )
+        self._next_page = getter(mapping.next_page)
+        places = _named(mapping.cell, mapping.longitude, mapping.latitude, mapping.x, mapping.y)
+        self._no_place = "no-place", f"has no usable value at {places}"
+        self._no_id = "no-id", f"an entry has no usable id at {_named(mapping.vehicle, mapping.alias)}"
+        values = (value for value in msgspec.structs.astuple(mapping) if isinstance(value, str | tuple | dict))
+        paths = (path for value in values for path in ([value] if isinstance(value, str) else value))
+        self._keys = set(keys_in(tuple(map(str, paths))))
 
     def read(self, message: Message) -> Reading:
         """A JSON array is so many messages. Raises UnusableError."""
-        decoded, reading, topic = decode(message.body, self.mapping.encoding), Reading(), message.topic
-        for whole in decoded if type(decoded) is list else [decoded]:
-            entries = self._list(whole, whole, topic)
-            if entries is None and whole and self.mapping.encoding == "json":
-                raise UnusableError("unreadable", f"it has no {_named(self.mapping.list)}")
-            reading.is_cut_off |= any(test(whole, whole, topic) for test in self._failed)
-            reading.is_partial |= any(test(whole, whole, topic) for test in self._partial)
-            reading.time = self._seconds(self._message_time(whole, whole, topic))
-            for entry in entries if type(entries) is list else [entries] if entries else ():
-                self._add(reading, entry, whole, message)
-        if not (reading.reports or reading.faults):
-            raise UnusableError("empty", "it lists no vehicle")
+        decoded = decode(message.body, self.mapping.encoding, self._keys)
+        reading, count = Reading(digest=hash(message.body), wants_reply=not self._reply_if), 0
+        wholes = decoded if type(decoded) is list else [decoded]
+        check_entries(len(wholes))
+        for whole in wholes:
+            at = whole, whole, message
+            is_known = self.mapping.encoding != "json" or _meets_one(self._known, at)
+            entries = self._entries(whole, message, is_known=is_known)
+            check_entries(count := count + len(entries))
+            reading.is_known |= is_known
+            reading.is_cut_off |= _meets_one(self._failed, at)
+            reading.is_partial |= _meets_one(self._partial, at)
+            reading.wants_reply |= _meets_one(self._reply_if, at)
+            reading.time, reading.next_page = self._seconds(self._message_time(*at)), as_text(self._next_page(*at))
+            for entry in entries:
+                self._add(reading, (entry, whole, message))
+            for ids in (ids for get in self._gone if type(ids := get(*at)) is list):
+                check_entries(count := count + len(ids))
+                reading.reports += [self._departure(name) for name in map(_id, ids) if name]
         return reading
 
-    def _add(self, reading: Reading, entry: Any, whole: Any, message: Message) -> None:
-        at = entry, whole, message.topic
+    def _entries(self, whole: Any, message: Message, *, is_known: bool) -> list[Any]:
+        if (entries := self._list(whole, whole, message)) is None:
+            if is_known or (whole and is_null(self.mapping.list, whole)):
+                return []
+            raise UnusableError("unreadable", f"it has no {_named(self.mapping.list)}")
+        if type(entries) is list:
+            return entries
+        # A format that has a list or else one flat entry may also have neither.
+        is_bare = entries is whole and is_known and len(listed(self.mapping.list)) > 1
+        return [] if is_bare and not any(get(whole, whole, message) for get in self._of_an_entry()) else [entries]
+
+    def _of_an_entry(self) -> list[Getter]:
+        return [self._vehicle, *self._aliases, self._cell, self._x]
+
+    def _departure(self, name: str) -> Report:
+        aliases = tuple((number, name) for number in range(len(self._aliases)))
+        return Report("" if aliases else name, aliases, leaves=True)
+
+    def _add(self, reading: Reading, at: tuple[Any, Any, Message]) -> None:
+        leaves = _meets_one(self._leave, at)
         for test, path in self._keep:
-            if not (is_kept := test(*at)):
-                reading.strange += is_kept is None
-                reading.faults.append(
-                    ("filtered", f"an entry's `{path}` is {'missing' if is_kept is None else 'other'}")
-                )
+            # A departure may come with nothing but a name.
+            if not ((is_kept := test(*at)) or (leaves and is_kept is None)):
+                reading.skipped["filtered", f"an entry's `{path}` is {'missing' if is_kept is None else 'other'}"] += 1
                 return
-        if not (vehicle := self._id(as_text(self._vehicle(*at)))):
-            reading.strange, reading.is_partial = reading.strange + 1, True  # it may be anybody's
-            reading.faults.append(("no-id", f"an entry has no usable id at {_named(self.mapping.vehicle)}"))
+        report = Report(_id(self._vehicle(*at)), (), None, at[2].retained, leaves)
+        if self._aliases:
+            report.aliases = tuple([(n, name) for n, get in enumerate(self._aliases) if (name := _id(get(*at)))])
+        if not (report.vehicle or report.aliases):
+            reading.skipped[self._no_id] += 1
             return
         if (time := self._seconds(written := self._time(*at))) is not None:
-            time += (_number(self._nanoseconds(*at)) or 0) / 1e9 if self.mapping.nanoseconds else 0
+            report.time = time + ((_number(self._nanoseconds(*at)) or 0) / 1e9 if self.mapping.nanoseconds else 0)
         elif written:
-            reading.faults.append(("bad-time", f"{vehicle!r} has the time {str(written)[:40]!r}"))
-        cell = point = None
-        leaves = False
-        for test in self._leave:
-            leaves = leaves or bool(test(*at))
+            report.bad_time = str(written)[:40]
         if not leaves:
-            if (cell := self._cell(*at)) is not None and type(cell) is not int:
-                cell = as_text(cell)
-            if cell is None and (point := self._point(self._x(*at), self._y(*at))) is None:
-                reading.faults.append(("no-place", f"{vehicle!r} has no usable value at {self._places}"))
-        heading = speed = None
-        if point:
-            heading = self._measure(self._heading(*at), self.mapping.heading_scale)
-            speed = self._measure(self._speed(*at), self.mapping.speed_scale)
-        service = as_text(self._service(*at)) if self.mapping.service else None
-        reading.reports.append(Report(vehicle, time, cell, point, service, leaves, message.retained, heading, speed))
+            self._add_place(report, at)
+        if self.mapping.service and (service := as_text(self._service(*at))):
+            report.service = service[:MAX_ID_LENGTH]
+        reading.reports.append(report)
 
-    def _id(self, text: str | None) -> str | None:
-        if text is None or len(text) > MAX_ID_LENGTH or not (text.isprintable() or _is_text(text)):
+    def _add_place(self, report: Report, at: tuple[Any, Any, Message]) -> None:
+        if _meets_one(self._invalid, at):
+            report.fault, report.time = ("invalid", "has a fix that its source marks as invalid"), None
+        elif (cell := self._cell_of(self._cell(*at))) is not None:
+            report.cell = cell
+        elif (point := self._point(self._x(*at), self._y(*at))) is None:
+            report.fault = self._no_place
+        elif self.mapping.accuracy and is_inaccurate(metres := self._measure(self._accuracy(*at), 1) or 0):
+            report.fault = "inaccurate", f"has a fix that may be {metres:.0f} m off"
+        else:
+            report.point = point
+            report.heading = self._measure(self._heading(*at), self.mapping.heading_scale)
+            report.speed = self._measure(self._speed(*at), self.mapping.speed_scale)
+
+    def _cell_of(self, value: object) -> str | int | None:
+        if value is None or value in self.mapping.unavailable:
             return None
-        return hmac.digest(self._key, text.encode(), "sha256").hex()[:_PSEUDONYM_LENGTH] if self._key else text
+        return value if type(value) is int else as_text(value)
 
     def _point(self, first: object, second: object) -> tuple[float, float] | None:
         x, y = self._measure(first, self.mapping.scale), self._measure(second, self.mapping.scale)
@@ -140,6 +192,17 @@ class Reader:
         if type(value) is str and ":" in value:
             return _iso_seconds(value)
         return None if (number := _number(value)) is None else number * self.mapping.time_scale
+
+
+def _meets_one(tests: list[Getter], at: tuple[Any, Any, Message]) -> bool:
+    return bool(tests) and any(test(*at) for test in tests)
+
+
+def _id(value: object) -> str:
+    """Empty if it is none."""
+    if value is None or (text := as_text(value)) is None:
+        return ""
+    return text if len(text) <= MAX_ID_LENGTH and (text.isprintable() or _is_text(text)) else ""
 
 
 @lru_cache(1024)
@@ -161,7 +224,7 @@ def _number(value: Any) -> float | None:
 
 
 def _is_text(text: str) -> bool:
-    """JSON can spell half a surrogate pair, which no event can hold."""
+    """A header's stray bytes are read as halves of surrogate pairs, which no event can hold."""
     return not any("\ud800" <= letter <= "\udfff" for letter in text)
 
 

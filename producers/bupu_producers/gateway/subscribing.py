@@ -6,8 +6,8 @@ import re
 import aiomqtt
 import structlog
 
+from bupu_producers.gateway.decoding import Message
 from bupu_producers.gateway.intake import Intake
-from bupu_producers.gateway.reader import Message
 from bupu_schemas.errors import InputError
 from bupu_schemas.limits import MAX_RECORD_BYTES
 from bupu_transport.backoff import Backoff
@@ -27,6 +27,8 @@ class Subscriber:
             if not (topic and _FILTER.fullmatch(topic)):
                 raise InputError(f"--topic {topic!r}: + stands for a whole level, and # for the last ones")
         self._settings, self._topics = settings, topics
+        self.identity = " ".join([settings.address, settings.username or "", *sorted(topics)])
+        """What tells this source from another."""
 
     async def run(self, intake: Intake) -> None:
         """Until cancelled. A broker that cannot be used at the start is a mistake."""

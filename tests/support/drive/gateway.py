@@ -31,7 +31,7 @@ class GatewayDrive(Drive):
 
     def _begin(self):
         """The gateway's events bear Unix time, so the drive begins when such a window does."""
-        flags = "--scenario", self._scenario, "--format", "nef", "--http", "127.0.0.1:0", *self._nef.flags
+        flags = self._scenario, "--format", "nef", "--plain-ids", "--http", "127.0.0.1:0", *self._nef.flags
         gateway, log = self._deployment.start("gateway", *flags)
         wait_until(lambda: "running" in log.read_text() or gateway.poll(), f"the gateway; see {log}")
         assert gateway.poll() is None, log.read_text()

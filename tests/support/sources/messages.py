@@ -1,5 +1,6 @@
 """What each source sends, with the fields that a gateway must pass over."""
 
+import json
 from datetime import UTC, datetime
 from typing import NamedTuple
 
@@ -46,18 +47,46 @@ def amf_item(fix, state="registered"):
         "msisdn": [],
         "security": {"valid": 1, "enc": "nea2", "int": "nia2"},
         "ambr": {"downlink": 10**9, "uplink": 10**9},
-        "pdu_sessions": [{"psi": 1, "dnn": "internet", "snssai": slices[0]}],
+        "pdu_sessions": [
+            {"psi": 1, "dnn": "internet", "snssai": slices[0], "lbo_roaming_allowed": False, "resource_status": 0}
+        ],
+        "pdu_sessions_count": 1,
         "requested_slices": slices,
         "allowed_slices": slices,
+        "requested_slices_count": 1,
+        "allowed_slices_count": 1,
+        "am_policy_features": 4,
+        "am_policy_features_info": {"hex": f"{4:#018x}", "bits": [2], "labels": ["QoS Policy Control"]},
     }
 
 
-def mme_item(fix, state="registered"):
-    return {"supi": supi(fix.number), "mm_state": state, "enb": {"enb_id": fix.cell >> 8, "cell_id": fix.cell}}
+def registering_item():
+    """A device that the AMF has not identified yet."""
+    return {"id": 9, "suci": "suci-0-001-01-0000-1-1-00ff", "cm_state": "connected", "location": {"nr_cgi": {"nci": 0}}}
 
 
-def ue_info(items, **pager):
-    return {"items": items, "pager": {"page": 0, "page_size": 0, "count": len(items), **pager}}
+def mme_item(fix, state="registered", idle=False):
+    """An idle device has no cell."""
+    radio = {"ostream_id": 1} | ({} if idle else {"enb_id": fix.cell >> 8, "cell_id": fix.cell})
+    return {"supi": supi(fix.number), "cm_state": "idle" if idle else "connected", "mm_state": state, "enb": radio}
+
+
+PAGE, BUFFER_BYTES = 100, 512 * 1024
+
+
+def ue_info(devices, query, item=lambda device: device, lte=False, **more):
+    """The answer to one request. A page is an offset into the devices as they are now, and its links drop the query."""
+    page, size = int(query.get("page", 0)), min(int(query.get("page_size", 0)) or PAGE, PAGE)
+    if page == -1 and not lte:
+        shown, pager = devices, {"page": 0, "page_size": 0}
+    else:
+        page = max(page, 0)
+        shown, pager = devices[page * size : (page + 1) * size], {"page": page, "page_size": size}
+        pager |= {"prev": f"/ue-info?page={page - 1}"} if page else {}
+        pager |= {"next": f"/ue-info?page={page + 1}"} if len(devices) > (page + 1) * size and not more else {}
+    answer = {"items": list(map(item, shown)), "pager": pager | {"count": len(shown)} | more}
+    body = json.dumps(answer, separators=(",", ":")).encode()
+    return body if len(body) < BUFFER_BYTES else b"{}"
 
 
 def mec_address(number):
@@ -90,19 +119,26 @@ def nef_notification(report, flat=False):
     return {"subscription": "/subscriptions/1", **(report if flat else {"monitoringEventReports": [report]})}
 
 
+def nef_cancellation(vehicle, key):
+    return {
+        "subscription": "/subscriptions/1",
+        {"externalId": "cancelExternalIds", "msisdn": "cancelMsisdns"}[key]: [vehicle],
+    }
+
+
 def bus(number):
     return f"bus-{number}"
 
 
 def gtfs_feed(fixes, time):
-    """Every seventh vehicle has its id only in the entity, and every ninth has no time of its own."""
+    """Every seventh has its id only in the entity, every fifth only as a label, and every ninth has no time."""
     feed = FeedMessage(header={"gtfs_realtime_version": "2.0", "timestamp": time})
     feed.entity.add(id="delay", trip_update={"trip": {"trip_id": "t"}, "vehicle": {"id": "in-the-depot"}})
     for place, fix in enumerate(fixes):
         vehicle = feed.entity.add(id=str(place) if fix.number % 7 else bus(fix.number)).vehicle
         vehicle.trip.trip_id, vehicle.trip.route_id = f"trip-{fix.number}", str(fix.number % 40)
         if fix.number % 7:
-            vehicle.vehicle.id = bus(fix.number)
+            setattr(vehicle.vehicle, "id" if fix.number % 5 else "label", bus(fix.number))
         if fix.number % 9:
             vehicle.timestamp = fix.time
         if fix.lon is not None:
@@ -124,7 +160,7 @@ def imei(number):
     return f"0{number:014}"
 
 
-def traccar_position(fix):
+def traccar_position(fix, **changed):
     """Older servers write the zone with no colon."""
     time = iso(fix.time, "+00:00" if fix.number % 2 else "+0000")
     return {
@@ -140,7 +176,10 @@ def traccar_position(fix):
             "longitude": fix.lon or 0.0,
             "speed": 20.0,
             "course": 90.0,
+            "outdated": False,
+            "accuracy": 0.0,
             "network": None,
+            **changed,
         },
         "device": {"id": fix.number + 1, "name": "van", "uniqueId": imei(fix.number), "status": "online"},
     }

@@ -16,7 +16,7 @@ class Polled:
         self._port, self._history, self._answer, self._polled = free_port(), [[]], self._well, asyncio.Event()
         self._times = [0]
         self.flags = "--poll", f"http://127.0.0.1:{self._port}{self.path}", "--every", every
-        self.faults = [self.unavailable, self.empty, self.no_bytes, self.web_page, self.broken_off]
+        self.faults = [self.unavailable, self.thin, self.empty, self.no_bytes, self.web_page, self.broken_off]
 
     async def __aenter__(self):
         application = web.Application()
@@ -43,6 +43,8 @@ class Polled:
         await self.polled()
 
     async def _handle(self, request):
+        if int(request.query.get("page", 0)) > 0:
+            return await self._well(request)
         answer, self._answer = self._answer, self._well
         self._polled.set()
         return await answer(request)
@@ -52,6 +54,9 @@ class Polled:
 
     async def unavailable(self, _):
         return web.Response(status=503)
+
+    async def thin(self, request):
+        return web.Response(body=self._body(self._history[-1][::4], request))
 
     async def empty(self, request):
         return web.Response(body=self._body([], request))
@@ -78,38 +83,40 @@ def _hang_up(request, header, body):
 
 
 class Open5gs(Polled):
-    """Every fifth device is on LTE. Every other one that has left is still listed, as deregistered."""
+    """An AMF, or with `lte` an MME. Every other device that has left is still listed, as deregistered.
+
+    An AMF always has a device that is registering. Now and then an MME's device is idle, and has no cell.
+    """
 
     path, name = "/ue-info", staticmethod(messages.supi)
 
-    def __init__(self, every):
+    def __init__(self, every, lte=False):
         super().__init__(every)
         self.faults += [self.out_of_buffer, self.truncated]
-        self._seen = {}
+        self._seen, self._lte = {}, lte
 
     async def show(self, fixes, now):
         await super().show(fixes, now)
         self._seen |= {fix.number: fix for fix in fixes}
 
-    def _items(self, fixes):
-        present = {fix.number for fix in fixes}
-        gone = [fix for number, fix in self._seen.items() if fixes and number not in present and number % 2]
-        states = [(fix, "deregistered") for fix in gone] + [(fix, "registered") for fix in fixes]
-        return [(messages.amf_item if fix.number % 5 else messages.mme_item)(fix, state) for fix, state in states]
+    def _item(self, fix, state):
+        if fix is None:
+            return messages.registering_item()
+        is_idle = (fix.number + len(self._history)) % 13 == 0
+        return messages.mme_item(fix, state, is_idle) if self._lte else messages.amf_item(fix, state)
 
-    def _body(self, fixes, request):
-        items = self._items(fixes)
-        if request.query.get("page") == "-1":
-            return json.dumps(messages.ue_info(items)).encode()
-        more = {"next": "/ue-info?page=1"} if len(items) > 100 else {}
-        return json.dumps(messages.ue_info(items[:100], page_size=100, **more)).encode()
+    def _body(self, fixes, request, **pager):
+        present = {fix.number for fix in self._history[-1]}
+        gone = [fix for number, fix in self._seen.items() if fixes and number not in present and number % 2]
+        devices = [(fix, "deregistered") for fix in gone] + [(fix, "registered") for fix in fixes]
+        devices += [] if self._lte else [(None, None)]
+        return messages.ue_info(devices, request.query, lambda one: self._item(*one), self._lte, **pager)
 
     async def out_of_buffer(self, _):
         return web.json_response({})
 
-    async def truncated(self, _):
-        items = self._items(self._history[-1])
-        return web.json_response(messages.ue_info(items[: len(items) // 2], truncated=True))
+    async def truncated(self, request):
+        return web.Response(body=self._body(self._history[-1][:20], request, truncated=True))
 
 
 class Mec013(Polled):

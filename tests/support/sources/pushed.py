@@ -42,11 +42,11 @@ class Posting:
         await self._session.close()
 
     async def post(self, message):
-        """The reply, or None if no gateway is there. One that is there must take it."""
+        """The reply's status and body, or None if no gateway is there. One that is there must take it."""
         try:
             async with self._session.post(f"http://{self.address}/notify", json=message) as response:
-                assert response.status == 200, await response.text()
-                return await response.read()
+                assert response.status in (200, 204), await response.text()
+                return response.status, await response.read()
         except aiohttp.ClientConnectionError:
             return None
 
@@ -54,7 +54,7 @@ class Posting:
 class Nef(Posting):
     """It reports only changes. Odd vehicles are sent as the emulator does: flat, and with no time.
 
-    A change that finds no gateway is reported again, as it is after a new subscription.
+    Some leave by a cancellation. A change that finds no gateway is reported again, as it is after a new subscription.
     """
 
     def __init__(self):
@@ -67,6 +67,7 @@ class Nef(Posting):
 
     async def show(self, fixes, now):
         self._time = now
+        assert await self.post({"subscription": "/subscriptions/1"}) in (None, (204, b"")), "a test notification"
         cells = dict.fromkeys(self._told) | {fix.number: fix.cell for fix in fixes}
         await asyncio.gather(*(self._notify(*one) for one in cells.items() if one[1] != self._told.get(one[0])))
 
@@ -75,10 +76,13 @@ class Nef(Posting):
         text = cell and format(cell, "09X" if number % 3 else "09x")
         time = None if is_flat else self._time
         report = messages.nef_report(self.name(number), text, time, key, nested=number % 6 == 0)
+        notification = messages.nef_notification(report, is_flat)
+        if cell is None and not is_flat and number % 3:
+            notification = messages.nef_cancellation(self.name(number), key)
         for _ in range(2 if (number + self._time) % 7 == 0 else 1):
-            if (reply := await self.post(messages.nef_notification(report, is_flat))) is None:
+            if (reply := await self.post(notification)) is None:
                 return
-            assert json.loads(reply) == {"ack": "TRUE"}
+            assert reply == ((200, b'{"ack":"TRUE"}') if is_flat else (204, b""))
             self._told[number] = cell
 
 
@@ -89,8 +93,8 @@ class Traccar(Lossy, Posting):
         await self.post(messages.traccar_position(fix))
 
     async def _send_no_place(self, fix):
-        if fix.number % 2:
-            await self._send(fix._replace(lon=None, lat=None))
+        flaws = {"valid": False}, {"outdated": True}, {"accuracy": 3000.0}
+        await self.post(messages.traccar_position(fix._replace(lon=fix.lon + 0.01), **flaws[fix.number % 3]))
 
 
 class Publishing:
@@ -118,6 +122,7 @@ class OwnTracks(Lossy, Publishing):
         await self._publish(self.name(fix.number), messages.owntracks_location(fix), retain=True)
 
     async def _send_no_place(self, fix):
+        await self._publish(self.name(fix.number), messages.owntracks_location(fix._replace(lat=fix.lat + 6)))
         await self._publish(self.name(fix.number), {"_type": "lwt", "tst": fix.time})
         await self._publish(f"{self.name(fix.number)}/waypoint", {"_type": "waypoint", "lat": 1, "lon": 1, "tst": 1})
 
