@@ -8,6 +8,7 @@ import asyncio
 import itertools
 import json
 import math
+import os
 import random
 import re
 import time
@@ -28,10 +29,12 @@ from tests.support.sources.messages import Fix
 
 _SIDE, _SPACING, _STEP_METRES, _FRAMES = 20, 500, 30, 6
 """PoAs along a side, metres between two, and a vehicle's way: so many fixes forth, and then back."""
-_TIME, _WARMING_SECONDS = 1_700_000_000, 3
+_TIME, _WARMING_SECONDS = int(time.time()) + 3600, 3
+"""The fixes are dated ahead, so that none is stale by the time it is sent."""
 _BATCH, _CONNECTIONS, _MOST_UNREAD = 1000, 100, 20_000
 """Messages in a batched POST, POSTs that are open at once, and MQTT messages that may wait for the gateway."""
 Frames = list[list[Fix]]
+Answers = Callable[[web.BaseRequest], bytes]
 Source = Callable[[RunningController], Awaitable[None]]
 
 
@@ -42,8 +45,8 @@ def one_gateway(vehicles: int, seconds: int) -> Result:
     with deployed() as broker, Mosquitto(broker.folder) as mosquitto:
         scenario = _scenario(broker.folder)
         ways = {
-            "gtfs-realtime poll": lambda: _polled("gtfs-realtime", _gtfs_bodies(frames)),
-            "open5gs poll": lambda: _polled("open5gs", _open5gs_bodies(frames)),
+            "gtfs-realtime poll": lambda: _polled("gtfs-realtime", _gtfs_answers(frames)),
+            "open5gs poll": lambda: _polled("open5gs", _open5gs_answers(frames)),
             "batched POSTs": lambda: _posted(frames, _BATCH, connections=4),
             "single POSTs": lambda: _posted(few, 1, _CONNECTIONS),
             "single MQTT messages": lambda: _published(few, mosquitto),
@@ -97,19 +100,30 @@ def _json(message: object) -> bytes:
     return json.dumps(message, separators=(",", ":")).encode()
 
 
-def _gtfs_bodies(frames: Frames) -> Iterator[bytes]:
-    return _forth_and_back([[messages.gtfs_feed(frame, _TIME)] for frame in frames], _varint)
+def _gtfs_answers(frames: Frames) -> Answers:
+    bodies = _forth_and_back([[messages.gtfs_feed(frame, _TIME)] for frame in frames], _varint)
+    return lambda _: next(bodies)
 
 
-def _open5gs_bodies(frames: Frames) -> Iterator[bytes]:
-    return _forth_and_back([[_json(messages.ue_info(list(map(messages.amf_item, one))))] for one in frames], _iso)
+def _open5gs_answers(frames: Frames) -> Answers:
+    """Pages of 100 devices, as a core gives them. They are encoded beforehand."""
+    numbers = range(math.ceil(len(frames[0]) / messages.PAGE))
+    lists = [[messages.ue_info(frame, {"page": page}, messages.amf_item) for page in numbers] for frame in frames]
+    rounds, pages = itertools.cycle(lists + lists[-2:0:-1]), []
+
+    def answer(request: web.BaseRequest) -> bytes:
+        if (page := int(request.query["page"])) == 0:
+            pages[:] = next(rounds)
+        return pages[page]
+
+    return answer
 
 
-def _polled(kind: str, bodies: Iterator[bytes]) -> tuple[list[object], Source]:
+def _polled(kind: str, answers: Answers) -> tuple[list[object], Source]:
     port = free_port()
 
-    async def handle(_: web.BaseRequest) -> web.Response:
-        return web.Response(body=next(bodies))
+    async def handle(request: web.BaseRequest) -> web.Response:
+        return web.Response(body=answers(request))
 
     async def serve(_: RunningController) -> None:
         async with await asyncio.get_running_loop().create_server(web.Server(handle), "127.0.0.1", port) as server:
@@ -122,7 +136,7 @@ def _posted(frames: Frames, batch: int, connections: int) -> tuple[list[object],
     def request(fixes: list[Fix]) -> bytes:
         positions = list(map(messages.traccar_position, fixes))
         body = _json(positions if batch > 1 else positions[0])
-        return b"POST / HTTP/1.1\r\nHost: gateway\r\nContent-Length: %d\r\n\r\n%s" % (len(body), body)
+        return b"POST / HTTP/1.1\r\nHost: localhost\r\nContent-Length: %d\r\n\r\n%s" % (len(body), body)
 
     encoded = [[request(frame[n : n + batch]) for n in range(0, len(frame), batch)] for frame in frames]
     port, requests = free_port(), _forth_and_back(encoded, _iso)
@@ -185,7 +199,9 @@ def _sample(gateway: RunningController) -> dict[str, float]:
 
 def _measure(deployment: Deployment, scenario: Path, flags: list[object], source: Source, seconds: int) -> Result:
     port, samples = free_port(), []
-    process, log = deployment.start("gateway", "--scenario", scenario, "--http", f"127.0.0.1:{port}", *flags)
+    key = {"BUPU_PSEUDONYM_KEY": "the-benchmark's-own-key"} if "open5gs" in flags else {}
+    flags = ["--scenario", scenario, "--http", f"127.0.0.1:{port}", *flags]
+    process, log = deployment.start("gateway", *flags, env=os.environ | key)
     gateway = RunningController(process, port, log)
     wait_until(lambda: "running" in log.read_text() or process.poll(), f"the gateway; see {log}")
 
