@@ -1,8 +1,9 @@
 """The gateway dashboard: what the sources send, and what is made of it."""
 
-from dashboards.panels.panel import REGION, Panel, now, rate
+from dashboards.panels.panel import REGION, Panel, connections, now, rate, up
 
 PANELS = (
+    up("Gateways up", "bupu-gateway"),
     Panel(
         "Silent sources",
         "short",
@@ -34,4 +35,5 @@ PANELS = (
         {"{{type}}": rate("bupu_gateway_events_total", "type")},
         stacked=True,
     ),
+    connections("bupu-gateway"),
 )

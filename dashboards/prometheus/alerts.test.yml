@@ -29,7 +29,7 @@ tests:
           - exp_labels: {region: r, severity: critical}
             exp_annotations:
               summary: Chains are unserved
-              action: "Run `bupu status`, and `bupu explain` on an unserved vehicle; undrain, add capacity or raise the CPU limit."
+              action: "Run `bupu status`, and `bupu explain` on an unserved vehicle; undrain, add capacity or raise the CPU limit. The metric bupu_needed_augmentation says how many times the capacity would serve all."
       - {alertname: BupuUnservedChains, eval_time: 8m}
   - interval: 10s
     input_series:
@@ -377,6 +377,9 @@ tests:
     input_series:
       - {series: 'bupu_gateway_reports_total{region="town",outcome="unknown-cell"}', values: 0+5x50 250x30}
       - {series: 'bupu_gateway_reports_total{region="town",outcome="stale"}', values: 0+5x80}
+      - {series: 'bupu_gateway_reports_total{region="town",outcome="filtered"}', values: 0+900x80}
+      - {series: 'bupu_gateway_messages_total{region="town",outcome="frozen"}', values: 0+1x80}
+      - {series: 'bupu_gateway_reports_total{region="town",outcome="ok"}', values: 0+100x80}
     alert_rule_test:
       - {alertname: BupuGatewayDropping, eval_time: 4m}
       - alertname: BupuGatewayDropping
@@ -387,3 +390,27 @@ tests:
               summary: The gateway of town keeps losing input as unknown-cell
               action: "Its log has an example. Mend the source, the mapping or the table of cells."
       - {alertname: BupuGatewayDropping, eval_time: 12m}
+  - interval: 10s
+    input_series:
+      - {series: 'up{job="bupu-gateway",instance="ran"}', values: 1x5 0x20 1x20}
+      - {series: 'up{job="bupu-gateway",instance="never"}', values: 0x50}
+      - {series: 'bupu_http_refused_connections_total{port="8081"}', values: 0+5x50 250x30}
+    alert_rule_test:
+      - {alertname: BupuGatewayDown, eval_time: 50s}
+      - alertname: BupuGatewayDown
+        eval_time: 3m
+        exp_alerts:
+          - exp_labels: {job: bupu-gateway, instance: ran, severity: critical}
+            exp_annotations:
+              summary: A gateway does not answer
+              action: "Read its log, and start it again."
+      - {alertname: BupuGatewayDown, eval_time: 6m}
+      - {alertname: BupuConnectionsRefused, eval_time: 4m}
+      - alertname: BupuConnectionsRefused
+        eval_time: 7m
+        exp_alerts:
+          - exp_labels: {port: "8081", severity: warning}
+            exp_annotations:
+              summary: A server keeps refusing connections, since it is at its limit
+              action: "For a lookup, add lookups or raise --max-waiting and ulimit -n. Otherwise find the client that leaves connections open."
+      - {alertname: BupuConnectionsRefused, eval_time: 12m}

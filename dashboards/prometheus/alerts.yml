@@ -7,8 +7,9 @@ groups:
         labels: {severity: critical}
         annotations:
           summary: Chains are unserved
-          action: "Run `bupu status`, and `bupu explain` on an unserved vehicle; undrain, add capacity or raise the CPU limit."
+          action: "Run `bupu status`, and `bupu explain` on an unserved vehicle; undrain, add capacity or raise the CPU limit. The metric bupu_needed_augmentation says how many times the capacity would serve all."
       - alert: BupuLastingAugmentation
+        # Only with --max-augmentation. Without it, a shortage fires BupuUnservedChains.
         expr: max by (region) (bupu_augmentation_ratio) > 1
         for: 10m
         labels: {severity: warning}
@@ -220,11 +221,36 @@ groups:
         annotations:
           summary: "Lookups keep refusing vehicles with {{ $labels.outcome }}"
           action: "For too-many-waiting, add lookups or raise --max-waiting. Otherwise mend the endpoints that agents report."
+      - alert: BupuConnectionsRefused
+        expr: rate(bupu_http_refused_connections_total[2m]) > 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: A server keeps refusing connections, since it is at its limit
+          action: "For a lookup, add lookups or raise --max-waiting and ulimit -n. Otherwise find the client that leaves connections open."
+      - alert: BupuGatewayDown
+        # A stack that runs no gateway stays quiet.
+        expr: up{job="bupu-gateway"} == 0 and max_over_time(up{job="bupu-gateway"}[1d]) == 1
+        for: 30s
+        labels: {severity: critical}
+        annotations:
+          summary: A gateway does not answer
+          action: "Read its log, and start it again."
       - alert: BupuGatewayDropping
+        # Every outcome but `ok` and `empty` fires it. A sound source has some bad fixes, so those fire it once they are
+        # a tenth of the good ones. What the mapping leaves out, and a poll with no news, fire it if nothing else comes.
         expr: >-
-          sum by (region, outcome)
-          (rate(bupu_gateway_reports_total{outcome=~"no-id|unknown-cell|too-many"}[2m])
-          or rate(bupu_gateway_messages_total{outcome=~"failed|cut-off|unreadable|too-large|refused"}[2m])) > 0
+          sum by (region, outcome) (rate(bupu_gateway_reports_total{
+          outcome!~"ok|filtered|stale|invalid|inaccurate|too-far|no-place|outside"}[2m])) > 0
+          or sum by (region, outcome) (rate(bupu_gateway_messages_total{outcome!~"ok|empty|frozen"}[2m])) > 0
+          or sum by (region, outcome) (
+          rate(bupu_gateway_reports_total{outcome!~"ok|filtered"}[2m]) > 0 unless
+          10 * rate(bupu_gateway_reports_total{outcome!~"ok|filtered"}[2m])
+          < ignoring (outcome) group_left rate(bupu_gateway_reports_total{outcome="ok"}[2m]))
+          or sum by (region, outcome) (
+          (rate(bupu_gateway_reports_total{outcome="filtered"}[2m]) > 0
+          or rate(bupu_gateway_messages_total{outcome="frozen"}[2m]) > 0)
+          unless ignoring (outcome) rate(bupu_gateway_reports_total{outcome="ok"}[2m]) > 0)
         for: 5m
         labels: {severity: warning}
         annotations:
