@@ -46,7 +46,8 @@ async def _last_live_record(cluster: Cluster, key: bytes) -> Record | None:
     def may_decide(record: Record) -> bool:
         return is_from_a_feed(record) and (not _is_paced(record) or record.value.startswith(_RESET))
 
-    partitions, before = cluster.partitions(topics.EVENTS), {}
+    partitions = cluster.partitions(topics.EVENTS)
+    before: dict[TopicPartition, int] = {}
     while record := await last_record(cluster, partitions, may_decide, depth=_DEPTH, before=before):
         if _is_paced(record):
             return None
