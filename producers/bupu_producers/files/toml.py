@@ -6,6 +6,7 @@ costs it a kilobyte. So the text is measured before it is parsed.
 
 import re
 import tomllib
+import unicodedata
 from typing import Any, TypeVar
 
 import msgspec
@@ -63,13 +64,24 @@ def parse_toml(text: str, source: str, kind: type[_Document], what: str) -> tupl
     try:
         check_size(text)
         tables = tomllib.loads(text)
-        if tables.get("version", 1) != 1:
-            raise InputError(f"{source}: this release reads {what} version 1, not {tables['version']!r:.40}")
+        if isinstance(version := tables.get("version"), int) and version != 1:
+            raise InputError(f"{source}: this release reads {what} version 1, not {version}")
         return msgspec.convert(tables, kind), tables
+    except tomllib.TOMLDecodeError as error:
+        raise InputError(f"{source}: {error}{_odd_character(text, str(error))}") from None
     except RecursionError:
         raise InputError(f"{source}: its arrays or tables are nested too deeply") from None
     except (ValueError, msgspec.ValidationError) as error:
         raise InputError(f"{source}: {str(error).replace('`$.', '`')}") from None
+
+
+def _odd_character(text: str, error: str) -> str:
+    """Text that was pasted from a page has spaces and quotes that look like TOML's own."""
+    if not (place := re.search(r"line (\d+), column (\d+)\)$", error)):
+        return ""
+    line, column = map(int, place.groups())
+    character = text.split("\n", line)[line - 1][column - 1 : column]
+    return "" if character.isascii() else f", where there is a {unicodedata.name(character, 'special character')}"
 
 
 def check_size(text: str) -> None:

@@ -31,6 +31,8 @@ def test_luxembourg_has_the_papers_tree(real_data):
         ("target_delay_ms = 3", "target_delay_ms = nan", "`services[0].target_delay_ms`"),
         ('name = "near"', 'name = "edge"', "two services are named 'edge'"),
         ('name = "town"', "name = town", "line 2"),
+        ('name = "town"', 'name =\xa0"town"', "where there is a NO-BREAK SPACE"),
+        ("version = 1", 'version = "1"', "Expected `int`, got `str` - at `version`"),
         ('name = "west", parent = "root"', 'name = "west", parent = "a"', "cycle: west -> a -> west"),
         ('name = "east", parent = "root"', 'name = "east"', "'east' is a second root"),
         ('parent = "east"', 'parent = "north"', "'north', which is not a datacenter"),
