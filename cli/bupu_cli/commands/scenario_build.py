@@ -70,7 +70,10 @@ def run(args: Namespace) -> None:
 
         # A long break changes no size. The commands that have --from and --until deal with it.
         control = replace(setup.scenario.control, max_time_jump=2 * MAX_TIME)
-        unbroken = Setup(replace(setup.scenario, control=control), str(out), out.parent)
+        # Nor does the new scenario have the services that a log names yet.
+        columns = ",".join(filter(None, [setup.scenario.positions.columns, "service=none"]))
+        positions = replace(setup.scenario.positions, columns=columns)
+        unbroken = Setup(replace(setup.scenario, control=control, positions=positions), str(out), out.parent)
         with progress("reading") as show:
             steps = showing(noted_trace(unbroken, TraceOptions(coordinates=args.coordinates)), show)
             leaf_cpu = suitable_leaf_cpu(setup.region, _noting_span(steps, times))

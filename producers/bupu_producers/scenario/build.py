@@ -77,5 +77,10 @@ def as_toml(scenario: Scenario) -> str:
     settings = in_full(scenario)
     del settings["topology"]
     del settings["control"]["policy"]  # left unnamed, so that it follows from the other settings
+    # The paper's prices stay unstated too. Otherwise one in another currency could be put beside them unnoticed.
+    sections = scenario.levels, *scenario.services
+    for table, section in zip([settings["levels"], *settings["services"]], sections, strict=True):
+        for key in {"cpu_price", "bandwidth_price", "migration_cost"} - msgspec.to_builtins(section).keys():
+            table.pop(key, None)
     tree = tomli_w.dumps({"topology": msgspec.to_builtins(scenario.topology)})
     return f"# A bupu scenario. `bupu scenario check` validates it after an edit.\n{tomli_w.dumps(settings)}\n{tree}"

@@ -4,6 +4,7 @@ import re
 
 import pytest
 
+from bupu_producers.scenario.build import as_toml
 from bupu_producers.scenario.load import load_scenario
 from bupu_schemas import InputError
 from tests.support.processes import bupu_json, refusal
@@ -73,3 +74,9 @@ def test_with_all_prices_stated_the_cheap_site_is_chosen(tmp_path):
     assert "`bandwidth_price` of edge" in refusal("simulate", scenario(tmp_path, **EUROS), "--trace", trace)
     path = scenario(tmp_path, **EUROS, levels="bandwidth_price = 1e-7", teleop=FREE, hdmap=FREE)
     assert bupu_json("simulate", path, "--trace", trace)["mean_cost"] == pytest.approx(17 * 1.7e-6 + 2e-7)
+
+
+def test_a_built_scenario_does_not_state_the_papers_prices(tmp_path):
+    text = as_toml(load_scenario(scenario(tmp_path, hdmap="migration_cost = 500")).scenario)
+    (path := tmp_path / "built.toml").write_text(text.replace("[levels]", "[levels]\ncpu_price = 1e-6"))
+    assert missing(path) == [LINK, ("migration_cost", "teleop")]
