@@ -13,7 +13,7 @@ from bupu_lab.agent_script import AgentScript
 from bupu_lab.simulated_agents import SimulatedAgents
 from bupu_producers.traces.step import Step
 from bupu_schemas.errors import InputError
-from bupu_schemas.events import AgentEvent, BadEvent, Event, Tick
+from bupu_schemas.events import AgentEvent, BadEvent, Event
 from bupu_schemas.region import Region
 
 _EVENTS_PER_BATCH = 2000
@@ -89,7 +89,7 @@ def with_agents(engine: Engine, steps: Iterable[Step], agents: SimulatedAgents) 
                 yield from feed(events, time)
             if end > step.time:
                 break
-            yield from feed([Tick(end)], last := end)
+            yield from feed([step.tick_before(end)], last := end)
         yield from feed([event for event in step.events if not isinstance(event, AgentEvent)], last := step.time)
     if engine.is_waiting:
         yield from engine.time_out()

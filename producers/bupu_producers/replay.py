@@ -5,7 +5,7 @@ from collections.abc import Awaitable, Callable, Iterator
 
 from bupu_producers.traces.step import Step
 from bupu_schemas import topics
-from bupu_schemas.events import BadEvent, Done, Failed, Heartbeat, Reset, Tick
+from bupu_schemas.events import BadEvent, Done, Failed, Heartbeat, Reset
 from bupu_transport.event_writer import EventWriter, pack
 
 _HEARTBEAT = 0.5
@@ -32,7 +32,7 @@ async def replay(
         while due - loop.time() > 2 * _HEARTBEAT:
             await asyncio.sleep(_HEARTBEAT)
             now = min(step.time, first + (loop.time() - began) * speed)
-            await writer.write(pack([Tick(now)])[0], topics.PACED)
+            await writer.write(pack([step.tick_before(now)])[0], topics.PACED)
         await asyncio.sleep(due - loop.time())
         # The last step is the closing tick. If the controller's period is another, its grace must finish the job.
         for record in records:

@@ -1,10 +1,10 @@
 """The steps that a scenario's run consists of. Simulation and replay both read them here, so they see the same."""
 
 import heapq
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from fractions import Fraction
-from math import inf
+from math import floor, inf
 from pathlib import Path
 from types import UnionType
 
@@ -29,16 +29,20 @@ from bupu_schemas.service_mix import ServiceMix
 
 
 def open_trace(setup: Setup, options: TraceOptions | None = None, notes: TraceNotes | None = None) -> Iterator[Step]:
-    """Every step has an event, if only a tick, and the last closes the last window. A recording gets no tick."""
+    """Every step has an event, if only a tick, and the last closes the last window. A recording ends as its feed did.
+
+    The run ends at `--until` if the trace goes on, and otherwise with the second of its last event.
+    """
     scenario, options = setup.scenario, options or TraceOptions()
-    steps = _steps(setup, options, notes)
+    cut_at: list[float] = []
+    steps = _steps(setup, options, notes, cut_at.append)
     if options.forecast not in (None, HEADING):
         if options.forecast not in FORECASTERS:
             kinds = ", ".join([*FORECASTERS, HEADING])
             raise InputError(f"unknown kind of forecast {options.forecast!r}; the kinds are: {kinds}")
         if options.sumo is not None:
             raise InputError("a running SUMO has no future to read: use --forecast heading, or replay its FCD output")
-        steps = FORECASTERS[options.forecast](steps, _steps(setup, options, None), setup.region)
+        steps = FORECASTERS[options.forecast](steps, _steps(setup, options, None, cut_at.append), setup.region)
     last, now = None, -inf
     for step in steps:
         if last is None or step.sent is not None or not step.only_foretells:
@@ -51,11 +55,15 @@ def open_trace(setup: Setup, options: TraceOptions | None = None, notes: TraceNo
         raise InputError(f"the trace has nothing between --from and --until{hint}")
     period = Fraction(str(scenario.control.period))
     end = float((Fraction(str(last.time)) // period + 1) * period)
-    # A recording ends as its feed did.
-    yield Step(max(end, now), [Tick(end)] if last.sent is None else [], 1.0, closing=True)
+    ended = cut_at[0] if cut_at else min(floor(last.time) + 1, options.until)
+    tick = Tick(end, run_ended=ended if ended < end else None)
+    ends_as_recorded = last.sent is not None and not (cut_at and ended < end)
+    yield Step(max(end, now), [] if ends_as_recorded else [tick], 1.0, closing=True)
 
 
-def _steps(setup: Setup, options: TraceOptions, notes: TraceNotes | None) -> Iterator[Step]:
+def _steps(
+    setup: Setup, options: TraceOptions, notes: TraceNotes | None, on_cut: Callable[[float], None]
+) -> Iterator[Step]:
     scenario, steps = setup.scenario, read_trace(setup, options, notes)
     if scenario.surges.rate:
         steps = with_surges(steps, scenario.surges, scenario.control.seed)
@@ -64,7 +72,7 @@ def _steps(setup: Setup, options: TraceOptions, notes: TraceNotes | None) -> Ite
         # A forecast follows the trace's events of its time, which may bring its vehicle.
         forecasts = _only([] if options.forecast == HEADING else script, Forecast)
         steps = heapq.merge(_only(script, Action), steps, forecasts, key=lambda step: step.time)
-    for step in _cut(steps, options):
+    for step in _cut(steps, options, on_cut):
         yield step if step.events or step.sent is not None else step._replace(events=[Tick(step.time)])
 
 
@@ -107,10 +115,11 @@ def read_trace(setup: Setup, options: TraceOptions, notes: TraceNotes | None = N
     return drive(scenario.synthetic, roads, scenario.control.seed, service_of)
 
 
-def _cut(steps: Iterable[Step], options: TraceOptions) -> Iterator[Step]:
+def _cut(steps: Iterable[Step], options: TraceOptions, on_cut: Callable[[float], None]) -> Iterator[Step]:
     earlier = _Earlier()
     for step in steps:
         if step.time >= options.until:
+            on_cut(options.until)
             return
         if step.time < options.start or (earlier.places and step.only_foretells):
             for event in step.events:

@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from bupu_schemas.events import BadEvent, Event, Forecast
+from bupu_schemas.events import BadEvent, Event, Forecast, Tick
 from bupu_schemas.recording import Timeout
 
 
@@ -28,6 +28,11 @@ class Step(NamedTuple):
     """In a recording: the controller closed its window here."""
     paced: bool = False
     """In a recording: the record said that more of a replay follows."""
+
+    def tick_before(self, time: float) -> Tick:
+        """For whoever ticks on the way to this step. Such a tick may be the one that closes the run's last window."""
+        closing = self.events[0] if self.closing and self.events else None
+        return Tick(time, run_ended=closing.run_ended if isinstance(closing, Tick) else None)
 
     @property
     def only_foretells(self) -> bool:
