@@ -11,7 +11,7 @@ from rich.progress_bar import ProgressBar
 from rich.table import Table
 from rich.text import Text
 
-from bupu_cli.output import as_percent, printable
+from bupu_cli.output import as_augmentation, as_percent, printable
 from bupu_controller.service.status import RegionStatus
 from bupu_lab.summary import RunTotals
 
@@ -44,9 +44,14 @@ class DemoSummary:
         if self._run_totals.empty:
             return [("windows", "0")]
         summary = self._run_totals.summary()
+        shortfall = [
+            ("unserved chain-windows", f"{summary.unserved:,}"),
+            ("needed augmentation", as_augmentation(summary.needed_augmentation)),
+        ]
         return [
             ("windows", f"{summary.windows:,}"),
-            ("mean cost a second", f"{summary.mean_cost:,.0f}"),
+            ("mean cost a second", f"{summary.mean_cost:,.0f}" + " (not comparable)" * (not summary.cost_comparable)),
+            *(shortfall if summary.unserved or summary.needed_augmentation != 1 else []),
             ("migrations", f"{summary.migrations:,}"),
             ("reshuffles", f"{summary.reshuffles:,}"),
             ("violation seconds", f"{summary.violation_seconds:,.0f}"),

@@ -14,7 +14,9 @@ from bupu_producers.traces.step import Step
 
 
 def print_json(value: object) -> None:
-    print(msgspec.json.encode(value).decode())
+    """JSON is UTF-8 whatever the locale."""
+    sys.stdout.flush()
+    sys.stdout.buffer.write(msgspec.json.encode(value) + b"\n")
 
 
 def print_record(record: msgspec.Struct) -> None:
@@ -24,6 +26,8 @@ def print_record(record: msgspec.Struct) -> None:
             rows += [(f"availability, {service}", as_percent(share)) for service, share in value.items()]
         elif name in ("answers", "first_service_seconds"):
             rows += [(f"{name.replace('_', ' ')}, {part}", figure) for part, figure in value.items()]
+        elif name == "needed_augmentation":
+            rows.append(("needed augmentation", as_augmentation(value)))
         elif value not in (None, {}):
             rows.append((name.replace("_", " "), value))
     print_table(rows)
@@ -32,6 +36,11 @@ def print_record(record: msgspec.Struct) -> None:
 def as_percent(share: float | None) -> str | None:
     """Rounded down, so that only a perfect share shows as 100%."""
     return None if share is None else f"{math.floor(share * 1e4 + 1e-6) / 100:.2f}%"
+
+
+def as_augmentation(needed: float | None) -> str:
+    """In full, since a rounded one might not do."""
+    return "none would do" if needed is None else f"{needed:.10g}"
 
 
 def printable(text: str) -> str:
@@ -56,6 +65,8 @@ def _cell(value: object) -> str:
         return _cell(sum(value.values()))
     if isinstance(value, list):
         return " ".join(map(_cell, value))
+    if isinstance(value, bool):
+        return "yes" if value else "no"
     if isinstance(value, float):
         return f"{value:,.0f}" if abs(value) >= 1000 else f"{value:.4g}"
     return f"{value:,}" if isinstance(value, int) else "-" if value is None else printable(str(value))

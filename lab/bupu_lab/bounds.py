@@ -61,11 +61,14 @@ def _priced(state: State, report: WindowReport, chains: Chains, shares: Floats, 
     """The report with these fractions in place of the engine's empty placement. `migrations` is by chain."""
     running = float((shares * np.where(chains.units > 0, chains.cost, 0)).sum()) * report.seconds
     cpu = float((shares * chains.units * state.tree.cpu_price[chains.path]).sum()) * report.seconds
+    unserved = math.ceil(len(chains) - shares.sum() - 100 * _NOISE)
+    needed = least_scale(chains, np.zeros_like(state.capacity), state.capacity) if unserved else 1
     return replace(
         report,
         cost=Cost(cpu, running - cpu, float(migrations @ chains.migration)),
         migrations=float(migrations.sum()),
-        unserved=math.ceil(len(chains) - shares.sum() - 100 * _NOISE),
+        unserved=unserved,
+        needed_augmentation=None if needed is None else math.ceil(1000 * (needed - _NOISE)) / 1000,
         unserved_vehicles=[],
         shortages=[],
         services={name: replace(one, vehicle_seconds=0) for name, one in report.services.items()},
@@ -78,7 +81,7 @@ def _priced(state: State, report: WindowReport, chains: Chains, shares: Floats, 
 def lbound_windows(
     region: Region, steps: Iterable[Step], refused: OnRefusal = lambda _: None
 ) -> Iterator[WindowReport]:
-    """Each window's LP, given the last one's fractions. It bounds one window, not the trace."""
+    """Each window's LP, given the last one's fractions. This is the paper's figure, and no bound on a run."""
     state = State(region)
     fractions = _Carried(state)
     for report, chains in _fleets(state, steps, refused):

@@ -1,5 +1,6 @@
 """The figures of a whole run."""
 
+import math
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable
 from typing import Any
@@ -9,12 +10,19 @@ from msgspec import Struct
 from bupu_schemas.errors import InputError
 from bupu_schemas.outputs import ServiceReport, WindowReport
 
+NOT_COMPARABLE = "cost is not comparable, since chains are unserved"
+LBOUND_IS_NO_BOUND = "lbound is the paper's figure and not a bound: a policy can cost less. None can beat the floor"
+
 
 class Summary(Struct, kw_only=True, omit_defaults=True):
     """Means are a second, over all windows but the first, in which everything is deployed at once."""
 
     windows: int
+    measured_seconds: float
+    """The time that the means are over."""
     mean_cost: float
+    cost_comparable: bool
+    """False if any chain was unserved. It costs nothing then, so the run looks cheaper than one that serves all."""
     mean_cpu_cost: float
     mean_bandwidth_cost: float
     mean_migration_cost: float
@@ -27,6 +35,9 @@ class Summary(Struct, kw_only=True, omit_defaults=True):
     unserved: int
     """Chain-windows."""
     max_augmentation: float
+    """The most that capacity was stretched."""
+    needed_augmentation: float | None
+    """The least stretch that would have served all chains in every window. None if none would."""
     violations: int
     violation_seconds: float
     commands: int
@@ -94,6 +105,7 @@ class RunTotals:
         self._first: dict[str, float] = {}
         self._later: dict[str, float] = {}
         self._augmentation, self._violation_seconds = 1.0, 0.0
+        self._needed_augmentation = 1.0
         self._standby_starts = self._max_overlap = 0
         self._unknown_seconds = self._worst_load = 0.0
         self._services: defaultdict[str, ServiceReport] = defaultdict(lambda: ServiceReport(0, 0, 0, 0))
@@ -103,7 +115,7 @@ class RunTotals:
         return not self._first
 
     def add(self, report: WindowReport) -> None:
-        windows, cost = round(report.seconds / self._period), report.cost
+        windows, cost = math.ceil(report.seconds / self._period - 1e-6), report.cost  # the last may be cut short
         self._counts.update(
             windows=windows,
             migrations=report.migrations,
@@ -121,6 +133,7 @@ class RunTotals:
             for name in ("in_flight", "queued", "stopping_cpu", "down", "avoided"):
                 self._peaks[f"max_{name}"] = max(self._peaks.get(f"max_{name}", 0), getattr(agents, name))
         self._augmentation = max(self._augmentation, report.augmentation)
+        self._needed_augmentation = max(self._needed_augmentation, report.needed_augmentation or math.inf)
         self._violation_seconds += report.violation_seconds
         self._standby_starts += report.commands.get("deploy", {}).get("standby", 0)
         self._max_overlap = max(self._max_overlap, report.overlap_cpu)
@@ -162,6 +175,9 @@ class RunTotals:
             answers=dict(self._answers),
             repairs=dict(self._repairs),
             max_augmentation=self._augmentation,
+            needed_augmentation=self._needed_augmentation if self._needed_augmentation < math.inf else None,
+            cost_comparable=not self._counts["unserved"],
+            measured_seconds=seconds,
             violation_seconds=self._violation_seconds,
         )
 

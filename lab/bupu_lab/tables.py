@@ -68,5 +68,7 @@ class WindowTable(CsvTable):
                 },
                 "crowded_starts": report.crowded_starts,
                 "worst_load": report.worst_load,
+                "needed_augmentation": report.needed_augmentation,
+                "cost_comparable": int(not report.unserved),
             }
         )

@@ -1,4 +1,5 @@
 import csv
+import json
 import os
 import signal
 import subprocess
@@ -7,7 +8,18 @@ from urllib.parse import urlsplit
 
 import pytest
 
-from tests.support.processes import BUPU, ROOT, bupu_json, free_port, http_get, listening, refusal, running, wait_until
+from tests.support.processes import (
+    BUPU,
+    ROOT,
+    bupu,
+    bupu_json,
+    free_port,
+    http_get,
+    listening,
+    refusal,
+    running,
+    wait_until,
+)
 from tests.support.regions import town_file
 
 
@@ -18,6 +30,11 @@ def test_simulate_prints_the_figures_and_writes_a_row_a_window(tmp_path):
     assert summary["windows"] == len(rows) == 20
     assert summary["mean_cost"] == pytest.approx(sum(float(row["cost"]) for row in rows[1:]) / 19)
     assert rows[0]["region"] == "'=1+1"
+
+
+def test_json_is_utf_8_in_any_locale():
+    printed = bupu("scenario", "check", "grid", "--region", "Zürich", "--json", env={"PYTHONIOENCODING": "ascii"})
+    assert json.loads(printed.stdout)["name"] == "Zürich"
 
 
 def test_the_example_tree_moves_only_the_chain_that_leaves_its_subtree():

@@ -7,11 +7,12 @@ from contextlib import ExitStack
 
 from bupu_cli.feed_notes import BOUNDS_ARE_FOR_PATHS, FeedNotes, note
 from bupu_cli.inputs import noted_trace, setup_from, trace_options
-from bupu_cli.output import print_json, print_record, progress, replacing, showing
+from bupu_cli.output import as_augmentation, print_json, print_record, progress, replacing, showing
 from bupu_controller.engine.commands import Commands
 from bupu_lab import simulation
 from bupu_lab.agent_script import read_agent_script
 from bupu_lab.recorded_answers import TO_OTHER_COMMANDS
+from bupu_lab.summary import LBOUND_IS_NO_BOUND, NOT_COMPARABLE
 from bupu_lab.tables import WindowTable
 from bupu_producers.traces.notes import TraceNotes
 from bupu_producers.traces.open import open_trace
@@ -52,5 +53,22 @@ def run(args: Namespace) -> None:
             f"{foreign:,} of the recording's answers fit no command of this run. If the controller had other settings, "
             "these figures are wrong: simulate the agents with --agents FILE (an empty file will do)"
         )
+    if summary.floor is not None:
+        note(LBOUND_IS_NO_BOUND)
+    if summary.max_augmentation > 1 and args.max_augmentation is None:
+        note(
+            f"capacity was stretched {as_augmentation(summary.max_augmentation)} times. "
+            f"For real capacity, remove control.max_augmentation from {setup.source}"
+        )
     if summary.unserved:
-        note("unserved counts a chain in each window in which it has no room, or needs over its service's cpu_limit")
+        note(f"the {NOT_COMPARABLE}; `unserved` counts each once in every window")
+        note(_what_would_serve_all(summary.needed_augmentation))
+
+
+def _what_would_serve_all(needed: float | None) -> str:
+    if needed is None:
+        return (
+            "no stretch of capacity would serve all: some chain needs more than its service's cpu_limit, "
+            "or has no datacenter in use that is close enough"
+        )
+    return f"R = {as_augmentation(needed)} would serve all: each datacenter would need that many times its capacity"

@@ -6,15 +6,17 @@ import sys
 from argparse import Namespace
 from collections import deque
 from pathlib import Path
+from typing import Any
 
 from bupu_cli.feed_notes import BOUNDS_ARE_FOR_PATHS, FeedNotes, note
 from bupu_cli.inputs import noted_trace, setup_from, trace_options
-from bupu_cli.output import as_percent, print_json, print_table, progress
+from bupu_cli.output import as_augmentation, as_percent, print_json, print_table, progress
 from bupu_cli.overwriting import refuse_overwriting
 from bupu_lab import simulation
 from bupu_lab.studies import availability, capacity, cost, period
 from bupu_lab.studies.results import save
 from bupu_lab.studies.runner import Row, Study
+from bupu_lab.summary import LBOUND_IS_NO_BOUND, NOT_COMPARABLE
 from bupu_producers.scenario.load import Setup
 from bupu_producers.traces.formats import TraceOptions, trace_kind
 from bupu_producers.traces.kinds import EVENT_KINDS
@@ -25,9 +27,10 @@ _PAPER_POLICIES = ("lbound", "bupu", "first-fit", "cpvnf")
 
 
 def run(args: Namespace) -> None:
-    if args.max_augmentation is None:  # also where the scenario states another: the studies vary capacity themselves
-        args.max_augmentation = 1
     setup = setup_from(args)
+    if args.max_augmentation is None and (stated := setup.scenario.control.max_augmentation) > 1:
+        note(f"a study uses real capacity; for the scenario's stretch, add --max-augmentation {stated:g}")
+        setup = setup.overridden(max_augmentation=1)
     if args.command != "availability" and not setup.depends_on_leaf_cpu():
         fixed = f"{setup.source}: every datacenter states its own capacity, so the leaf CPU changes nothing"
         if args.command == "capacity":
@@ -53,11 +56,18 @@ def run(args: Namespace) -> None:
         print_json(rows)
     else:
         columns = [name for name in rows[0] if not name.endswith("_ci")]
-        cells = ([as_percent(row[n]) if n.startswith("availability") else row[n] for n in columns] for row in rows)
-        print_table([columns, *cells])
+        print_table([columns, *([_shown(name, row[name]) for name in columns] for row in rows)])
     if args.command == "capacity" and any(row["leaf_cpu"] == 1 for row in rows):
         note("leaf CPU 1 is the least that is tried; stated capacities may serve on their own")
+    if not all(row.get("cost_comparable", True) for row in rows):
+        note(f"where cost_comparable is no, the {NOT_COMPARABLE}; needed_augmentation would serve them all")
     print(f"tables with intervals, plots and settings are in {out}", file=sys.stderr)
+
+
+def _shown(column: str, value: Any) -> object:
+    if column == "needed_augmentation":
+        return as_augmentation(value)
+    return as_percent(value) if column.startswith("availability") else value
 
 
 def _note_feed_faults(setup: Setup, options: TraceOptions) -> None:
@@ -78,10 +88,14 @@ def _run(study: Study, args: Namespace) -> list[Row]:
         return period.run(study, list(dict.fromkeys(args.periods or range(1, 11))), args.leaf_cpu)
     if args.command == "availability":
         return availability.run(study, args.starts or (0.5, 2, 10), args.costs or (0, 1000, 5000, 20_000))
-    policies = args.policies or _PAPER_POLICIES
-    if study.setup.scenario.control.routing == "any":
+    control = study.setup.scenario.control
+    policies = list(dict.fromkeys(args.policies or (*_PAPER_POLICIES, control.policy)))
+    if control.routing == "any":
         note(BOUNDS_ARE_FOR_PATHS)
+    if control.max_augmentation > 1:
+        note("lbound and the floor use real capacity, so a policy that stretches it can beat both")
     if args.command == "cost":
+        note(f"{LBOUND_IS_NO_BOUND}. `normalised` divides by lbound, and `over_floor` by the floor")
         return cost.run(study, policies, args.capacities or ())
     has_realtime = any(service.name == "realtime" for service in study.setup.scenario.services)
     return capacity.run(

@@ -22,7 +22,7 @@ def add_commands(commands: Any) -> None:
     flags.forecast(simulate)
 
     studies = add_group(commands, "study", "the paper's experiments, and one on availability")
-    policies = "the policies (default lbound,bupu,first-fit,cpvnf)"
+    policies = "the policies (default lbound,bupu,first-fit,cpvnf and the scenario's)"
     capacity = _study(
         studies,
         "capacity",
@@ -33,7 +33,9 @@ def add_commands(commands: Any) -> None:
     )
     flags.several(capacity, "--policy", "policies", str, policies)
     flags.several(capacity, "--rt-share", "shares", number(0), "the real-time shares (default 0 to 1 in tenths)")
-    cost = _study(studies, "cost", "compare cost against capacity, normalised to LBound", "--policy", "--leaf-cpu")
+    cost = _study(
+        studies, "cost", "compare cost against capacity, beside LBound and the floor", "--policy", "--leaf-cpu"
+    )
     flags.several(cost, "--policy", "policies", str, policies)
     flags.several(
         cost, "--leaf-cpu", "capacities", number(1, int), "the capacities (default 1 to 2.5 x LBound's least)"
@@ -45,7 +47,7 @@ def add_commands(commands: Any) -> None:
         "--period",
     )
     flags.several(period, "--period", "periods", number(0), "the values of T (default 1 to 10)")
-    varied = "--policy", "--routing", "--start-seconds", "--violation-cost", "--profile"
+    varied = "--routing", "--start-seconds", "--violation-cost", "--profile"
     availability = _study(
         studies, "availability", "compare cost and availability by start time and violation cost", *varied
     )

@@ -3,10 +3,13 @@
 from collections.abc import Sequence
 from itertools import islice
 
+from bupu_controller.placement.registry import LBOUND
 from bupu_lab.plots.style import figure, look
 from bupu_lab.studies.cost import policy_summary
-from bupu_lab.studies.results import estimate
+from bupu_lab.studies.results import estimate, shortfall
 from bupu_lab.studies.runner import Job, Row, Study
+from bupu_lab.summary import NOT_COMPARABLE
+from bupu_schemas.errors import InputError
 
 _FIGURES = (
     "mean_cost",
@@ -21,12 +24,14 @@ _LEAST_SHOWN = 1e-5
 
 
 def run(study: Study, starts: Sequence[float], costs: Sequence[float]) -> list[Row]:
-    """`bupu` and `bupu-plus` on their paths, and then `bupu-plus` with detours at each violation cost."""
-    choices = [
-        ("bupu", "path", 0),
-        ("bupu-plus", "path", 0),
-        *(("bupu-plus", "any", cost) for cost in sorted({*costs})),
-    ]
+    """`bupu` and the study's policy on their paths, and then that policy with detours at each violation cost.
+
+    BUPU is always the control. Unless the scenario has another policy, it is compared with `bupu-plus`.
+    """
+    if (studied := study.setup.scenario.control.policy) == LBOUND:
+        raise InputError("the availability study needs a policy that places whole chains, not lbound")
+    studied = "bupu-plus" if studied == "bupu" else studied
+    choices = [("bupu", "path", 0), (studied, "path", 0), *((studied, "any", cost) for cost in sorted({*costs}))]
     cases = [
         {"start_seconds": start, "policy": policy, "routing": routing, "violation_cost": cost}
         for start in sorted({*starts})
@@ -40,7 +45,7 @@ def run(study: Study, starts: Sequence[float], costs: Sequence[float]) -> list[R
             row |= estimate(name, [run[name] or 0 for run in runs])
         for service in study.setup.scenario.services:
             row |= estimate(f"availability_{service.name}", [run["availability"].get(service.name) for run in runs])
-        rows.append(row | {"unserved": max(run["unserved"] for run in runs), "seeds": len(runs)})
+        rows.append(row | shortfall(runs) | {"seeds": len(runs)})
     return rows
 
 
@@ -59,9 +64,10 @@ def plot(study: Study, rows: Sequence[Row]) -> None:
                 else:
                     axes.annotate(f"{row['violation_cost']:g}", point, xytext=(5, 4), textcoords="offset points")
             routed = [point for row, point in zip(own, points, strict=True) if row["routing"] == "any"]
-            axes.plot(
-                *zip(*routed, strict=True), "o-", color="#222222", label="bupu-plus with detours, by violation cost"
-            )
+            label = f"{rows[-1]['policy']} with detours, by violation cost"
+            axes.plot(*zip(*routed, strict=True), "o-", color="#222222", label=label)
+            if short := [point for row, point in zip(own, points, strict=True) if not row["cost_comparable"]]:
+                axes.plot(*zip(*short, strict=True), "x", color="#d55e00", markersize=14, label=NOT_COMPARABLE)
             axes.set(title=f"A start takes {start:g} s", xlabel="mean cost a second", yscale="log")
             axes.xaxis.set_major_formatter("{x:,.0f}")
             axes.locator_params("x", nbins=4)
@@ -73,4 +79,5 @@ def plot(study: Study, rows: Sequence[Row]) -> None:
             axes.grid(True)
         drawing.axes[0].set_ylabel("availability")
         drawing.axes[0].invert_yaxis()
-        drawing.legend(*drawing.axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=3)
+        lines = {line.get_label(): line for axes in drawing.axes for line in axes.get_legend_handles_labels()[0]}
+        drawing.legend(handles=list(lines.values()), loc="outside lower center", ncols=2)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from itertools import islice
+from statistics import median_high
 
 from bupu_controller.placement.registry import LBOUND
 from bupu_lab.bounds import least_fractional_leaf_cpu
@@ -32,12 +33,13 @@ def least_that_serves(serves: Callable[[int], bool], least_possible: int, plenty
 
 
 def least_leaf_cpu(setup: Setup, options: TraceOptions) -> Row:
+    """With the floor's, below which not even fractions of chains fit. LBound needs just as much."""
     at_one, at_two = (setup.overridden(leaf_cpu=units).region for units in (1, 2))
     steps = list(open_trace(setup, options))
-    least = least_fractional_leaf_cpu(at_one, at_two, steps)
+    floor = least_fractional_leaf_cpu(at_one, at_two, steps)
     control = setup.scenario.control
-    if least is None or control.policy == LBOUND:
-        return {"leaf_cpu": least}
+    if floor is None or control.policy == LBOUND:
+        return {"leaf_cpu": floor, "floor": floor}
 
     def serves(leaf_cpu: int) -> bool:
         return not any(
@@ -45,11 +47,11 @@ def least_leaf_cpu(setup: Setup, options: TraceOptions) -> Row:
         )
 
     plenty = sum(len(step.events) for step in steps) * max(service.cpu_limit for service in setup.scenario.services)
-    least = max(1, int((least - 1) / control.max_augmentation) + 1)
+    least = max(1, int((floor - 1) / control.max_augmentation) + 1)
     if control.routing == "any":  # the LP knows no detours, so a policy may need less than it does
         while least > 1 and serves(least - 1):
             least = max(1, least * 3 // 4)
-    return {"leaf_cpu": least_that_serves(serves, least, plenty)}
+    return {"leaf_cpu": least_that_serves(serves, least, plenty), "floor": floor}
 
 
 def run(study: Study, policies: Sequence[str], shares: Sequence[float | None]) -> list[Row]:
@@ -61,9 +63,11 @@ def run(study: Study, policies: Sequence[str], shares: Sequence[float | None]) -
     ]
     results, rows = iter(study.run(jobs)), []
     for policy, share, seeds in cases:
-        values = [result["leaf_cpu"] for result in islice(results, len(seeds))]
+        runs = list(islice(results, len(seeds)))
+        values, floors = [run["leaf_cpu"] for run in runs], [run["floor"] for run in runs]
         ranked = [None] if None in values else sorted(values)
         found = {"leaf_cpu": ranked[len(ranked) // 2], "least": ranked[0], "most": ranked[-1]}
+        found["floor"] = None if None in floors else median_high(floors)
         rows.append({"policy": policy, "rt_share": share, **found, **estimate("mean", values), "seeds": len(seeds)})
     return rows
 

@@ -1,7 +1,7 @@
-"""Total and migration cost against capacity, normalised to LBound."""
+"""Total and migration cost against capacity, beside the paper's LBound and the floor."""
 
 from collections.abc import Sequence
-from itertools import islice
+from itertools import cycle, islice
 
 import msgspec
 
@@ -11,7 +11,7 @@ from bupu_lab.agent_script import AgentScript
 from bupu_lab.bounds import floor_windows, lbound_windows
 from bupu_lab.plots.style import figure, look
 from bupu_lab.studies.capacity import least_leaf_cpu
-from bupu_lab.studies.results import estimate, series
+from bupu_lab.studies.results import estimate, series, shortfall
 from bupu_lab.studies.runner import FLOOR, Job, Row, Study
 from bupu_lab.summary import summarise
 from bupu_producers.scenario.load import Setup
@@ -63,30 +63,34 @@ def run(study: Study, policies: Sequence[str], capacities: Sequence[int]) -> lis
         for seed in seeds
     ]
     results, rows = iter(study.run(jobs)), []
-    bounds: list[float | None] = []
-    for name, leaf_cpu, seeds in cases:
-        runs = list(islice(results, len(seeds)))
-        costs, migration = (
-            [None if r["unserved"] else r[key] for r in runs] for key in ("mean_cost", "mean_migration_cost")
-        )
-        if name == LBOUND:
-            bounds = costs * (len(study.seeds) // len(costs))
-        ratios = [
-            cost / bound if cost is not None and bound else None for cost, bound in zip(costs, bounds, strict=False)
-        ]
+    runs_of = {(name, leaf_cpu): list(islice(results, len(seeds))) for name, leaf_cpu, seeds in cases}
+    for (name, leaf_cpu), runs in runs_of.items():
+        costs = _costs(runs, "mean_cost")
         rows.append(
             {
                 "policy": name,
                 "leaf_cpu": leaf_cpu,
                 "capacity_ratio": leaf_cpu / least if leaf_cpu and least else None,
                 **estimate("mean_cost", costs),
-                **estimate("normalised", ratios),
-                **estimate("migration_cost", migration),
+                **estimate("normalised", _ratios(runs, runs_of[LBOUND, leaf_cpu])),
+                **estimate("over_floor", _ratios(runs, runs_of[FLOOR, leaf_cpu])),
+                **estimate("migration_cost", _costs(runs, "mean_migration_cost")),
+                **shortfall(runs),
                 "seeds_served": sum(cost is not None for cost in costs),
-                "seeds": len(seeds),
+                "seeds": len(runs),
             }
         )
     return rows
+
+
+def _costs(runs: Sequence[Row], key: str) -> list[float | None]:
+    return [run[key] if run["cost_comparable"] else None for run in runs]
+
+
+def _ratios(runs: Sequence[Row], references: Sequence[Row]) -> list[float | None]:
+    """Seed by seed. Where the seed does not shape the trace, one reference serves for all."""
+    pairs = zip(_costs(runs, "mean_cost"), cycle(_costs(references, "mean_cost")))
+    return [cost / reference if cost is not None and reference else None for cost, reference in pairs]
 
 
 def plot(study: Study, rows: Sequence[Row]) -> None:
@@ -96,7 +100,7 @@ def plot(study: Study, rows: Sequence[Row]) -> None:
             own = [row | {"leaf_cpu": row["leaf_cpu"] or 0} for row in rows if row["policy"] == policy]
             total.errorbar(*series(own, "leaf_cpu", "normalised"), capsize=3, **look(policy))
             migration.errorbar(*series(own, "leaf_cpu", "migration_cost"), capsize=3, **look(policy))
-        total.set(title="Total cost", ylabel="mean cost / LBound")
+        total.set(title="Total cost", ylabel="mean cost / the paper's LBound")
         migration.set(title="Migration cost", ylabel="cost a second", ylim=(0, None))
         migration.yaxis.set_major_formatter("{x:,.0f}")
         for axes in (total, migration):

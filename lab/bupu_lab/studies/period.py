@@ -2,12 +2,14 @@
 
 from collections.abc import Sequence
 from itertools import islice, pairwise
+from operator import truediv
 
 from bupu_controller.placement.registry import LBOUND
 from bupu_lab.plots.style import figure
 from bupu_lab.studies.cost import least_capacity, policy_summary
-from bupu_lab.studies.results import estimate, series
+from bupu_lab.studies.results import estimate, series, shortfall
 from bupu_lab.studies.runner import Job, Row, Study
+from bupu_lab.summary import NOT_COMPARABLE
 from bupu_schemas.errors import InputError
 
 _HEADROOM = 1.1
@@ -29,17 +31,20 @@ def run(study: Study, periods: Sequence[float], leaf_cpu: int | None) -> list[Ro
     for period in periods:
         runs = list(islice(results, len(study.seeds)))
         row: Row = {"period": period, "leaf_cpu": leaf_cpu}
-        critical = [r["mean_critical_migration_cost"] * period for r in runs]
-        other = [r["mean_migration_cost"] * period - cost for r, cost in zip(runs, critical, strict=True)]
-        for name, costs in (("critical", critical), ("non_critical", other)):
-            row |= estimate(f"{name}_total", [cost * (r["windows"] - 1) for r, cost in zip(runs, costs, strict=True)])
-            row |= estimate(f"{name}_per_decision", costs)
+        critical = [r["mean_critical_migration_cost"] * r["measured_seconds"] for r in runs]
+        other = [
+            r["mean_migration_cost"] * r["measured_seconds"] - cost for r, cost in zip(runs, critical, strict=True)
+        ]
+        decisions = [max(1, r["windows"] - 1) for r in runs]
+        for name, totals in (("critical", critical), ("non_critical", other)):
+            row |= estimate(f"{name}_total", totals)
+            row |= estimate(f"{name}_per_decision", list(map(truediv, totals, decisions)))
         shortest = rows[0] if rows else row
         row["pessimistic_per_decision"] = shortest["critical_per_decision"] * period / shortest["period"]
         row |= estimate(
             "violation_length", [r["violation_seconds"] / r["violations"] if r["violations"] else None for r in runs]
         )
-        rows.append(row | {"unserved": max(r["unserved"] for r in runs), "seeds": len(runs)})
+        rows.append(row | shortfall(runs) | {"seeds": len(runs)})
     return rows
 
 
@@ -47,6 +52,8 @@ def plot(study: Study, rows: Sequence[Row]) -> None:
     scenario = study.setup.scenario
     capacity = f"leaf CPU {rows[0]['leaf_cpu']}" if rows[0]["leaf_cpu"] else "stated capacities"
     title = f"The decision period: {scenario.name}, {scenario.control.policy}, {capacity}"
+    if short := [f"{row['period']:g}" for row in rows if not row["cost_comparable"]]:
+        title += f"\nAt T = {', '.join(short)}: {NOT_COMPARABLE}"
     with figure(study.out / "period", title, 13, 4.2) as drawing:
         total, each, length = drawing.subplots(1, 3)
         periods = [row["period"] for row in rows]

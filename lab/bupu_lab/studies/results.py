@@ -22,6 +22,16 @@ def estimate(name: str, values: Sequence[float | None]) -> Row:
     return {name: mean, f"{name}_ci": half}
 
 
+def shortfall(runs: Sequence[Row]) -> Row:
+    """The worst of these summaries. A run that leaves chains unserved does not pay for them."""
+    needed = [run["needed_augmentation"] for run in runs]
+    return {
+        "unserved": max(run["unserved"] for run in runs),
+        "needed_augmentation": None if None in needed else max(needed),
+        "cost_comparable": all(run["cost_comparable"] for run in runs),
+    }
+
+
 def series(rows: Sequence[Row], x: str, y: str) -> tuple[list[float], list[float], list[float]]:
     """For an error-bar plot, without the points that have no value."""
     known = sorted((row for row in rows if row[y] is not None), key=lambda row: row[x])

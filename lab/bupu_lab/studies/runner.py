@@ -1,7 +1,6 @@
 """Run a study's jobs on all cores, and keep each result at once so that an interrupted study resumes."""
 
 import hashlib
-import inspect
 import multiprocessing
 import os
 import signal
@@ -10,6 +9,7 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ProcessPoolExecutor, as_completed
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
+from functools import cache
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -17,7 +17,7 @@ from typing import Any
 import msgspec
 
 from bupu_controller.placement.registry import LBOUND, make_policy
-from bupu_lab.summary import Summary
+from bupu_lab.studies.code import OWN_PACKAGES, entry_point_of, loaded_packages, stamp_of
 from bupu_producers.scenario.load import Setup
 from bupu_producers.traces.formats import TraceOptions
 from bupu_producers.traces.open import depends_on_seed
@@ -32,6 +32,16 @@ FLOOR = "floor"
 class Job:
     measure: Measure
     overrides: Row
+
+
+class _Run(msgspec.Struct, omit_defaults=True):
+    """A line of `runs.jsonl`."""
+
+    key: str
+    settings: Row
+    result: Row
+    code: dict[str, str | None] = {}
+    """For an installed policy: the stamp of each package that was loaded."""
 
 
 @dataclass(frozen=True)
@@ -52,26 +62,37 @@ class Study:
         return self.seeds[:1] if fixed else self.seeds
 
     def run(self, jobs: Sequence[Job]) -> list[Row]:
-        """The results, in the jobs' order. One that `runs.jsonl` holds for the same inputs is not run again."""
+        """The results, in the jobs' order. `runs.jsonl` supplies those that it has for the same inputs and code."""
         self.out.mkdir(parents=True, exist_ok=True)
-        inputs, runs_file = self.inputs(), self.out / "runs.jsonl"
+        runs_file, stamp, entry_point = self.out / "runs.jsonl", cache(stamp_of), cache(entry_point_of)
         setups = [self.setup.overridden(**job.overrides) for job in jobs]
+        controls = [setup.scenario.control for setup in setups]
+        for control in controls:
+            if control.policy != LBOUND:
+                make_policy(control)
+        is_installed = [entry_point(control.policy) is not None for control in controls]
+        # Now, so that an edit during the study is not taken for the code that ran.
+        for package in loaded_packages() if any(is_installed) else ():
+            stamp(package)
+        shared = [self.inputs(), list(map(stamp, OWN_PACKAGES))]
         keys = [
-            _digest([inputs, job.measure.__name__, setup.scenario, _policy_source(setup), Summary.__struct_fields__])
+            _digest([shared, job.measure.__name__, setup.scenario, entry_point(setup.scenario.control.policy)])
             for job, setup in zip(jobs, setups, strict=True)
         ]
-        done = _read_runs(runs_file)
+        done = {
+            run.key: run.result
+            for run in _read_runs(runs_file)
+            if run.key in keys and all(then and then == stamp(package) for package, then in run.code.items())
+        }
         missing = {key: number for number, key in enumerate(keys) if key not in done}
         self.progress(len(jobs) - len(missing), len(jobs))
         with _pool(self.processes) as pool, runs_file.open("ab", buffering=0) as file:
-            futures = {pool.submit(jobs[n].measure, setups[n], self.options): n for n in missing.values()}
+            futures = {pool.submit(_measure, jobs[n].measure, setups[n], self.options): n for n in missing.values()}
             for future in as_completed(futures):
-                number = futures[future]
-                done[keys[number]] = result = future.result()
-                file.write(
-                    msgspec.json.encode({"key": keys[number], "settings": jobs[number].overrides, "result": result})
-                    + b"\n"
-                )
+                number, (result, packages) = futures[future], future.result()
+                done[keys[number]] = result
+                code = {package: stamp(package) for package in sorted(packages)} if is_installed[number] else {}
+                file.write(msgspec.json.encode(_Run(keys[number], jobs[number].overrides, result, code)) + b"\n")
                 self.progress(sum(key in done for key in keys), len(jobs))
         return [done[key] for key in keys]
 
@@ -89,27 +110,20 @@ def _digest(value: object) -> str:
     return hashlib.sha256(msgspec.json.encode(value, enc_hook=str)).hexdigest()
 
 
-def _policy_source(setup: Setup) -> str:
-    """A researcher edits a policy between two runs, and must not be shown the old one's results."""
-    if setup.scenario.control.policy == LBOUND:
-        return ""
-    policy = make_policy(setup.scenario.control)
-    parts = [type(policy), *getattr(policy, "__dict__", {}).values()]
-    files = [getattr(inspect.getmodule(part), "__file__", None) for part in parts if callable(part)]
-    return _digest([Path(file).read_bytes() for file in files if file])
+def _measure(measure: Measure, setup: Setup, options: TraceOptions) -> tuple[Row, set[str]]:
+    return measure(setup, options), loaded_packages()
 
 
-def _read_runs(path: Path) -> dict[str, Row]:
-    done: dict[str, Row] = {}
+def _read_runs(path: Path) -> list[_Run]:
+    runs = []
     data = path.read_bytes() if path.exists() else b""
     whole = data[: data.rfind(b"\n") + 1]
     if whole != data:  # an interruption cut the last line short
         os.truncate(path, len(whole))
     for line in whole.splitlines():
-        with suppress(msgspec.DecodeError, KeyError, TypeError):
-            entry = msgspec.json.decode(line)
-            done[entry["key"]] = entry["result"]
-    return done
+        with suppress(msgspec.DecodeError):
+            runs.append(msgspec.json.decode(line, type=_Run))
+    return runs
 
 
 def _start_worker() -> None:
