@@ -27,14 +27,11 @@ def main() -> None:
         "at most 10 optional moves": (nullcontext(), {"migration_budget": 10}),
         "a least stay of 10 s": (nullcontext(), {"least_stay": 10}),
     }
-    plain = [simulate(city, leaf_cpu=units, max_augmentation=1).mean_cost for city, units in _POINTS]
+    plain = [simulate(city, leaf_cpu=units).mean_cost for city, units in _POINTS]
     print("| | " + " | ".join(f"{city} {units}" for city, units in _POINTS) + " |")
     for name, (switch, flags) in variants.items():
         with switch:
-            runs = [
-                simulate(city, policy="bupu-plus", leaf_cpu=units, max_augmentation=1, **flags)
-                for city, units in _POINTS
-            ]
+            runs = [simulate(city, policy="bupu-plus", leaf_cpu=units, **flags) for city, units in _POINTS]
         cells = (
             "unserved" if run.unserved else f"{run.mean_cost / cost:.3f}" for run, cost in zip(runs, plain, strict=True)
         )

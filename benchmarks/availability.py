@@ -36,7 +36,7 @@ def second_half(setup: Setup, *, warm: bool) -> dict[str, Any]:
 
 
 def main() -> None:
-    setup = load_scenario((sys.argv[1:] or ["luxembourg"])[0], profile="available", max_augmentation=1)
+    setup = load_scenario((sys.argv[1:] or ["luxembourg"])[0], profile="available")
     perfect = figures(new_engine(setup), setup, TraceOptions(forecast="perfect"))
     print(json.dumps({"perfect forecast": perfect}), flush=True)
     for warm in (False, True):

@@ -32,7 +32,7 @@ def whole_processes() -> Result:
     seconds = {"--help": _median_seconds("--help")}
     for policy in ("bupu", "bupu-plus"):
         for city, leaf_cpu in _POINTS:
-            arguments = "simulate", city, "--policy", policy, "--leaf-cpu", leaf_cpu, "--max-augmentation", 1
+            arguments = "simulate", city, "--policy", policy, "--leaf-cpu", leaf_cpu
             seconds[f"{city} {leaf_cpu} {policy}"] = _median_seconds(*arguments)
     return seconds
 

@@ -55,7 +55,7 @@ def main() -> None:
     seeds = range(args.seeds)
     for city in args.city or ("luxembourg", "grid"):
         runs = {
-            name: [simulate(city, seed=seed, start_seconds=2, max_augmentation=1, **flags) for seed in seeds]
+            name: [simulate(city, seed=seed, start_seconds=2, **flags) for seed in seeds]
             for name, flags in _ROWS.items()
         }
         for name in _ROWS:

@@ -25,7 +25,7 @@ pytestmark = pytest.mark.long
     ],
 )
 def test_the_audit_agrees_on_a_real_city(real_data, tmp_path, city, leaf_cpu, share, flags, limits):
-    flags = "--profile", "available", "--leaf-cpu", leaf_cpu, "--rt-share", share, "--max-augmentation", 1, *flags
+    flags = "--profile", "available", "--leaf-cpu", leaf_cpu, "--rt-share", share, *flags
     summary = bupu_json("simulate", city, *flags, "--commands", tmp_path / "log")
     audited = audit(city, tmp_path / "log", leaf_cpu, "-sla", "--rt-share", share)
     assert audited["crowded_starts"] == 0 or share == 1
@@ -36,7 +36,7 @@ def test_the_audit_agrees_on_a_real_city(real_data, tmp_path, city, leaf_cpu, sh
 
 
 def test_lingering_and_stopping_copies_crowd_no_start(real_data):
-    flags = "--profile", "available", "--acknowledgements", "--endpoints", "--max-augmentation", 1, "--until", 30_150
+    flags = "--profile", "available", "--acknowledgements", "--endpoints", "--until", 30_150
     summary = bupu_json("simulate", "luxembourg", *flags)
     assert (summary["crowded_starts"], summary["worst_load"], summary["unserved"]) == (0, 1, 0)
     assert summary["availability"]["realtime"] > 0.985
