@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import given
 from hypothesis import strategies as st
 from scipy.optimize import linprog
 
@@ -39,19 +39,32 @@ def test_grouping_chains_gives_the_optimum_of_the_plain_programme(seed):
         assert shares.sum() < len(chains) - 1e-6
 
 
-@settings(max_examples=60)
-@given(seeds)
-def test_no_policy_beats_the_floor(seed):
-    region = random_region(seed, max_augmentation=1)
-    events = [e for e in random_events(seed, region, vehicles=4, operator=False) if getattr(e, "load", 1) <= 1]
-    reports = [window.report for window in windows_of(engine_for(region), events)]
-    floor = sum(report.cost.total for report in floor_windows(region, [Step(0, events, 1)]))
-    assert any(report.unserved for report in reports) or floor <= sum(report.cost.total for report in reports) + 1e-4
+def test_the_floor_pays_only_for_a_migration_that_no_placement_avoids():
+    """`near` can run up to `west` or `east`, and `far` on the root."""
+    events = [Arrive(0, "x", "a", "near"), Arrive(0, "y", "a", "far"), Handover(1, "x", "b")]
+    events += [Handover(2, "x", "c"), Handover(2, "y", "c"), Tick(3)]
+    running = (19 * 2 + 6) + (17 + 12)
+    costs = [report.cost.total for report in floor_windows(town(), [Step(0, events, 1)])]
+    assert costs == pytest.approx([running, running, running + 600])
+
+
+@pytest.mark.parametrize("policy", ["bupu", "bupu-plus", "first-fit", "cpvnf"])
+def test_no_policy_beats_the_floor(policy):
+    """An unserved chain costs nothing, so only runs that serve all can be compared. Enough of them must."""
+    ratios = []
+    for seed in range(80):
+        region = random_region(seed, policy=policy, max_augmentation=1)
+        events = [e for e in random_events(seed, region, 40, vehicles=4, operator=False) if getattr(e, "load", 1) <= 1]
+        reports = [window.report for window in windows_of(engine_for(region), events)]
+        if not any(report.unserved for report in reports) and (cost := sum(report.cost.total for report in reports)):
+            ratios.append(sum(report.cost.total for report in floor_windows(region, [Step(0, events, 1)])) / cost)
+    assert len(ratios) >= 10
+    assert max(ratios) == pytest.approx(1, abs=1e-6), "none is below the floor, and some run reaches it"
 
 
 @pytest.mark.long
 def test_lbound_and_the_floor_in_monaco(real_data):
     summary = simulate("monaco", policy="lbound", leaf_cpu=2100)
-    assert summary.mean_cost == pytest.approx(819_411, rel=0.03)
+    assert summary.mean_cost == pytest.approx(819_411, rel=0.01)
     assert summary.floor_migrations / 599 == pytest.approx(6.8, abs=0.05)
-    assert summary.floor <= summary.mean_cost
+    assert summary.floor == pytest.approx(816_582, abs=1)

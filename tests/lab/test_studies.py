@@ -2,6 +2,8 @@ import csv
 import json
 import subprocess
 import sys
+from operator import truediv
+from statistics import fmean
 
 import msgspec
 import pytest
@@ -29,6 +31,10 @@ vehicles = 5
 SMALL = "grid", "--vehicles", "200", "--until", "40", "--seeds", "2"
 
 
+def simulate_small(*flags):
+    return bupu_json("simulate", *SMALL[:-2], *flags)
+
+
 def test_the_search_ends_on_a_value_that_serves_above_one_that_does_not():
     assert [least_that_serves(lambda units, n=n: units >= n, 5, 1000) for n in range(5, 60)] == list(range(5, 60))
     assert least_that_serves(lambda units: units in (7, 9) or units > 10, 5, 1000) == 7
@@ -46,7 +52,7 @@ def test_the_capacity_study_finds_the_edge_and_resumes(tmp_path):
     assert rows[0]["leaf_cpu"] <= rows[1]["leaf_cpu"]
     runs_file = (tmp_path / "runs.jsonl").read_text()
     run = next(run for run in map(json.loads, runs_file.splitlines()) if run["settings"]["policy"] == "bupu")
-    edge, flags = run["result"]["leaf_cpu"], [*SMALL[:-2], "--seed", run["settings"]["seed"], "--max-augmentation", 1]
+    edge, flags = run["result"]["leaf_cpu"], [*SMALL[:-2], "--seed", run["settings"]["seed"]]
     assert [bupu_json("simulate", *flags, "--leaf-cpu", units)["unserved"] > 0 for units in (edge - 1, edge)] == [
         True,
         False,
@@ -63,32 +69,54 @@ def test_the_cost_study_is_normalised_to_lbound(tmp_path):
     rows = bupu_json("study", "cost", *SMALL, "--policy", "bupu", "--leaf-cpu", "20,300", "--out", tmp_path)
     assert [row["mean_cost"] for row in rows[:3]] == [None] * 3
     lbound, floor, policy = rows[3:]
-    assert lbound["normalised"] == 1 and floor["normalised"] < policy["normalised"]
-    assert policy["normalised"] == pytest.approx(policy["mean_cost"] / lbound["mean_cost"], rel=0.01)
+    runs = {
+        name: [simulate_small("--policy", name, "--leaf-cpu", 300, "--seed", seed) for seed in (0, 1)]
+        for name in ("lbound", "bupu")
+    }
+    costs, papers = ([run["mean_cost"] for run in runs[name]] for name in ("bupu", "lbound"))
+    floors = [run["floor"] for run in runs["lbound"]]
+    assert [row["mean_cost"] for row in (lbound, floor, policy)] == pytest.approx(
+        list(map(fmean, (papers, floors, costs)))
+    )
+    assert policy["normalised"] == pytest.approx(fmean(map(truediv, costs, papers)))
+    assert policy["over_floor"] == pytest.approx(fmean(map(truediv, costs, floors)))
     assert len(list(csv.DictReader((tmp_path / "cost.csv").read_text().splitlines()))) == 6
     assert (tmp_path / "cost.png").read_bytes().startswith(b"\x89PNG") and "<svg" in (tmp_path / "cost.svg").read_text()
 
 
-def test_in_the_period_study_a_violation_lasts_about_half_a_period(tmp_path):
-    short, long = bupu_json("study", "period", *SMALL, "--period", "1,8", "--out", tmp_path)
-    # Events fall on whole seconds, so a violation lasts from 1 to T of them.
-    assert short["violation_length"] == 1 and long["violation_length"] == pytest.approx((8 + 1) / 2, rel=0.2)
-    assert long["pessimistic_per_decision"] == 8 * short["critical_per_decision"] > long["critical_per_decision"]
+def test_the_period_study_counts_each_violation_and_migration(tmp_path):
+    """Three vehicles cross from `a` to `c`, which costs each a migration. The violation lasts to the window's end."""
+    events = [f"0,arrive,{number},a,near" for number in range(3)]
+    events += ["9,handover,0,c,", "14,handover,1,c,", "20,handover,2,c,", "23,tick,,,"]
+    (trace := tmp_path / "events.csv").write_text("\n".join(["time,type,vehicle,poa,service", *events]))
+    flags = "--trace", trace, "--leaf-cpu", 100, "--period", "1,8", "--seeds", 1, "--jobs", 1, "--out", tmp_path
+    short, long = bupu_json("study", "period", town_file(tmp_path), *flags)
+    names = "violation_length", "critical_total", "critical_per_decision", "pessimistic_per_decision"
+    assert [short[name] for name in names] == pytest.approx([1, 1800, 1800 / 23, 1800 / 23])
+    assert [long[name] for name in names] == pytest.approx([(7 + 2 + 4) / 3, 1800, 1800 / 2, 8 * 1800 / 23])
+    assert short["non_critical_total"] == long["non_critical_total"] == 0
 
 
-@pytest.mark.parametrize(("policy", "least", "most"), [("lbound", 87, 91), ("bupu", 92, 96), ("cpvnf", 191, 234)])
-def test_the_least_leaf_cpu_in_luxembourg(real_data, tmp_path, policy, least, most):
+@pytest.mark.parametrize(("policy", "least"), [("lbound", 89), ("bupu", 94), ("cpvnf", 215)])
+def test_the_least_leaf_cpu_in_luxembourg(real_data, tmp_path, policy, least):
+    """The first two are the published figures. CPVNF's is that of seed 0, within the published 201 to 223."""
     flags = "--policy", policy, "--rt-share", "0.3", "--seeds", "1", "--out", tmp_path
     (row,) = bupu_json("study", "capacity", "luxembourg", *flags)
-    assert least <= row["leaf_cpu"] <= most
+    assert (row["leaf_cpu"], row["floor"]) == (least, 89)
 
 
 @pytest.mark.parametrize(
-    ("city", "leaf_cpu", "published"), [("luxembourg", 134, 1_182_876), ("monaco", 842, 1_917_672)]
+    ("city", "leaf_cpu", "published", "with_stable_ties"),
+    [("luxembourg", 134, 1_182_876, 701_833), ("monaco", 842, 1_917_672, 1_500_484)],
 )
-def test_random_ties_reproduce_the_paper_and_stable_ones_beat_it(real_data, city, leaf_cpu, published):
-    random, stable = (simulate(city, leaf_cpu=leaf_cpu, max_augmentation=1, ties=ties) for ties in ("random", "stable"))
-    assert random.mean_cost == pytest.approx(published, rel=0.1) and stable.mean_cost < published
+def test_random_ties_reproduce_the_paper_and_stable_ones_beat_it(
+    real_data, city, leaf_cpu, published, with_stable_ties
+):
+    """Within the README's 4% of the paper, and close to the mean over five seeds in docs/reproducing.md."""
+    random, stable = (simulate(city, leaf_cpu=leaf_cpu, ties=ties) for ties in ("random", "stable"))
+    assert random.unserved == stable.unserved == 0
+    assert random.mean_cost == pytest.approx(published, rel=0.04)
+    assert stable.mean_cost == pytest.approx(with_stable_ties, rel=0.005)
 
 
 @pytest.mark.parametrize(
