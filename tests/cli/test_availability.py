@@ -8,7 +8,6 @@ from bupu_lab import simulate
 from bupu_schemas import topics
 from tests.support import faults
 from tests.support.audit import audit
-from tests.support.first_release import first_release
 from tests.support.processes import bupu, bupu_json, wait_until
 from tests.support.town import FollowingAgent
 
@@ -68,10 +67,10 @@ def test_detours_serve_a_hot_spot_with_less_capacity_than_any_path_could(tmp_pat
 
 
 @pytest.mark.usefixtures("real_kafka")
-def test_live_through_kills_with_an_agent_of_the_first_release(deployment, tmp_path):
+def test_live_through_kills_an_agent_runs_what_is_placed(deployment, tmp_path):
     flags, path = ["--profile", "available", "--vehicles", 300], tmp_path / "agent.jsonl"
     deployment.controller("grid", *flags).ready().kill()
-    agent = FollowingAgent(*deployment.start("agent", "--commands", path, env=first_release(tmp_path / "old")), path)
+    agent = FollowingAgent(*deployment.start("agent", "--commands", path), path)
     deployment.replay("grid", *flags, "--until", 150)
     faults.kill_repeatedly(deployment, "grid", flags, 2, seed=1, longest_life=0.3)
     assert deployment.committed(149) == deployment.simulated("grid", *flags, "--until", 150)
@@ -81,7 +80,7 @@ def test_live_through_kills_with_an_agent_of_the_first_release(deployment, tmp_p
         last = {command["chain"]: command for command in agent.done()} if path.exists() else {}
         return {chain: (c["datacenter"], c["cpu"]) for chain, c in last.items() if c["type"] != "release"}
 
-    wait_until(lambda: running() == placements, f"the old agent; see {agent.log}")
+    wait_until(lambda: running() == placements, f"the agent; see {agent.log}")
     assert len(placements) > 300
 
     takeover = next(command for command in commands if "successor" in command)

@@ -5,10 +5,12 @@ import csv
 import pytest
 
 from bupu_lab import simulate
+from bupu_lab.agent_script import AgentScript, Outage, Rule, read_agent_script
 from tests.support.processes import ROOT, bupu_json, refusal
+from tests.support.regions import town
 
 pytestmark = pytest.mark.long
-CITY = "grid", "--vehicles", 300, "--until", 120, "--start-seconds", 2
+CITY = "grid", "--vehicles", 300, "--until", 120, "--start-seconds", 2, "--policy", "bupu"
 
 
 def test_agents_that_take_the_start_time_measure_nearly_what_the_start_time_assumes():
@@ -28,6 +30,16 @@ def test_the_example_script_fails_a_datacenter_and_silences_another(tmp_path):
     assert sum(int(row["answers_failed"]) for row in rows) == summary["answers"]["failed"] > 0
 
 
+def test_a_script_of_version_1_opens_whole():
+    chances = {"spread": 0.2, "fail": 0.1, "hang": 0.05}
+    assert read_agent_script(ROOT / "tests/fixtures/agent-script-v1.toml", town()) == AgentScript(
+        starts=(Rule(datacenter="west", service="near", vehicle="17", since=1, until=9, seconds=3, **chances),),
+        stops=(Rule(seconds=4),),
+        resizes=(Rule(fail=1),),
+        outages=(Outage(datacenters=("east", "c"), since=20, until=50),),
+    )
+
+
 def test_a_script_works_from_python(tmp_path):
     (tmp_path / "agents.toml").write_text("[[starts]]\nhang = 1\nuntil = 3")
     assert simulate("grid", vehicles=20, agents=tmp_path / "agents.toml").answers["timed-out"] > 0
@@ -45,4 +57,4 @@ def test_a_script_works_from_python(tmp_path):
 )
 def test_a_wrong_script_is_refused(tmp_path, text, cause):
     (tmp_path / "agents.toml").write_text(text)
-    assert cause in refusal("simulate", "grid", "--agents", tmp_path / "agents.toml")
+    assert cause in refusal("simulate", "grid", "--policy", "bupu", "--agents", tmp_path / "agents.toml")
