@@ -1,5 +1,6 @@
 """Messages in, events out, on a clock that the test moves."""
 
+import json
 import random
 
 import pytest
@@ -56,14 +57,20 @@ def test_what_gives_no_event_is_counted_by_its_cause(gateway):
         "bad-time": 1,
         "no-place": 1,
         "outside": 2,
-        "no-id": 3,
+        "no-id": 2,
         "filtered": 1,
-        "unreadable": 2,
+        "unreadable": 3,
         "empty": 1,
         "too-large": 1,
     }
     core.send(notification("A001"))
     assert core.send(notification("FFF")) == [] and core.counted() == {"unknown-cell": 1}
+
+
+def test_a_byte_order_mark_is_passed_over_and_a_nan_is_named(gateway):
+    one = gateway("owntracks")
+    assert one.send(json.dumps(fix("a", WEST)).encode("utf-8-sig")) == ["arrive a west"]
+    assert one.send(fix("a", EAST) | {"cog": float("nan")}) == [] and "no NaN" in str(one.result)
 
 
 def test_brackets_in_a_text_are_no_nesting(gateway):

@@ -1,6 +1,6 @@
 """From a message's bytes to plain objects and lists, within limits that bound the memory that they take."""
 
-import json
+from codecs import BOM_UTF8
 from collections.abc import Container, Mapping
 from functools import cache
 from types import MappingProxyType
@@ -55,14 +55,11 @@ def _json(body: bytes) -> Any:
     if objects > MAX_NESTING and _depth(body) > MAX_NESTING:
         raise UnusableError("too-large", f"it nests deeper than {MAX_NESTING}")
     try:
-        return msgspec.json.decode(body)
-    except (msgspec.DecodeError, UnicodeError, RecursionError):
-        pass
-    try:
-        return json.loads(body)  # it also reads NaN, a byte-order mark and UTF-16
-    except (ValueError, RecursionError):
-        what = "a web page or XML" if body.lstrip().startswith(b"<") else "not JSON, or it is cut off"
-        raise UnusableError("unreadable", f"it is {what}") from None
+        return msgspec.json.decode(body.removeprefix(BOM_UTF8))
+    except (msgspec.DecodeError, UnicodeError):
+        what = "a web page or XML" if body.lstrip().startswith(b"<") else "not JSON in UTF-8, or it is cut off"
+        nan = "; JSON has null, and no NaN" if b"NaN" in body else ""
+        raise UnusableError("unreadable", f"it is {what}{nan}") from None
 
 
 def _depth(body: bytes) -> int:
