@@ -109,6 +109,14 @@ def test_a_step_of_the_machines_clock_reaches_events_only_once_it_has_lasted(gat
     assert errors == [0] * 399 + [step] * 20
 
 
+@pytest.mark.parametrize(("last", "first"), [(-50, 1), (5, 6), (1800, 1)])
+def test_a_restart_goes_on_from_the_last_time_unless_that_was_far_ahead(gateway, last, first):
+    one = gateway("nef")
+    one.intake.clock.go_on_from(NOW + last)
+    one.send(notification("west"))
+    assert round(one.last[0].time) == NOW + first
+
+
 def test_a_retained_message_counts_only_within_the_hold_and_proves_no_life(gateway):
     one = gateway("owntracks")
     assert one.send(fix("a", WEST, NOW - 86_400), retained=True) == []

@@ -6,7 +6,7 @@ import structlog
 
 LASTING_SECONDS = 300
 """The machine's clock is followed to another time once it has kept that time for so long."""
-_SAME_SECONDS = 1
+_SAME_SECONDS, _MOST_DRIFT = 1, 10
 
 
 class Clock:
@@ -31,5 +31,6 @@ class Clock:
         return self._last
 
     def go_on_from(self, last: float) -> None:
-        """An earlier run's last time. If the machine's clock is behind that, it has stepped back meanwhile."""
-        self._offset = max(self._offset, last + 1e-6 - time.monotonic())
+        """An earlier run's last time. Events just before it would be stale. If it is far ahead, it was wrong."""
+        if 0 <= (ahead := last - self()) <= _MOST_DRIFT:
+            self._offset += ahead

@@ -29,7 +29,7 @@ class Sender:
         self._region, self._name, self._changes = region, intake.presence.source, intake.presence.changes[region.name]
         self._poas, self._told = region.topology.poa_digest(), set[str]()
         """The vehicles that the controller has been told of."""
-        self._wake, self._since, self._repeat_due = asyncio.Event(), 0, 0.0
+        self._wake, self._since, self._repeated_at = asyncio.Event(), 0, -math.inf
         self._writing: asyncio.Future[None] | None = None
         self._next = asyncio.get_running_loop().create_future()
         self.started = asyncio.Event()
@@ -57,10 +57,11 @@ class Sender:
                 events = self._take_changes()
                 self._writing, self._next = self._next, asyncio.get_running_loop().create_future()
                 is_alive = self._intake.liveness.is_alive(monotonic())
-                repeats, before = is_alive and monotonic() >= self._repeat_due, writer.offset
+                # The lease shrinks with the fleet, so the pause must too.
+                repeats, before = is_alive and monotonic() >= self._repeated_at + self._repeat_seconds(), writer.offset
                 if repeats:
                     events += self._presence.arrivals(self._region.name)
-                    self._repeat_due = monotonic() + self._repeat_seconds()
+                    self._repeated_at = monotonic()
                 if is_alive and (now := self._clock()) // step != ticked:
                     events.append(Tick(now, self._name, self._lease(), self._poas))
                     ticked = int(now // step)
