@@ -92,9 +92,14 @@ class LiveSource:
             structlog.get_logger().info("running", polling=self._way.origin, every=self._every)
             await self._way.run(self.intake, self._every, written)
         elif isinstance(self._way, Listener):
-            await self._way.run(self.intake, written)
+            await until_first_ends(self._way.run(self.intake, written), self._watch_silence())
         else:
-            await self._way.run(self.intake)
+            await until_first_ends(self._way.run(self.intake), self._watch_silence())
+
+    async def _watch_silence(self) -> None:
+        while True:
+            await asyncio.sleep(1)
+            self.intake.release_if_deserted()
 
 
 def polled_positions(args: Namespace) -> list[Point]:

@@ -76,6 +76,11 @@ def test_a_list_of_cells_in_which_nobody_moves_is_alive_however_old_its_times(ga
     assert when(one.poll(standing, after=2) for _ in range(400)) == {1: ["arrive a west"]} and one.is_alive()
 
 
+def test_a_feed_that_is_stuck_keeps_its_fleet_for_the_hold_and_an_hour(gateway):
+    one, stuck = gateway("gtfs-realtime"), buses(0, a=WEST)
+    assert when(one.poll(stuck, after=60) for _ in range(99)) == {1: ["arrive a west"], 67: ["leave a"]}
+
+
 def test_one_list_from_the_future_does_not_freeze_the_polls_after_it(gateway):
     one = gateway("gtfs-realtime")
     assert one.poll(buses(86_400, a=WEST)) == ["arrive a west"] and one.poll(buses(86_399, a=EAST)) == []

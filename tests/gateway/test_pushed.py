@@ -90,6 +90,20 @@ def test_a_vehicle_whose_departure_was_missed_leaves_after_a_day(gateway):
     assert when(others) == {1: ["arrive other west"], 1441: ["leave car"]}
 
 
+def test_a_fleets_last_vehicle_leaves_an_hour_after_its_hold_unless_the_source_is_known_to_fail(gateway, machine):
+    def minute(fails=False):
+        machine.passed += 60
+        if fails:
+            one.intake.fail("failed", "the broker is away")
+        one.intake.release_if_deserted()
+        return one.events()
+
+    one = gateway("owntracks", "--hold", 600)
+    one.send(fix("a", WEST))
+    assert not when(minute(fails=True) for _ in range(200))
+    assert when(minute() for _ in range(200)) == {71: ["leave a"]}
+
+
 AREA = {"geographicArea": {"shape": "POINT", "point": {"lon": 6.1, "lat": 49.6}}}
 TOWERS = {"cellTowers": [{"cellId": 7}]}
 

@@ -18,6 +18,8 @@ _CACHE_SECONDS = 120
 """For so long an older list is taken for a cache's. After that, the source's clock has been set back."""
 _NIGHT_SECONDS = 60
 """A feed with no vehicles may stop renewing its time. An empty list that has stayed the same for so long is true."""
+_DESERTED_SECONDS = 3600
+"""A source that gives no news and no failure for so long beyond the hold has no vehicles left to speak of."""
 
 
 class Intake:
@@ -39,7 +41,7 @@ class Intake:
         self.one_by_one = False
         """For a dry run, which shows what each message gives."""
         self._last_digest, self._last_time, self._last_at, self._changed_at = 0, -inf, -inf, -inf
-        self._gets_whole_lists = False
+        self._gets_whole_lists, self._quiet_since = False, time.monotonic()
 
     @property
     def roll_call_seconds(self) -> float:
@@ -66,7 +68,8 @@ class Intake:
                 reports += reading.reports
                 is_alive |= bool(reading.reports) and not message.retained
         if is_alive:
-            self.liveness.hear(time.monotonic())
+            self._quiet_since = time.monotonic()
+            self.liveness.hear(self._quiet_since)
         self.presence.take(self.identities.name(reports, is_list=False), self.liveness.clock)
         self.presence.release_silent(self.liveness.clock)
         self.taken()
@@ -88,7 +91,9 @@ class Intake:
             return
         if cause := self._why_frozen(reading, now):
             self.counts.message("frozen", lambda: cause)
+            self.release_if_deserted()
         else:
+            self._quiet_since = now
             self._count(reading)
             self._changed_at = self._changed_at if reading.digest == self._last_digest else now
             self._last_digest, self._last_time, self._last_at = reading.digest, reading.time or -inf, now
@@ -101,7 +106,15 @@ class Intake:
             self.presence.release_silent(self.liveness.clock)
         self.taken()
 
+    def release_if_deserted(self) -> None:
+        """The hold runs only while others report, so without this a fleet's last vehicles would stay for ever."""
+        is_due = time.monotonic() > self._quiet_since + self.presence.hold + _DESERTED_SECONDS
+        if is_due and any(self.presence.vehicles.values()):
+            self.presence.release_all()
+            self.taken()
+
     def fail(self, outcome: str, cause: str) -> None:
+        self._quiet_since = time.monotonic()
         self.liveness.fail()
         self.counts.message(outcome, lambda: cause)
         self.taken()

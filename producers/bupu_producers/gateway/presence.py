@@ -111,6 +111,11 @@ class Presence:
                     self._leave(vehicle, track)
                     track.freshness.close()
 
+    def release_all(self) -> None:
+        for vehicle, track in self._tracks.items():
+            self._leave(vehicle, track)
+            track.freshness.close()
+
     def arrivals(self, region: str) -> list[Arrive]:
         """Of all who are present there."""
         now = self._stamp()
