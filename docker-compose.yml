@@ -113,11 +113,13 @@ services:
   gateway:
     <<: *bupu
     profiles: [gateway]
+    hostname: gateway  # it is part of the source's name, which must last
     command: [gateway, --format, "${BUPU_FORMAT:-nef}", --listen, "0.0.0.0:8081", --http, "0.0.0.0:8645"]
     environment:
       BUPU_BOOTSTRAP: kafka:19092
       BUPU_SCENARIO: ${BUPU_SCENARIO:-grid}
       BUPU_GATEWAY_SECRET: ${BUPU_GATEWAY_SECRET:-}
+      BUPU_PSEUDONYM_KEY: ${BUPU_PSEUDONYM_KEY:-}
     ports: ["127.0.0.1:8081:8081"]
     depends_on:
       controller: {condition: service_healthy}

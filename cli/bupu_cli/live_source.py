@@ -3,7 +3,6 @@
 import asyncio
 from argparse import Namespace
 from collections.abc import Awaitable, Callable
-from hashlib import sha256
 from pathlib import Path
 
 import structlog
@@ -21,6 +20,7 @@ from bupu_producers.gateway.identities import Identities
 from bupu_producers.gateway.intake import Intake
 from bupu_producers.gateway.listening import Listener
 from bupu_producers.gateway.liveness import Liveness
+from bupu_producers.gateway.naming import source_name
 from bupu_producers.gateway.polling import Poller
 from bupu_producers.gateway.positions import Areas, Point
 from bupu_producers.gateway.presence import Presence
@@ -29,7 +29,6 @@ from bupu_producers.gateway.sender import Sender
 from bupu_producers.gateway.subscribing import Subscriber
 from bupu_producers.scenario.load import Setup
 from bupu_schemas.errors import InputError
-from bupu_schemas.limits import MAX_ID_LENGTH
 from bupu_schemas.mapping import DEFAULT_HOLD, Mapping
 from bupu_transport.cluster import Cluster
 from bupu_transport.environment import secret
@@ -55,7 +54,7 @@ class LiveSource:
         self._clock, hold, counts = Clock(), args.hold or mapping.hold, PrintedCounts() if dry_run else Counts()
         cells = Cells([*setups], args.cells, mapping.cell_base, note) if mapping.cell or args.cells else None
         areas = Areas([*setups], degrees=not mapping.x) if mapping.longitude or mapping.x else None
-        name = _source_name(getattr(args, "instance", None), self._format_name, self._way.identity)
+        name = source_name(getattr(args, "instance", None), self._format_name, self._way.identity)
         presence = Presence(name, self._regions, cells, areas, hold, self._clock, counts)
         liveness = Liveness(self._every if args.poll else 0, min(hold, DEFAULT_HOLD) / 4)
         identities = Identities(_pseudonym_key(needed=mapping.subscriber_ids and not (dry_run or args.plain_ids)))
@@ -145,15 +144,6 @@ def _way_in(args: Namespace, mapping: Mapping) -> Poller | Subscriber | Listener
         topics = args.topic or ([mapping.topic] if mapping.topic else [])
         return Subscriber(MqttSettings.from_environment(args.mqtt), topics)
     return Poller(args.poll, mapping) if args.poll else Listener(args.listen)
-
-
-def _source_name(instance: str | None, format_name: str, identity: str) -> str:
-    """An address may hold a secret, so the default has only a short digest of it."""
-    digest = sha256(identity.encode(errors="replace")).hexdigest()[:8]
-    name = instance or f"{format_name}-{digest}"
-    if len(name) > MAX_ID_LENGTH or not name.isprintable():
-        raise InputError(f"give --instance a name of at most {MAX_ID_LENGTH} printable characters")
-    return name
 
 
 def _pseudonym_key(*, needed: bool) -> bytes | None:

@@ -31,8 +31,9 @@ def add_commands(commands: Any) -> None:
     gateway.add_argument(
         "--instance",
         metavar="NAME",
-        help="the source's name, which must last through restarts (default: from the format and the address)",
+        help="the source's name, which must last through restarts (default: from the format, address and machine)",
     )
+    gateway.add_argument("--idle-timeout", type=float, metavar="SECONDS", help="has no effect on a gateway")
     from_environment(gateway, "--region", "the region's name, in place of the scenario's", metavar="NAME")
     from_environment(
         gateway, "--vehicles", "the controller's, if it sets the size of a grid city", type=int, metavar="N"

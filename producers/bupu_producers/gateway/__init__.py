@@ -6,6 +6,7 @@
 3. `identities`: whose report each is. `duplicates` settles an id that a list has twice.
 4. `presence`: who is at which PoA, and the events that say so. `cells` and `positions` find the PoA;
    `freshness` and `borders` doubt a report; `liveness` times the hold; `forecasting` looks ahead.
-5. `sender`: events, repeated arrivals and ticks to Kafka, on the `clock`. `recovery` reads them back at a restart.
+5. `sender`: events, repeated arrivals and ticks to Kafka, on the `clock` and under a name from `naming`.
+   `recovery` reads them back at a restart.
 6. `counts`: what became of each message and report, for `metrics` and the `dry_run`.
 """

@@ -47,7 +47,10 @@ class Cells:
         key = cell if isinstance(cell, int) else as_number(cell, self._base)
         written = repr(cell[:40]) if isinstance(cell, str) else str(cell)
         number = f" ({key}, or {key:#x})" if isinstance(key, int) else ""
-        return f"cell {written}{number} is no PoA's name, and {'is not in' if self._listed else 'there is no'} --cells"
+        return (
+            f"cell {written}{number} is no PoA's name, and {'is not in' if self._listed else 'there is no'} --cells; "
+            "if it is new in the scenario or the table, restart the gateway"
+        )
 
 
 def _columns(names: list[str], _: list[str]) -> list[str] | None:

@@ -11,6 +11,7 @@ from aiohttp import BasicAuth, web
 
 from bupu_producers.gateway.decoding import Message, UnusableError
 from bupu_producers.gateway.intake import Intake
+from bupu_producers.gateway.naming import machine_of
 from bupu_producers.gateway.reader import Reading
 from bupu_schemas.errors import InputError
 from bupu_schemas.limits import MAX_RECORD_BYTES
@@ -36,7 +37,7 @@ class Listener:
         self._secret, self._open = secret(SECRET), 0
         self._batch: list[Message] = []
         self._results: asyncio.Task[list[Reading | UnusableError]]
-        self.identity = f"{self._host}:{self._port}"
+        self.identity = f"{machine_of()}{self._host}:{self._port}"
         """What tells this source from another."""
         how = f"set {SECRET} or {SECRET}_FILE, for example to the output of `openssl rand -hex 32`"
         if self._secret is None and not is_loopback(self._host):

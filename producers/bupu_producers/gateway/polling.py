@@ -11,6 +11,7 @@ from yarl import URL
 
 from bupu_producers.gateway.decoding import MOST_BYTES, UnusableError
 from bupu_producers.gateway.intake import Intake
+from bupu_producers.gateway.naming import machine_of
 from bupu_producers.gateway.reader import Reading
 from bupu_schemas.errors import InputError
 from bupu_schemas.mapping import Mapping
@@ -49,7 +50,7 @@ class Poller:
         self._headers, self._most_bytes = _headers(), MOST_BYTES[mapping.encoding]
         self.origin = str(url.origin())
         lasting = sorted(pair for pair in self._url.query.items() if not _CREDENTIAL.search(pair[0]))
-        self.identity = f"{self.origin}{url.path}{lasting}"
+        self.identity = f"{machine_of(url.host)}{self.origin}{url.path}{lasting}"
         """What tells this source from another. It stays when a key is replaced."""
 
     async def run(self, intake: Intake, every: float, written: Callable[[], Awaitable[None]]) -> None:

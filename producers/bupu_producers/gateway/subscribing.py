@@ -8,11 +8,13 @@ import structlog
 
 from bupu_producers.gateway.decoding import Message
 from bupu_producers.gateway.intake import Intake
+from bupu_producers.gateway.naming import machine_of
 from bupu_schemas.errors import InputError
 from bupu_schemas.limits import MAX_RECORD_BYTES
 from bupu_transport.backoff import Backoff
 from bupu_transport.mqtt.client import BACKLOG, Client, connect, describe_failure, is_refusal
 from bupu_transport.mqtt.settings import MqttSettings
+from bupu_transport.settings import host_and_port
 
 _GATHER_SECONDS = 0.01
 """Positions are projected many at a time, which costs far less than one by one."""
@@ -27,7 +29,8 @@ class Subscriber:
             if not (topic and _FILTER.fullmatch(topic)):
                 raise InputError(f"--topic {topic!r}: + stands for a whole level, and # for the last ones")
         self._settings, self._topics = settings, topics
-        self.identity = " ".join([settings.address, settings.username or "", *sorted(topics)])
+        machine = machine_of(host_and_port(settings.address, "--mqtt")[0])
+        self.identity = " ".join([machine, settings.address, settings.username or "", *sorted(topics)])
         """What tells this source from another."""
 
     async def run(self, intake: Intake) -> None:
