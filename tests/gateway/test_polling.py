@@ -67,7 +67,7 @@ async def test_every_page_is_fetched_by_our_own_address(poll_once, item, path):
         return messages.ue_info(FLEET, request.query, item, lte=item is messages.mme_item)
 
     one, _ = await poll_once("open5gs", answer, path)
-    assert one.events() == [f"arrive {messages.supi(fix.number)} 40961" for fix in FLEET] and one.is_alive()
+    assert one.events() == [f"arrive {item(fix)['supi']} 40961" for fix in FLEET] and one.is_alive()
 
 
 async def test_a_device_that_a_changing_list_puts_on_two_pages_is_no_fault(poll_once):

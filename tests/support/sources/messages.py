@@ -22,8 +22,12 @@ def iso(time, zone="Z"):
     return datetime.fromtimestamp(time, UTC).isoformat(timespec="milliseconds").replace("+00:00", zone)
 
 
+def imsi(number):
+    return f"00101{number:010}"
+
+
 def supi(number):
-    return f"imsi-00101{number:010}"
+    return f"imsi-{imsi(number)}"
 
 
 def amf_item(fix, state="registered"):
@@ -66,9 +70,9 @@ def registering_item():
 
 
 def mme_item(fix, state="registered", idle=False):
-    """An idle device has no cell."""
+    """Its SUPI is the bare IMSI, and an idle device has no cell."""
     radio = {"ostream_id": 1} | ({} if idle else {"enb_id": fix.cell >> 8, "cell_id": fix.cell})
-    return {"supi": supi(fix.number), "cm_state": "idle" if idle else "connected", "mm_state": state, "enb": radio}
+    return {"supi": imsi(fix.number), "cm_state": "idle" if idle else "connected", "mm_state": state, "enb": radio}
 
 
 PAGE, BUFFER_BYTES = 100, 512 * 1024

@@ -14,7 +14,7 @@ class Polled:
 
     def __init__(self, every):
         self._port, self._history, self._answer, self._polled = free_port(), [[]], self._well, asyncio.Event()
-        self._times = [0]
+        self._times, self.is_down = [0], False
         self.flags = "--poll", f"http://127.0.0.1:{self._port}{self.path}", "--every", every
         self.faults = [self.unavailable, self.thin, self.empty, self.no_bytes, self.web_page, self.broken_off]
 
@@ -37,12 +37,17 @@ class Polled:
         self._polled.clear()
         await self._polled.wait()
 
+    def answer_once(self, fault):
+        self._answer = fault
+
     async def fail(self, fault):
         """Returns once a poll has met it."""
-        self._answer = fault
+        self.answer_once(fault)
         await self.polled()
 
     async def _handle(self, request):
+        if self.is_down:
+            return await self.unavailable(request)
         if int(request.query.get("page", 0)) > 0:
             return await self._well(request)
         answer, self._answer = self._answer, self._well
@@ -88,12 +93,12 @@ class Open5gs(Polled):
     An AMF always has a device that is registering. Now and then an MME's device is idle, and has no cell.
     """
 
-    path, name = "/ue-info", staticmethod(messages.supi)
+    path = "/ue-info"
 
     def __init__(self, every, lte=False):
         super().__init__(every)
         self.faults += [self.out_of_buffer, self.truncated]
-        self._seen, self._lte = {}, lte
+        self._seen, self._lte, self.name = {}, lte, messages.imsi if lte else messages.supi
 
     async def show(self, fixes, now):
         await super().show(fixes, now)
