@@ -27,7 +27,7 @@ _STANDING, _PULLING_AWAY = 0.5, 10.0
 """Metres a second. A slow vehicle may speed up at any time, to the second of these or to the most that it has shown."""
 _PARKED = 120.0
 """Seconds of standing, which is longer than a red light."""
-_SPARE_WINDOWS = 2
+_SPARE_WINDOWS, _MOST_STEPS = 2, 14
 _FEW_VEHICLES = 1024
 
 
@@ -64,16 +64,20 @@ class _Track:
 
 
 class HeadingForecaster:
-    """The region's PoAs must have positions. A vehicle that was silent for over `silence` seconds starts anew."""
+    """The region's PoAs must have positions. A vehicle that was silent for over `silence` seconds starts anew.
 
-    def __init__(self, region: Region, silence: float = SILENCE) -> None:
+    Forecasts reach far enough for the region's slowest start, and for one of `least_start` seconds.
+    """
+
+    def __init__(self, region: Region, silence: float = SILENCE, least_start: float = 0) -> None:
         from bupu_producers.nearest_poa import NearestPoa  # SciPy takes long to import
 
         if not region.topology.poa_positions:
             raise InputError("forecasts from headings need the PoAs' x and y")
         self._names, self._nearest = region.topology.poa_names, NearestPoa(region.topology.poa_positions)
         self._period, self._silence = region.control.period, silence
-        self._notice = max(service.start_seconds for service in region.services) + _SPARE_WINDOWS * self._period
+        start = max(least_start, *(service.start_seconds for service in region.services))
+        self._notice = start + _SPARE_WINDOWS * self._period
         self._tracks: dict[str, _Track] = {}
         self._most_tracks = _FEW_VEHICLES
 
@@ -112,7 +116,7 @@ class HeadingForecaster:
         if not followed:
             return []
         rows, tracks, gaps, velocities = (list(column) for column in zip(*followed, strict=True))
-        steps = np.maximum(gaps, self._notice / (MAX_FORECASTS - 1))
+        steps = np.maximum(gaps, self._notice / (_MOST_STEPS - 1))
         ways = self._ways(points[rows], present[rows], np.array(velocities), steps)
         events: list[Forecast] = []
         for number, (row, track, gap) in enumerate(zip(rows, tracks, gaps, strict=True)):
@@ -149,14 +153,15 @@ class HeadingForecaster:
         last = (self._notice // steps + 1) * steps
         # A PoA's area is convex, so a line that ends in it has never left it.
         rows = np.flatnonzero(velocities.any(axis=1) & (self._nearest(points + velocities * last[:, None]) != poas))
-        seconds = np.minimum(steps[rows, None] * np.arange(1, MAX_FORECASTS + 1), last[rows, None])
+        seconds = np.minimum(steps[rows, None] * np.arange(1, _MOST_STEPS + 1), last[rows, None])
         ahead = points[rows, None] + velocities[rows, None] * seconds[:, :, None]
         coming = self._nearest(ahead.reshape(-1, 2)).reshape(seconds.shape)
         which, step = np.nonzero(np.diff(coming, prepend=poas[rows, None]))
         ways: dict[int, dict[int, float]] = {}
         handovers = rows[which].tolist(), coming[which, step].tolist(), seconds[which, step].round(3).tolist()
         for row, poa, after in zip(*handovers, strict=True):
-            ways.setdefault(row, {})[poa] = after
+            if len(way := ways.setdefault(row, {})) < MAX_FORECASTS:
+                way[poa] = after
         return ways
 
     def _news(

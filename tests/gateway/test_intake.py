@@ -140,6 +140,12 @@ def test_a_forecast_names_the_poa_ahead_at_our_own_time(gateway, reported):
     assert [(round(event.time), event.poa, event.seconds) for event in one.forecasts] == [(NOW + 2, "east", 3)]
 
 
+def test_a_forecast_comes_in_time_for_a_start_of_which_the_gateway_was_not_told(gateway):
+    one = gateway("owntracks")
+    one.send(fix("a", (6.11 - 115 * METRE, 49.6)) | {"cog": 90, "vel": 36})
+    assert [(event.poa, event.seconds) for event in one.forecasts] == [("east", 12)]
+
+
 def test_a_driving_vehicle_changes_at_the_border_and_one_that_stops_near_it_ends_right(gateway):
     one = gateway("owntracks")
     drive = {metres: one.send(fix("a", (6.11 + metres * METRE, 49.6))) for metres in range(-105, 20, 10)}
@@ -257,6 +263,23 @@ def test_a_sources_name_lasts_tells_sources_apart_and_holds_no_secret(gateway):
     names += [name("--mqtt", "a:1", "--topic", topic) for topic in "xy"] + [name("--listen", "127.0.0.1:1"), name()]
     assert len(set(names)) == 8 and all(one.startswith("hsl-") and "S3" not in one for one in names)
     assert name("--poll", "http://me:word@a/f?key=new&city=1") == names[0] and name("--instance", "mine") == "mine"
+
+
+@pytest.mark.parametrize(
+    ("flags", "names"),
+    [
+        (("--poll", "http://127.0.0.1:1/"), 2),
+        (("--mqtt", "localhost:1"), 2),
+        (("--listen", "127.0.0.1:1"), 2),
+        (("--poll", "http://core.example/"), 1),
+    ],
+)
+def test_a_local_address_is_another_source_on_each_machine(gateway, monkeypatch, flags, names):
+    def name_on(machine):
+        monkeypatch.setattr("socket.gethostname", lambda: machine)
+        return gateway("hsl", *flags).intake.presence.source
+
+    assert len({name_on("one"), name_on("other"), name_on("one")}) == names
 
 
 def test_merged_events_leave_the_controller_with_the_same_vehicles():

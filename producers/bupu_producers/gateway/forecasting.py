@@ -10,10 +10,13 @@ from bupu_producers.heading import HeadingForecaster
 from bupu_schemas.events import Forecast
 from bupu_schemas.region import Region
 
+_START_SECONDS = 10
+"""The controller may have been given a start time that the scenario lacks. It acts on no forecast before it must."""
+
 
 class Forecasting:
     def __init__(self, region: Region, locator: LiveLocator) -> None:
-        self._forecaster, self._locator = HeadingForecaster(region), locator
+        self._forecaster, self._locator = HeadingForecaster(region, least_start=_START_SECONDS), locator
         self._numbers = {name: number for number, name in enumerate(region.topology.poa_names)}
         self.forget = self._forecaster.forget
 
