@@ -8,7 +8,7 @@ from collections.abc import Iterable
 
 import msgspec
 
-from bupu_agents.reconcile import stops_of
+from bupu_agents.wanted import stops_of
 from bupu_schemas import Done, Failed, Heartbeat, topics
 from bupu_schemas.events import HEARTBEAT_SECONDS
 from bupu_transport import KafkaSettings, roles

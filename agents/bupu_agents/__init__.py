@@ -1,12 +1,14 @@
-"""Act on the controller's commands. Read in this order:
+"""Act on the controller's commands.
 
-1. `stream`: the client. It gets its records from `command_reader`, and sends `answers`.
-2. `reference`: follows Kafka for an agent, and uses `reconcile` to catch up. `knowledge` says how far it has got, and
-   `hints` notices a misspelt name.
-3. `work`: the agent. It uses `program` to act, `output` to hear of endpoints, `listing` to see what runs, and
-   `state_file` (or `default_state`) to remember. `watchdog` ends its programs if it is killed. `kubernetes` runs chains
-   as pods.
-4. `mqtt`: the same commands and answers over MQTT.
+    Kafka or MQTT ──> follower ──> wanted copies ──> agent ──> a program, or pods
+                                                       └──> reports ──> answers
+
+Read in this order:
+
+1. `wanted`: what a command asks of each copy. `reconcile` keeps that, and mends it when commands were missed.
+2. `follower`: hands an agent those changes. Over Kafka it reads `stream`, the client. `mqtt` has the other follower.
+3. `work`: the agent, which compares the wanted copies with what runs. `kubernetes` runs them as pods.
+4. `reports`: what the agent says of its work. `answers` wraps those, and sends them to the controller.
 
 The names exported here are public and stay.
 """

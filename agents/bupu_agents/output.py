@@ -4,7 +4,6 @@ import asyncio
 import fcntl
 import os
 import re
-import shutil
 import subprocess
 import sys
 import termios
@@ -19,7 +18,6 @@ from bupu_agents.environment import without_secrets
 
 _CHUNK, _LONGEST_LINE = 65536, 4096
 _ENDPOINT_LINE = re.compile(rb'^[ \t]*\{[ \t]*"endpoint"[ \t]*:.*', re.MULTILINE)
-_COPY = "import os\nwhile data := os.read(0, 65536): os.write(1, data)"
 _WRITER = ThreadPoolExecutor(1)
 """A slow reader of our standard error holds up the programs that print, and not the agent."""
 _relays: list[subprocess.Popen[bytes]] = []
@@ -98,11 +96,8 @@ def _relay_if_held(pipe: int) -> None:
             return
         _WRITER.submit(_write, data)
     os.set_blocking(pipe, True)
-    arguments = [cat] if (cat := shutil.which("cat")) else [sys.executable, "-I", "-S", "-c", _COPY]
     try:
-        relay = subprocess.Popen(
-            arguments, stdin=pipe, stdout=sys.stderr, env=without_secrets(), start_new_session=True
-        )
+        relay = subprocess.Popen(["cat"], stdin=pipe, stdout=sys.stderr, env=without_secrets(), start_new_session=True)
         _relays.append(relay)
     except OSError as error:
         structlog.get_logger().error("nothing reads the output of a copy in the background", cause=str(error))

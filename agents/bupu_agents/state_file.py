@@ -2,16 +2,16 @@
 
 import fcntl
 import sqlite3
-from collections.abc import Container, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import BinaryIO, NamedTuple
 
 import msgspec
 
-from bupu_agents.reconcile import placement_of
+from bupu_agents.wanted import Scope
 from bupu_schemas.errors import InputError
-from bupu_schemas.outputs import Command, Placement
+from bupu_schemas.outputs import Placement
 
 _UPGRADES = (
     [
@@ -25,7 +25,6 @@ _VERSION = len(_UPGRADES)
 _OPTIONAL_COLUMNS = {"endpoint": "TEXT", "lingers": "INTEGER DEFAULT 0"}
 """A file of version 2 may lack these."""
 _COLUMNS = "placement, was_ready, has_cpu, endpoint, lingers"
-_ROW = "region = ? AND chain = ? AND datacenter = ?"
 
 
 class Remembered(NamedTuple):
@@ -41,8 +40,8 @@ class Remembered(NamedTuple):
 class StateFile:
     """A chain is entered before it is started and struck out after it is stopped, so a crash leaks none."""
 
-    def __init__(self, path: Path | None, region: str | None, datacenters: Container[str] | None) -> None:
-        self.path, self._region, self._datacenters = path, region, datacenters
+    def __init__(self, path: Path | None, scope: Scope) -> None:
+        self.path, self._scope = path, scope
         self._lock: BinaryIO | None = None
         with self._errors():
             self._db = sqlite3.connect(path or ":memory:", isolation_level=None)
@@ -52,10 +51,6 @@ class StateFile:
             if path:  # not the database itself, on which SQLite has its own locks
                 self._lock = Path(f"{Path(path).resolve()}.lock").open("ab")  # noqa: SIM115
         self.is_shared()
-
-    @property
-    def is_on_disk(self) -> bool:
-        return self.path is not None
 
     def is_shared(self) -> bool:
         """Whether another agent holds the file's lock. If not, we hold it until we end, however that happens."""
@@ -71,9 +66,6 @@ class StateFile:
         if self._lock:
             self._lock.close()
 
-    def chains(self) -> list[Placement]:
-        return [copy.placement for copy in self.copies()]
-
     def copies(self) -> list[Remembered]:
         with self._errors():
             stored = [
@@ -82,42 +74,17 @@ class StateFile:
                 )
                 for text, was_ready, has_cpu, endpoint, lingers in self._db.execute(f"SELECT {_COLUMNS} FROM chains")
             ]
-        ours = (copy for copy in stored if self._is_ours(copy.placement.datacenter))
-        return [copy for copy in ours if self._region in (None, copy.placement.region)]
+        return [copy for copy in stored if self._scope.holds(copy.placement)]
 
     def remember(self, copy: Remembered) -> None:
+        placement, *known = copy
         with self._errors():
-            self._db.execute(
-                "INSERT OR REPLACE INTO chains VALUES (?, ?, ?, ?, ?, ?, ?, ?)", (*_row(copy[0]), *copy[1:])
-            )
+            row = *_key(placement), msgspec.json.encode(placement).decode(), *known
+            self._db.execute("INSERT OR REPLACE INTO chains VALUES (?, ?, ?, ?, ?, ?, ?, ?)", row)
 
-    def note_endpoint(self, copy: Placement, endpoint: str | None) -> None:
+    def forget(self, copy: Placement) -> None:
         with self._errors():
-            self._db.execute(f"UPDATE chains SET endpoint = ? WHERE {_ROW}", (endpoint, *_row(copy)[:3]))
-
-    def note_linger(self, copy: Placement, lingers: bool) -> None:
-        with self._errors():
-            self._db.execute(f"UPDATE chains SET lingers = ? WHERE {_ROW}", (lingers, *_row(copy)[:3]))
-
-    def note_start(self, command: Command) -> None:
-        """Before the command is carried out."""
-        with self._errors():
-            if self._starts_here(command):
-                self._db.execute(
-                    "INSERT INTO chains VALUES (?, ?, ?, ?, 0, 0, NULL, 0) ON CONFLICT (region, chain, datacenter) "
-                    "DO UPDATE SET placement = excluded.placement, has_cpu = 0",
-                    _row(placement_of(command)),
-                )
-            else:
-                self._db.execute(f"UPDATE chains SET was_ready = 0 WHERE {_ROW}", _left_by(command))
-
-    def note_stop(self, command: Command, endpoint: str | None = None) -> None:
-        """After it has been."""
-        with self._errors():
-            if self._starts_here(command):
-                row = endpoint, command.region, command.chain, command.datacenter
-                self._db.execute(f"UPDATE chains SET was_ready = 1, has_cpu = 1, endpoint = ? WHERE {_ROW}", row)
-            self._db.execute(f"DELETE FROM chains WHERE {_ROW}", _left_by(command))
+            self._db.execute("DELETE FROM chains WHERE region = ? AND chain = ? AND datacenter = ?", _key(copy))
 
     def _upgrade(self) -> int:
         """Returns the version that the file had."""
@@ -137,12 +104,6 @@ class StateFile:
             self._db.execute(f"PRAGMA user_version = {_VERSION}")
         return int(version)
 
-    def _starts_here(self, command: Command) -> bool:
-        return command.type != "release" and self._is_ours(command.datacenter)
-
-    def _is_ours(self, datacenter: str) -> bool:
-        return self._datacenters is None or datacenter in self._datacenters
-
     @contextmanager
     def _errors(self) -> Iterator[None]:
         try:
@@ -151,9 +112,5 @@ class StateFile:
             raise InputError(f"cannot use the state file {self.path}: {error}") from None
 
 
-def _row(chain: Placement) -> tuple[str, str, str, str]:
-    return chain.region, chain.chain, chain.datacenter, msgspec.json.encode(chain).decode()
-
-
-def _left_by(command: Command) -> tuple[str, str, str | None]:
-    return command.region, command.chain, command.datacenter if command.type == "release" else command.source
+def _key(copy: Placement) -> tuple[str, str, str]:
+    return copy.region, copy.chain, copy.datacenter

@@ -11,7 +11,8 @@ from aiokafka import TopicPartition
 from bupu_agents.answers import Answers, to_kafka
 from bupu_agents.command_reader import WATCH_SECONDS, CommandReader, GapError, read_command, recent_command
 from bupu_agents.hints import name_hints, warn
-from bupu_agents.reconcile import placement_after, stops_of
+from bupu_agents.reports import Reports
+from bupu_agents.wanted import Scope, placement_of, stops_of
 from bupu_schemas import topics
 from bupu_schemas.errors import InputError
 from bupu_schemas.outputs import Command, Placement
@@ -43,6 +44,8 @@ class CommandStream:
     in neither `chains` nor `old_copies`.
     """
 
+    _yields_stop_on = False
+
     def __init__(
         self,
         kafka: KafkaSettings | None = None,
@@ -58,9 +61,9 @@ class CommandStream:
             raise InputError("answer_stops=True needs acknowledge=True")
         kafka = kafka or KafkaSettings.from_environment()
         self._kafka = kafka if namespace is None else replace(kafka, namespace=namespace)
-        self._region, self.from_beginning = region, from_beginning
+        self.from_beginning = from_beginning
         chosen = [datacenters] if isinstance(datacenters, str) else datacenters
-        self._datacenters = None if chosen is None else frozenset(chosen)
+        self._scope = Scope(region, None if chosen is None else frozenset(chosen))
         self.chains: dict[ChainKey, Placement] = {}
         """By region and chain id: the chains on the chosen datacenters, after the last command yielded."""
         self.old_copies: dict[ChainKey, Placement] = {}
@@ -75,9 +78,10 @@ class CommandStream:
         self._stops: set[tuple[str, int, str]] = set()
         """The region, seq and datacenter of those that have not been carried out."""
         stopped_to = self._stopped_to if answer_stops else None
-        self._answers = Answers(region, self._datacenters, lambda: self.seq, stopped_to) if acknowledge else None
+        self._reports = Reports()
+        self._answers = Answers(self._reports, self._scope, lambda: self.seq, stopped_to) if acknowledge else None
         self._answering: asyncio.Task[None] | None = None
-        self._keeps_old_copies = acknowledge
+        self._yields_stop_on |= acknowledge
 
     async def __aenter__(self) -> "CommandStream":
         self._cluster = cluster = await Cluster.connect(self._kafka, roles.AGENT)
@@ -97,8 +101,9 @@ class CommandStream:
         `endpoint` is where the copy takes requests, as `host:port`. If that changes, call this again with the chain's
         entry in `chains`. A bad one is left out, with a warning.
         """
-        if (answers := self._open_answers()) and self._is_ours(command.datacenter):
-            answers.done(command, command.datacenter, answers.checked_endpoint(endpoint, command, "done()"))
+        reports = self._answered_reports()
+        if self._scope.has_datacenter(command.datacenter):
+            reports.done(command, command.datacenter, reports.checked_endpoint(endpoint, command, "done()"))
             self._stops.discard((command.region, command.seq, command.datacenter))  # if it is a release
 
     def failed(self, command: Command | Placement, cause: str = "", *, died: bool = False) -> None:
@@ -106,45 +111,44 @@ class CommandStream:
 
         After a failed resize the copy counts as running as it was, unless you say that it `died`.
         """
-        if (answers := self._open_answers()) and self._is_ours(command.datacenter):
+        reports = self._answered_reports()
+        if self._scope.has_datacenter(command.datacenter):
             is_start = isinstance(command, Placement) or command.type in ("deploy", "migrate")
-            answers.failed(command, command.datacenter, cause, died=died or is_start)
+            reports.failed(command, command.datacenter, cause, died=died or is_start)
 
     def stops(self, command: Command) -> list[str]:
         """Those of the chosen datacenters on which the command orders its chain to stop."""
-        return [datacenter for datacenter in stops_of(command) if self._is_ours(datacenter)]
+        return [datacenter for datacenter in stops_of(command) if self._scope.has_datacenter(datacenter)]
 
     def stopped(self, command: Command, datacenter: str) -> None:
         """The copy on this one of the command's `stops` has stopped, or none ran there."""
-        self._answers_of_stop(command, datacenter).done(command, datacenter)
+        self._reports_of_stop(command, datacenter).done(command, datacenter)
         self._stops.discard((command.region, command.seq, datacenter))
 
     def stop_failed(self, command: Command, datacenter: str, cause: str = "") -> None:
         """That copy could not be stopped. Keep trying, and call `stopped` in the end."""
-        self._answers_of_stop(command, datacenter).failed(command, datacenter, cause)
+        self._reports_of_stop(command, datacenter).failed(command, datacenter, cause)
 
     def stopped_early(self, command: Command | Placement) -> None:
         """The old copy of this migration, or of this one of `old_copies`, has stopped before any `stop_on`."""
         source = command.source if isinstance(command, Command) else command.old_copy
-        if (answers := self._open_answers()) and source:
-            answers.done(command, source)
+        reports = self._answered_reports()
+        if source:
+            reports.done(command, source)
 
-    def _answers_of_stop(self, command: Command, datacenter: str) -> Answers:
+    def _reports_of_stop(self, command: Command, datacenter: str) -> Reports:
         if datacenter not in self.stops(command):
             raise InputError(f"command {command.seq} orders no stop on {datacenter!r}; see stream.stops(command)")
-        return self._open_answers()
+        return self._answered_reports()
 
     def _stopped_to(self, region: str) -> int:
         pending = (seq - 1 for name, seq, _ in self._stops if name == region)
         return min(pending, default=self.seq.get(region, 0)) if self._is_reading else 0
 
-    def _open_answers(self) -> Answers:
+    def _answered_reports(self) -> Reports:
         if self._answers is None:
             raise InputError("to answer commands, open the stream with acknowledge=True")
-        return self._answers
-
-    def _is_ours(self, datacenter: str) -> bool:
-        return self._datacenters is None or datacenter in self._datacenters
+        return self._reports
 
     async def _stop_answering(self, answers: Answers, answering: asyncio.Task[None]) -> None:
         answers.close()
@@ -175,19 +179,20 @@ class CommandStream:
 
     async def _join(self) -> None:
         cluster, partitions = self._cluster, self._cluster.partitions(topics.COMMANDS)
+        region, datacenters = self._scope
         async with AsyncExitStack() as stack:
             consumer = await stack.enter_async_context(cluster.consumer())
             # Note the place in the commands first. The placements, read after, then include all before it.
             ask = consumer.beginning_offsets if self.from_beginning else consumer.end_offsets
             offsets = await cluster.with_deadline(ask(partitions))
             if not self.from_beginning:
-                found = await whole_placements(cluster, self._region, self._datacenters, offsets)
+                found = await whole_placements(cluster, self._scope, offsets)
                 self.chains, self.old_copies, self.seq, self._log = found.chains, found.old_copies, found.seq, found.log
-                if self._region is not None and (found.seen_regions or not cluster.embedded):
-                    warn(name_hints("region", [self._region], found.seen_regions))
+                if region is not None and (found.seen_regions or not cluster.embedded):
+                    warn(name_hints("region", [region], found.seen_regions))
                 if found.seq:
-                    warn(name_hints("datacenter", self._datacenters or (), found.seen_datacenters))
-            self._reader = CommandReader(cluster, consumer, self._region, offsets)
+                    warn(name_hints("datacenter", datacenters or (), found.seen_datacenters))
+            self._reader = CommandReader(cluster, consumer, region, offsets)
             stack.callback(asyncio.create_task(cluster.watch(WATCH_SECONDS)).cancel)
             self._stack = stack.pop_all()
 
@@ -207,42 +212,37 @@ class CommandStream:
         """Compaction may have dropped the last releases from the placements that we joined with. That is no gap."""
         if self.from_beginning or command.region in self._unbroken:
             return False
-        now = await read_placements(self._cluster, command.region, self._datacenters)
+        now = await read_placements(self._cluster, command.region, self._scope.datacenters)
         known = command.type == "deploy" or command.region in self.seq
         return known and all(key in self.chains for key, chain in now.chains.items() if chain.seq < command.seq)
 
     def _apply(self, command: Command) -> bool:
         """Whether the command concerns the chosen datacenters."""
-        chosen, key = self._datacenters, (command.region, command.chain)
-        here = self._is_ours(command.datacenter)
-        if here and (placement := placement_after(command)):
-            self.chains[key] = placement
+        key, here = (command.region, command.chain), self._scope.has_datacenter(command.datacenter)
+        if here and command.type != "release":
+            self.chains[key] = placement_of(command)
         else:
             self.chains.pop(key, None)
         if self._answers_stops:
             self._stops.update((command.region, command.seq, datacenter) for datacenter in self.stops(command))
-        others = command.source, command.successor_datacenter, command.stop_on if self._keeps_old_copies else None
-        return here or (chosen is not None and not chosen.isdisjoint(others))
+        others = command.source, command.successor_datacenter, command.stop_on if self._yields_stop_on else None
+        return here or any(map(self._scope.has_datacenter, others))
 
 
 class AgentsStream(CommandStream):
-    """For an agent that keeps old copies, and sends its answers by other means, since it outlives its streams."""
+    """For an agent that may keep old copies. It sends its answers by other means, since it outlives its streams."""
 
-    async def __aenter__(self) -> CommandStream:
-        self._keeps_old_copies = True
-        return await super().__aenter__()
+    _yields_stop_on = True
 
 
-async def whole_placements(
-    cluster: Cluster, region: str | None, datacenters: frozenset[str] | None, commands: dict[TopicPartition, int]
-) -> Placements:
+async def whole_placements(cluster: Cluster, scope: Scope, commands: dict[TopicPartition, int]) -> Placements:
     """Wait while the placements are empty, though a command before these offsets has left a chain running.
 
     They have then been deleted, and the controller writes them anew. To go on would release the running chains.
     """
     while True:
-        found = await read_placements(cluster, region, datacenters)
-        last = None if found.seq or cluster.embedded else await recent_command(cluster, region, commands)
+        found = await read_placements(cluster, scope.region, scope.datacenters)
+        last = None if found.seq or cluster.embedded else await recent_command(cluster, scope.region, commands)
         if last is None or last.type == "release":
             return found
         name = cluster.name(topics.PLACEMENTS)

@@ -9,7 +9,6 @@ from typing import TYPE_CHECKING
 
 from bupu_agents.work.agent import WorkOptions
 from bupu_schemas.errors import InputError
-from bupu_schemas.outputs import Placement
 from bupu_transport.settings import checked_namespace
 
 if TYPE_CHECKING:
@@ -23,10 +22,6 @@ async def on_kubernetes(args: Namespace, options: WorkOptions, stack: AsyncExitS
     except ModuleNotFoundError as error:
         raise InputError(f"--kubernetes needs {error.name}: install bupu with its extra `kubernetes`") from None
     namespace = checked_namespace(args.namespace)
-
-    def is_ours(chain: Placement) -> bool:
-        return args.region in (None, chain.region) and chain.datacenter in (args.datacenter or [chain.datacenter])
-
     from_templates = templates.Templates(args.pod_templates, args.node_label, args.unit_millicores, namespace)
     client = await stack.enter_async_context(api.connect(args.kubeconfig, args.pod_namespace))
     if alive := os.environ.get("BUPU_LIVENESS_FILE"):
@@ -37,7 +32,7 @@ async def on_kubernetes(args: Namespace, options: WorkOptions, stack: AsyncExitS
         stack.callback(asyncio.create_task(_keep_touching(Path(alive))).cancel)
     shared = lease.Lease(client, namespace, args.region, args.datacenter)
     stack.push_async_callback(shared.release)
-    views = pods.Pods(client, namespace, is_ours), nodes.Nodes(client, args.node_label, args.datacenter or None)
+    views = pods.Pods(client, namespace, options.scope), nodes.Nodes(client, args.node_label, args.datacenter or None)
     made = agent.KubernetesAgent(options, client, shared, *views, from_templates)
     await made.begin()
     return made

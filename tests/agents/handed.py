@@ -6,9 +6,14 @@ from contextlib import asynccontextmanager
 from math import inf
 
 from bupu_agents.answers import Answers
+from bupu_agents.mqtt.follower import MqttFollower
+from bupu_agents.reconcile import WantedCopies
+from bupu_agents.reports import Reports
+from bupu_agents.wanted import Scope, wanted_in
 from bupu_agents.work.agent import WorkOptions
 from bupu_schemas import Done, Failed
 from bupu_schemas.outputs import Command
+from bupu_transport.mqtt.settings import MqttSettings
 
 
 async def until(condition):
@@ -18,21 +23,30 @@ async def until(condition):
 
 
 class Handed:
-    def __init__(self, datacenters=None, region="r"):
-        self.region, self.seq, self.events, self._commands = region, 0, [], asyncio.Queue()
-        self.options = WorkOptions(datacenters, 8, inf, Answers(region, datacenters, dict), io.BytesIO())
+    def __init__(self, datacenters=None, region="r", *, answers=True):
+        self.region, self.seq, self.events, self._changes = region, 0, [], asyncio.Queue()
+        self.options = WorkOptions(
+            Scope(region, datacenters), 8 if answers else 1, inf, answers, Reports(), io.BytesIO()
+        )
+        self._wanted = WantedCopies(self.options.scope, keeps_old_copies=answers)
+        self.follower = MqttFollower(
+            WantedCopies(self.options.scope, keeps_old_copies=answers), MqttSettings("127.0.0.1:1883")
+        )
+        """It never connects, and knows no placement until the test has it `take` a message."""
 
     @asynccontextmanager
     async def running(self, agent):
-        async def commands():
+        async def changes():
             while True:
-                yield await self._commands.get()
+                yield await self._changes.get()
 
         async def send(_, events):
             self.events += events
 
         self.agent = agent
-        tasks = [asyncio.create_task(job) for job in (agent.run(commands()), self.options.answers.run(send))]
+        self._wanted.remember(copy.placement for copy in agent.copies())
+        answers = Answers(self.options.reports, self.options.scope, dict)
+        tasks = [asyncio.create_task(job) for job in (agent.run(changes()), answers.run(send))]
         self.has_ended = tasks[0].done
         try:
             yield self
@@ -42,9 +56,14 @@ class Handed:
                     task.result()
             await asyncio.wait(tasks)
 
-    def hand(self, *commands):
-        for command in commands:
-            self._commands.put_nowait(command)
+    def _hand(self, changes):
+        for change in changes:
+            self._changes.put_nowait(change)
+
+    def catch_up(self, seq, chains, with_old_copies=()):
+        """As from the placements at this seq."""
+        self.seq, places = seq, self._wanted.places_of(self.region)
+        self._hand(self._wanted.catch_up(places, wanted_in(chains, with_old_copies), seq))
 
     def command(self, text, reason="handover", cpu=(1,), **fields):
         """`text` is like `migrate v a>b`. The chain is named after its vehicle."""
@@ -52,7 +71,7 @@ class Handed:
         source, target = ends.split(">")
         self.seq += 1
         chain = vehicle, vehicle, "s", target, cpu, reason, source or None
-        self.hand(Command(kind, self.region, self.seq, 0, *chain, **fields))
+        self._hand(self._wanted.apply(Command(kind, self.region, self.seq, 0, *chain, **fields)))
 
     @property
     def answers(self):

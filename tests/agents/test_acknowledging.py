@@ -10,6 +10,8 @@ import pytest
 
 from bupu_agents import CommandStream
 from bupu_agents.answers import Answers
+from bupu_agents.reports import Reports
+from bupu_agents.wanted import Scope
 from bupu_schemas import Done, Heartbeat, Placement, topics
 from tests.support import apache_kafka
 from tests.support.faults import fail_and_kill
@@ -232,12 +234,12 @@ def test_a_recording_with_failures_gives_the_same_commands_through_kills_of_the_
 
 
 async def test_an_agent_that_knows_no_region_sends_a_heartbeat_before_its_first_answer():
-    answers, sent = Answers(None, ["root"], dict), []
+    answers, sent = Answers(reports := Reports(), Scope(None, ["root"]), dict), []
 
     async def send(region, events):
         sent.extend((region, type(event)) for event in events)
 
-    answers.done(Placement("town", 1, "1", "v", "far", "root", (1,)), "root")
+    reports.done(Placement("town", 1, "1", "v", "far", "root", (1,)), "root")
     answers.close()
     await answers.run(send)
     assert sent == [("town", Heartbeat), ("town", Done)]

@@ -15,6 +15,7 @@ from aiokafka import AIOKafkaProducer
 from bupu_agents import CommandStream, GapError
 from bupu_agents.default_state import open_default
 from bupu_agents.state_file import StateFile
+from bupu_agents.wanted import Scope
 from bupu_schemas import topics
 from bupu_transport import KafkaSettings
 from tests.support import apache_kafka
@@ -165,7 +166,7 @@ def test_a_wrong_state_file(tmp_path):
     [(1, (False, None, False)), (2, (True, None, False)), ("2-endpoints", (True, "192.0.2.9:7000", True))],
 )
 def test_an_agents_stored_state_opens_whole(tmp_path, version, known):
-    state_file = StateFile(shutil.copy(ROOT / f"tests/fixtures/agent-state-v{version}.sqlite", tmp_path), None, None)
+    state_file = StateFile(shutil.copy(ROOT / f"tests/fixtures/agent-state-v{version}.sqlite", tmp_path), Scope())
     assert [(c.region, c.chain, c.vehicle, c.datacenter, c.cpu, *rest) for c, *rest in state_file.copies()] == [
         ("town", "1", "x", "west", (4, 11, 4), True, *known)
     ]
@@ -180,7 +181,9 @@ async def test_the_default_state_file_is_found_however_the_brokers_are_written(c
     shutil.copy(ROOT / "tests/fixtures/agent-state-v2.sqlite", folder / name)
 
     async def remembered(bootstrap, namespace="bupu"):
-        with closing(await open_default(KafkaSettings(bootstrap, namespace=namespace), "town", ["west"])) as file:
+        with closing(
+            await open_default(KafkaSettings(bootstrap, namespace=namespace), Scope("town", ["west"]))
+        ) as file:
             return [copy.placement.vehicle for copy in file.copies()]
 
     by_number = cluster.settings.bootstrap
@@ -189,7 +192,7 @@ async def test_the_default_state_file_is_found_however_the_brokers_are_written(c
 
 
 def test_a_shared_state_file_is_noticed_until_the_other_agent_ends(tmp_path):
-    first, second = StateFile(tmp_path / "state", None, None), StateFile(tmp_path / "state", None, None)
+    first, second = StateFile(tmp_path / "state", Scope()), StateFile(tmp_path / "state", Scope())
     assert second.is_shared() and not first.is_shared()
     first.close()
     assert not second.is_shared()

@@ -6,8 +6,8 @@ from contextlib import asynccontextmanager, closing
 import pytest
 
 from bupu_agents.program import Program
-from bupu_agents.reconcile import reconcile_answering
 from bupu_agents.state_file import StateFile
+from bupu_agents.work import site as work_site
 from bupu_agents.work.program_agent import ProgramAgent
 from bupu_schemas.outputs import Placement
 from tests.agents.handed import Handed, until
@@ -23,8 +23,8 @@ class Site:
         self._monkeypatch.setenv("OURS", " ".join(datacenters))
         handed = Handed(datacenters or None)
         program = Program(f"{sys.executable} -S {ROOT}/tests/agents/program.py {self.folder}", 1, 600)
-        with closing(StateFile(self.folder / "state.db", None, datacenters or None)) as state:
-            async with handed.running(ProgramAgent(handed.options, program, state)):
+        with closing(StateFile(self.folder / "state.db", handed.options.scope)) as state:
+            async with handed.running(ProgramAgent(work_site.Site(handed.options, program, state), handed.follower)):
                 yield handed
 
     @property
@@ -150,7 +150,7 @@ async def test_a_restart_keeps_old_copies_and_answers_for_those_that_are_gone_or
         agent.seq = 9
         assert agent.stopped_to == 0
         kept = [Placement("r", seq, v, v, "s", "b", (1,), "a") for seq, v in ((5, "x"), (6, "y"), (7, "lost"))]
-        agent.hand(*reconcile_answering(agent.agent.chains(), [], kept, {"r": 9}, unsure=True))
+        agent.catch_up(9, [], kept)
         await agent.answered("done 7 a", "done 9 a")
         assert site.running == ["x@a", "y@a"] and agent.stopped_to == 9
         agent.command("migrate x b>a", "failed")

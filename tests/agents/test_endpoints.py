@@ -7,7 +7,6 @@ from contextlib import suppress
 
 import pytest
 
-from bupu_agents.reconcile import reconcile_answering
 from tests.agents.handed import until
 from tests.agents.test_copies import Site, deployed
 from tests.agents.test_list import ListedSite, placed
@@ -84,7 +83,7 @@ async def test_an_endpoint_follows_a_resize_and_outlasts_a_silent_one_and_a_rest
         agent.command("resize v >a")
         await agent.answered("done 3 a h:2")
     async with site.agent() as agent:
-        agent.hand(*reconcile_answering(agent.agent.chains(), [placed(3, "v")], [], {"r": 3}, unsure=True))
+        agent.catch_up(3, [placed(3, "v")])
         await agent.answered("done 3 a h:2")
 
 
@@ -125,8 +124,8 @@ async def test_a_copy_lingers_through_a_restart_and_a_move_that_changes_its_dest
         agent.command("migrate v a>b", keep_source=True, linger=True)
         await agent.answered("died 2 b")
     async with site.agent() as agent:
-        agent.seq, moving = 2, [placed(2, "v", "b", old_copy="a")]
-        agent.hand(*reconcile_answering(agent.agent.chains(), moving, moving, {"r": 2}, unsure=True))
+        moving = [placed(2, "v", "b", old_copy="a")]
+        agent.catch_up(2, moving, moving)
         await agent.answered("died 2 b")
         agent.command("migrate v b>c", "failed", old_copy="a")
         await agent.answered("done 3 c", "done 3 b")

@@ -1,26 +1,22 @@
 """An agent with `--list` ends with what should run, whatever it remembers. No program outlives a killed agent."""
 
-import io
 import json
 import os
 import signal
 import sys
 from contextlib import asynccontextmanager, closing, suppress
-from math import inf
 
 import msgspec
 import pytest
 
 from bupu_agents.listing import ListError, Listing
-from bupu_agents.mqtt.follower import MqttFollower
 from bupu_agents.program import Program
-from bupu_agents.reconcile import reconcile, reconcile_answering
 from bupu_agents.state_file import StateFile
 from bupu_agents.watchdog import birth_of
-from bupu_agents.work import checking_agent
-from bupu_agents.work.agent import WorkOptions
-from bupu_agents.work.checking_agent import CheckingAgent
+from bupu_agents.work import checks
+from bupu_agents.work import site as work_site
 from bupu_agents.work.in_order_agent import InOrderAgent
+from bupu_agents.work.program_agent import ProgramAgent
 from bupu_schemas import Failed, mqtt
 from bupu_schemas.outputs import Placement
 from tests.agents.handed import Handed, until
@@ -32,17 +28,18 @@ class ListedSite(Site):
     @asynccontextmanager
     async def agent(self, *, in_order=False):
         """It serves `a` and `c`, and knows no placement until it is `told`."""
-        handed, ours = Handed(("a", "c")), ("a", "c")
+        handed = Handed(("a", "c"), answers=not in_order)
         self._monkeypatch.setenv("OURS", "a c")
-        self._monkeypatch.setattr(checking_agent, "CHECK_SECONDS", 0.05)
+        self._monkeypatch.setattr(checks, "CHECK_SECONDS", 0.05)
         act, show = (
             f"{sys.executable} -S {ROOT}/tests/agents/{name}.py {self.folder}" for name in ("program", "list_program")
         )
-        options = WorkOptions(ours, 1, inf, None, io.BytesIO()) if in_order else handed.options
-        with closing(StateFile(self.folder / "state.db", None, ours)) as state:
-            kind = InOrderAgent if in_order else CheckingAgent
-            agent = kind(options, Program(act, 1, 600), state, Listing(show, 600))
-            agent.follower = self.follower = MqttFollower(None, ours, [])
+        with closing(StateFile(self.folder / "state.db", handed.options.scope)) as state:
+            kind = InOrderAgent if in_order else ProgramAgent
+            agent = kind(
+                work_site.Site(handed.options, Program(act, 1, 600), state, Listing(show, 600)), handed.follower
+            )
+            self.follower = handed.follower
             await agent.begin()
             async with handed.running(agent):
                 yield handed
@@ -106,9 +103,9 @@ async def test_the_first_list_tells_what_a_reboot_has_ended(site, tmp_path):
     async with site.agent() as agent:
         wanted = [placed(1, "runs"), placed(7, "grown", cpu=(2,)), placed(3, "dead"), placed(6, "late")]
         kept = [placed(8, "old", "b", old_copy="a")]
-        agent.hand(*reconcile_answering(agent.agent.chains(), wanted, kept, {"r": 9}, unsure=True))
+        agent.catch_up(9, wanted, kept)
         await agent.answered("done 1 a", "done 7 a", "done 3 a", "done 6 a")
-        await until(lambda: len(agent.agent.chains()) == 4)
+        await until(lambda: len(list(agent.agent.copies())) == 4)
     assert sorted(failures(agent)) == ["dead 3 restarting unwatched", "moved 9 died unwatched", "old 8 died unwatched"]
     assert sorted(site.calls[6:]) == [
         f"{call} >a" for call in ("deploy dead", "deploy late", "release moved", "release old", "resize grown")
@@ -122,7 +119,7 @@ async def test_with_the_state_lost_orphans_go_only_once_the_placement_is_known(s
     (tmp_path / "more-lines").write_text(json.dumps({"chain": "orphan", "datacenter": "a", "region": "unheard"}))
     async with site.agent() as agent:
         wanted, kept = [placed(1, "runs"), placed(2, "dead")], [placed(3, "old", "b", old_copy="a")]
-        agent.hand(*reconcile_answering([], wanted, kept, {"r": 9}, unsure=True))
+        agent.catch_up(9, wanted, kept)
         await agent.answered("done 1 a", "done 2 a")
         await site.lists()
         assert "orphan@c" in site.running and agent.agent.stopped_to("r", 9) == 0
@@ -144,8 +141,7 @@ async def test_on_a_shared_site_only_copies_that_are_known_to_be_ours_are_stoppe
     (tmp_path / "more-lines").write_text("\n".join(map(json.dumps, lines)))
     async with site.agent() as agent:
         site.told("r", "c")
-        agent.hand(*reconcile_answering(agent.agent.chains(), [placed(2, "twin", "c")], [], {"r": 9}, unsure=True))
-        agent.seq = 9
+        agent.catch_up(9, [placed(2, "twin", "c")])
         agent.command("release skipped >c")
         await agent.answered("done 2 c", "done 9 a", "done 10 c")
         await until(lambda: "release ours >a" in site.calls)
@@ -215,7 +211,7 @@ async def test_in_order_the_program_gets_every_command_and_the_list_works_betwee
         await site.lists()
     site.kill("w")
     async with site.agent(in_order=True) as agent:
-        agent.hand(*reconcile(agent.agent.chains(), [placed(3, "v"), placed(2, "w")], unsure=True))
+        agent.catch_up(5, [placed(3, "v"), placed(2, "w")])
         await until(lambda: site.running == ["v@a", "w@a"])
     assert sorted(site.calls[5:]) == ["deploy v >a", "deploy w >a", "release orphan >c"]
 

@@ -9,7 +9,7 @@ from structlog.testing import capture_logs
 
 from bupu_agents.kubernetes import agent as kubernetes_agent
 from bupu_agents.kubernetes import lease, view
-from bupu_agents.reconcile import SYNC
+from bupu_agents.wanted import SYNC
 from bupu_schemas.errors import BupuError
 from tests.agents.handed import until
 from tests.kubernetes.harness import Proxy, agent_of, names, new_region
@@ -31,7 +31,7 @@ async def test_nothing_is_concluded_from_a_silent_watch(plane, monkeypatch):
         proxy.silent |= {"watch pods"}
         proxy.answers["GET pods"] = 503, {}
         plane.add_nodes(region, [("a", 4)], first=1)
-        await until(lambda: not agent.options.answers.can_work)
+        await until(lambda: not agent.options.reports.can_work)
         del proxy.answers["GET pods"]
         await until(lambda: agent.answers)
         assert agent.answers == ["done 1 a"]
@@ -123,7 +123,7 @@ async def test_a_holder_that_cannot_renew_stops_before_the_spare_takes_over(plan
         pods = names(plane, region)
         proxy.answers["GET leases"] = 503, {}
         spare = await taking_over
-        assert not holder.options.answers.can_work
+        assert not holder.options.reports.can_work
         holder.command("release v >a")
         spare.command("deploy v >a", SYNC)
         await spare.answered("done 1 a")

@@ -3,7 +3,6 @@
 import pytest
 
 from bupu_agents.kubernetes import agent as kubernetes_agent
-from bupu_agents.reconcile import reconcile_answering
 from bupu_schemas.outputs import Placement
 from tests.agents.handed import until
 from tests.kubernetes.harness import agent_of, names, new_region, template
@@ -40,8 +39,8 @@ async def test_one_pod_outlasts_a_restart_a_start_that_can_wait_the_way_back_and
         await agent.answered("done 1 a")
     (name,) = names(plane, region)
     async with agent_of(plane, region) as agent:
-        agent.seq, kept = 2, Placement(region, 2, "v", "v", "s", "b", (3,), "a")
-        agent.hand(*reconcile_answering(agent.agent.chains(), [], [kept], {region: 2}, unsure=True))
+        kept = Placement(region, 2, "v", "v", "s", "b", (3,), "a")
+        agent.catch_up(2, [], [kept])
         agent.command("deploy w >a", cpu=(3,), crowded=True, can_wait=True)
         await agent.answered("died 3 a")
         agent.command("release w >a")
@@ -77,8 +76,8 @@ async def test_each_pod_is_answered_with_its_endpoint_and_an_old_one_lingers(pla
         agent.command("migrate v a>b", keep_source=True, linger=True)
         await answered_for_a_new_pod("done 2 b")
     async with agent_of(plane, region, templates, datacenters=("a", "b")) as agent:
-        agent.seq, moved = 2, [Placement(region, 2, "v", "v", "s", "b", (1,), "a")]
-        agent.hand(*reconcile_answering(agent.agent.chains(), moved, moved, {region: 2}, unsure=True))
+        moved = [Placement(region, 2, "v", "v", "s", "b", (1,), "a")]
+        agent.catch_up(2, moved, moved)
         await agent.answered(f"done 2 b {host.format(seen[-1])}:7000")
         assert len(names(plane, region)) == 2
         agent.command("resize v >b", "ready", stop_on="a")

@@ -6,7 +6,7 @@ import pytest
 
 from bupu_agents.kubernetes import agent as kubernetes_agent
 from bupu_agents.kubernetes import pod_state
-from bupu_agents.reconcile import SYNC
+from bupu_agents.wanted import SYNC
 from bupu_schemas.errors import InputError
 from tests.agents.handed import until
 from tests.kubernetes.harness import Proxy, agent_of, live, names, new_region, template

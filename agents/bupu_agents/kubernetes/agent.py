@@ -18,9 +18,9 @@ from bupu_agents.kubernetes.pods import Pods
 from bupu_agents.kubernetes.templates import Templates, first_port
 from bupu_agents.kubernetes.trial import try_templates
 from bupu_agents.kubernetes.warnings import warnings_of
-from bupu_agents.reconcile import SYNC
+from bupu_agents.wanted import SYNC, ChainName, Change, Role
 from bupu_agents.work.agent import ConcurrentAgent, WorkOptions
-from bupu_agents.work.chain import Chain, ChainName, Copy, Role, retry_seconds
+from bupu_agents.work.chain import Chain, Copy, retry_seconds
 from bupu_schemas.errors import InputError
 from bupu_schemas.outputs import Command
 from bupu_transport.tasks import until_first_ends
@@ -90,8 +90,8 @@ class KubernetesAgent(ConcurrentAgent[PodCopy]):
         """Check the rights and the templates, and wait for the Lease. Raises BupuError with the cause."""
         await self._pods.list_patiently(only_if_busy=True)
         await try_templates(self._templates, self._pods)
-        for service, template in self._templates.by_service.items() if self._answers else ():
-            if not first_port(template):
+        for service, template in self._templates.by_service.items():
+            if self._options.is_supervised and not first_port(template):
                 _log.warning("a template has no containerPort, so its pods have no endpoint", template=service)
         try:
             await self._nodes.list_patiently()
@@ -105,15 +105,15 @@ class KubernetesAgent(ConcurrentAgent[PodCopy]):
         self._pods.changed, self._nodes.changed = self._queue.add, self._nodes_changed.set
         self._nodes_changed.set()
 
-    async def run(self, commands: AsyncIterator[Command]) -> None:
+    async def run(self, changes: AsyncIterator[Change]) -> None:
         views = self._pods.watch(), self._nodes.watch(), self._follow_nodes()
-        await until_first_ends(self._lease.keep(), self._report(), super().run(commands), *views)
+        await until_first_ends(self._lease.keep(), self._report(), super().run(changes), *views)
 
     async def _look_around(self) -> None:
         """All is listed again, since a spare may have waited for long."""
         await self._pods.list_patiently()
         for pod in self._pods.all():
-            self._found(pod.placement)
+            self.found(pod.placement)
             self._nodes.learn(pod.placement.datacenter, had_nodes=pod.node is not None)
         await self._nodes.list_patiently()
 
@@ -124,11 +124,8 @@ class KubernetesAgent(ConcurrentAgent[PodCopy]):
     async def _report(self) -> None:
         """Keep the heartbeats true."""
         while True:
-            if self._answers:
-                self._answers.can_work = self._pods.is_reachable and self._api.may_write
-                self._answers.set_down(self._nodes.down)
-                for kind, text in warnings_of(self._api, self._pods, self._nodes).items():
-                    self._answers.warn(kind, text)
+            self._reports.can_work = self._pods.is_reachable and self._api.may_write
+            self._reports.warnings |= warnings_of(self._api, self._pods, self._nodes)
             await asyncio.sleep(_REPORT_SECONDS)
 
     async def _follow_nodes(self) -> None:
@@ -138,8 +135,7 @@ class KubernetesAgent(ConcurrentAgent[PodCopy]):
             self._nodes_changed.clear()
             if down != self._nodes.down:
                 _log.warning("the datacenters with no ready node have changed", now=(down := self._nodes.down))
-            if self._answers:
-                self._answers.set_down(down)
+            self._reports.set_down(down)
             before, lost, names = lost, set(), set(down)
             for pod in self._pods.all():
                 if self._nodes.has_lost(pod) or pod.placement.datacenter in names:
@@ -163,8 +159,9 @@ class KubernetesAgent(ConcurrentAgent[PodCopy]):
 
     def _stopped(self, chain: _Chain, copy: PodCopy) -> None:
         ending = copy.kept_by if copy.command.type == "resize" else copy.command
-        if ending and ending.type != "resize" and (ending.type == "release" or not self._is_ours(ending.datacenter)):
-            self._carried_out(ending)
+        is_ours = self._options.scope.has_datacenter
+        if ending and ending.type != "resize" and (ending.type == "release" or not is_ours(ending.datacenter)):
+            self._options.carried_out(ending)
 
     def _noted(self, chain: _Chain, command: Command) -> None:
         copy = chain.copies.get(command.datacenter)
@@ -177,7 +174,7 @@ class KubernetesAgent(ConcurrentAgent[PodCopy]):
             return
         copy.counts_as_ready, copy.stuck_since, copy.is_started = command.reason == SYNC, None, False
         # With no controller to say when, the agent makes before it breaks among its own pods.
-        for old in () if self._answers else chain.having(Role.STOPPING):
+        for old in () if self._options.is_supervised else chain.having(Role.STOPPING):
             if any(pod.ready for pod in self._pods_of(old)):
                 old.stop = None
                 old.keep(command, monotonic() + self._options.overlap_timeout)
@@ -291,8 +288,7 @@ class KubernetesAgent(ConcurrentAgent[PodCopy]):
     def _note_not_serving(self, copy: PodCopy, cause: str) -> None:
         if copy.counts_as_ready and not self._is_serving(copy):
             copy.counts_as_ready, copy.answered = False, None
-            if self._answers:
-                self._answers.failed(copy.command, copy.datacenter, cause, restarting=True)
+            self._reports.failed(copy.command, copy.datacenter, cause, restarting=True)
 
     def _confirm(self, chain: _Chain, copy: PodCopy, pod: PodState) -> None:
         copy.stuck_since = copy.resizing_since = copy.troubled = copy.kept_by = None
@@ -300,7 +296,7 @@ class KubernetesAgent(ConcurrentAgent[PodCopy]):
         if pod.endpoint != copy.endpoint:
             copy.endpoint, copy.answered = pod.endpoint, None
         self._answer(copy, copy.command, None)
-        for old in () if self._answers else chain.having(Role.OLD):
+        for old in () if self._options.is_supervised else chain.having(Role.OLD):
             old.stop_early()
             self._queue.add(chain.name)
 
@@ -423,7 +419,7 @@ class KubernetesAgent(ConcurrentAgent[PodCopy]):
     def _make_room(self, copy: PodCopy) -> bool:
         """With a controller to answer to, no copy is stopped for a vehicle that another pod serves."""
         is_serving = self._is_serving(copy)
-        if self._answers and (is_serving or (copy.start.can_wait and not copy.is_started)):
+        if self._options.is_supervised and (is_serving or (copy.start.can_wait and not copy.is_started)):
             return False
         if self._free_room(copy.datacenter, sum(copy.command.cpu)):
             return True
@@ -436,11 +432,9 @@ class KubernetesAgent(ConcurrentAgent[PodCopy]):
         is_serving = self._is_serving(copy)  # after a failed resize, the pod that was to be replaced still is
         copy.answered, copy.counts_as_ready = (command, failure is None), is_serving
         if failure is None:
-            self._carried_out(command)
-            if self._answers:
-                endpoint = self._answers.checked_endpoint(copy.endpoint, command, "its pod")
-                self._answers.done(command, command.datacenter, endpoint)
+            self._options.carried_out(command)
+            endpoint = self._reports.checked_endpoint(copy.endpoint, command, "its pod")
+            self._reports.done(command, command.datacenter, endpoint)
         else:
             _log.warning("a chain has failed", chain=command.chain, on=command.datacenter, cause=failure)
-            if self._answers:
-                self._answers.failed(command, command.datacenter, failure, died=not is_serving)
+            self._reports.failed(command, command.datacenter, failure, died=not is_serving)

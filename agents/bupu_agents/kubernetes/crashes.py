@@ -5,7 +5,7 @@ Otherwise each start of an image that crashes after a second would be a success,
 
 from time import monotonic
 
-from bupu_agents.work.chain import ChainName
+from bupu_agents.wanted import ChainName
 
 STABLE_SECONDS = 60
 """A pod that has been ready for so long clears its chain's failures."""

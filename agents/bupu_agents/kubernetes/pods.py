@@ -14,19 +14,18 @@ from bupu_agents.kubernetes import labels
 from bupu_agents.kubernetes.api import Api, RefusedError, UnavailableError
 from bupu_agents.kubernetes.pod_state import PodState, state_of
 from bupu_agents.kubernetes.view import View
-from bupu_agents.work.chain import ChainName
-from bupu_schemas.outputs import Placement
+from bupu_agents.wanted import ChainName, Scope
 
 _LATE_SECONDS = 5
 
 
 class Pods(View):
-    def __init__(self, api: Api, namespace: str, is_ours: Callable[[Placement], bool]) -> None:
+    def __init__(self, api: Api, namespace: str, scope: Scope) -> None:
         """`namespace` is bupu's own."""
         chosen = labels.MANAGED_BY | {labels.NAMESPACE: labels.label_value(namespace)}
         selector = ",".join(f"{key}={value}" for key, value in chosen.items())
         super().__init__(api, "pods", f"/api/v1/namespaces/{api.namespace}/pods", selector)
-        self._is_ours = is_ours
+        self._scope = scope
         self._by_chain: defaultdict[ChainName, dict[str, PodState]] = defaultdict(dict)
         self._terminating: dict[str, tuple[str, float]] = {}
         """By name: their datacenters, and when they should be gone."""
@@ -102,7 +101,7 @@ class Pods(View):
 
     def _state_of(self, text: Raw | bytes) -> PodState | None:
         state = state_of(msgspec.json.decode(text, type=Pod))
-        return state if state and self._is_ours(state.placement) else None
+        return state if state and self._scope.holds(state.placement) else None
 
     def _note(self, pod: PodState) -> None:
         pods = self._by_chain[chain := ChainName.of(pod.placement)]

@@ -8,9 +8,10 @@ from typing import Any
 import msgspec
 import yaml
 from lightkube.resources.core_v1 import Pod
+from msgspec.structs import replace
 
 from bupu_agents.kubernetes import labels
-from bupu_agents.reconcile import placement_of
+from bupu_agents.wanted import placement_of
 from bupu_schemas.errors import InputError
 from bupu_schemas.outputs import Command
 
@@ -48,7 +49,7 @@ class Templates:
             container["env"] = [*_VARIABLES, {"name": "BUPU_VM", "value": str(number)}, *container.get("env", ())]
         described = {f"bupu/{field}": getattr(command, field).replace("\0", "\ufffd") for field in labels.DESCRIBING}
         values = described | {labels.NAMESPACE: self._namespace}
-        placement = {labels.PLACEMENT: msgspec.json.encode(placement_of(command)).decode()}
+        placement = {labels.PLACEMENT: msgspec.json.encode(replace(placement_of(command), old_copy=None)).decode()}
         asked = {one["name"]: cpu for one, cpu in zip(containers, self.millicores(command), strict=False)}
         placement[labels.VMS] = msgspec.json.encode(asked).decode()
         if port := first_port(found):

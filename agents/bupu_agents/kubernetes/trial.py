@@ -6,7 +6,7 @@ from bupu_agents.kubernetes import labels
 from bupu_agents.kubernetes.api import RefusedError, UnavailableError
 from bupu_agents.kubernetes.pods import Pods
 from bupu_agents.kubernetes.templates import DEFAULT, Manifest, Templates
-from bupu_agents.reconcile import SYNC
+from bupu_agents.wanted import SYNC
 from bupu_schemas.errors import InputError
 from bupu_schemas.outputs import Command
 

@@ -3,7 +3,7 @@
 import asyncio
 import secrets
 from collections import defaultdict
-from collections.abc import AsyncIterator, Sequence
+from collections.abc import AsyncIterator, Collection
 from contextlib import AsyncExitStack, asynccontextmanager, suppress
 from itertools import count
 
@@ -28,7 +28,7 @@ _log = structlog.get_logger()
 
 
 @asynccontextmanager
-async def to_bridge(settings: MqttSettings, datacenters: Sequence[str] | None) -> AsyncIterator[Send]:
+async def to_bridge(settings: MqttSettings, datacenters: Collection[str] | None) -> AsyncIterator[Send]:
     """A send waits as long as the broker or the bridge is away. It raises BrokerError for what the broker denies."""
     async with AsyncExitStack() as connection:
         yield _Sender(settings, min(datacenters) if datacenters else "all", connection).send

@@ -21,6 +21,7 @@ from bupu_agents.mqtt.offsets import GroupOffsets
 from bupu_agents.mqtt.publisher import Losses, Publication, Publisher
 from bupu_agents.mqtt.undone import whole, without_undone
 from bupu_agents.stream import whole_placements
+from bupu_agents.wanted import Scope
 from bupu_schemas import mqtt, topics
 from bupu_schemas.outputs import Command
 from bupu_transport import roles
@@ -82,7 +83,7 @@ class _Bridge:
             starts = await offsets.starts()
             reader = CommandReader(cluster, consumer, self._region, starts)
             await offsets.commit(starts)
-            found = await whole_placements(cluster, self._region, None, starts)
+            found = await whole_placements(cluster, Scope(self._region), starts)
             for text in name_hints("region", filter(None, [self._region]), found.seen_regions):
                 _log.warning(text)
             self._lists.start_from(found)
@@ -158,8 +159,6 @@ class _Bridge:
             for log, of_log in groupby(entries, key=lambda entry: entry[0]):
                 _, commands, texts = zip(*of_log, strict=True)
                 deliveries = without_undone(commands) if is_backlog else [whole(*each) for each in enumerate(commands)]
-                if undone := len(commands) - sum(d.command is commands[d.position] for d in deliveries):
-                    _log.warning("skipping what later commands have undone", region=region, commands=undone)
                 for position, command, datacenters in deliveries:
                     # The text itself, so that fields of a newer controller pass through.
                     text = texts[position] if command is commands[position] else msgspec.json.encode(command)

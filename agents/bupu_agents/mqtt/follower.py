@@ -5,38 +5,26 @@ A datacenter sees only its own commands, so seq cannot show it a gap. The retain
 
 import asyncio
 from collections import deque
-from collections.abc import AsyncIterator, Iterator, Sequence
+from collections.abc import AsyncIterator, Collection, Iterator
 from contextlib import AsyncExitStack, suppress
 from time import monotonic
 
 import aiomqtt
 import msgspec
 import structlog
-from msgspec.structs import replace
 
+from bupu_agents.follower import Follower
 from bupu_agents.hints import name_hints
 from bupu_agents.mqtt.inbox import Inbox
 from bupu_agents.mqtt.undone import without_undone
-from bupu_agents.reconcile import (
-    OLD_COPY,
-    READY,
-    SYNC,
-    keep_command,
-    placement_after,
-    placement_of,
-    reconcile,
-    reconcile_answering,
-    sync_command,
-)
+from bupu_agents.reconcile import WantedCopies
+from bupu_agents.wanted import Change, Place, Wanted, datacenters_of, wanted_in
 from bupu_schemas import mqtt
-from bupu_schemas.outputs import Command, Placement
+from bupu_schemas.outputs import Command
 from bupu_transport.backoff import Backoff
 from bupu_transport.mqtt.client import BACKLOG, Client, connect, describe_failure, is_refusal, user_of
 from bupu_transport.mqtt.settings import MqttSettings
-from bupu_transport.placements import ChainKey
 
-_Place = tuple[str, str]
-"""Region and datacenter."""
 _DECODERS: dict[str, msgspec.json.Decoder[mqtt.MqttCommand | mqtt.DatacenterChains | mqtt.Occupied]] = {
     "commands": msgspec.json.Decoder(mqtt.MqttCommand),
     "chains": msgspec.json.Decoder(mqtt.DatacenterChains),
@@ -52,68 +40,49 @@ _LISTS_SECONDS = 5
 _log = structlog.get_logger()
 
 
-class MqttFollower:
-    def __init__(
-        self,
-        region: str | None,
-        datacenters: Sequence[str] | None,
-        remembered: Sequence[Placement],
-        *,
-        answers: bool = False,
-        patient: bool = False,
-    ) -> None:
-        """If `patient`, a broker that is away at the start is waited for, and the `remembered` chains run meanwhile."""
-        self._patient, self._resumes = patient, False
+class MqttFollower(Follower):
+    def __init__(self, wanted: WantedCopies, settings: MqttSettings, *, patient: bool = False) -> None:
+        """If `patient`, a broker that is away at the start is waited for, and the remembered chains run meanwhile."""
+        super().__init__(wanted)
+        self._settings, self._patient, self._resumes = settings, patient, False
+        self._region, self._datacenters = wanted.scope
+        self._inbox = Inbox()
         self._connected_at: float | None = None
-        self._region, self._datacenters, self._answers = region, datacenters, answers
-        self._chains: dict[_Place, dict[ChainKey, Placement]] = {}
-        for chain in remembered:
-            self._chains.setdefault((chain.region, chain.datacenter), {})[chain.region, chain.chain] = chain
-        self._old_copies: dict[_Place, dict[ChainKey, Placement]] = {}
-        """Each has the seq from which it is known to be kept."""
-        self._unsure = set(self._chains)
-        self._unchecked = set(self._chains)
+        self._seq: dict[Place, int] = {}
+        self._checked_at: dict[Place, int] = {}
+        """The seq of each one's last list."""
+        self._unchecked: set[Place] = set()
         """Those for which a list is to come, which may show that commands were missed."""
-        self._checked_at: dict[_Place, int] = {}
-        self._seq: dict[_Place, int] = {}
         self._occupied: dict[str, tuple[int, frozenset[str]]] = {}
         self._logs: dict[str, int] = {}
         """By region: the newest log heard of. The seqs above belong to it."""
         self._ignored_logs: set[tuple[str, int]] = set()
-        self._listed: set[_Place] = set()
-        self.joined_late = False
-        """Commands had been given before the follower began."""
+        self._listed: set[Place] = set()
         self._retained_until = monotonic() + _LULL_SECONDS
 
     def knows(self, region: str, datacenter: str) -> bool:
-        """Whether the agent has been told of every copy that is to run there."""
         is_empty = region in self._occupied and datacenter not in self._occupied[region][1]
         return is_empty or (region, datacenter) in self._checked_at
 
-    @property
-    def seq(self) -> dict[str, int]:
-        """By region: the last command heard of."""
+    def last_read(self) -> dict[str, int]:
         last = {region: self._occupied.get(region, (0,))[0] for region in self._logs if self._region in (None, region)}
         for (region, _), seq in self._seq.items():
             last[region] = max(last.get(region, 0), seq)
         return last
 
     def complete_to(self, region: str) -> int:
-        """The seq up to which the agent has been told of every stop.
-
-        Just after connecting, a retained list may be older than commands that were missed, with the next on its way.
-        """
-        is_new = self._connected_at is not None and monotonic() < self._connected_at + _LISTS_SECONDS
+        """Just after connecting, a retained list may be older than missed commands, with the next on its way."""
+        is_new = self._connected_at is None or monotonic() < self._connected_at + _LISTS_SECONDS
         places = self._unchecked | self._in_use() if is_new else self._unchecked
-        return min([self.seq.get(region, 0), *(self._checked_at.get(p, 0) for p in places if p[0] == region)])
+        return min([super().complete_to(region), *(self._checked_at.get(p, 0) for p in places if p[0] == region)])
 
-    async def commands(self, settings: MqttSettings) -> AsyncIterator[Command]:
+    async def changes(self) -> AsyncIterator[Change]:
         """Raises BrokerError if the broker denies a subscription, or at the start refuses us or is not waited for.
 
         An agent that works on many chains reads a burst with no pause, and skips for itself. Those that answer all do.
         """
-        inbox, due = Inbox(), deque[Command]()
-        receiving = asyncio.create_task(self._receive(settings, inbox))
+        inbox, due = self._inbox, deque[Change]()
+        receiving = asyncio.create_task(self._receive())
         receiving.add_done_callback(lambda _: inbox.wake())
         next_look, has_news = 0.0, False
         try:
@@ -127,8 +96,8 @@ class MqttFollower:
                     has_news = True
                 if self._resumes:
                     due += self._resume()
-                if has_news and not self._answers and (now := monotonic()) > next_look:
-                    due, has_news = self._without_undone(list(due)), False
+                if has_news and not self.wanted.keeps_old_copies and (now := monotonic()) > next_look:
+                    due, has_news = self._without_undone(due), False
                     next_look = now + (monotonic() - now) / _SKIPPING_SHARE
                 if due:
                     yield due.popleft()
@@ -136,34 +105,30 @@ class MqttFollower:
             receiving.cancel()
             await asyncio.gather(receiving, return_exceptions=True)
 
-    def _without_undone(self, backlog: list[Command]) -> deque[Command]:
-        deliveries = without_undone(backlog, keeps_old_copies=False)
-        if undone := len(backlog) - sum(d.command is backlog[d.position] for d in deliveries):
-            _log.warning("skipping what later commands have undone", commands=undone)
-        chosen = set(self._datacenters or ())
-        return deque(d.command for d in deliveries if not chosen or chosen.intersection(d.datacenters))
+    def _without_undone(self, backlog: deque[Change]) -> deque[Change]:
+        left = without_undone([change.command for change in backlog], keeps_old_copies=False)
+        ours = (each.command for each in left if any(map(self.wanted.scope.has_datacenter, each.datacenters)))
+        return deque(Change(command, self.wanted.decode(command)) for command in ours)
 
-    def _resume(self) -> list[Command]:
-        """Deploy the remembered chains of which no list has told."""
-        chains = [c for p in sorted(self._unsure) for c in self._chains[p].values()]
-        self._resumes, self._unsure = False, set()
-        if chains:
-            _log.warning("running the remembered chains until the bridge is heard from", chains=len(chains))
-        return [sync_command("deploy", chain) for chain in chains]
+    def _resume(self) -> list[Change]:
+        self._resumes = False
+        if deploys := self.wanted.resume():
+            _log.warning("running the remembered chains until the bridge is heard from", chains=len(deploys))
+        return deploys
 
-    def _in_use(self) -> set[_Place]:
-        return {place for place, chains in self._chains.items() if chains or self._old_copies.get(place)}
+    def _in_use(self) -> set[Place]:
+        return {place for place, copies in self.wanted.places.items() if copies}
 
-    async def _receive(self, settings: MqttSettings, inbox: Inbox) -> None:
-        backoff = Backoff()
+    async def _receive(self) -> None:
+        settings, inbox, backoff = self._settings, self._inbox, Backoff()
         while True:
             try:
                 async with connect(settings) as client, AsyncExitStack() as stack:
                     self._unchecked |= self._in_use()
-                    await self._subscribe(client, settings)
+                    await self._subscribe(client)
                     if self._connected_at is None:
                         self._retained_until = monotonic() + _LULL_SECONDS
-                        stack.callback(asyncio.create_task(self._give_hints(client, settings, inbox)).cancel)
+                        stack.callback(asyncio.create_task(self._give_hints(client)).cancel)
                     self._connected_at = monotonic()
                     backoff.reset()
                     _log.info("following", mqtt=settings.address)
@@ -177,31 +142,31 @@ class MqttFollower:
                 if self._connected_at is None and (is_refusal(error) or not self._patient):
                     raise settings.unusable(describe_failure(error, settings)) from None
                 _log.warning("connecting to MQTT again", cause=describe_failure(error, settings))
-                self._stop_waiting(inbox)
+                self._stop_waiting()
                 await backoff.wait()
 
-    def _stop_waiting(self, inbox: Inbox) -> None:
-        if self._patient and self._unsure:
+    def _stop_waiting(self) -> None:
+        if self._patient:
             self._resumes = True
-            inbox.wake()
+            self._inbox.wake()
 
-    async def _subscribe(self, client: Client, settings: MqttSettings) -> None:
+    async def _subscribe(self, client: Client) -> None:
         """`occupied` comes first, since it tells which of the retained lists are stale."""
-        chosen: Sequence[str | None] = self._datacenters or [None]
-        kinds = mqtt.commands_topic, mqtt.chains_topic
-        await client.listen_to([mqtt.occupied_topic(self._region, settings.namespace)])
-        await client.listen_to([topic(self._region, name, settings.namespace) for name in chosen for topic in kinds])
+        chosen: Collection[str | None] = self._datacenters or [None]
+        kinds, namespace = (mqtt.commands_topic, mqtt.chains_topic), self._settings.namespace
+        await client.listen_to([mqtt.occupied_topic(self._region, namespace)])
+        await client.listen_to([topic(self._region, name, namespace) for name in chosen for topic in kinds])
 
-    async def _give_hints(self, client: Client, settings: MqttSettings, inbox: Inbox) -> None:
-        await _until_retained_are_read(inbox)
-        self._stop_waiting(inbox)
+    async def _give_hints(self, client: Client) -> None:
+        await _until_retained_are_read(self._inbox)
+        self._stop_waiting()
         if self._region is not None and self._region not in self._occupied:
-            every_region = mqtt.occupied_topic(None, settings.namespace)
+            every_region = mqtt.occupied_topic(None, self._settings.namespace)
             with suppress(aiomqtt.MqttError):
                 await client.subscribe(every_region)
-                await _until_retained_are_read(inbox)
+                await _until_retained_are_read(self._inbox)
                 await client.unsubscribe(every_region)
-        for text in self._hints(settings):
+        for text in self._hints(self._settings):
             _log.warning(text)
 
     def _hints(self, settings: MqttSettings) -> Iterator[str]:
@@ -223,7 +188,7 @@ class MqttFollower:
                         f"{mqtt.chains_topic(region, name, settings.namespace)}; see the bridge's log and the ACL"
                     )
 
-    def take(self, topic: str, payload: bytes) -> Iterator[Command]:
+    def take(self, topic: str, payload: bytes) -> Iterator[Change]:
         # What is retained comes at once, and before any command.
         self.joined_late |= monotonic() < self._retained_until and not topic.endswith("/commands")
         self._retained_until = 0
@@ -246,110 +211,44 @@ class MqttFollower:
         if isinstance(message, Command):
             yield from self._command(msgspec.json.decode(payload, type=Command))
         elif isinstance(message, mqtt.DatacenterChains):
-            self._listed.add((region, message.datacenter))
-            yield from self._list((region, message.datacenter), message.seq, message.chains, message.old_copies)
+            self._listed.add(place := (region, message.datacenter))
+            yield from self._list(place, message.seq, wanted_in(message.chains, message.old_copies))
         else:
-            names = frozenset(message.datacenters)
-            self._occupied[region] = message.seq, names
-            for place in [place for place in self._chains if place[0] == region and place[1] not in names]:
-                yield from self._list(place, message.seq, [], [])
+            self._occupied[region] = message.seq, (names := frozenset(message.datacenters))
+            for place in self.wanted.places_of(region):
+                if place[1] not in names:
+                    yield from self._list(place, message.seq, [])
 
-    def _begin_log(self, region: str, log: int) -> Iterator[Command]:
+    def _begin_log(self, region: str, log: int) -> list[Change]:
         _log.warning("the region has begun a new log; releasing the chains of the old one", region=region)
         self._logs[region] = log
         self._occupied.pop(region, None)
-        for place in [place for place in self._chains if place[0] == region]:
-            self._seq.pop(place, None)
-            self._unsure.discard(place)
-            self._unchecked.discard(place)
-            self._checked_at.pop(place, None)
-            yield from self._release([*self._chains.pop(place).values(), *self._old_copies.pop(place, {}).values()])
+        self._seq = {place: seq for place, seq in self._seq.items() if place[0] != region}
+        self._checked_at = {place: seq for place, seq in self._checked_at.items() if place[0] != region}
+        self._unchecked = {place for place in self._unchecked if place[0] != region}
+        return self.wanted.catch_up(self.wanted.places_of(region), [], 0)
 
-    def _release(self, of_older_log: list[Placement]) -> Iterator[Command]:
-        return reconcile_answering(of_older_log, [], [], {}) if self._answers else reconcile(of_older_log, [])
-
-    def _known_up_to(self, place: _Place) -> int:
+    def _known_up_to(self, place: Place) -> int:
         seq, occupied = self._occupied.get(place[0], (0, frozenset()))
         return max(self._seq.get(place, 0), 0 if place[1] in occupied else seq)
 
-    def _command(self, command: Command) -> Iterator[Command]:
-        """A migration comes on the topics of both its ends; the first copy serves for both."""
-        ends = [
-            name for name in (command.source, command.datacenter) if name and name in (self._datacenters or (name,))
-        ]
-        other = command.successor_datacenter
-        if other and not ends and self._known_up_to((command.region, other)) < command.seq:
-            self._seq[command.region, other] = command.seq
-            yield command  # a standby here has taken over
-        behind = [name for name in ends if self._known_up_to((command.region, name)) < command.seq]
-        key = command.region, command.chain
-        needed = self._still_needed(command) if command.reason == SYNC else [command]
-        for name in behind:
-            self._seq[command.region, name] = command.seq
-            self._unchecked.add((command.region, name))
-            chains = self._chains.setdefault((command.region, name), {})
-            if (before := chains.pop(key, None)) and (before.vehicle, before.service) != (
-                command.vehicle,
-                command.service,
-            ):
-                yield from self._release([before])  # it is remembered from an older log, which used this id too
-            if name == command.datacenter and (placement := placement_after(command)):
-                chains[key] = placement
-        if self._answers:
-            self._note_old_copies(command, behind)
-        if behind == ends != []:
-            yield from needed
-            return
-        if self._answers and command.stop_on and command.stop_on in (self._datacenters or (command.stop_on,)):
-            reason = READY if command.type == "resize" else OLD_COPY
-            yield replace(command, type="resize", reason=reason, source=None, successor=None, old_copy=None)
-        if not behind:
-            return
-        # The other end has been told of a later state already.
-        half = replace(command, datacenter=behind[0], source=None, reason=SYNC, keep_source=False, stop_on=None)
-        if behind[0] == command.datacenter:
-            yield replace(half, type="deploy", linger=False)
-        elif self._answers and command.keep_source:
-            yield replace(keep_command(replace(placement_of(command), old_copy=command.source)), linger=command.linger)
-        else:
-            yield replace(half, type="release", linger=False)
+    def _command(self, command: Command) -> list[Change]:
+        """It comes on the topic of each datacenter that it names. The first copy serves for all."""
+        heard_on = []
+        for name in filter(self.wanted.scope.has_datacenter, datacenters_of(command)):
+            if self._known_up_to(place := (command.region, name)) >= command.seq:
+                heard_on.append(name)
+            else:
+                self._seq[place] = command.seq
+                self._unchecked.add(place)
+        return self.wanted.apply(command, heard_on)
 
-    def _still_needed(self, sync: Command) -> list[Command]:
-        """The bridge sends it for commands that it has skipped, and does not know what runs here."""
-        place, key = (sync.region, sync.datacenter), (sync.region, sync.chain)
-        running = self._chains.get(place, {}).get(key)
-        if sync.type == "release":
-            return [sync] if running or key in self._old_copies.get(place, {}) else []
-        if not running or place in self._unsure or (running.vehicle, running.service) != (sync.vehicle, sync.service):
-            return [sync]
-        return [replace(sync, type="resize")] if self._answers or running.cpu != sync.cpu else []
-
-    def _note_old_copies(self, command: Command, behind: list[str]) -> None:
-        region, key = command.region, (command.region, command.chain)
-        for name in filter(None, (command.datacenter, command.stop_on)):
-            if key in (kept := self._old_copies.get((region, name), {})) and kept[key].seq < command.seq:
-                del kept[key]
-        if command.keep_source and command.source and command.source in behind:
-            old = replace(placement_of(command), datacenter=command.source)
-            self._old_copies.setdefault((region, command.source), {})[key] = old
-
-    def _list(self, place: _Place, seq: int, chains: list[Placement], old_copies: list[Placement]) -> Iterator[Command]:
+    def _list(self, place: Place, seq: int, copies: list[Wanted]) -> list[Change]:
         if seq < self._known_up_to(place):
-            return
-        running, unsure = list(self._chains.get(place, {}).values()), place in self._unsure
-        self._seq[place], self._chains[place] = seq, {(chain.region, chain.chain): chain for chain in chains}
-        self._unsure.discard(place)
-        if self._answers:
-            known = self._old_copies.get(place, {})
-            kept = {(old.region, old.chain): replace(old, datacenter=place[1]) for old in old_copies}
-            self._old_copies[place] = kept
-            running += [old for key, old in known.items() if key not in kept]
-            news = [old for old in old_copies if (old.region, old.chain) not in known]
-            yield from reconcile_answering(running, chains, news, {place[0]: seq}, unsure=unsure)
-        else:
-            yield from reconcile(running, chains, unsure=unsure)
-        self._checked_at[place] = seq
+            return []
+        self._seq[place] = self._checked_at[place] = seq
         self._unchecked.discard(place)
+        return self.wanted.catch_up([place], copies, seq)
 
 
 async def _until_retained_are_read(inbox: Inbox) -> None:

@@ -1,13 +1,16 @@
 """The retained lists: what each datacenter runs, and which lists are due to be published. It knows no broker."""
 
+from collections import defaultdict
+
 import msgspec
-from msgspec.structs import replace
 
 from bupu_agents.mqtt.publisher import Publication
-from bupu_agents.reconcile import placement_after
+from bupu_agents.wanted import Place, Role, Scope, Wanted, datacenters_of, placement_of, wanted_by, wanted_in
 from bupu_schemas import mqtt
-from bupu_schemas.outputs import Command, Placement
+from bupu_schemas.outputs import Command
 from bupu_transport.placements import Placements
+
+_EVERYWHERE = Scope()
 
 
 class RetainedLists:
@@ -15,13 +18,11 @@ class RetainedLists:
 
     def __init__(self, namespace: str) -> None:
         self._namespace = namespace
-        self._chains: dict[str, dict[str, dict[str, Placement]]] = {}
+        self._copies: defaultdict[str, defaultdict[str, dict[str, Wanted]]] = defaultdict(lambda: defaultdict(dict))
         """By region, datacenter and chain."""
-        self._old_copies: dict[str, dict[str, dict[str, Placement]]] = {}
-        """The same, by the datacenter of the chain's old copy."""
         self._last: dict[str, tuple[int, int]] = {}
         """By region: the log and seq up to which the chains are right."""
-        self._changed: set[tuple[str, str]] = set()
+        self._changed: set[Place] = set()
         self._announced: dict[str, set[str]] = {}
         """By region: the datacenters in its last `occupied`."""
 
@@ -34,28 +35,21 @@ class RetainedLists:
         for region, seq in placements.seq.items():
             self._empty(region)
             self._last[region] = placements.log[region], seq
-        for chain in placements.chains.values():
-            self._chains[chain.region].setdefault(chain.datacenter, {})[chain.chain] = chain
-            self._changed.add((chain.region, chain.datacenter))
-        for chain in placements.old_copies.values():
-            self._keep(chain)
+        for wanted in wanted_in(placements.chains.values(), placements.old_copies.values()):
+            self._note(wanted)
 
     def apply(self, command: Command, log: int) -> None:
         region, last = command.region, self._last.get(command.region)
         if last is None or log > last[0]:
             self._empty(region)
-        datacenters = self._chains[region]
-        for name in filter(None, (command.source, command.datacenter, command.successor_datacenter, command.stop_on)):
-            datacenters.setdefault(name, {})
+        for name in datacenters_of(command):
             self._changed.add((region, name))
         if last is None or (log, command.seq) > last:
             self._last[region] = log, command.seq
-            datacenters[command.source or command.datacenter].pop(command.chain, None)
-            for name in filter(None, (command.datacenter, command.stop_on)):
-                self._old_copies[region].get(name, {}).pop(command.chain, None)
-            if placement := placement_after(command):
-                datacenters[command.datacenter][command.chain] = placement
-                self._keep(replace(placement, old_copy=command.source) if command.keep_source else placement)
+            for wanted in wanted_by(command, _EVERYWHERE, keeps_old_copies=True):
+                self._note(wanted)
+            if command.old_copy and command.type != "release":
+                self._note(Wanted(Role.OLD, command.old_copy, placement_of(command)))
 
     def take_due(self) -> list[Publication]:
         """`occupied` comes first, or a restarted agent could find a stale one and release a datacenter's chains.
@@ -64,36 +58,34 @@ class RetainedLists:
         """
         changed, self._changed = self._changed, set()
         regions = self._last.keys() - self._announced.keys()
-        regions |= {r for r, name in changed if self._is_occupied(r, name) and name not in self._announced.get(r, ())}
+        regions |= {r for r, name in changed if self._copies[r][name] and name not in self._announced.get(r, ())}
         chains = sorted((self._chains_of(*place) for place in changed), key=lambda message: message.size)
         return [*map(self._announce, regions), *chains]
 
-    def _keep(self, chain: Placement) -> None:
-        if name := chain.old_copy:
-            self._chains[chain.region].setdefault(name, {})
-            if chain.chain not in (kept := self._old_copies[chain.region].setdefault(name, {})):
-                self._changed.add((chain.region, name))
-            kept[chain.chain] = chain
-
-    def _is_occupied(self, region: str, datacenter: str) -> bool:
-        return bool(self._chains[region][datacenter] or self._old_copies[region].get(datacenter))
+    def _note(self, wanted: Wanted) -> None:
+        copies, chain = self._copies[wanted.chain.region][wanted.datacenter], wanted.chain.chain
+        if chain not in copies:
+            self._changed.add(wanted.place)
+        copies[chain] = wanted
+        if wanted.role is Role.STOPPING:
+            del copies[chain]
 
     def _empty(self, region: str) -> None:
-        self._old_copies[region] = {}
-        self._chains[region] = {name: {} for name in self._chains.get(region, ())}
-        self._changed.update((region, name) for name in self._chains[region])
+        for name, copies in self._copies[region].items():
+            copies.clear()
+            self._changed.add((region, name))
         self._announced.pop(region, None)
 
     def _chains_of(self, region: str, datacenter: str) -> Publication:
-        log, seq = self._last[region]
-        chains, old = self._chains[region][datacenter], self._old_copies[region].get(datacenter, {})
-        message = mqtt.DatacenterChains(region, datacenter, seq, list(chains.values()), log, list(old.values()))
+        (log, seq), copies = self._last[region], self._copies[region][datacenter].values()
+        chains, old = ([copy.chain for copy in copies if copy.role is role] for role in (Role.MAIN, Role.OLD))
+        message = mqtt.DatacenterChains(region, datacenter, seq, chains, log, old)
         topic = mqtt.chains_topic(region, datacenter, self._namespace)
         return Publication(topic, msgspec.json.encode(message), f"the chains on datacenter {datacenter!r}")
 
     def _announce(self, region: str) -> Publication:
         log, seq = self._last[region]
-        names = self._announced[region] = {name for name in self._chains[region] if self._is_occupied(region, name)}
+        names = self._announced[region] = {name for name, copies in self._copies[region].items() if copies}
         payload = msgspec.json.encode(mqtt.Occupied(region, seq, sorted(names), log))
         topic = mqtt.occupied_topic(region, self._namespace)
         return Publication(topic, payload, f"the occupied datacenters of region {region!r}")

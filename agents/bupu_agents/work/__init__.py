@@ -1,9 +1,9 @@
-"""Work on many chains at once. Read in this order:
+"""Bring what runs into line with the wanted copies, for many chains at once. Read in this order:
 
-1. `chain`: what the commands so far ask of each copy of a chain. A later command replaces what an earlier one asked.
+1. `chain`: a record for each copy of a chain. A later command replaces what an earlier one asked.
 2. `agent`: workers that each take a chain, and bring it one step nearer to that. `queue` hands them the chains.
-3. `program_agent`: those steps through a user's program, which gets the `program_commands`.
-   `bupu_agents.kubernetes` makes them with pods.
-4. `checking_agent`: that agent, which also compares its records with a list of what runs.
-5. `in_order_agent`: the same, when the program is to get every command as it is.
+3. `program_agent`: those steps through a user's program. `program_commands` chooses the command for a copy, and `site`
+   runs it and notes what then runs. `bupu_agents.kubernetes` makes the steps with pods.
+4. `checks`: compare those notes with a list of what runs.
+5. `in_order_agent`: when the program is to get every command as it is.
 """

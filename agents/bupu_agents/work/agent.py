@@ -3,7 +3,7 @@
 import asyncio
 from abc import ABC, abstractmethod
 from collections import defaultdict
-from collections.abc import AsyncIterator, Collection
+from collections.abc import AsyncIterator, Iterator
 from dataclasses import dataclass
 from math import inf
 from time import monotonic
@@ -13,40 +13,57 @@ import msgspec
 import structlog
 from msgspec.structs import replace
 
-from bupu_agents.answers import Answers
-from bupu_agents.reconcile import sync_command
-from bupu_agents.work.chain import AnyCopy, Chain, ChainName, Role
+from bupu_agents.reports import Reports
+from bupu_agents.wanted import ChainName, Change, Role, Scope, Wanted, sync_command
+from bupu_agents.work.chain import AnyCopy, Chain
 from bupu_agents.work.queue import WorkQueue
 from bupu_schemas.outputs import Command, Placement
 from bupu_transport.tasks import until_first_ends
 
+_log = structlog.get_logger()
+
 
 @dataclass(frozen=True)
 class WorkOptions:
-    datacenters: Collection[str] | None
+    scope: Scope
     concurrency: int
     overlap_timeout: float
     """May be infinite."""
-    answers: Answers | None
+    is_supervised: bool
+    """A controller hears the reports. It then says when old copies stop, and finds failed chains another place."""
+    reports: Reports
     log: BinaryIO
-    """Gets each command once it has been carried out."""
-    region: str | None = None
+
+    def carried_out(self, command: Command) -> None:
+        self.log.write(msgspec.json.encode(command) + b"\n")
+        self.log.flush()
 
 
 class ConcurrentAgent(ABC, Generic[AnyCopy]):
     def __init__(self, options: WorkOptions, kind: type[AnyCopy]) -> None:
-        self._options, self._answers, self._kind = options, options.answers, kind
+        self._options, self._reports, self._kind = options, options.reports, kind
         self._chains: dict[ChainName, Chain[AnyCopy]] = {}
         self._queue: WorkQueue[ChainName] = WorkQueue()
         self._leaving: defaultdict[str, dict[ChainName, AnyCopy]] = defaultdict(dict)
         """By datacenter, the oldest first: all copies but the main ones that have no stop to answer."""
 
-    async def run(self, commands: AsyncIterator[Command]) -> None:
-        await until_first_ends(self._read(commands), *(self._work() for _ in range(self._options.concurrency)))
+    async def run(self, changes: AsyncIterator[Change]) -> None:
+        await until_first_ends(self._read(changes), *(self._work() for _ in range(self._options.concurrency)))
 
-    def chains(self) -> list[Placement]:
-        """The copies that may be running, or are about to."""
-        return [copy.placement for chain in self._chains.values() for copy in chain.copies.values()]
+    def copies(self) -> Iterator[AnyCopy]:
+        """Those that may be running, or are about to."""
+        return (copy for chain in self._chains.values() for copy in chain.copies.values())
+
+    def found(self, placement: Placement) -> AnyCopy:
+        """A copy that no command has named. It is left alone until one says what is to become of it."""
+        name, found = ChainName.of(placement), Wanted(Role.FOUND, placement.datacenter, placement)
+        copy = self._chain(name).copy_for(found, sync_command("deploy", placement))
+        self._leaving[copy.datacenter][name] = copy
+        return copy
+
+    def wake(self, copy: AnyCopy) -> None:
+        """Its chain needs a step."""
+        self._queue.add(ChainName.of(copy.placement))
 
     def stopped_to(self, region: str, read: int) -> int:
         """The seq up to which all stops have been carried out, if the agent knows of all up to `read`."""
@@ -82,28 +99,12 @@ class ConcurrentAgent(ABC, Generic[AnyCopy]):
             self._chains[name] = Chain(name, self._kind)
         return self._chains[name]
 
-    def _found(self, placement: Placement) -> AnyCopy:
-        """A copy from before the agent began. It is left alone until a command says what is to become of it."""
-        name, datacenter = ChainName.of(placement), placement.datacenter
-        copy = self._leaving[datacenter][name] = self._chain(name).copy_on(
-            datacenter, sync_command("deploy", placement)
-        )
-        return copy
-
-    def _is_ours(self, datacenter: str | None) -> bool:
-        chosen = self._options.datacenters
-        return datacenter is not None and (chosen is None or datacenter in chosen)
-
-    def _carried_out(self, command: Command) -> None:
-        self._options.log.write(msgspec.json.encode(command) + b"\n")
-        self._options.log.flush()
-
-    async def _read(self, commands: AsyncIterator[Command]) -> None:
+    async def _read(self, changes: AsyncIterator[Change]) -> None:
         """It awaits nothing else, so no heartbeat comes between a command's reading and its noting."""
-        async for command in commands:
-            chain = self._chain(ChainName.of(command))
-            chain.note(command, self._is_ours, monotonic() + self._options.overlap_timeout if self._answers else None)
-            self._noted(chain, command)
+        async for change in changes:
+            chain = self._chain(ChainName.of(change.command))
+            chain.take(change, monotonic() + self._options.overlap_timeout)
+            self._noted(chain, change.command)
             self._confirm_stops(chain)
             self._queue.add(chain.name)
 
@@ -127,8 +128,8 @@ class ConcurrentAgent(ABC, Generic[AnyCopy]):
         for datacenter, copy in list(chain.copies.items()):
             if (copy.stop or copy.role is Role.OLD) and not copy.is_busy and self._is_gone(copy):
                 copy.stop_early()
-                if self._answers and copy.stop and not copy.stop.is_answered:
-                    self._answers.done(replace(copy.placement, seq=copy.stop.seq), datacenter)
+                if copy.stop and not copy.stop.is_answered:
+                    self._reports.done(replace(copy.placement, seq=copy.stop.seq), datacenter)
                 copy.stop = None
                 if copy.role is Role.STOPPING:
                     del chain.copies[datacenter]
@@ -141,12 +142,14 @@ class ConcurrentAgent(ABC, Generic[AnyCopy]):
     def _stop_failed(self, copy: AnyCopy, cause: str) -> None:
         if stop := copy.stop:
             stop.failure = cause
-            if self._answers and stop.stopped_to is not None and not stop.is_answered:
-                self._answers.failed(replace(copy.placement, seq=stop.seq), copy.datacenter, cause)
+            if stop.stopped_to is not None and not stop.is_answered:
+                self._reports.failed(replace(copy.placement, seq=stop.seq), copy.datacenter, cause)
 
     def _why_no_room(self, start: Command) -> str | None:
         """A crowded start counts on the stops on its datacenter."""
-        for name, copy in self._leaving[start.datacenter].items() if start.crowded and self._answers else ():
+        if not (start.crowded and self._options.is_supervised):
+            return None
+        for name, copy in self._leaving[start.datacenter].items():
             if copy.stop and copy.stop.failure:
                 return f"chain {name.chain} holds its room, and cannot be stopped: {copy.stop.failure}"
         return None
@@ -166,8 +169,7 @@ class ConcurrentAgent(ABC, Generic[AnyCopy]):
         return freed > 0 or any(hurried)
 
     def _stop_early(self, copy: AnyCopy, cause: str) -> None:
-        name = ChainName.of(copy.placement)
-        structlog.get_logger().info("stopping an old copy early", chain=name.chain, on=copy.datacenter, cause=cause)
+        _log.info("stopping an old copy early", chain=copy.placement.chain, on=copy.datacenter, cause=cause)
         copy.stop_early()
         self._hurry(copy)
-        self._queue.add(name)
+        self.wake(copy)

@@ -1,45 +1,20 @@
-"""What the commands so far ask of one chain: a record for each copy on an agent's own datacenters.
+"""An agent's record of one chain: for each copy on its datacenters, what is wanted, and how far that has got.
 
-    a start ──> MAIN ── keep_source ──> OLD ── stop_on, or early ──> STOPPING ── has stopped ──> no record
-                 └───── release, or a migration without keep_source ────┘
-
-A start makes a copy MAIN whatever it was. One from before the agent's restart is FOUND until a command names it.
-This module does not know what really runs.
+A start makes a copy MAIN whatever it was. An OLD one may also be stopped early. A record ends once its copy has
+stopped. This module does not know what really runs.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass, field
-from enum import Enum, auto
 from math import inf
-from typing import Generic, NamedTuple, TypeVar
+from typing import Generic, TypeVar
 
 from msgspec.structs import replace
 
-from bupu_agents.reconcile import OLD_COPY, READY, SYNC, placement_of
+from bupu_agents.wanted import READY, SYNC, ChainName, Change, Role, Wanted
 from bupu_schemas.delays import doubling_delay
 from bupu_schemas.outputs import Command, Placement
 
 _FIRST_RETRY, _LONGEST_RETRY = 5, 300
-
-
-class ChainName(NamedTuple):
-    """In a new log, a chain's id may be another vehicle's."""
-
-    region: str
-    chain: str
-    vehicle: str
-    service: str
-
-    @classmethod
-    def of(cls, chain: Command | Placement) -> "ChainName":
-        return cls(chain.region, chain.chain, chain.vehicle, chain.service)
-
-
-class Role(Enum):
-    FOUND = auto()
-    MAIN = auto()
-    OLD = auto()
-    STOPPING = auto()
 
 
 @dataclass(slots=True)
@@ -67,7 +42,7 @@ class Copy:
     is_started: bool = False
     """That start has been carried out, or needs nothing since the old copy was still here."""
     kept_by: Command | None = None
-    """The migration that made it an old copy."""
+    """The migration that made it an old copy, or the `sync` resize that stands for it."""
     kept_until: float = inf
     """Monotonic time, like `retry_at`."""
     stop: Stop | None = None
@@ -80,13 +55,13 @@ class Copy:
     def datacenter(self) -> str:
         return self.placement.datacenter
 
-    def want(self, command: Command) -> None:
+    def want(self, command: Command, placement: Placement) -> None:
         if command.type != "resize" or self.role is not Role.MAIN:
             self.is_started = self.role is Role.OLD
             self.start = replace(command, type="deploy") if command.type == "resize" else command
         if self.stop:  # or its answer would pass for that of the start
             self.stop.seq, self.stop.failure = max(0, min(self.stop.seq, command.seq - 1)), None
-        self.placement = placement_of(command)
+        self.placement = placement
         self._become(Role.MAIN, command)
 
     def keep(self, command: Command, until: float) -> None:
@@ -125,31 +100,20 @@ class Chain(Generic[AnyCopy]):
     def having(self, *roles: Role) -> list[AnyCopy]:
         return [copy for copy in self.copies.values() if copy.role in roles]
 
-    def copy_on(self, datacenter: str, command: Command) -> AnyCopy:
-        if datacenter not in self.copies:
-            self.copies[datacenter] = self.kind(replace(placement_of(command), datacenter=datacenter), command, command)
-        return self.copies[datacenter]
+    def copy_for(self, wanted: Wanted, command: Command) -> AnyCopy:
+        if wanted.datacenter not in self.copies:
+            self.copies[wanted.datacenter] = self.kind(wanted.copy, command, command)
+        return self.copies[wanted.datacenter]
 
-    def note(self, command: Command, is_ours: Callable[[str], bool], keep_until: float | None) -> None:
-        """With `keep_until` None, no old copy is kept."""
-
-        def ours(datacenter: str | None) -> list[AnyCopy]:
-            return [self.copy_on(datacenter, command)] if datacenter and is_ours(datacenter) else []
-
-        for copy in ours(command.stop_on if keep_until else None):
-            if copy.role is Role.FOUND or copy.command.seq < command.seq:  # MQTT may repeat an earlier command
-                copy.order_stop(command)
-        if command.reason == READY:
-            return
-        for copy in ours(command.old_copy if command.reason == OLD_COPY else command.source):
-            if not (keep_until and (command.keep_source or command.reason == OLD_COPY)):
-                copy.order_stop(command)
-            elif copy.role in (Role.MAIN, Role.FOUND):
+    def take(self, change: Change, keep_until: float) -> None:
+        command = change.command
+        for wanted in change.copies:
+            if wanted.role is Role.STOPPING:
+                self.copy_for(wanted, command).order_stop(command)
+            elif wanted.role is Role.MAIN and command.reason != READY:
+                self.copy_for(wanted, command).want(command, wanted.copy)
+            elif wanted.role is Role.OLD and (copy := self.copy_for(wanted, command)).role in (Role.MAIN, Role.FOUND):
                 copy.keep(command, keep_until)
-        if command.reason == OLD_COPY:
-            return
-        for copy in ours(command.datacenter):
-            (copy.order_stop if command.type == "release" else copy.want)(command)
         if command.type == "release" and command.reason != SYNC:
             for copy in self.having(Role.OLD):
                 if copy.datacenter != command.old_copy:

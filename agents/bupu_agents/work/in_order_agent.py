@@ -2,61 +2,55 @@
 
 import asyncio
 from collections.abc import AsyncIterator
-from time import monotonic
 
 from bupu_agents.program import ProgramError
-from bupu_agents.reconcile import SYNC
-from bupu_agents.work.chain import Chain, ChainName, Role
-from bupu_agents.work.checking_agent import CheckingAgent
+from bupu_agents.wanted import SYNC, ChainName, Change, Role
+from bupu_agents.work.chain import Chain
+from bupu_agents.work.program_agent import ProgramAgent
 from bupu_agents.work.program_commands import ProgramCopy, State
 from bupu_schemas.outputs import Command
 from bupu_transport.backoff import Backoff
 
 
-class InOrderAgent(CheckingAgent):
+class InOrderAgent(ProgramAgent):
     """It needs a concurrency of 1. What a list calls for is done between the commands."""
 
     _next: Command | None = None
 
-    async def run(self, commands: AsyncIterator[Command]) -> None:
+    async def run(self, changes: AsyncIterator[Change]) -> None:
         self._is_idle = asyncio.Event()
-        await super().run(self._one_by_one(commands))
+        await super().run(self._one_by_one(changes))
 
-    async def _one_by_one(self, commands: AsyncIterator[Command]) -> AsyncIterator[Command]:
-        async for command in commands:
+    async def _one_by_one(self, changes: AsyncIterator[Change]) -> AsyncIterator[Change]:
+        async for change in changes:
             self._is_idle.clear()
-            yield command
+            yield change
             await self._is_idle.wait()
 
     def _noted(self, chain: Chain[ProgramCopy], command: Command) -> None:
-        self._compare(chain, command)
+        self._checks.compare(chain, command)
         self._next = command
 
     async def _step(self, chain: Chain[ProgramCopy]) -> float | None:
         if (command := self._next) is None or ChainName.of(command) != chain.name:
             return await super()._step(chain)
-        named = [copy for copy in chain.copies.values() if copy.command is command]
-        if command.reason == SYNC and any(_runs_as_wanted(copy) for copy in named if command.type == "deploy"):
-            self._carried_out(command)
+        main = next((copy for copy in chain.having(Role.MAIN) if copy.command is command), None)
+        if command.reason == SYNC and command.type == "deploy" and main and _runs_as_wanted(main):
+            self._options.carried_out(command)
         else:
-            await self._insist(command)
-        for copy in named:
-            if copy.role is Role.STOPPING:
-                copy.state = State.ABSENT
-            elif command.type != "resize" or copy.state is not State.UNSURE:  # a resize starts no missing copy
-                if command.type != "resize":
-                    copy.started_at = monotonic()
-                copy.state, copy.cpu, copy.is_started, copy.applied = State.READY, command.cpu, True, command
+            await self._insist(chain, command)
+        if main and main.state is State.READY:
+            main.is_started, main.applied = True, command
         self._next = None
         self._is_idle.set()
         return 0 if self._unapplied(chain) else None
 
-    async def _insist(self, command: Command) -> None:
-        backoff, attempt = Backoff(), 1
-        while failure := await self._run(command, attempt):
-            if attempt > self._retries:
+    async def _insist(self, chain: Chain[ProgramCopy], command: Command) -> None:
+        site, backoff, attempt = self._site, Backoff(), 1
+        while failure := await site.run(chain, command, attempt):
+            if attempt > site.retries:
                 raise ProgramError(
-                    f"{self._program and self._program.name} failed {attempt} times ({failure}) on the {command.type} "
+                    f"{site.program and site.program.name} failed {attempt} times ({failure}) on the {command.type} "
                     f"of chain {command.chain}, seq {command.seq} of region {command.region!r}"
                 )
             attempt += 1

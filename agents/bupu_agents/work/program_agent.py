@@ -2,27 +2,27 @@
 
 import asyncio
 from collections import Counter
+from collections.abc import AsyncIterator
 from time import monotonic
 
-from bupu_agents.answers import Answers
-from bupu_agents.output import Output
-from bupu_agents.program import Program
-from bupu_agents.reconcile import SYNC
-from bupu_agents.state_file import StateFile
-from bupu_agents.work.agent import ConcurrentAgent, WorkOptions
-from bupu_agents.work.chain import Chain, ChainName, Role, retry_seconds
+from bupu_agents.follower import Follower
+from bupu_agents.wanted import SYNC, ChainName, Change, Role, as_deploy
+from bupu_agents.work.agent import ConcurrentAgent
+from bupu_agents.work.chain import Chain, retry_seconds
+from bupu_agents.work.checks import Checks
 from bupu_agents.work.program_commands import (
     ProgramCopy,
     State,
-    as_deploy,
     has_failed_source,
     is_way_back,
     migration_away,
     start_command,
     stop_command,
 )
+from bupu_agents.work.site import Site
 from bupu_schemas.delays import doubling_delay
 from bupu_schemas.outputs import Command
+from bupu_transport.tasks import until_first_ends
 
 _ROOM_SECONDS = 5
 """A start waits so long for the stops on its datacenter. On a crowded one, old copies are stopped after so long."""
@@ -33,38 +33,49 @@ _Chain = Chain[ProgramCopy]
 
 
 class ProgramAgent(ConcurrentAgent[ProgramCopy]):
-    def __init__(self, options: WorkOptions, program: Program | None, state_file: StateFile) -> None:
-        super().__init__(options, ProgramCopy)
-        self._program, self._state_file = program, state_file
-        self._retries = program.retries if program else 0
+    def __init__(self, site: Site, follower: Follower) -> None:
+        super().__init__(options := site.options, ProgramCopy)
+        self._site, self._checks = site, Checks(self, site, follower)
         self._takeovers: dict[ChainName, list[Command]] = {}
         """By successor: those from a chain that does not run on our datacenters."""
         self._starting: Counter[str] = Counter()
-        has_one = options.datacenters is not None and len(options.datacenters) == 1
+        has_one = len(options.scope.datacenters or ()) == 1
         self._most_starting = options.concurrency if has_one else -(-3 * options.concurrency // 4)
         """On one datacenter, so that starts which hang there leave workers for the others."""
-        for placement, was_ready, has_cpu, endpoint, lingers in state_file.copies():
-            copy = self._found(placement)
+        for placement, was_ready, has_cpu, endpoint, lingers in site.state_file.copies():
+            copy = self.found(placement)
             copy.state, copy.cpu = State.READY if was_ready else State.UNSURE, placement.cpu if has_cpu else None
             copy.endpoint, copy.lingers = endpoint, lingers
+
+    async def begin(self) -> None:
+        """The first list comes before any command or heartbeat, so that it shows what the agent has found."""
+        await self._checks.check()
+
+    async def run(self, changes: AsyncIterator[Change]) -> None:
+        await until_first_ends(super().run(changes), self._checks.keep_checking())
+
+    def stopped_to(self, region: str, read: int) -> int:
+        """An orphan may be what any earlier command was to stop."""
+        return 0 if self._checks.may_find_orphans(region) else super().stopped_to(region, read)
 
     def _is_gone(self, copy: ProgramCopy) -> bool:
         """A copy that is wanted again before it has been stopped is started over, in the same room."""
         return copy.state is State.ABSENT or copy.role is Role.MAIN
 
     def _noted(self, chain: _Chain, command: Command) -> None:
+        self._checks.compare(chain, command)
         for copy in chain.copies.values():
             if copy.command is command:
                 self._note_role(copy, command)
             elif copy.migration and (command.type == "release" or command.datacenter != copy.migration.datacenter):
                 copy.migration = None
-        has_left = command.type == "release" or (self._answers is not None and not chain.having(Role.MAIN))
+        has_left = command.type == "release" or (self._options.is_supervised and not chain.having(Role.MAIN))
         for copy in chain.copies.values():
             if copy.attempt and self._must_not_finish(chain, copy, copy.attempt[0]):
                 copy.attempt[1].set()
             elif copy.attempt and has_left:
                 asyncio.get_running_loop().call_later(_GRACE_SECONDS, _kill_if_unwanted, copy, copy.attempt[1])
-        if command.successor and self._is_ours(command.successor_datacenter):
+        if command.successor and self._options.scope.has_datacenter(command.successor_datacenter):
             released = chain.copies.get(command.datacenter)
             if released is None or released.state is State.ABSENT:
                 self._takeovers.setdefault(name := chain.name._replace(chain=command.successor), []).append(command)
@@ -78,12 +89,13 @@ class ProgramAgent(ConcurrentAgent[ProgramCopy]):
         lingers = copy.role is not Role.MAIN and (copy.lingers or (copy.role is Role.OLD and command.linger))
         if lingers != copy.lingers:
             copy.lingers = lingers
-            self._state_file.note_linger(copy.placement, lingers)
+            self._site.save(copy)
         if copy.role is Role.STOPPING:
             is_unsure = has_failed_source(command) and command.source == copy.datacenter
             migration = migration_away(copy)
-            copy.migration = None if migration is None or self._is_ours(migration.datacenter) else migration
-            copy.is_in_the_way |= self._answers is not None and command.stop_on == copy.datacenter
+            is_ours = migration and self._options.scope.has_datacenter(migration.datacenter)
+            copy.migration = None if is_ours else migration
+            copy.is_in_the_way |= self._options.is_supervised and command.stop_on == copy.datacenter
         else:
             is_unsure = copy.is_in_the_way  # its stop may have begun
             copy.migration, copy.is_in_the_way, copy.awaited_until = None, False, None
@@ -104,7 +116,7 @@ class ProgramAgent(ConcurrentAgent[ProgramCopy]):
         was_hurried, copy.is_in_the_way = copy.is_in_the_way, True
         if not was_hurried:
             copy.awaited_until = monotonic() + _ROOM_SECONDS
-            self._queue.add(ChainName.of(copy.placement))
+            self.wake(copy)
         for other in self._chains[ChainName.of(copy.placement)].copies.values():
             if other.attempt and other.attempt[0].crowded and not copy.failures:
                 other.attempt[1].set()  # it may be waiting for the very chain that waits for it
@@ -115,16 +127,15 @@ class ProgramAgent(ConcurrentAgent[ProgramCopy]):
         return min(waiting, key=lambda copy: copy.retry_at, default=None)
 
     async def _step(self, chain: _Chain) -> float | None:
+        """What is in the way stops first. Then the main copy starts, and then the others stop."""
         main, now = self._unapplied(chain), monotonic()
-        start = main and start_command(
-            chain, main, is_source_ours=self._is_ours(main.start.source), keeps_old_copies=self._answers is not None
-        )
+        start = main and start_command(chain, main, self._options)
         if main and not start:
-            self._carried_out(main.command)
+            self._options.carried_out(main.command)
             self._succeeded(main, main.command)
             return 0
         # A migration stops its own source. If it fails, the source stays unless a controller has ordered its stop.
-        spared = start.source if main and start and not (main.failures and self._answers) else None
+        spared = start.source if main and start and not (main.failures and self._options.is_supervised) else None
         stops = [copy for copy in chain.having(Role.STOPPING) if copy.datacenter != spared]
         due = [copy for copy in stops if copy.retry_at <= now and copy.state is not State.ABSENT]
         stop = max(due, key=lambda copy: copy.is_in_the_way, default=None)
@@ -133,10 +144,10 @@ class ProgramAgent(ConcurrentAgent[ProgramCopy]):
                 return _POLL_SECONDS
             await self._start(chain, main, start)
         elif stop:
-            await self._stop(stop)
+            await self._stop(chain, stop)
         elif not main and chain.name in self._takeovers:
             for takeover in self._takeovers.pop(chain.name):
-                await self._run(takeover, 1)
+                await self._site.run(chain, takeover, 1)
         else:
             return min((copy.retry_at - now for copy in (*stops, main) if copy), default=None)
         return 0
@@ -144,66 +155,41 @@ class ProgramAgent(ConcurrentAgent[ProgramCopy]):
     def _must_wait(self, start: Command) -> bool:
         now, leaving = monotonic(), self._leaving[start.datacenter].values()
         is_stopping = any(now < (copy.awaited_until or 0) for copy in leaving)
-        return is_stopping or self._starting[start.datacenter] >= self._most_starting
+        is_full = self._starting[start.datacenter] >= self._most_starting
+        return is_stopping or is_full or self._checks.is_releasing_orphan(start)
 
-    async def _stop(self, copy: ProgramCopy) -> None:
-        copy.is_busy = copy.is_in_the_way = True
-        run = self._try if copy.is_orphan else self._run  # the state file may have another copy on its spot
-        failure = await run(stop_command(copy), copy.failures + 1)
-        copy.is_busy = False
-        if failure is None:
-            copy.state = State.ABSENT
-        elif copy.role is Role.STOPPING and self._put_off(copy):
+    async def _stop(self, chain: _Chain, copy: ProgramCopy) -> None:
+        failure = await self._site.run(chain, stop_command(copy), copy.failures + 1)
+        if failure and copy.role is Role.STOPPING and self._put_off(copy):
             copy.awaited_until = 0
-            if self._answers:  # by the next try, the controller may have given that migration up
+            if self._options.is_supervised:  # by the next try, the controller may have given that migration up
                 copy.migration = None
             self._stop_failed(copy, failure)
 
     async def _start(self, chain: _Chain, copy: ProgramCopy, command: Command) -> None:
         """Or resize."""
-        wanted, start, source = copy.command, copy.start, chain.copies.get(command.source or "")
-        is_start = command.type != "resize"
+        wanted, start, is_start = copy.command, copy.start, command.type != "resize"
         if is_start and (cause := self._why_no_room(command)):
-            copy.failures = max(copy.failures, self._retries)
+            copy.failures = max(copy.failures, self._site.retries)
             self._put_off(copy)
             self._failed(copy, command, cause)
             return
-        failure = await self._attempt(copy, source, command, kill := asyncio.Event())
+        timer = asyncio.get_running_loop().call_later(_ROOM_SECONDS, self._make_room, command)
+        copy.attempt = command, (kill := asyncio.Event())
+        self._starting[command.datacenter] += 1
+        failure = await self._site.run(chain, command, copy.failures + 1, kill)
+        self._starting[command.datacenter] -= 1
+        copy.attempt = None
+        timer.cancel()
         if failure is None:
-            copy.state, copy.cpu = State.READY, command.cpu
             copy.is_started |= copy.start is start
-            if is_start:
-                copy.started_at = monotonic()
             self._succeeded(copy, wanted)
-            if source:
-                source.state = State.ABSENT
+            if source := chain.copies.get(command.source or ""):
                 source.stop_early()
         elif copy.command is wanted and not kill.is_set():
             is_last_try = self._put_off(copy)
-            if not (is_start and self._make_room(command)) and is_last_try:
+            if not self._make_room(command) and is_last_try:
                 self._failed(copy, command, failure)
-
-    async def _attempt(
-        self, copy: ProgramCopy, source: ProgramCopy | None, command: Command, kill: asyncio.Event
-    ) -> str | None:
-        timer = asyncio.get_running_loop().call_later(_ROOM_SECONDS, self._make_room, command)
-        if copy.state is State.ABSENT:
-            copy.state = State.UNSURE
-        if copy.state is State.UNSURE:
-            self._set_endpoint(copy, None)
-        copy.cpu, copy.attempt = None, (command, kill)
-        touched = [copy, source] if source else [copy]
-        for each in touched:
-            each.is_busy = True
-        self._starting[command.datacenter] += 1
-        try:
-            return await self._run(command, copy.failures + 1, kill, copy)
-        finally:
-            self._starting[command.datacenter] -= 1
-            for each in touched:
-                each.is_busy = False
-            copy.attempt = None
-            timer.cancel()
 
     def _make_room(self, start: Command) -> bool:
         is_crowded = start.crowded and start.type != "resize"
@@ -213,67 +199,23 @@ class ProgramAgent(ConcurrentAgent[ProgramCopy]):
         copy.applied = wanted
         if copy.role is Role.MAIN:
             copy.kept_by = None
-        if self._answers:
-            self._answers.done(wanted, copy.datacenter, copy.endpoint)
-
-    def _set_endpoint(self, copy: ProgramCopy, endpoint: str | None) -> None:
-        if endpoint != copy.endpoint:
-            copy.endpoint = endpoint
-            self._state_file.note_endpoint(copy.placement, endpoint)
-
-    async def _endpoint_after(self, copy: ProgramCopy, output: Output, answers: Answers) -> str | None:
-        """A program that names none has left the copy where it was."""
-        try:
-            given = output.endpoint()
-        except ValueError as error:
-            answers.refuse_endpoint(copy.placement, "--exec", str(error))
-            return None
-        if given is None:
-            return await self._listed_endpoint(copy) or copy.endpoint
-        return answers.checked_endpoint(given, copy.placement, "--exec")
-
-    async def _listed_endpoint(self, copy: ProgramCopy) -> str | None:
-        return None
+        self._reports.done(wanted, copy.datacenter, copy.endpoint)
 
     def _failed(self, copy: ProgramCopy, command: Command, cause: str) -> None:
-        if not self._answers:
-            return
-        if died := command.type != "resize":
+        died = command.type != "resize"
+        if died and self._options.is_supervised:
             copy.start = as_deploy(copy.start)  # the controller moves on, so no later try may stop the old copy
             if copy.state is State.READY:
                 copy.state = State.UNSURE
-        self._answers.failed(command, copy.datacenter, cause, died=died)
+        self._reports.failed(command, copy.datacenter, cause, died=died)
 
     def _put_off(self, copy: ProgramCopy) -> bool:
         """Returns whether the retries are used up. Their pauses are short, and those after them long."""
         copy.failures += 1
-        beyond = copy.failures - self._retries
+        beyond = copy.failures - self._site.retries
         short = doubling_delay(copy.failures, _FIRST_RETRY, _LONGEST_RETRY)
         copy.retry_at = monotonic() + (retry_seconds(beyond) if beyond > 0 else short)
         return beyond > 0
-
-    async def _run(
-        self, command: Command, attempt: int, kill: asyncio.Event | None = None, started: ProgramCopy | None = None
-    ) -> str | None:
-        """`started` is the copy that the command starts or resizes. It gets its endpoint."""
-        self._state_file.note_start(command)
-        output = Output() if started and self._answers else None
-        if failure := await self._try(command, attempt, kill, output):
-            return failure
-        if started:
-            started.endpoint = (
-                await self._endpoint_after(started, output, self._answers) if output and self._answers else None
-            )
-        self._state_file.note_stop(command, started.endpoint if started else None)
-        return None
-
-    async def _try(
-        self, command: Command, attempt: int, kill: asyncio.Event | None = None, output: Output | None = None
-    ) -> str | None:
-        if self._program and (failure := await self._program.try_once(command, attempt, kill, output)):
-            return failure
-        self._carried_out(command)
-        return None
 
 
 def _kill_if_unwanted(copy: ProgramCopy, kill: asyncio.Event) -> None:

@@ -7,8 +7,9 @@ from math import inf
 
 from msgspec.structs import replace
 
-from bupu_agents.reconcile import OLD_COPY, SYNC, sync_command
-from bupu_agents.work.chain import Chain, Copy, Role
+from bupu_agents.wanted import SYNC, Role, as_deploy, sync_command
+from bupu_agents.work.agent import WorkOptions
+from bupu_agents.work.chain import Chain, Copy
 from bupu_schemas.outputs import Command
 
 REPAIRS = "failed", "down"
@@ -56,21 +57,20 @@ class ProgramCopy(Copy):
     """Only a list has told of it."""
 
 
-def start_command(
-    chain: Chain[ProgramCopy], copy: ProgramCopy, *, is_source_ours: bool, keeps_old_copies: bool
-) -> Command | None:
+def start_command(chain: Chain[ProgramCopy], copy: ProgramCopy, options: WorkOptions) -> Command | None:
     """A deploy, a migration or a resize. None if the main copy already is as it should be."""
     start, last = copy.start, copy.command
     if copy.is_started and copy.state is State.READY:
         return None if copy.cpu == last.cpu else replace(as_deploy(last), type="resize")
     command = replace(start, seq=last.seq, window=last.window, cpu=last.cpu)
-    if start.linger and keeps_old_copies:
+    if start.linger and options.is_supervised:
         return as_deploy(command)
     usable = [
         other.datacenter
         for other in chain.having(Role.OLD, Role.STOPPING)
         if other.state is State.READY and not (other.is_in_the_way or other.lingers)
     ]
+    is_source_ours = options.scope.has_datacenter(start.source)
     if start.source and (start.source not in usable if is_source_ours else has_failed_source(start)):
         return replace(as_deploy(command), type="migrate", source=usable[0]) if usable else as_deploy(command)
     return command
@@ -93,7 +93,7 @@ def migration_away(copy: ProgramCopy) -> Command | None:
     if last.source == copy.datacenter:
         return None if is_way_back(copy) else last
     is_there = kept_by and last.type == "resize" and last.datacenter == kept_by.datacenter
-    return kept_by if kept_by and is_there and OLD_COPY not in (last.reason, kept_by.reason) else None
+    return kept_by if kept_by and is_there and kept_by.type == "migrate" else None
 
 
 def is_way_back(copy: ProgramCopy) -> bool:
@@ -105,7 +105,3 @@ def is_way_back(copy: ProgramCopy) -> bool:
 
 def has_failed_source(command: Command) -> bool:
     return command.reason in REPAIRS and not command.keep_source
-
-
-def as_deploy(command: Command) -> Command:
-    return replace(command, type="deploy", source=None, keep_source=False, linger=False)

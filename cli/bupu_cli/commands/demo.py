@@ -87,8 +87,7 @@ async def _demo(args: Namespace, setup: Setup, source: LiveSource | None) -> Non
 
 class _PretendingAgent(CommandStream):
     async def __aenter__(self) -> CommandStream:
-        if self._answers:
-            self._answers.pretending = True
+        self._reports.pretending = True
         return await super().__aenter__()
 
 

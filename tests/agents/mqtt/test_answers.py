@@ -8,6 +8,8 @@ from structlog.testing import capture_logs
 
 from bupu_agents.answers import Answers
 from bupu_agents.mqtt.answers import pass_answers_on, to_bridge
+from bupu_agents.reports import Reports
+from bupu_agents.wanted import Scope
 from bupu_schemas import mqtt
 from bupu_schemas.errors import BrokerError
 from bupu_schemas.events import Heartbeat
@@ -64,7 +66,7 @@ async def test_the_bridge_names_a_denied_receipt(tmp_path, deployment):
 async def test_heartbeats_do_not_pile_up_while_the_broker_and_the_bridge_are_away(tmp_path):
     mosquitto = Mosquitto(tmp_path)
     async with to_bridge(settings := MqttSettings(mosquitto.address), ["a"]) as send:
-        answering = asyncio.create_task(Answers("r", ["a"], dict).run(send))
+        answering = asyncio.create_task(Answers(Reports(), Scope("r", ["a"]), dict).run(send))
         await asyncio.sleep(2.5)
         with mosquitto:
             async with connect(settings) as client, asyncio.timeout(30):

@@ -12,6 +12,8 @@ import pytest
 
 from bupu_agents.mqtt.follower import MqttFollower
 from bupu_agents.mqtt.lists import RetainedLists
+from bupu_agents.reconcile import WantedCopies
+from bupu_agents.wanted import Scope
 from bupu_schemas import mqtt
 from bupu_schemas.errors import BrokerError
 from bupu_schemas.outputs import Command, Placement
@@ -22,11 +24,21 @@ from tests.support.mosquitto import Mosquitto, denying_subscriptions
 from tests.support.processes import free_port, program, refusal
 
 
+def follower_of(datacenters, remembered=(), settings=None, *, answers=False, patient=False):
+    wanted = WantedCopies(Scope("r", datacenters), keeps_old_copies=answers)
+    wanted.remember(remembered)
+    return MqttFollower(wanted, settings or MqttSettings("127.0.0.1:1883"), patient=patient)
+
+
+def commands_of(changes):
+    return [change.command for change in changes]
+
+
 def test_an_mqtt_agent_releases_a_chain_whose_end_it_never_heard_of():
-    follower = MqttFollower("r", ["a"], [])
+    follower = follower_of(["a"], [])
 
     def take(topic, message):
-        return [(c.type, c.chain, c.reason) for c in follower.take(topic, json.dumps(message).encode())]
+        return [(c.type, c.chain, c.reason) for c in commands_of(follower.take(topic, json.dumps(message).encode()))]
 
     assert take("bupu/r/a/commands", command(1)) == [("deploy", "1", "arrival")]
     assert take("bupu/r/a/commands", command(1)) == []
@@ -40,7 +52,7 @@ def test_names_stay_one_level_of_an_mqtt_topic():
 
 def taken(follower, kind, message):
     commands = follower.take(f"bupu/r/{kind}", json.dumps({"region": "r"} | message).encode())
-    return [(c.type, c.vehicle, c.datacenter) for c in commands]
+    return [(c.type, c.vehicle, c.datacenter) for c in commands_of(commands)]
 
 
 def test_a_new_log_wins_in_every_order():
@@ -51,7 +63,7 @@ def test_a_new_log_wins_in_every_order():
         ("occupied", {"seq": 1, "log": 7, "datacenters": ["b"]}),
     ]
     for order in permutations(messages):
-        follower = MqttFollower("r", None, [])
+        follower = follower_of(None, [])
         done = [step for message in order for step in taken(follower, *message)]
         assert done in (
             [("deploy", "new", "b")],
@@ -60,7 +72,7 @@ def test_a_new_log_wins_in_every_order():
 
 
 def test_a_remembered_chain_is_released_before_its_id_is_used_again():
-    follower = MqttFollower("r", None, [Placement("r", 1, "1", "old", "s", "a", (1,))])
+    follower = follower_of(None, [Placement("r", 1, "1", "old", "s", "a", (1,))])
     assert taken(follower, "a/commands", command(1, log=7)) == [("release", "old", "a"), ("deploy", "v", "a")]
 
 
@@ -77,17 +89,21 @@ def test_a_denied_subscription_is_named(tmp_path):
 def test_the_bridges_lists_keep_an_old_copy_through_a_restart_and_end_it_after_a_missed_stop():
     lists, follower = (
         RetainedLists("bupu"),
-        MqttFollower("r", ["a"], [Placement("r", 1, "1", "v", "s", "a", (1,))], answers=True),
+        follower_of(["a"], [Placement("r", 1, "1", "v", "s", "a", (1,))], answers=True),
     )
 
     def after(*commands):
         for fields in commands:
             lists.apply(msgspec.convert(command(1) | {"service": "s"} | fields, Command), 0)
         ours = [message for message in lists.take_due() if message.topic in ("bupu/r/occupied", "bupu/r/a/chains")]
-        return [(c.type, c.reason, c.seq) for message in ours for c in follower.take(message.topic, message.payload)]
+        return [
+            (c.type, c.reason, c.seq)
+            for message in ours
+            for c in commands_of(follower.take(message.topic, message.payload))
+        ]
 
     move = {"seq": 2, "type": "migrate", "source": "a", "datacenter": "b", "keep_source": True, "old_copy": "a"}
-    assert after({}, move) == [("resize", "old-copy", 2)] and follower.complete_to("r") == 2
+    assert after({}, move) == [("resize", "sync", 2)] and follower.complete_to("r") == 2
     assert after({"seq": 3, "type": "resize", "datacenter": "b", "stop_on": "a"}) == [("release", "sync", 3)]
 
 
@@ -105,15 +121,15 @@ def chains(seq, *running):
 
 
 async def step(commands):
-    taken = await asyncio.wait_for(anext(commands), 30)
+    taken = (await asyncio.wait_for(anext(commands), 30)).command
     return taken.type, taken.chain, taken.reason
 
 
 @pytest.mark.parametrize("broker_is_up", [False, True])
 async def test_a_patient_agent_runs_what_it_remembers_until_it_hears_from_the_bridge(tmp_path, broker_is_up):
-    mosquitto, follower = Mosquitto(tmp_path), MqttFollower("r", ["a"], REMEMBERED, answers=True, patient=True)
-    settings = MqttSettings(mosquitto.address)
-    async with aclosing(follower.commands(settings)) as commands:
+    settings = MqttSettings((mosquitto := Mosquitto(tmp_path)).address)
+    follower = follower_of(["a"], REMEMBERED, settings, answers=True, patient=True)
+    async with aclosing(follower.changes()) as commands:
         assert broker_is_up or await step(commands) == ("deploy", "1", "sync")
         with mosquitto:
             assert not broker_is_up or await step(commands) == ("deploy", "1", "sync")
@@ -132,15 +148,15 @@ async def test_a_patient_agent_does_not_wait_for_a_broker_that_refuses_it(tmp_pa
     lines = f"certfile {certificate}\nkeyfile {key}\ncafile {certificate}\n"
     tls = ssl.create_default_context(cafile=None if "VERIFY" in cause else certificate)
     with Mosquitto(tmp_path, lines + ("require_certificate true\n" if "our" in cause else "")) as mosquitto:
-        follower = MqttFollower("r", ["a"], REMEMBERED, patient=True)
+        follower = follower_of(["a"], REMEMBERED, MqttSettings(mosquitto.address, tls, "ops", "wrong"), patient=True)
         with pytest.raises(BrokerError, match=cause):
-            await step(follower.commands(MqttSettings(mosquitto.address, tls, "ops", "wrong")))
+            await step(follower.changes())
 
 
 async def test_a_busy_agent_skips_what_its_own_queue_undoes(tmp_path):
     with Mosquitto(tmp_path) as mosquitto:
         await publish(settings := MqttSettings(mosquitto.address), chains(1, command(1)))
-        async with aclosing(MqttFollower("r", ["a"], []).commands(settings)) as commands:
+        async with aclosing(follower_of(["a"], [], settings).changes()) as commands:
             await step(commands)
             away, back = command(2, chain="1", type="release", reason="unserved"), command(4, chain="1", reason="retry")
             await publish(settings, *(("a/commands", each) for each in (away, command(3), back)))
@@ -152,11 +168,11 @@ async def test_an_agent_that_connects_before_a_batchs_lists_claims_none_of_its_s
     with Mosquitto(tmp_path) as mosquitto:
         occupied = "occupied", {"region": "r", "seq": 5, "datacenters": ["a", "b"]}
         await publish(settings := MqttSettings(mosquitto.address), chains(1, command(1)), occupied)
-        follower = MqttFollower("r", ["a"], [], answers=True)
-        async with aclosing(follower.commands(settings)) as commands:
+        follower = follower_of(["a"], [], settings, answers=True)
+        async with aclosing(follower.changes()) as commands:
             await step(commands)
             waiting = asyncio.create_task(step(commands))
             await asyncio.sleep(0.1)
-            assert follower.seq == {"r": 5} and follower.complete_to("r") == 1
+            assert follower.last_read() == {"r": 5} and follower.complete_to("r") == 1
             await publish(settings, chains(5))
             assert await waiting == ("release", "1", "sync")

@@ -5,26 +5,20 @@ A copy that should run and is not listed is *missing*. One that is listed with o
 """
 
 import asyncio
-from collections.abc import AsyncIterator, Iterator
-from contextlib import nullcontext
 from time import monotonic
 
 import structlog
 from msgspec.structs import replace
 
-from bupu_agents.knowledge import Knowledge
+from bupu_agents.follower import Follower
 from bupu_agents.listing import Listed, ListError, Listing, Spot, spot_of
-from bupu_agents.output import Output
-from bupu_agents.program import Program
-from bupu_agents.reconcile import OLD_COPY, SYNC, sync_command
-from bupu_agents.state_file import Remembered, StateFile
-from bupu_agents.work.agent import WorkOptions
-from bupu_agents.work.chain import Chain, ChainName, Role, Stop
-from bupu_agents.work.program_agent import ProgramAgent
+from bupu_agents.wanted import SYNC, Role, sync_command
+from bupu_agents.work.agent import ConcurrentAgent
+from bupu_agents.work.chain import Chain, Stop
 from bupu_agents.work.program_commands import Loss, ProgramCopy, State
+from bupu_agents.work.site import Site
 from bupu_schemas.delays import doubling_delay
 from bupu_schemas.outputs import Command, Placement
-from bupu_transport.tasks import until_first_ends
 
 CHECK_SECONDS = 2.0
 _STEADY_SECONDS = 30
@@ -35,45 +29,27 @@ _LOST_STATE_SECONDS, _LOST_STATE_SECONDS_WITH_LIST = 600, 30
 _UNKNOWN = "unknown"
 _MISSING = "the copy is not in the list of those that run"
 _log = structlog.get_logger()
-_Chain = Chain[ProgramCopy]
 
 
-class CheckingAgent(ProgramAgent):
-    def __init__(
-        self, options: WorkOptions, program: Program | None, state_file: StateFile, listing: Listing | None = None
-    ) -> None:
-        super().__init__(options, program, state_file)
-        self._listing = listing
-        self.follower: Knowledge | None = None
-        """To be set before `run`."""
+class Checks:
+    def __init__(self, agent: ConcurrentAgent[ProgramCopy], site: Site, follower: Follower) -> None:
+        self._agent, self._site, self._follower = agent, site, follower
+        self._listing, self._reports = site.listing, site.options.reports
         self._unplaced: dict[Listed, bool] = {}
         """The last list's lines that have no record, and whether the placement was known then."""
         self._orphans: dict[Spot, list[ProgramCopy]] = {}
         self._strangers: set[Spot] = set()
         """Of the last list's lines that have no record and name no region."""
-        self._warnings: dict[str, str | None] = {}
         self._began_with_sync: bool | None = None
         self._found_copies = False
         self._lost_state_at: float | None = None
 
-    async def begin(self) -> None:
-        """The first list comes before any command or heartbeat, so that it shows what the agent has found."""
-        await self._check()
-
-    async def run(self, commands: AsyncIterator[Command]) -> None:
-        await until_first_ends(super().run(commands), self._keep_checking())
-
-    def stopped_to(self, region: str, read: int) -> int:
-        """An orphan may be what any earlier command was to stop."""
-        is_unsure = any(line.names[0] == region for line in self._unplaced)
-        return 0 if is_unsure else super().stopped_to(region, read)
-
-    async def _keep_checking(self) -> None:
+    async def keep_checking(self) -> None:
         while True:
             await asyncio.sleep(CHECK_SECONDS)
-            await self._check()
+            await self.check()
 
-    async def _check(self) -> None:
+    async def check(self) -> None:
         if self._listing:
             try:
                 await self._listing.refresh()
@@ -86,32 +62,30 @@ class CheckingAgent(ProgramAgent):
         self._check_state_file()
 
     def _check_state_file(self) -> None:
-        file = self._state_file
+        file = self._site.state_file
         shared = f"another agent uses the state file {file.path}; give each its own --state"
         self._warn("shared-state", shared if file.is_shared() else None)
         if self._listing and self._listing.count:
             is_lost, seconds = self._found_copies, _LOST_STATE_SECONDS_WITH_LIST
             text = "the state file is new, though copies run: if an earlier one was lost, some may be orphans"
         else:
-            is_lost = bool(self._began_with_sync or (self.follower and self.follower.joined_late))
+            is_lost = self._began_with_sync or self._follower.joined_late
             seconds = _LOST_STATE_SECONDS
             text = "the state file is new: if an earlier one was lost, orphans may run here, which only --list finds"
-        if is_lost and file.is_new and file.is_on_disk and self._program:
+        if is_lost and file.is_new and file.path and self._site.program:
             self._lost_state_at = self._lost_state_at or monotonic()
         is_recent = self._lost_state_at is not None and monotonic() < self._lost_state_at + seconds
         self._warn("lost-state", text if is_recent and is_lost else None)
 
     def _warn(self, kind: str, text: str | None) -> None:
-        if text and text != self._warnings.get(kind):
+        if text and text != self._reports.warnings.get(kind):
             _log.warning(text)
-        self._warnings[kind] = text
-        if self._answers:
-            self._answers.warn(kind, text)
+        self._reports.warnings[kind] = text
 
     # Missing copies.
 
     def _look_for_missing(self, listing: Listing) -> None:
-        for copy in self._copies():
+        for copy in self._agent.copies():
             if copy.is_orphan or copy.is_busy or not listing.covers(copy.placement):
                 continue
             if line := listing.find(copy.placement):
@@ -126,11 +100,7 @@ class CheckingAgent(ProgramAgent):
                 copy.loss = Loss.UNWATCHED if listing.count == 1 and copy.applied is None else Loss.WATCHED
                 self._report_loss(copy)
 
-    def _noted(self, chain: _Chain, command: Command) -> None:
-        self._compare(chain, command)
-        super()._noted(chain, command)
-
-    def _compare(self, chain: _Chain, command: Command) -> None:
+    def compare(self, chain: Chain[ProgramCopy], command: Command) -> None:
         """Bring in what the last list says of the copies that the command names."""
         if self._began_with_sync is None:
             self._began_with_sync = command.reason == SYNC
@@ -142,9 +112,8 @@ class CheckingAgent(ProgramAgent):
             if copy.state is State.ABSENT and line and (line.says_whose or _is_placed(copy)):
                 # A line that may be another region's must not spare a deploy.
                 copy.state, copy.cpu = State.READY, line.cpu if line.says_whose else None
-                copy.endpoint = self._endpoint_of(copy, line)
-                has_cpu = copy.cpu == copy.placement.cpu
-                self._state_file.remember(Remembered(copy.placement, True, has_cpu, copy.endpoint, copy.lingers))
+                copy.endpoint = self._site.endpoint_in(line, copy)
+                self._site.save(copy)
             elif copy.state is State.ABSENT and self._may_have_run(copy, listing):
                 copy.state, copy.loss = State.UNSURE, Loss.UNWATCHED
             if copy.loss:
@@ -154,8 +123,8 @@ class CheckingAgent(ProgramAgent):
 
     def _may_have_run(self, copy: ProgramCopy, listing: Listing) -> bool:
         """With no memory, a start that was never made looks the same. The controller knows which it is."""
-        is_joining = not self._knows(copy.placement.region, copy.datacenter)
-        return self._state_file.is_new and listing.count > 0 and _is_placed(copy) and is_joining
+        is_joining = not self._follower.knows(copy.placement.region, copy.datacenter)
+        return self._site.state_file.is_new and listing.count > 0 and _is_placed(copy) and is_joining
 
     def _report_loss(self, copy: ProgramCopy) -> None:
         """A copy from before the agent's start keeps its loss until a command says what it is."""
@@ -163,7 +132,7 @@ class CheckingAgent(ProgramAgent):
             return
         unwatched, copy.loss = copy.loss is Loss.UNWATCHED, None
         seq, cause, restarting = copy.command.seq, _MISSING, False
-        self._queue.add(ChainName.of(copy.placement))
+        self._agent.wake(copy)
         if copy.role is Role.MAIN:
             if not (restarting := self._start_again(copy)):
                 cause = f"the copy has died {copy.deaths} times in a row, each soon after its start"
@@ -174,11 +143,10 @@ class CheckingAgent(ProgramAgent):
         else:
             return
         _log.warning("a copy is missing", chain=copy.placement.chain, on=copy.datacenter, restarting=restarting)
-        if self._answers:
-            named = replace(copy.placement, seq=seq)
-            self._answers.failed(
-                named, copy.datacenter, cause, restarting=restarting, died=not restarting, unwatched=unwatched
-            )
+        named = replace(copy.placement, seq=seq)
+        self._reports.failed(
+            named, copy.datacenter, cause, restarting=restarting, died=not restarting, unwatched=unwatched
+        )
 
     def _start_again(self, copy: ProgramCopy) -> bool:
         """Returns False if it dies so often that the controller should place it elsewhere."""
@@ -189,34 +157,29 @@ class CheckingAgent(ProgramAgent):
         copy.is_started, copy.applied, copy.cpu, copy.failures = False, None, None, 0
         return copy.deaths <= _RESTARTS
 
-    # Endpoints.
-
     def _follow_endpoint(self, copy: ProgramCopy, line: Listed) -> None:
         """Only a main copy is answered for again. Of any other, `done` would say that it has stopped."""
-        if (endpoint := self._endpoint_of(copy, line)) in (None, copy.endpoint):
+        if (endpoint := self._site.endpoint_in(line, copy)) in (None, copy.endpoint):
             return
-        self._set_endpoint(copy, endpoint)
+        copy.endpoint = endpoint
+        self._site.save(copy)
         is_ready = copy.role is Role.MAIN and copy.is_started and copy.state is State.READY
-        if self._answers and is_ready and copy.applied and copy.applied.seq >= copy.start.seq:
-            self._answers.done(copy.applied, copy.datacenter, endpoint)
-
-    def _endpoint_of(self, copy: ProgramCopy, line: Listed | None) -> str | None:
-        if not (self._answers and line) or line.endpoint in (None, copy.refused_endpoint):
-            return None
-        endpoint = self._answers.checked_endpoint(line.endpoint, copy.placement, "--list")
-        copy.refused_endpoint = None if endpoint else line.endpoint
-        return endpoint
-
-    async def _listed_endpoint(self, copy: ProgramCopy) -> str | None:
-        """The next list would come too late: the vehicle is sent to the copy as soon as that is ready."""
-        return self._endpoint_of(copy, await self._listing.look_up(copy.placement)) if self._listing else None
+        if is_ready and copy.applied and copy.applied.seq >= copy.start.seq:
+            self._reports.done(copy.applied, copy.datacenter, endpoint)
 
     # Orphans.
+
+    def may_find_orphans(self, region: str) -> bool:
+        return any(line.names[0] == region for line in self._unplaced)
+
+    def is_releasing_orphan(self, start: Command) -> bool:
+        """On the spot of this start, whose copy the release would hit."""
+        return any(copy.is_busy for copy in self._orphans.get(spot_of(start), ()))
 
     def _look_for_orphans(self, listing: Listing) -> None:
         """An orphan must be in two lists in a row, so that a command or a region that is on its way can arrive."""
         recorded: dict[Spot, list[ProgramCopy]] = {}
-        for copy in self._copies():
+        for copy in self._agent.copies():
             recorded.setdefault(spot_of(copy.placement), []).append(copy)
         strangers: set[Spot] = set()
         before, self._unplaced = self._unplaced, {}
@@ -226,35 +189,35 @@ class CheckingAgent(ProgramAgent):
                 self._found_copies |= listing.count == 1 and all(copy.start.reason == SYNC for copy in copies)
                 if copies:
                     continue
-                is_known = self._knows(line.names[0], spot[1])
+                is_known = self._follower.knows(line.names[0], spot[1])
                 if not line.says_whose:
                     strangers.add(spot)
                 elif is_known and before.get(line):
-                    self._release(line, line.names[0])
+                    self._release(line)
                 else:
                     self._unplaced[line] = is_known
         self._orphans = {spot: left for spot, copies in self._orphans.items() if (left := _still_orphans(copies))}
         waiting = sum(not is_known and line in before for line, is_known in self._unplaced.items())
-        stuck = sum(copy.failures > self._retries for copies in self._orphans.values() for copy in copies)
+        stuck = sum(copy.failures > self._site.retries for copies in self._orphans.values() for copy in copies)
         self._warn("unplaced", f"{waiting} listed copies stay until the placement is known" if waiting else None)
         self._warn("strangers", _name_strangers(strangers & self._strangers))
         self._strangers = strangers
         self._warn("orphans", f"{stuck} orphans cannot be released" if stuck else None)
 
     def _may_be_ours(self, line: Listed) -> bool:
-        chosen = self._options.region
-        return self._is_ours(line.spot[1]) and (chosen is None or line.names[0] in ("", chosen))
+        scope = self._site.options.scope
+        return scope.has_datacenter(line.spot[1]) and (not line.says_whose or scope.has_region(line.names[0]))
 
-    def _release(self, line: Listed, region: str) -> None:
-        (chain, datacenter), (_, vehicle, service) = line.spot, line.names
+    def _release(self, line: Listed) -> None:
+        (chain, datacenter), (region, vehicle, service) = line.spot, line.names
         _log.warning("releasing an orphan", chain=chain, on=datacenter, region=region)
-        seq = self.follower.seq.get(region, 0) if self.follower else 0
+        seq = self._follower.last_read().get(region, 0)
         found = Placement(region, seq, chain, vehicle or _UNKNOWN, service or _UNKNOWN, datacenter, line.cpu or ())
-        copy = self._found(found)
+        copy = self._agent.found(found)
         copy.order_stop(sync_command("release", found))
         copy.state, copy.stop, copy.is_orphan = State.UNSURE, Stop(seq, 0, is_answered=True), True
         self._orphans.setdefault(line.spot, []).append(copy)
-        self._queue.add(ChainName.of(found))
+        self._agent.wake(copy)
 
     def _claim(self, copy: ProgramCopy) -> None:
         """A command names this spot, so an orphan's release that is still to come could hit the wrong copy."""
@@ -262,27 +225,12 @@ class CheckingAgent(ProgramAgent):
         for orphan in _still_orphans(self._orphans.get(spot_of(copy.placement), [])):
             if copy.role is not Role.STOPPING:
                 orphan.state = State.ABSENT
-                self._queue.add(ChainName.of(orphan.placement))
-
-    def _must_wait(self, start: Command) -> bool:
-        return super()._must_wait(start) or any(copy.is_busy for copy in self._orphans.get(spot_of(start), ()))
-
-    async def _try(
-        self, command: Command, attempt: int, kill: asyncio.Event | None = None, output: Output | None = None
-    ) -> str | None:
-        with self._listing.changing(command) if self._listing else nullcontext():
-            return await super()._try(command, attempt, kill, output)
-
-    def _knows(self, region: str, datacenter: str) -> bool:
-        return self.follower is not None and self.follower.knows(region, datacenter)
-
-    def _copies(self) -> Iterator[ProgramCopy]:
-        return (copy for chain in self._chains.values() for copy in chain.copies.values())
+                self._agent.wake(orphan)
 
 
 def _is_placed(copy: ProgramCopy) -> bool:
     """Whether the agent has learnt from the placements that it is to run."""
-    return (copy.command.reason, copy.role) in ((OLD_COPY, Role.OLD), (SYNC, Role.MAIN))
+    return copy.command.reason == SYNC and copy.role in (Role.MAIN, Role.OLD)
 
 
 def _name_strangers(spots: set[Spot]) -> str | None:
