@@ -9,6 +9,7 @@ from bupu_agents.command_reader import GapError
 from bupu_agents.reconcile import WantedCopies
 from bupu_agents.stream import AgentsStream
 from bupu_agents.wanted import Change, wanted_in
+from bupu_schemas.outputs import Placement
 from bupu_transport.settings import KafkaSettings
 
 _log = structlog.get_logger()
@@ -35,6 +36,10 @@ class Follower(ABC):
         """The seq up to which the agent has been told of every stop."""
         return self.last_read().get(region, 0)
 
+    @abstractmethod
+    def stopped(self, copy: Placement) -> None:
+        """The agent has stopped the copy. If that was an old one and it was not told to, no command may ever end it."""
+
 
 class KafkaFollower(Follower):
     def __init__(self, wanted: WantedCopies, kafka: KafkaSettings, *, from_beginning: bool = False) -> None:
@@ -49,6 +54,9 @@ class KafkaFollower(Follower):
     def knows(self, region: str, datacenter: str) -> bool:
         """Topics that say nothing of a region may be new, or the wrong ones."""
         return self._has_caught_up and region in self._seq
+
+    def stopped(self, copy: Placement) -> None:
+        self.wanted.forget_old(copy)
 
     async def changes(self) -> AsyncIterator[Change]:
         """On joining and after a gap, first those that bring the wanted copies into line with the placements."""

@@ -71,6 +71,11 @@ class WantedCopies:
         found = [had for copies in self.places.values() for had in copies.values() if had.role is Role.FOUND]
         return [change for had in found for change in self._sync(replace(had, role=Role.MAIN))]
 
+    def forget_old(self, copy: Placement) -> None:
+        copies, name = self.places[copy.region, copy.datacenter], ChainName.of(copy)
+        if name in copies and copies[name].role is Role.OLD:
+            del copies[name]
+
     def places_of(self, region: str) -> list[Place]:
         return [place for place in self.places if place[0] == region]
 

@@ -1,5 +1,6 @@
 """The MQTT topics, and the messages that the bridge and the agents publish on them."""
 
+from functools import lru_cache
 from typing import Annotated
 from urllib.parse import quote, unquote
 
@@ -10,6 +11,8 @@ from bupu_schemas.outputs import Command, Placement
 from bupu_schemas.topics import DEFAULT_NAMESPACE
 
 Log = Annotated[int, Meta(description="Rises when the region begins anew at seq 1. Compare it before seq.")]
+_CACHED_TOPICS = 16_384
+"""The bridge names a datacenter's topics for each command."""
 
 
 class MqttCommand(Command):
@@ -53,10 +56,12 @@ def _level(name: str | None) -> str:
     return "+" if name is None else quote(name, safe="")
 
 
+@lru_cache(_CACHED_TOPICS)
 def commands_topic(region: str | None, datacenter: str | None, namespace: str = DEFAULT_NAMESPACE) -> str:
     return f"{namespace}/{_level(region)}/{_level(datacenter)}/commands"
 
 
+@lru_cache(_CACHED_TOPICS)
 def chains_topic(region: str | None, datacenter: str | None, namespace: str = DEFAULT_NAMESPACE) -> str:
     return f"{namespace}/{_level(region)}/{_level(datacenter)}/chains"
 

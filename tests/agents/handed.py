@@ -28,7 +28,7 @@ class Handed:
         self.options = WorkOptions(
             Scope(region, datacenters), 8 if answers else 1, inf, answers, Reports(), io.BytesIO()
         )
-        self._wanted = WantedCopies(self.options.scope, keeps_old_copies=answers)
+        self.wanted = WantedCopies(self.options.scope, keeps_old_copies=answers)
         self.follower = MqttFollower(
             WantedCopies(self.options.scope, keeps_old_copies=answers), MqttSettings("127.0.0.1:1883")
         )
@@ -44,7 +44,8 @@ class Handed:
             self.events += events
 
         self.agent = agent
-        self._wanted.remember(copy.placement for copy in agent.copies())
+        self.wanted.remember(copy.placement for copy in agent.copies())
+        agent.on_stopped = self.wanted.forget_old
         answers = Answers(self.options.reports, self.options.scope, dict)
         tasks = [asyncio.create_task(job) for job in (agent.run(changes()), answers.run(send))]
         self.has_ended = tasks[0].done
@@ -62,8 +63,8 @@ class Handed:
 
     def catch_up(self, seq, chains, with_old_copies=()):
         """As from the placements at this seq."""
-        self.seq, places = seq, self._wanted.places_of(self.region)
-        self._hand(self._wanted.catch_up(places, wanted_in(chains, with_old_copies), seq))
+        self.seq, places = seq, self.wanted.places_of(self.region)
+        self._hand(self.wanted.catch_up(places, wanted_in(chains, with_old_copies), seq))
 
     def command(self, text, reason="handover", cpu=(1,), **fields):
         """`text` is like `migrate v a>b`. The chain is named after its vehicle."""
@@ -71,7 +72,7 @@ class Handed:
         source, target = ends.split(">")
         self.seq += 1
         chain = vehicle, vehicle, "s", target, cpu, reason, source or None
-        self._hand(self._wanted.apply(Command(kind, self.region, self.seq, 0, *chain, **fields)))
+        self._hand(self.wanted.apply(Command(kind, self.region, self.seq, 0, *chain, **fields)))
 
     @property
     def answers(self):

@@ -63,6 +63,14 @@ async def test_a_failing_stop_is_answered_holds_back_stopped_to_and_fails_a_crow
         assert agent.stopped_to == 4
 
 
+async def test_an_old_copy_that_no_command_ends_is_forgotten_once_it_has_stopped(site):
+    async with site.agent() as agent:
+        await deployed(agent)
+        agent.command("migrate v a>b", keep_source=True)
+        await agent.answered("done 2 a")
+    assert [place for place, copies in agent.wanted.places.items() if copies] == [("r", "b")]
+
+
 async def test_a_migration_with_both_ends_here_reports_the_old_copys_stop_after_the_start(site):
     async with site.agent() as agent:
         await deployed(agent)

@@ -20,7 +20,7 @@ from bupu_agents.mqtt.undone import without_undone
 from bupu_agents.reconcile import WantedCopies
 from bupu_agents.wanted import Change, Place, Wanted, datacenters_of, wanted_in
 from bupu_schemas import mqtt
-from bupu_schemas.outputs import Command
+from bupu_schemas.outputs import Command, Placement
 from bupu_transport.backoff import Backoff
 from bupu_transport.mqtt.client import BACKLOG, Client, connect, describe_failure, is_refusal, user_of
 from bupu_transport.mqtt.settings import MqttSettings
@@ -69,6 +69,9 @@ class MqttFollower(Follower):
         for (region, _), seq in self._seq.items():
             last[region] = max(last.get(region, 0), seq)
         return last
+
+    def stopped(self, copy: Placement) -> None:
+        """It stays wanted until a list ends it, or each list that still has it would be answered again."""
 
     def complete_to(self, region: str) -> int:
         """Just after connecting, a retained list may be older than missed commands, with the next on its way."""

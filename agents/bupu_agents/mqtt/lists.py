@@ -78,8 +78,9 @@ class RetainedLists:
 
     def _chains_of(self, region: str, datacenter: str) -> Publication:
         (log, seq), copies = self._last[region], self._copies[region][datacenter].values()
-        chains, old = ([copy.chain for copy in copies if copy.role is role] for role in (Role.MAIN, Role.OLD))
-        message = mqtt.DatacenterChains(region, datacenter, seq, chains, log, old)
+        message = mqtt.DatacenterChains(region, datacenter, seq, [], log, [])
+        for copy in copies:
+            (message.chains if copy.chain.datacenter == datacenter else message.old_copies).append(copy.chain)
         topic = mqtt.chains_topic(region, datacenter, self._namespace)
         return Publication(topic, msgspec.json.encode(message), f"the chains on datacenter {datacenter!r}")
 

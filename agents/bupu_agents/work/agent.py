@@ -3,7 +3,7 @@
 import asyncio
 from abc import ABC, abstractmethod
 from collections import defaultdict
-from collections.abc import AsyncIterator, Iterator
+from collections.abc import AsyncIterator, Callable, Iterator
 from dataclasses import dataclass
 from math import inf
 from time import monotonic
@@ -46,6 +46,7 @@ class ConcurrentAgent(ABC, Generic[AnyCopy]):
         self._queue: WorkQueue[ChainName] = WorkQueue()
         self._leaving: defaultdict[str, dict[ChainName, AnyCopy]] = defaultdict(dict)
         """By datacenter, the oldest first: all copies but the main ones that have no stop to answer."""
+        self.on_stopped: Callable[[Placement], None] = lambda copy: None
 
     async def run(self, changes: AsyncIterator[Change]) -> None:
         await until_first_ends(self._read(changes), *(self._work() for _ in range(self._options.concurrency)))
@@ -134,6 +135,7 @@ class ConcurrentAgent(ABC, Generic[AnyCopy]):
                 if copy.role is Role.STOPPING:
                     del chain.copies[datacenter]
                     self._stopped(chain, copy)
+                    self.on_stopped(copy.placement)
             if datacenter in chain.copies and (copy.stop or copy.role is not Role.MAIN):
                 self._leaving[datacenter][chain.name] = copy
             else:

@@ -51,7 +51,8 @@ class Site:
         return failure
 
     def save(self, copy: ProgramCopy) -> None:
-        if copy.is_orphan:  # the file may have another copy on its spot
+        """An orphan stays out, since the file may have another copy on its spot."""
+        if copy.is_orphan or not self.state_file.path:
             return
         if copy.state is State.ABSENT:
             self.state_file.forget(copy.placement)

@@ -74,6 +74,7 @@ async def _run(args: Namespace) -> None:
         else:
             agent = await _with_program(args, options, broker, follower, stack)
         wanted.remember(copy.placement for copy in agent.copies())
+        agent.on_stopped = follower.stopped
         if args.acknowledge:
             await _run_and_answer(agent, options, broker, follower)
         else:

@@ -14,11 +14,13 @@ from msgspec.structs import replace
 
 from bupu_agents.mqtt.lists import RetainedLists
 from bupu_agents.mqtt.undone import whole, without_undone
+from bupu_agents.wanted import Role, datacenters_of
 from bupu_schemas import mqtt
 from bupu_schemas.outputs import Command
 from bupu_transport.mqtt.client import connect
 from bupu_transport.mqtt.settings import MqttSettings
 from tests.agents.mqtt.test_bridge import said, start_bridge
+from tests.agents.mqtt.test_follower import follower_of
 from tests.support.deployment import Deployment
 from tests.support.mosquitto import Mosquitto
 from tests.support.processes import end, wait_until
@@ -74,6 +76,25 @@ def history(chains, rounds):
             commands.append(replace(made, seq=(seq := seq + 1)))
         mains = {(name, main) for name, (main, _) in where.items() if main}
         yield commands, mains, {(name, old) for name, (_, old) in where.items() if old}
+
+
+@pytest.mark.parametrize("answers", [False, True])
+@pytest.mark.parametrize("site", ["a", "bc", "abc"])
+def test_whatever_commands_are_lost_or_repeated_the_lists_put_an_agent_right(site, answers):
+    chance, lists, told = random.Random(2), RetainedLists("bupu"), {}
+    follower = follower_of(list(site), answers=answers)
+    for commands, mains, olds in history(40, 12):
+        messages = []
+        for each in commands:
+            lists.apply(each, 0)
+            for name in filter(site.__contains__, datacenters_of(each)):
+                messages += [(mqtt.commands_topic("r", name), msgspec.json.encode(each))] * chance.choice((0, 1, 1, 2))
+        ours = {mqtt.occupied_topic("r"), *(mqtt.chains_topic("r", name) for name in site)}
+        for message in messages + [(due.topic, due.payload) for due in lists.take_due() if due.topic in ours]:
+            for change in follower.take(*message):
+                told |= {(wanted.chain.chain, wanted.datacenter): wanted.role for wanted in change.copies}
+        for role, copies in (Role.MAIN, mains), (Role.OLD, olds if answers else ()):
+            assert {copy for copy in told if told[copy] is role} == {copy for copy in copies if copy[1] in site}
 
 
 @pytest.mark.long
