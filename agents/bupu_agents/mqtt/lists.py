@@ -46,6 +46,7 @@ class RetainedLists:
             self._changed.add((region, name))
         if last is None or (log, command.seq) > last:
             self._last[region] = log, command.seq
+            self._drop_unnamed_old_copy(command)
             for wanted in wanted_by(command, _EVERYWHERE, keeps_old_copies=True):
                 self._note(wanted)
             if command.old_copy and command.type != "release":
@@ -69,6 +70,13 @@ class RetainedLists:
         copies[chain] = wanted
         if wanted.role is Role.STOPPING:
             del copies[chain]
+
+    def _drop_unnamed_old_copy(self, command: Command) -> None:
+        """No command stops one that its agent has stopped by itself. The chain's next one merely leaves it out."""
+        before = self._copies[command.region][command.source or command.datacenter].get(command.chain)
+        if before and (old := before.chain.old_copy) and old != command.old_copy:
+            self._changed.add((command.region, old))
+            self._note(Wanted(Role.STOPPING, old, before.chain))
 
     def _empty(self, region: str) -> None:
         for name, copies in self._copies[region].items():

@@ -107,6 +107,25 @@ def test_the_bridges_lists_keep_an_old_copy_through_a_restart_and_end_it_after_a
     assert after({"seq": 3, "type": "resize", "datacenter": "b", "stop_on": "a"}) == [("release", "sync", 3)]
 
 
+@pytest.mark.parametrize(
+    ("then", "occupied"),
+    [
+        ({"type": "release"}, set()),
+        ({"type": "resize"}, {"b"}),
+        ({"type": "resize", "old_copy": "a"}, {"a", "b"}),
+        ({"type": "migrate", "source": "b", "datacenter": "a"}, {"a"}),
+        ({"type": "migrate", "source": "b", "datacenter": "c", "keep_source": True, "old_copy": "b"}, {"b", "c"}),
+    ],
+)
+def test_an_old_copy_that_no_command_stops_leaves_the_lists_once_none_names_it(then, occupied):
+    move = {"seq": 2, "type": "migrate", "source": "a", "datacenter": "b", "keep_source": True, "old_copy": "a"}
+    lists, retained = RetainedLists("bupu"), {}
+    for fields in {}, move, {"seq": 3, "datacenter": "b"} | then:
+        lists.apply(msgspec.convert(command(1) | fields, Command), 0)
+        retained |= {due.topic: json.loads(due.payload) for due in lists.take_due() if due.topic.endswith("/chains")}
+    assert {one["datacenter"] for one in retained.values() if one["chains"] or one.get("old_copies")} == occupied
+
+
 REMEMBERED = [Placement("r", 1, "1", "v", "s", "a", (1,))]
 
 
