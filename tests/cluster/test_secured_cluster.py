@@ -95,7 +95,11 @@ def test_every_role_works_with_exactly_its_acls(kafka, site, tmp_path, optional_
 
     trace = tmp_path / "trace.jsonl"
     trace.write_text("".join(json.dumps(event) + "\n" for event in (arrive(0, "car"), tick(1))))
-    replay = bupu("replay", site.scenario, "--trace", trace, "--speed", "max", *secured.flags(), env=feed)
+    command = ["replay", site.scenario, "--trace", trace, "--speed", "max", *secured.flags()]
+    if not optional_too:
+        assert "cannot tell whether a live feed serves the region" in bupu(*command, env=feed, check=False).stderr
+        command.append("--force")
+    replay = bupu(*command, env=feed)
     site.wait_for_commands(1)
     (deploy,) = site.plain.messages(topics.COMMANDS)
     for log in (agent, mqtt_agent):
