@@ -46,7 +46,7 @@ class Course:
     def believes(self, fix: Fix) -> bool:
         """The first fix is believed. A repeat of a doubted one, as in the next poll, does not bear it out."""
         if self._believed is not None:
-            metres = self._metres(self._believed, fix)
+            metres = self.metres(self._believed, fix)
             if is_too_far(metres, fix.time - self._believed.time) and not self._bears_out(fix, metres):
                 self._doubted = fix
                 return False
@@ -55,9 +55,9 @@ class Course:
 
     def _bears_out(self, fix: Fix, metres_from_believed: float) -> bool:
         doubted = self._doubted
-        return doubted is not None and fix.time > doubted.time and self._metres(doubted, fix) < metres_from_believed
+        return doubted is not None and fix.time > doubted.time and self.metres(doubted, fix) < metres_from_believed
 
-    def _metres(self, one: Fix, other: Fix) -> float:
+    def metres(self, one: Fix, other: Fix) -> float:
         east, north = other.x - one.x, other.y - one.y
         if not self._degrees:
             return math.hypot(east, north)

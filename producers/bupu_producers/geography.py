@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from bupu_producers.doubt import METRES_A_DEGREE
 from bupu_producers.files.text import TextFile
 from bupu_producers.files.xml import read_tags
 from bupu_producers.scenario.quadrants import Bounds
@@ -75,6 +76,14 @@ def read_network(path: Path) -> Network:
             definition = attributes.get("projParameter", "!")
             return Network((west, south, east, north), None if definition == "!" else Projection(definition, (x, y)))
     raise file.error("there is no <location>, so this is not a SUMO network", 0)
+
+
+def metres_between(one: Points, other: Points, *, degrees: bool) -> NDArray[np.float64]:
+    """Row by row, and roughly."""
+    east, north = (other - one).T
+    if degrees:
+        east = ((east + 180) % 360 - 180) * np.cos(np.radians((one[:, 1] + other[:, 1]) / 2))
+    return np.asarray(np.hypot(east, north) * (METRES_A_DEGREE if degrees else 1))
 
 
 def could_be_degrees(points: Points) -> bool:

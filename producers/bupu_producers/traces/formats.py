@@ -118,7 +118,7 @@ def _read_log(
     # Arrow takes long to import.
     from bupu_producers.traces.gps.holding import Holder
     from bupu_producers.traces.gps.log import PositionLog
-    from bupu_producers.traces.gps.sampling import choose_hold, note_jumps
+    from bupu_producers.traces.gps.sampling import choose_hold, measure_sampling, note_jumps
 
     settings, locator = setup.scenario.positions, _locator(TextFile(path), setup, options, notes)
     with ExitStack() as stack:
@@ -128,15 +128,17 @@ def _read_log(
         for named in log.services:
             services.name(*named)
         note_jumps(log, notes)
-        notes.hold = settings.hold
+        notes.hold, longest_step = settings.hold, inf
         if not (notes.hold or log.has_ends):
-            notes.hold = choose_hold(log, options.step, notes, unit_is_given=bool(settings.time_format))
+            sampling = measure_sampling(log)
+            longest_step = max(sampling.hold, 1.5 * (options.step or 0))
+            notes.hold = choose_hold(log, sampling, options.step, notes, unit_is_given=bool(settings.time_format))
         if notes.hold or log.has_ends:
             forecaster = _forecaster(setup, options, notes.hold or inf)
             holder = Holder(log, locator, notes.hold or 0, setup.scenario.control.period, notes, forecaster)
             yield from holder.steps(services, sorted([options.start, options.until]))
         else:
-            frames = with_skipped_steps(log.frames(), options.step)
+            frames = with_skipped_steps(log.frames(), options.step, longest_step)
             yield from track_frames(frames, locator, services, notes, _forecaster(setup, options))
 
 

@@ -4,6 +4,7 @@ from collections import deque
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field, replace
 from itertools import islice, pairwise
+from math import inf
 from typing import Any
 
 _LOOK_AHEAD = 8
@@ -32,10 +33,13 @@ def are_whole(steps: Any, step: float) -> Any:
     return abs((steps + 0.5) % 1 - 0.5) < 1e-3 + steps * 5e-7 / step
 
 
-def with_skipped_steps(frames: Iterable[Frame], step: float | None) -> Iterator[Frame]:
-    """A step that is left out had nobody in it. Unless given, the step is the shortest between any frames so far."""
+def with_skipped_steps(frames: Iterable[Frame], step: float | None, longest: float = inf) -> Iterator[Frame]:
+    """A step that is left out had nobody in it. Unless given, the step is the shortest between any frames so far.
+
+    A gap of over `longest` seconds is a break, however uneven the steps are.
+    """
     source = iter(frames)
-    ahead, shortest = deque(islice(source, _LOOK_AHEAD)), step or float("inf")
+    ahead, shortest = deque(islice(source, _LOOK_AHEAD)), step or inf
     while ahead:
         if step is None:
             shortest = min(
@@ -45,7 +49,7 @@ def with_skipped_steps(frames: Iterable[Frame], step: float | None) -> Iterator[
         if ahead and frame.positions:
             steps = (ahead[0].time - frame.time) / shortest
             skipped = Frame(round(frame.time + shortest, 6), ahead[0].line, frame.progress)
-            if steps > 1.5 and are_whole(steps, shortest):
+            if steps > 1.5 and (are_whole(steps, shortest) or steps * shortest > longest):
                 yield skipped
             elif steps > _LONG_GAP and frame.positions.keys() - ahead[0].positions.keys():
                 staying = {name: place for name, place in frame.positions.items() if name in ahead[0].positions}

@@ -3,6 +3,8 @@
 from collections import Counter
 from dataclasses import dataclass, field
 
+from bupu_producers.doubt import WORST_ACCURACY
+
 LEFT_OUT = {
     "no-position": "have no position",
     "no-time": "have no time",
@@ -10,6 +12,10 @@ LEFT_OUT = {
     "no-length": "are stays with no end, or with one that is not after their start",
     "at-0-0": "lie at 0,0, which receivers write when they have no fix",
     "same-instant": "are followed by another fix of their vehicle at the same time, which counts in their place",
+    "invalid": "are marked as invalid or outdated; --columns valid=none,outdated=none keeps them",
+    "inaccurate": f"have an accuracy worse than {WORST_ACCURACY:g} m; --columns accuracy=none keeps them",
+    "too-far": "lie where their vehicle cannot have been at that time",
+    "wrong-time": "lie alone, long before or after the rest of the log",
     "person": "are of persons; add --persons to serve them too",
     "outside": "lie outside the area",
 }

@@ -10,7 +10,12 @@ FILE = "file"
 """In `--columns id=file`: each file is one vehicle."""
 NONE = "none"
 """As in `--columns service=none`: the column of that name means something else."""
-_OPTIONAL = {"service": "service servicename"}
+_OPTIONAL = {
+    "service": "service servicename",
+    "valid": "valid isvalid validity fixvalid validfix fixtype fixquality fixstatus gpsstatus",
+    "outdated": "outdated",
+    "accuracy": "accuracy acc horizontalaccuracy accuracyhorizontal haccuracy",
+}
 """Roles that a log need not have, with their usual names."""
 _POSITION = "lon", "lat", "x", "y"
 _ROLES = "time", "end", "id", *_POSITION, *_OPTIONAL
@@ -28,7 +33,7 @@ _NAMES = {
     "point": "wkt geometry geom thegeom point location position shape basestationlocation",
     "id": "vehiclevehicleid vehicleid id vehicle personid containerid vehid veh vid "
     "vehicleno vehiclenum vehiclenumber vehicleref vehiclename taxiid taxi cabid cab busid bus carid car "
-    "truckid bikeid deviceid device userid user uid driverid driver unitid agentid nodeid mmsi imei icao24 "
+    "truckid bikeid deviceid device trackerid userid user uid driverid driver unitid agentid nodeid mmsi imei icao24 "
     "mobilephoneid phoneid subscriberid ueid imsi "
     "plate licenseplate numberplate individuallocalidentifier vehiclevehiclelabel vehiclelabel "
     "trackid track trajectoryid trajid trajectory objectid "
@@ -42,6 +47,8 @@ _CELL = re.compile(
     "(serving|lte|nr)?(cell|cellid|cellidentity|ci|cid|eci|nci|e?cgi|ncgi|pci)|(enb|enodeb|gnb|bs|tower)id"
     "|basestation(id)?|poa"
 )
+_HEMISPHERES = re.compile(r"(?<=\w)[ _][(\[]?(n/s|e/w)[)\]]?$", re.IGNORECASE)
+"""As in `LATITUDE N/S`."""
 _PREFIX = "(?:entity|properties|vehicle|position|pos|gps|location|loc|geo|coordinates|coords?|point|utm|utc|local)*"
 _SUFFIX = "(?:coordinate|coord|position|pos|center|centre|utc|gmt|local|wgs84|iso)?"
 SECONDS = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9, "min": 60.0, "h": 3600.0, "days": 86400.0}
@@ -66,6 +73,7 @@ _PATTERNS = {
 _MEASUREMENTS = re.compile(
     "speed|velocity|alt|ele|height|head|bearing|course|angle|accura|dop$|sat|battery|^z$"
     "|^provider$|dgps|^activity$|^annotation$|^distance$|timestamp|^timeoffset$|^profilename$"
+    "|^index$|^rcr$|^(n|ns|e|ew)$"
 )
 
 
@@ -126,7 +134,7 @@ class Columns:
 
     def unit(self, place: int) -> str | None:
         """In brackets, or at the end of the name."""
-        text = self.header[place]
+        text = _HEMISPHERES.sub("", self.header[place])
         if self.position_unit and place in (self.position or ()):
             return self.position_unit
         if re.fullmatch("frames?(id|no|number|index)?", _squashed(text)):
@@ -143,6 +151,10 @@ class Columns:
         """From the column's numbers to degrees or metres. None if its unit is neither."""
         unit = self.unit(place)
         return 1.0 if unit is None else (_DEGREES if self.degrees else _METRES).get(unit)
+
+    def metres_in_unit(self, place: int) -> float:
+        """Of a length, which is in metres unless its name says otherwise."""
+        return _METRES.get(self.unit(place) or "m", 1.0)
 
     def could_name_vehicles(self) -> bool:
         """Whether some column that we do not know could."""
@@ -227,7 +239,7 @@ def _candidates(header: list[str], role: str) -> Iterator[int]:
 
 def _named(header: list[str], role: str) -> Iterator[int]:
     """The columns with a usual name of an optional role."""
-    pattern = f"(person)?{_PREFIX}({'|'.join(_OPTIONAL[role].split())})"
+    pattern = f"(person)?{_PREFIX}({'|'.join(_OPTIONAL[role].split())})(m|meters|metres|cm|mm|ft)?"
     return (place for place, name in enumerate(header) if re.fullmatch(pattern, _squashed(name)))
 
 
@@ -245,4 +257,4 @@ def _id_name(name: str) -> str:
 
 
 def _squashed(name: str) -> str:
-    return re.sub(r"[\W_]+", "", re.sub(r"(?<=.)[(\[].*|(?<=\w) ?/ ?\w{1,2}$", "", name.lower()))
+    return re.sub(r"[\W_]+", "", re.sub(r"(?<=.)[(\[].*|(?<=\w) ?/ ?\w{1,2}$", "", _HEMISPHERES.sub("", name).lower()))

@@ -92,7 +92,7 @@ def _is_drive(records: Records, columns: Columns) -> bool:
     """Whether a vehicle could have followed the first rows, one after the other."""
     notes = TraceNotes()
     with suppress(InputError):
-        vehicles, fixes = next(RowReader(records, columns, TimeReader(None, notes), notes, "one").read(persons=True))
+        vehicles, fixes, _ = next(RowReader(records, columns, TimeReader(None, notes), notes, "one").read(persons=True))
         fixes["vehicle"] = vehicles.dictionary_encode().indices.to_numpy()
         located = fixes[~np.isnan(fixes["x"] + fixes["time"])]
         metres, seconds = moves_of(located, degrees=columns.degrees is not False)

@@ -105,6 +105,13 @@ def _read(file: IO[bytes]) -> Iterator[Fixes]:
         yield np.frombuffer(data, FIX)
 
 
+def repeated(fixes: Fixes) -> NDArray[np.intp]:
+    """The rows that are followed by another position of their vehicle at the same instant."""
+    located = np.flatnonzero(~np.isnan(fixes["x"]))
+    each = ByVehicle(fixes.take(located))
+    return np.asarray(located[each.order[:-1][(np.diff(each.vehicle) == 0) & (np.diff(each.time) == 0)]])
+
+
 class ByVehicle:
     """A chunk's fixes, each vehicle's together and in time order."""
 
@@ -115,7 +122,7 @@ class ByVehicle:
 
     def before(self, values: NDArray[Any], latest: NDArray[Any]) -> NDArray[Any]:
         """For each fix, the value at its vehicle's fix before. `latest` carries that from chunk to chunk."""
-        before, last = np.roll(values, 1), np.roll(self._first, -1)
+        before, last = np.roll(values, 1, axis=0), np.roll(self._first, -1)
         before[self._first] = latest[self.vehicle[self._first]]
         latest[self.vehicle[last]] = values[last]
         return before

@@ -12,7 +12,7 @@ class GpxRecords(Records):
 
     def __init__(self, file: TextFile) -> None:
         super().__init__(file)
-        self.header = ["time", "id", "lon", "lat", "service"]
+        self.header = ["time", "id", "lon", "lat", "service", "valid"]
 
     def batches(self) -> Iterator[Batch]:
         return Batch.all_of(self._points())
@@ -28,6 +28,8 @@ class GpxRecords(Records):
                 name += attributes["text"]
             elif tag == TEXT and path[-2:] == ["trkpt", "time"]:
                 point[0] += attributes["text"]
+            elif tag == TEXT and path[-2:] == ["trkpt", "fix"]:
+                point[5] += attributes["text"]
             elif tag == TEXT and path[-3:] == ["trk", "extensions", "service"]:
                 service += attributes["text"]
             elif tag == TEXT and path[-3:] == ["trkpt", "extensions", "service"]:
@@ -39,4 +41,4 @@ class GpxRecords(Records):
                 elif path[-1] == "trkpt":
                     place = {key.lower(): value for key, value in attributes.items()}
                     vehicle = name.strip() or f"track-{tracks}"
-                    point = ["", vehicle, place.get("lon", ""), place.get("lat", ""), service]
+                    point = ["", vehicle, place.get("lon", ""), place.get("lat", ""), service, ""]

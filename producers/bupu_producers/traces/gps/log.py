@@ -12,11 +12,13 @@ from bupu_producers.files.records import Texts
 from bupu_producers.files.text import TextFile
 from bupu_producers.traces.frames import Frame
 from bupu_producers.traces.gps.columns import FILE, Columns, parse_given
-from bupu_producers.traces.gps.fixes import FIX, NOBODY, ByVehicle, Fixes, FixStore
+from bupu_producers.traces.gps.fixes import FIX, NOBODY, Fixes, FixStore, repeated
 from bupu_producers.traces.gps.header import lacking
 from bupu_producers.traces.gps.layouts import LAYOUTS
 from bupu_producers.traces.gps.opening import Opener
+from bupu_producers.traces.gps.quality import Faults
 from bupu_producers.traces.gps.rows import RowReader
+from bupu_producers.traces.gps.strays import leave_out_far_fixes, leave_out_wrong_times
 from bupu_producers.traces.gps.summer_time import mend_repeated_hours
 from bupu_producers.traces.gps.times import TimeReader
 from bupu_producers.traces.kinds import MOVEMENT_KINDS, kind_of
@@ -56,8 +58,6 @@ class PositionLog:
         self._check()
         assert self._columns is not None
         self.has_ends: bool = self._columns.has_ends
-        if self.has_ends:  # the trace lasts until the last stay is over
-            self._store.add(np.array([(self._latest, NOBODY, 0, np.nan, np.nan, self._latest)], FIX))
         if self._times.are_local:
             mend_repeated_hours(self._store, notes)
         points_in_degrees = self._columns.degrees is None and bool((self._extent <= (180, 90)).all())
@@ -67,29 +67,26 @@ class PositionLog:
         )
         self.is_from_sumo: bool = "timestep_time" in map(str.lower, self._columns.header)
         self.is_on_calendar: bool = self._times.has_dates or self._latest > UNIX_TIMES
+        self._leave_out_strays(self._columns)
+        if self.has_ends:  # the trace lasts until the last stay is over
+            end = max(fixes["until"].max() for fixes in self._store.as_added())
+            self._store.add(np.array([(end, NOBODY, 0, np.nan, np.nan, end)], FIX))
 
     def in_any_order(self) -> Iterator[Fixes]:
         return self._store.as_added()
 
-    def by_time(self, notes: TraceNotes | None = None) -> Iterator[tuple[Fixes, float]]:
-        """With the share read. Among Unix times, one of 0 or less is from a clock that was never set."""
+    def by_time(self) -> Iterator[tuple[Fixes, float]]:
+        """With the share read."""
         done = 0
         for fixes in self._store.by_time():
             done += len(fixes)
-            if self._latest > UNIX_TIMES and (unset := fixes["time"] <= 0).any():
-                (notes or TraceNotes()).leave_out("no-time", (unset & ~np.isnan(fixes["x"])).sum())
-                fixes = fixes[~unset]
-            if len(fixes):
-                yield fixes, done / self._store.count
+            yield fixes, done / self._store.count
 
     def chunks(self) -> Iterator[tuple[Fixes, float]]:
         """The same, with one fix for a vehicle at each instant: its last in the files. It counts what it leaves out."""
-        for fixes, progress in self.by_time(self._notes):
-            located = np.flatnonzero(~np.isnan(fixes["x"]))
-            each = ByVehicle(fixes.take(located))
-            repeated = located[each.order[:-1][(np.diff(each.vehicle) == 0) & (np.diff(each.time) == 0)]]
-            self._notes.leave_out("same-instant", len(repeated))
-            yield np.delete(fixes, repeated), progress
+        for fixes, progress in self.by_time():
+            self._notes.leave_out("same-instant", len(rows := repeated(fixes)))
+            yield np.delete(fixes, rows), progress
 
     def frames(self) -> Iterator[Frame]:
         """For a log of common steps. A vehicle whose row has no position stays where it was."""
@@ -105,6 +102,21 @@ class PositionLog:
                 if len(before := frame.positions) > MAX_FLEET:
                     raise self.file.error(f"more than {MAX_FLEET} vehicles are present", frame.line)
                 yield frame
+
+    def _leave_out_strays(self, columns: Columns) -> None:
+        """A simulator makes none. Among Unix times, one of 0 or less is from a clock that was never set."""
+        if self._latest > UNIX_TIMES and any((fixes["time"] <= 0).any() for fixes in self._store.as_added()):
+            self._store.change(self._without_unset_times)
+        if self.is_from_sumo or self._kind in ("fcd", *MOVEMENT_KINDS):
+            return
+        leave_out_wrong_times(self._store, self._notes)
+        if columns.end is None:  # stays may overlap
+            leave_out_far_fixes(self._store, self._notes, degrees=self.degrees)
+
+    def _without_unset_times(self, fixes: Fixes) -> Fixes:
+        unset = fixes["time"] <= 0
+        self._notes.leave_out("no-time", (unset & ~np.isnan(fixes["x"])).sum())
+        return fixes.compress(~unset)
 
     def _read(self, member: Member, in_collection: bool) -> None:
         file = TextFile(member.source)
@@ -133,8 +145,8 @@ class PositionLog:
                 raise lacking(file, columns)
             before, self._columns, self._kind = self._columns, columns, kind
             reader = RowReader(records, columns, self._times, self._notes, vehicle)
-            for vehicles, fixes in reader.read(persons=self._persons):
-                self._add(vehicles, fixes, file, columns)
+            for vehicles, fixes, faults in reader.read(persons=self._persons):
+                self._add(vehicles, fixes, faults, file, columns)
             for (name, service), line in reader.services.items():
                 self.services.append((self.file.spelt(name), service, file, line))
             if before and before.degrees != columns.degrees:
@@ -142,7 +154,7 @@ class PositionLog:
             if before and before.has_ends != columns.has_ends:
                 raise file.error("its rows are not of the same kind, stays or fixes, as the other files'", 0)
 
-    def _add(self, vehicles: Texts, fixes: Fixes, file: TextFile, columns: Columns) -> None:
+    def _add(self, vehicles: Texts, fixes: Fixes, faults: Faults, file: TextFile, columns: Columns) -> None:
         notes, fixes["vehicle"] = self._notes, self._store.numbers(vehicles)
         if columns.degrees and (impossible := (np.abs(fixes["x"]) > 180) | (np.abs(fixes["y"]) > 90)).any():
             self._impossible.append((int(impossible.sum()), file, fixes[impossible][:1]))
@@ -158,7 +170,10 @@ class PositionLog:
             lasts &= fixes["until"] >= fixes["time"]
             notes.leave_out("no-length", (named & located & timed & ~lasts).sum())
             timed &= lasts
-        fixes["x"][~named] = np.nan
+        for cause, is_faulty in faults:
+            notes.leave_out(cause, (named & located & timed & is_faulty).sum())
+            located &= ~is_faulty
+        fixes["x"][~(named & located)] = np.nan
         self._extent = np.maximum(self._extent, [np.abs(fixes[axis][named & located]).max(initial=0) for axis in "xy"])
         self._latest = max(self._latest, fixes["until"][timed].max(initial=-np.inf))
         self._store.add(fixes.compress(timed))

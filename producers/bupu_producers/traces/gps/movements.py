@@ -21,6 +21,8 @@ Waypoints = NDArray[np.float64]
 _BATCH_ROWS, _MOST_ROWS, _MOST_LINES = 50_000, 500_000_000, 4_000_000
 _LAST_MOVE = 600
 """Seconds for which moves go on after the last command. A crawling node would stretch the trace by days."""
+_SAME_PLACE = 1
+"""Metres. A pause is written as a move with speed 0 to where the node is."""
 _COMMAND = re.compile(
     r"(?:\$ns_? at (?P<time>\S+) )?\$node_\((?P<node>\w+)\) "
     r"(?:set (?P<axis>[XYZ])_ (?P<value>\S+)|setdest (?P<x>\S+) (?P<y>\S+) (?P<speed>\S+))"
@@ -35,7 +37,7 @@ class MovementRecords(Records):
         super().__init__(file)
         self.header = ["time", "id", "x", "y"]
         file.check_size("\n", _MOST_LINES, "lines; export the positions as a table")
-        self._nodes, self._end = _read_ns2(file) if kind == "ns-2" else _read_bonnmotion(file)
+        self._nodes, self._end = _read_ns2(file, notes) if kind == "ns-2" else _read_bonnmotion(file)
         if len(self._nodes) * self._end > _MOST_ROWS:
             raise file.error(f"{len(self._nodes):,} nodes over {self._end:,.0f} s are too many to follow", 0)
         notes.chose(
@@ -78,7 +80,7 @@ def _read_bonnmotion(file: TextFile) -> tuple[dict[str, Waypoints], float]:
     return nodes, end
 
 
-def _read_ns2(file: TextFile) -> tuple[dict[str, Waypoints], float]:
+def _read_ns2(file: TextFile, notes: TraceNotes) -> tuple[dict[str, Waypoints], float]:
     starts: dict[str, dict[str, float]] = defaultdict(dict)
     commands: dict[str, list[tuple[float, dict[str, float]]]] = defaultdict(list)
     for line in file.lines():
@@ -96,21 +98,24 @@ def _read_ns2(file: TextFile) -> tuple[dict[str, Waypoints], float]:
             if time < 0 or values.get("speed", 0) < 0:
                 raise file.error("the time or the speed is negative")
             commands[command["node"]].append((time, values))
-    nodes = {}
+    nodes, stalled = {}, 0
     for node in dict.fromkeys([*starts, *commands]):
         own = sorted(commands[node], key=lambda command: command[0])
         start = starts[node] | {key: value for time, values in own if time == 0 for key, value in values.items()}
         if not start.keys() >= {"X", "Y"}:
             raise file.error(f"node {node} has no place to start from: it lacks set X_ or set Y_", 0)
-        nodes[node] = _followed(start["X"], start["Y"], own)
+        nodes[node], own_stalled = _followed(start["X"], start["Y"], own)
+        stalled += own_stalled
+    if stalled:
+        notes.chose(f"{stalled:,} setdest commands name another place with speed 0, so their nodes do not move there")
     last_command = max((time for own in commands.values() for time, _ in own), default=0)
     last_arrival = max((float(way[-1, 0]) for way in nodes.values()), default=0)
     return nodes, min(last_arrival, last_command + _LAST_MOVE)
 
 
-def _followed(x: float, y: float, commands: list[tuple[float, dict[str, float]]]) -> Waypoints:
-    """A command takes the place of a move that is under way."""
-    way = [(0.0, x, y)]
+def _followed(x: float, y: float, commands: list[tuple[float, dict[str, float]]]) -> tuple[Waypoints, int]:
+    """A command takes the place of a move that is under way. With the number of moves that have no speed."""
+    way, stalled = [(0.0, x, y)], 0
     for time, values in commands:
         _, x, y = way[-1]
         if way[-1][0] > time:
@@ -122,4 +127,6 @@ def _followed(x: float, y: float, commands: list[tuple[float, dict[str, float]]]
         elif values["speed"]:
             seconds = math.hypot(values["x"] - x, values["y"] - y) / values["speed"]
             way.append((time + seconds, values["x"], values["y"]))
-    return np.array(way)
+        elif math.hypot(values["x"] - x, values["y"] - y) > _SAME_PLACE:
+            stalled += 1
+    return np.array(way), stalled

@@ -16,6 +16,7 @@ from bupu_producers.traces.gps.columns import Columns
 from bupu_producers.traces.gps.fixes import FIX, Fixes
 from bupu_producers.traces.gps.header import lacking
 from bupu_producers.traces.gps.persons import Persons
+from bupu_producers.traces.gps.quality import Faults, faults_of
 from bupu_producers.traces.gps.times import TimeReader
 from bupu_producers.traces.notes import TraceNotes
 from bupu_schemas.limits import MAX_ID_LENGTH
@@ -42,8 +43,8 @@ class RowReader:
         self.services: dict[tuple[str, str], int] = {}
         """Each vehicle with a service that is named for it, and the first line that does so."""
 
-    def read(self, *, persons: bool) -> Iterator[tuple[Texts, Fixes]]:
-        """Each row's vehicle, which is empty if the row only marks a time, and the rest of its fix."""
+    def read(self, *, persons: bool) -> Iterator[tuple[Texts, Fixes, Faults]]:
+        """Each row's vehicle, which is empty if the row only marks a time, the rest of its fix, and its faults."""
         if self._persons.are_unmarked and not persons:
             raise self._file.error(
                 "it holds persons, and no type or lane column tells them from vehicles: add --persons to serve all"
@@ -65,7 +66,7 @@ class RowReader:
         choose_end(self._columns, sample)
         note_choices(self._columns, sample, self._notes)
 
-    def _trips(self, batch: Batch, persons: bool) -> tuple[Texts, Fixes]:
+    def _trips(self, batch: Batch, persons: bool) -> tuple[Texts, Fixes, Faults]:
         """Each point of a row's list is a stay that lasts until the next is due."""
         assert self._columns.position is not None
         place, interval = self._columns.position[0], self._columns.interval
@@ -76,12 +77,12 @@ class RowReader:
         points = pc.split_pattern(pc.utf8_trim(texts, "[]"), "],[")
         rows = pc.list_parent_indices(points).to_numpy()
         columns = [points.flatten() if at == place else column.take(rows) for at, column in enumerate(batch.columns)]
-        vehicles, fixes = self._fixes(Batch(columns, batch.lines[rows]), persons)
+        vehicles, fixes, faults = self._fixes(Batch(columns, batch.lines[rows]), persons)
         fixes["time"] += interval * (np.arange(len(rows)) - np.searchsorted(rows, rows))
         fixes["until"] = fixes["time"] + interval
-        return vehicles, fixes
+        return vehicles, fixes, faults
 
-    def _fixes(self, batch: Batch, persons: bool) -> tuple[Texts, Fixes]:
+    def _fixes(self, batch: Batch, persons: bool) -> tuple[Texts, Fixes, Faults]:
         columns, fixes = self._columns, np.zeros(len(batch.lines), FIX)
         fixes["line"], fixes["time"] = batch.lines, self._read_times(batch, columns.times[0])
         fixes["until"] = fixes["time"] if columns.end is None else self._read_ends(batch, fixes["time"])
@@ -100,6 +101,8 @@ class RowReader:
             if (scale := columns.scale(place)) is None:
                 unit = "degrees" if columns.degrees else "metres"
                 raise self._file.error(f"the unit of {columns.name(place)!r} cannot be converted to {unit}", 0)
+            if columns.degrees:
+                texts = _signed(texts, "EW" if axis == "x" else "NS")
             fixes[axis] = self._numbers(texts, batch, columns.title(place)) * scale
             for side in (place for place, name in enumerate(columns.header) if _HEMISPHERE.fullmatch(name)):
                 is_negative = pc.equal(pc.utf8_upper(batch.texts(side)), "W" if axis == "x" else "S")
@@ -114,7 +117,7 @@ class RowReader:
                 self._notes.leave_out("person", left_out.sum())
         if "service" in columns.optional:
             self._note_services(vehicles, _given(batch.texts(columns.optional["service"])), batch)
-        return vehicles, fixes
+        return vehicles, fixes, faults_of(batch, columns)
 
     def _note_services(self, vehicles: Texts, services: Texts, batch: Batch) -> None:
         rows = pyarrow.table({"vehicle": vehicles, "service": services, "line": batch.lines})
@@ -192,6 +195,16 @@ class RowReader:
         ):
             if (row := pc.index(faulty, True).as_py()) >= 0:
                 raise self._file.error(f"the id {cause}", int(batch.lines[row]))
+
+
+def _signed(texts: Texts, letters: str) -> Texts:
+    """Degrees with the letter of their hemisphere before or after them, as in 50.1N. The second letter is negative."""
+    if not any(pc.any(pc.match_substring(texts, letter)).as_py() for letter in letters):
+        return texts
+    for letter, sign in zip(letters, ("", "-"), strict=True):
+        pattern = rf"^(?:{letter} ?([\d.,]+)°?|([\d.,]+) ?°? ?{letter})$"
+        texts = pc.replace_substring_regex(texts, pattern, rf"{sign}\1\2")
+    return texts
 
 
 def _given(texts: Texts) -> Texts:

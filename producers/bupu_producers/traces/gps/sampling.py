@@ -6,6 +6,8 @@ from itertools import islice
 import numpy as np
 from numpy.typing import NDArray
 
+from bupu_producers.doubt import FASTEST, METRES_A_DEGREE
+from bupu_producers.geography import metres_between
 from bupu_producers.traces.frames import are_whole
 from bupu_producers.traces.gps.fixes import NOBODY, ByVehicle, Fixes
 from bupu_producers.traces.gps.log import PositionLog
@@ -19,9 +21,9 @@ _RARE_RETURNS, _FEW_RETURNS = 0.02, 5
 _STEADY_GAPS, _SLOWEST_GAP, _SLOWEST_WHILE_MOVING = 5, 310, 660
 _LEAST_MOVE = 100
 """Metres. A parked vehicle's fixes differ by less."""
-_FASTEST, _FEW_MOVES = 100, 50
-"""In metres a second; and too few to judge."""
-_DAY, _DEGREE = 86_400, 111_000
+_FEW_MOVES = 50
+"""Too few to judge."""
+_DAY = 86_400
 
 
 @dataclass(frozen=True)
@@ -53,7 +55,8 @@ def measure_sampling(log: PositionLog) -> Sampling:
 
     latest_time, latest_instant = np.full((2, len(log.vehicles)), np.nan)
     counts, sums, moves, *latest_place = np.zeros((5, len(log.vehicles)))
-    classes, returns, shortest_return, done = np.zeros(len(_GAP_CLASSES) + 1), 0, np.inf, 0
+    classes, stays = np.zeros((2, len(_GAP_CLASSES) + 1))
+    returns, shortest_return, done = 0, np.inf, 0
     for fixes, _ in log.by_time():
         instant = done + np.cumsum(np.diff(fixes["time"], prepend=-np.inf) > 0.0)
         named, done = fixes["vehicle"] != NOBODY, instant[-1]
@@ -62,7 +65,7 @@ def measure_sampling(log: PositionLog) -> Sampling:
         gaps, skipped = each.time - each.before(each.time, latest_time), instant - each.before(instant, latest_instant)
         place = (fixes[axis][named][each.order] for axis in "xy")
         apart = np.hypot(*(now - each.before(now, latest) for now, latest in zip(place, latest_place, strict=True)))
-        np.add.at(moves, each.vehicle[(gaps > 0) & (apart * (_DEGREE if log.degrees else 1) > _LEAST_MOVE)], 1)
+        np.add.at(moves, each.vehicle[(gaps > 0) & (apart * (METRES_A_DEGREE if log.degrees else 1) > _LEAST_MOVE)], 1)
         vehicles, skipped, gaps = each.vehicle[gaps > 0], skipped[gaps > 0] > 1, gaps[gaps > 0]
         steps = gaps / step
         # Steps may be uneven, if several vehicles share them. A whole multiple of the shortest is steps left out.
@@ -70,6 +73,7 @@ def measure_sampling(log: PositionLog) -> Sampling:
         returns += int((skipped | left_out).sum())
         shortest_return = gaps[skipped | left_out].min(initial=shortest_return)
         classes += np.bincount(np.searchsorted(_GAP_CLASSES, gaps), minlength=len(classes))
+        stays += np.bincount(np.searchsorted(_GAP_CLASSES, gaps[~(skipped | left_out)]), minlength=len(stays))
         np.add.at(counts, vehicles, 1)
         np.add.at(sums, vehicles, np.log(gaps))
 
@@ -85,13 +89,15 @@ def measure_sampling(log: PositionLog) -> Sampling:
         steady = (counts >= _STEADY_GAPS) & (own < np.where(2 * moves > counts, _SLOWEST_WHILE_MOVING, _SLOWEST_GAP))
         slowest = own[steady & log.is_on_calendar].max(initial=slow if slow < _SLOWEST_GAP else 0)
         hold = max(hold, _rounded_up(1.5 * max(slowest, hold / 3)))
+    returns += int(stays[np.searchsorted(_GAP_CLASSES, hold) + 1 :].sum())  # breaks between uneven steps
     slower = int((own[counts >= 3] > hold).sum())
     return Sampling(step, int(classes.sum()), returns, shortest_return, quantile(0.5), hold, slower, first, last)
 
 
-def choose_hold(log: PositionLog, step: float | None, notes: TraceNotes, *, unit_is_given: bool) -> float | None:
+def choose_hold(
+    log: PositionLog, found: Sampling, step: float | None, notes: TraceNotes, *, unit_is_given: bool
+) -> float | None:
     """None for a log of common steps. `step` is what the user has said of them."""
-    found = measure_sampling(log)
     if found.gaps and not unit_is_given and 20_000 < found.first <= found.last < 80_000 and found.median_gap < 0.01:
         raise log.file.error(DAY_NUMBERS)
     if not log.is_on_calendar and found.first < 3600 and _DAY - 3600 < found.last < _DAY:
@@ -122,19 +128,18 @@ def choose_hold(log: PositionLog, step: float | None, notes: TraceNotes, *, unit
 def moves_of(fixes: Fixes, *, degrees: bool) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
     """The metres and the seconds from each fix to its vehicle's next."""
     each = ByVehicle(fixes)
-    x, y, same = fixes["x"][each.order], fixes["y"][each.order], np.diff(each.vehicle) == 0
-    east, north = (_DEGREE * np.cos(np.radians(y[1:])), _DEGREE) if degrees else (1, 1)
-    return np.hypot(np.diff(x) * east, np.diff(y) * north)[same], np.diff(each.time)[same]
+    points, same = np.column_stack([fixes["x"], fixes["y"]])[each.order], np.diff(each.vehicle) == 0
+    return metres_between(points[:-1], points[1:], degrees=degrees)[same], np.diff(each.time)[same]
 
 
 def note_jumps(log: PositionLog, notes: TraceNotes) -> None:
     """Several vehicles under one id, such as a bus line's, look like one that jumps about."""
     for fixes, _ in islice(log.by_time(), 1):
         metres, seconds = moves_of(fixes[~np.isnan(fixes["x"])], degrees=log.degrees)
-        too_fast = metres > _FASTEST * np.where(seconds > 0, seconds, 1)
+        too_fast = metres > FASTEST * np.where(seconds > 0, seconds, 1)
         if len(too_fast) >= _FEW_MOVES and too_fast.mean() > 0.5:
             notes.chose(
-                f"most moves are faster than {3.6 * _FASTEST:g} km/h. If several vehicles share an id, name another "
+                f"most moves are faster than {3.6 * FASTEST:g} km/h. If several vehicles share an id, name another "
                 "column with --columns id=NAME; if the times are not seconds, give --time-format"
             )
 
