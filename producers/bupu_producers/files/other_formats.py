@@ -26,11 +26,11 @@ _TEXT = {
 }
 
 
-def refusal_of(head: bytes, encoding: str) -> str | None:
+def refusal_of(head: bytes) -> str | None:
     """From a file's first bytes."""
     if binary := next((cause for mark, cause in _BINARY.items() if head.startswith(mark)), None):
         return binary
     if _GTFS_REALTIME.match(head):
         return _POLL_IT
-    text = head[:4096].decode(encoding, "ignore")
+    text = head[:4096].decode("ascii", "ignore").replace("\0", "")  # these signs are ASCII in any encoding
     return next((cause for pattern, cause in _TEXT.items() if re.search(pattern, text)), None)

@@ -1,64 +1,45 @@
-"""Compressed files, told by their contents and not by their names."""
+"""Compressed files and zip archives."""
 
-import bz2
-import gzip
-import lzma
 import zipfile
-import zlib
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
-from io import BufferedReader
+from contextlib import ExitStack
 from pathlib import Path, PurePosixPath
-from typing import NamedTuple, cast
+from typing import Any, NamedTuple
+
+from xopen import xopen
 
 from bupu_schemas.errors import InputError
 from bupu_schemas.limits import MAX_ARCHIVE_FILES, MAX_PACKING_RATIO, MAX_UNPACKED_AT_ANY_RATIO
 
 Source = Path | zipfile.Path
-_ZIP = b"PK\x03\x04"
+PIECE = 1 << 16
 _WORKBOOK_PARTS = {"[Content_Types].xml", "mimetype"}
 _SYSTEM_FILES = ("thumbs.db", "desktop.ini", "__macosx")
 OVERPACKED = f"it unpacks to over {MAX_PACKING_RATIO} times its size; if that is right, unpack it first"
 
 
-class Opened(NamedTuple):
-    data: BufferedReader
-    """The contents, unpacked."""
-    raw: BufferedReader
+class Piece(NamedTuple):
+    data: bytes
+    read: int
+    """The packed bytes that have been read so far."""
     size: int
-    """Of `raw`."""
-    packing: str | None
+    """All packed bytes."""
+    is_packed: bool
 
 
-class DamagedError(Exception):
-    """Its text is the kind of compression."""
-
-
-@contextmanager
-def open_unpacked(source: Source) -> Iterator[Opened]:
+def unpacked(source: Source) -> Iterator[Piece]:
     """A zip archive must hold one file."""
-    packing = "zip" if isinstance(source, zipfile.Path) else None
-    try:
-        with ExitStack() as stack:
-            if isinstance(source, Path) and is_zip(source):
-                packing, archive = "zip", stack.enter_context(open_zip(source))
-                if len(members := files_in(archive)) != 1:
-                    raise InputError(f"{source}: the archive holds {len(members)} files; unpack the one that you mean")
-                source = members[0]
-            data = raw = cast(BufferedReader, stack.enter_context(source.open("rb")))
-            head = raw.peek(10)[:10]
-            if head.startswith(b"\x1f\x8b"):
-                packing, data = "gzip", cast(BufferedReader, gzip.GzipFile(fileobj=raw))
-            elif head.startswith(b"BZh") and head.endswith(b"1AY&SY"):
-                packing, data = "bzip2", cast(BufferedReader, bz2.BZ2File(raw))
-            elif head.startswith(b"\xfd7zXZ"):
-                packing, data = "xz", cast(BufferedReader, lzma.LZMAFile(raw))  # noqa: SIM115
-            size = source.stat().st_size if isinstance(source, Path) else source.root.getinfo(source.at).file_size
-            yield Opened(data, raw, max(1, size), packing)
-    except (EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, OSError) as error:
-        if packing is None or getattr(error, "errno", None):
-            raise
-        raise DamagedError(packing) from None
+    with ExitStack() as stack:
+        if isinstance(source, Path) and is_zip(source):
+            if len(members := files_in(stack.enter_context(open_zip(source)))) != 1:
+                raise InputError(f"{source}: the archive holds {len(members)} files; unpack the one that you mean")
+            source = members[0]
+        size = source.stat().st_size if isinstance(source, Path) else source.root.getinfo(source.at).file_size
+        raw: Any = stack.enter_context(source.open("rb"))
+        getattr(raw, "raw", raw).name = ""  # xopen would believe the name, but browsers unpack a .gz and keep its name
+        contents = stack.enter_context(xopen(raw, "rb", threads=0))
+        while data := contents.read(PIECE):
+            yield Piece(data, raw.tell(), size, contents is not raw or isinstance(source, zipfile.Path))
 
 
 def is_overpacked(unpacked: int, packed: int) -> bool:
@@ -67,8 +48,9 @@ def is_overpacked(unpacked: int, packed: int) -> bool:
 
 
 def is_zip(path: Path) -> bool:
+    """`zipfile.is_zipfile` looks at the end, and so misses an archive that is cut off."""
     with path.open("rb") as file:
-        return file.read(4) == _ZIP
+        return file.read(4) == b"PK\x03\x04"
 
 
 def open_zip(path: Path) -> zipfile.ZipFile:

@@ -1,6 +1,5 @@
 """Rows under named columns, in batches. The columns are Arrow arrays, so that millions of rows are read in seconds."""
 
-import shutil
 import tempfile
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, suppress
@@ -18,7 +17,6 @@ from bupu_producers.files.json import json_objects
 from bupu_producers.files.packed import Source, is_overpacked
 from bupu_producers.files.table import Table
 from bupu_producers.files.text import TextFile
-from bupu_schemas.errors import InputError
 from bupu_schemas.limits import MAX_COLUMNS, MAX_PACKING_RATIO
 
 Texts = Any
@@ -114,16 +112,16 @@ class TableRecords(Records):
 
     def _split(self, block: str, line: int) -> Batch | None:
         separator, names = self._table.separator, [str(place) for place in range(len(self.header))]
-        if ' "' in block or "\ufeff" in block or (separator == " " and "\t" in block):
+        if ' "' in block or (separator == " " and "\t" in block):
             return None
         try:
             table = pyarrow.csv.read_csv(
-                pyarrow.py_buffer((block if block.isascii() else self.file.decoded(block)).encode()),
+                pyarrow.py_buffer(block.encode()),
                 pyarrow.csv.ReadOptions(column_names=names, use_threads=False, block_size=4 * len(block) + 1),
                 pyarrow.csv.ParseOptions(delimiter=separator),
                 pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(names, "string")),
             )
-        except (pyarrow.ArrowInvalid, InputError):
+        except pyarrow.ArrowInvalid:
             return None
         batch = Batch([column.combine_chunks() for column in table.columns], line + np.arange(table.num_rows))
         if table.num_rows != block.count("\n"):
@@ -140,20 +138,19 @@ class ParquetRecords(Records):
         import pyarrow.parquet
 
         super().__init__(TextFile(source))
-        with self.file.opened() as opened:
-            if opened.packing:  # Parquet is read from its end, so it is unpacked to disk first
-                self.file.check_packing()
-                contents = stack.enter_context(tempfile.TemporaryFile())  # noqa: SIM115
-                shutil.copyfileobj(opened.data, contents)
+        first = next(self.file.pieces())
+        if first.is_packed:  # Parquet is read from its end, so it is unpacked to disk first
+            contents = stack.enter_context(tempfile.TemporaryFile())  # noqa: SIM115
+            contents.writelines(piece.data for piece in self.file.pieces())
         try:
             self._parquet = stack.enter_context(
                 pyarrow.parquet.ParquetFile(
-                    contents if opened.packing else source, buffer_size=1 << 16, pre_buffer=False
+                    contents if first.is_packed else source, buffer_size=1 << 16, pre_buffer=False
                 )
             )
         except (pyarrow.ArrowException, OSError) as error:
             raise self.file.error(f"the Parquet file is cut off or damaged: {error}") from None
-        self._check_size(opened.size)
+        self._check_size(first.size)
         self._geometry = GeoColumn(self._parquet.schema_arrow, self.file)
         self.header = self._flat(self._parquet.schema_arrow.empty_table()).column_names
 

@@ -90,7 +90,9 @@ class Table:
     def blocks(self, size: int) -> Iterator[tuple[int, str, bool]]:
         """In place of iterating: the text of whole rows, the line where it begins, and whether it is the last."""
         first, held = 0, ""
-        for line, block in self.file.blocks(size, self.first_line):
+        for start, text in self.file.blocks(size):
+            line = max(start, self.first_line)
+            block = "".join(text.split("\n", line - start)[line - start :])
             if held and (held.count('"') % 2 == 0 or len(held) > 8 * size):  # a quoted field may span lines
                 yield first, held, False
                 held = ""

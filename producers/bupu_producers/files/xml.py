@@ -50,7 +50,7 @@ def read_tags(file: TextFile, *, with_text: bool = False) -> Iterator[Tag]:
             if blank_lines is None:
                 text = chunk.lstrip()
                 blank_lines, chunk = chunk[: len(chunk) - len(text)].count("\n"), text
-            parser.Parse(chunk if chunk.isascii() else file.decoded(chunk))
+            parser.Parse(chunk)
             stretch = 0 if any(tag.name not in (COMMENT, TEXT) for tag in tags) else stretch + len(chunk)
             if stretch > MAX_ROW_LENGTH:
                 raise file.error(f"over {MAX_ROW_LENGTH:,} characters pass without a tag", line())

@@ -20,8 +20,7 @@ _POSITION_KEYS = re.compile(r'"(\w*[._])?(x|y|lat\w*|lon\w*|lng|coordinates)(\W[
 def kind_of(source: Source, *, has_positions: bool = False) -> str:
     """One of EVENT_KINDS, or `poa`, `fcd`, `gpx`, `parquet`, `position lines`, `table` or one of MOVEMENT_KINDS."""
     file = TextFile(source)
-    with file.opened() as opened:
-        start = opened.data.read(262)
+    start = next((piece.data[:262] for piece in file.pieces()), b"")
     if start.startswith(b"PAR1"):
         return "parquet"
     if start.endswith(b"ustar"):

@@ -167,7 +167,7 @@ FAULTY = {
     "xml cut between tags": (xml()[: xml().index('<vehicle id="flow.0" x="1.5"')], "line 18: the file is cut off"),
     "csv cut": (table()[: table().index("900.00") + 2], "line 7: the file is cut off"),
     "csv cut in the last field": (table()[: table().index("900.00") + 8], "line 7: the file is cut off"),
-    "gzip cut": (gzip.compress(table().encode())[:-12], "gzip data is cut off"),
+    "gzip cut": (gzip.compress(table().encode())[:-12], "packed data is cut off"),
     "parquet cut": (parquet()[:-20], "cut off or damaged"),
     "metres for degrees": (
         "time,id,lon,lat\n0,v,4689.5,3848\n",
