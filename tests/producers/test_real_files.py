@@ -165,3 +165,23 @@ def test_a_gis_s_row_number_tells_sites_of_one_name_apart(run):
     Path("gis.csv").write_text("fid,name,lon,lat\n7,mast,10,50\n8,mast,10.01,50.01\n")
     run("scenario build gis.csv")
     assert sorted(load_scenario(Path("gis.toml")).region.topology.poa_names) == ["7", "8"]
+
+
+def test_a_root_s_parent_may_have_a_typographic_minus(tmp_path):
+    (tmp_path / "tree.csv").write_text("id,parent\n0,\u22121\n1,0\n2,0\n")
+    assert list(load_scenario(tmp_path / "tree.csv").region.topology.names) == ["0", "1", "2"]
+
+
+@pytest.mark.parametrize("indent", [None, 2])
+def test_python_s_nan_in_json_is_no_position(run, indent):
+    rows = [{"time": time, "id": 'a",NaN', "lon": lon, "lat": 50} for time, lon in enumerate([10, float("nan"), 10])]
+    Path("log.json").write_text(json.dumps(rows, indent=indent))
+    info = json.loads(run("trace info log.json --scenario d.toml --json").out)
+    assert (info["arrivals"], info["rows_left_out"]) == (1, {"no-position": 1})
+
+
+def test_events_may_be_one_indented_array(run):
+    events = [{"type": "arrive", "time": 0, "vehicle": vehicle, "poa": "0"} for vehicle in "ab"]
+    Path("events.json").write_text(json.dumps(events, indent=2))
+    run("scenario build 09_empty_position.csv --height 2 -o t.toml")
+    assert json.loads(run("trace info events.json --scenario t.toml --json").out)["arrivals"] == 2

@@ -1,14 +1,11 @@
 """Sites in GeoJSON, as rows."""
 
-import json
 from collections.abc import Iterator
 from typing import Any
 
-from bupu_producers.files.geometry import check_crs
-from bupu_producers.files.json import VALUE_SIGNS
+from bupu_producers.files.json import json_entries
 from bupu_producers.files.table import column_name
 from bupu_producers.files.text import TextFile
-from bupu_schemas.limits import MAX_JSON_VALUES
 
 
 def is_geojson(file: TextFile) -> bool:
@@ -17,19 +14,8 @@ def is_geojson(file: TextFile) -> bool:
 
 def read_sites(file: TextFile) -> Iterator[tuple[dict[str, str], tuple[float, float] | None]]:
     """Each feature's properties, and its longitude and latitude if it is a point."""
-    file.check_size(VALUE_SIGNS, MAX_JSON_VALUES, "values; save it as CSV")
-    text = file.read()
     try:
-        try:
-            document = json.loads(text)
-        except json.JSONDecodeError as error:
-            if error.msg != "Extra data":
-                raise
-            document = [json.loads(line) for line in text.splitlines() if line.strip()]  # a feature on each line
-        if isinstance(document, dict):
-            check_crs(document, file)
-            document = [document] if document.get("type") == "Feature" else document["features"]
-        for feature in document:
+        for feature in json_entries(file):
             properties = {"id": feature.get("id")} | (feature.get("properties") or {})
             names = {column_name(key): str(value) for key, value in properties.items() if value is not None}
             yield names, _point(feature["geometry"] or {}, file)

@@ -6,14 +6,14 @@ from typing import Any
 
 import msgspec
 
-from bupu_producers.files.json import json_lines
+from bupu_producers.files.json import json_lines, not_json, whole_json
 from bupu_producers.files.table import Table
 from bupu_producers.files.text import TextFile
 from bupu_producers.traces.step import Step
 from bupu_schemas import recording
 from bupu_schemas.decoding import decode_record, event_from
 from bupu_schemas.events import Action, Arrive, BadEvent, Event, Forecast, Handover, VehicleEvent
-from bupu_schemas.limits import MAX_RECORD_BYTES
+from bupu_schemas.limits import MAX_LINE_LENGTH, MAX_RECORD_BYTES
 from bupu_schemas.region import Region
 
 _ALIASES = {"event": "type", "id": "vehicle", "vehicle_id": "vehicle", "service_name": "service"}
@@ -34,6 +34,10 @@ def events_of_lines(path: Path) -> tuple[TextFile, Events]:
 
     def read() -> Events:
         for line in json_lines(file):
+            if line == "[":  # the whole trace as one array, with indents
+                for event in _split_array(whole_json(file).encode(), file):
+                    yield from decode_record(bytes(event))
+                return
             if len(record := line.encode()) <= MAX_RECORD_BYTES or not line.startswith("["):
                 yield from decode_record(record)
             else:
@@ -48,7 +52,7 @@ def _split_array(record: bytes, file: TextFile) -> list[msgspec.Raw]:
     try:
         return msgspec.json.decode(record, type=list[msgspec.Raw])
     except (msgspec.DecodeError, RecursionError) as error:
-        raise file.error(f"this line is not JSON ({error}); is it cut off?") from None
+        raise not_json(file, error) from None
 
 
 def events_of_table(table: Table) -> tuple[TextFile, Events]:
@@ -112,7 +116,7 @@ class EventReader:
 def read_recording(path: Path) -> Iterator[Step]:
     """A step for each record, with the time of its last event. Bad events stay in, to be refused as they were live."""
     file = TextFile(path)
-    lines = filter(None, map(str.strip, file.lines()))
+    lines = filter(None, map(str.strip, file.lines(MAX_LINE_LENGTH)))
     try:
         msgspec.json.decode(next(lines), type=recording.Header)
         for line in map(_decode_line, lines):

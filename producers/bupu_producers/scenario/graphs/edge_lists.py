@@ -17,7 +17,7 @@ _ENDS = [
     for pair in "source-target from-to src-dst src-dest source-destination u-v node1-node2 node_1-node_2 node_a-node_b "  # noqa: SIM905
     "from_node-to_node source_id-target_id from_id-to_id".split()
 ]
-_NO_PARENT = ("-1", "-1.0", *NO_VALUE)
+_NO_PARENT = ("-1", "-1.0", "\u22121", *NO_VALUE)
 _WITH_DICTIONARY = re.compile(r"\s*([^\s{]+)\s+([^\s{]+)\s+(\{.*\})\s*")
 _WITH_COMMAS = re.compile(r"([^{,;\t]+)[,;\t] ?([^{,;\t]+)[,;\t] ?(\{.*\})\s*")
 _AS_LINKS = "write a row for each link, as networkx's write_edgelist does"
