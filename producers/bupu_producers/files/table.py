@@ -20,6 +20,8 @@ NO_VALUE = ("", "-", "nan", "null", "none", "na", "n/a", "#n/a", "\\n")
 """In lower case: what spreadsheets and databases write into an empty field."""
 _SEPARATORS = ";,\t| "
 _LINES_SEARCHED, _LINES_OF_A_HEADER = 200, 30
+_ENDING = 10_000
+"""Characters."""
 _COMMENT = ("#", "//")
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}(?:([.,' \u00a0\u202f])\d{3})(?:\1\d{3})*(?:(?!\1)([.,])\d*)?")
 _FIXED_DECIMALS = re.compile(r"-?\d+\.(\d{2,})")
@@ -97,6 +99,10 @@ class Table:
                 yield first, held, False
                 held = ""
             first, held = first if held else line, held + block
+        # Only the last rows show whether the file is cut off, so the others need not be read one by one.
+        if '"' not in held and (end := held.rfind("\n", 0, -_ENDING) + 1) and held.count("\n", end) > 1:
+            yield first, held[:end], False
+            first, held = first + held.count("\n", 0, end), held[end:]
         yield first, held, True
 
     def rows(self, lines: Iterator[str]) -> Iterator[list[str]]:

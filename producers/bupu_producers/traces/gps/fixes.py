@@ -36,7 +36,7 @@ class FixStore:
 
     def numbers(self, vehicles: Texts) -> NDArray[np.int32]:
         distinct, known = vehicles.dictionary_encode(), self._numbers
-        names = map(self._spelt, distinct.dictionary.to_pylist())
+        names = (name if name in known else self._spelt(name) for name in distinct.dictionary.to_pylist())
         numbers = [known.setdefault(name, len(known)) if name else NOBODY for name in names]
         return np.asarray(np.array(numbers, np.int32)[distinct.indices.to_numpy()])
 

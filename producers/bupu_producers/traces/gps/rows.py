@@ -101,9 +101,8 @@ class RowReader:
             if (scale := columns.scale(place)) is None:
                 unit = "degrees" if columns.degrees else "metres"
                 raise self._file.error(f"the unit of {columns.name(place)!r} cannot be converted to {unit}", 0)
-            if columns.degrees:
-                texts = _signed(texts, "EW" if axis == "x" else "NS")
-            fixes[axis] = self._numbers(texts, batch, columns.title(place)) * scale
+            hemispheres = ("EW" if axis == "x" else "NS") if columns.degrees else ""
+            fixes[axis] = self._numbers(texts, batch, columns.title(place), hemispheres) * scale
             for side in (place for place, name in enumerate(columns.header) if _HEMISPHERE.fullmatch(name)):
                 is_negative = pc.equal(pc.utf8_upper(batch.texts(side)), "W" if axis == "x" else "S")
                 np.copysign(fixes[axis], -1, out=fixes[axis], where=is_negative.to_numpy(zero_copy_only=False))
@@ -179,8 +178,10 @@ class RowReader:
             if min(first, second) <= 90 < max(first, second) <= 180:
                 self._columns.degrees, self._columns.latitude_first = True, first < second
 
-    def _numbers(self, texts: Texts, batch: Batch, what: str) -> NDArray[np.float64]:
+    def _numbers(self, texts: Texts, batch: Batch, what: str, hemispheres: str = "") -> NDArray[np.float64]:
         numbers = self._records.plain_numbers(texts)
+        if numbers is None and hemispheres:
+            texts = _signed(texts, hemispheres)
         if numbers is None and (numbers := self._records.plain_numbers(texts := _given(texts))) is None:
             numbers = np.full(len(texts), np.nan)
             for row, text in enumerate(texts.to_pylist()):
@@ -199,8 +200,6 @@ class RowReader:
 
 def _signed(texts: Texts, letters: str) -> Texts:
     """Degrees with the letter of their hemisphere before or after them, as in 50.1N. The second letter is negative."""
-    if not any(pc.any(pc.match_substring(texts, letter)).as_py() for letter in letters):
-        return texts
     for letter, sign in zip(letters, ("", "-"), strict=True):
         pattern = rf"^(?:{letter} ?([\d.,]+)°?|([\d.,]+) ?°? ?{letter})$"
         texts = pc.replace_substring_regex(texts, pattern, rf"{sign}\1\2")
