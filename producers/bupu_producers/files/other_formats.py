@@ -30,6 +30,8 @@ def refusal_of(head: bytes) -> str | None:
     """From a file's first bytes."""
     if binary := next((cause for mark, cause in _BINARY.items() if head.startswith(mark)), None):
         return binary
+    if head[257:262] == b"ustar":
+        return "this is a tar archive; unpack it and name the folder"
     if _GTFS_REALTIME.match(head):
         return _POLL_IT
     text = head[:4096].decode("ascii", "ignore").replace("\0", "")  # these signs are ASCII in any encoding

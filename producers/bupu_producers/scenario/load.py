@@ -19,7 +19,7 @@ from bupu_producers.scenario.prices import profile_violation_cost
 from bupu_producers.scenario.quadrants import leaf_name, quadrant_topology, quadrant_tree
 from bupu_producers.scenario.topology import build_topology
 from bupu_producers.synthetic.grid import GridLayout
-from bupu_producers.traces.kinds import EVENT_KINDS, kind_of
+from bupu_producers.traces.kinds import EVENT_KINDS, is_parquet, kind_of
 from bupu_producers.traces.paper import read_antloc, read_cells
 from bupu_schemas.errors import InputError
 from bupu_schemas.region import Region, Topology
@@ -218,7 +218,7 @@ def _as_stated(scenario: Scenario, document: dict[str, Any], source: str, folder
 
 
 def _holds_a_tree(path: Path) -> bool:
-    if is_collection(path):
+    if is_collection(path) or is_parquet(path):
         return True
     head = next(TextFile(path).chunks(), "")
     return ".toml" not in map(str.lower, path.suffixes) and (head.lstrip().startswith("<") or not _TOML.search(head))

@@ -19,13 +19,9 @@ _POSITION_KEYS = re.compile(r'"(\w*[._])?(x|y|lat\w*|lon\w*|lng|coordinates)(\W[
 
 def kind_of(source: Source, *, has_positions: bool = False) -> str:
     """One of EVENT_KINDS, or `poa`, `fcd`, `gpx`, `parquet`, `position lines`, `table` or one of MOVEMENT_KINDS."""
-    file = TextFile(source)
-    start = next((piece.data[:262] for piece in file.pieces()), b"")
-    if start.startswith(b"PAR1"):
+    if is_parquet(source):
         return "parquet"
-    if start.endswith(b"ustar"):
-        raise file.error("this is a tar archive; unpack it and name the folder")
-    head = next(file.chunks(), "")
+    head = next(TextFile(source).chunks(), "")
     if re.search(r"\$node_\(\w+\)[\s\",;]+set", head):
         return "ns-2"
     lines = head.splitlines()[:_HEAD_LINES]
@@ -52,6 +48,10 @@ def kind_of(source: Source, *, has_positions: bool = False) -> str:
             event_table(source)
             return "event table"
     return "table"
+
+
+def is_parquet(source: Source) -> bool:
+    return next((piece.data for piece in TextFile(source).pieces()), b"").startswith(b"PAR1")
 
 
 def waypoint_fields(line: str) -> list[str]:

@@ -42,7 +42,8 @@ def test_a_file_past_a_limit_is_refused(tmp_path, read, text, cause):
 
 @pytest.mark.parametrize("read", READERS)
 def test_a_packed_file_is_measured_as_it_unpacks(tmp_path, read):
-    (path := tmp_path / "big.toml.gz").write_bytes(gzip.compress((b"#" * 999 + b"\n") * 1000) * 200)
+    comments = b"".join(b"# %197d\n" % number for number in range(5000))  # within the limit on packing
+    (path := tmp_path / "big.toml.gz").write_bytes(gzip.compress(comments) * 200)
     with pytest.raises(InputError, match="32,000,000 characters"):
         read(path)
 
