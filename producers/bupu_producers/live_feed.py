@@ -16,7 +16,7 @@ from bupu_transport.reading import Record, header, last_record
 _DEPTH = 200_000
 """Records of each partition. With no limit, a new region on a busy cluster would have to read the whole topic."""
 _RESET = b'[{"type":"reset"}'
-_LONE_TICK = re.compile(rb'\[\{"type":"tick","time":[^,]*\}\]')
+_LONE_TICK = re.compile(rb'\[\{"type":"tick","time":[^,]*(,"run_ended":[^,]*)?\}\]')
 _WAY_OUT = "Choose another --region or --namespace, or add --force"
 
 

@@ -220,7 +220,7 @@ def test_batches_fit_the_topics_limit(town, lowered):
     controller = deployment.controller(*city).ready()
     lower()
     deployment.send(b"\0" * 15_000)
-    deployment.replay(*city, "--until", "3")
+    deployment.replay(*city, "--until", "3", "--force")
     assert deployment.committed(2) == deployment.simulated(*city, "--until", "3")
     report, (letter,) = deployment.messages(topics.WINDOWS)[-1], deployment.messages(topics.DEAD_LETTERS)
     assert 0 < len(report["unserved_vehicles"]) < report["unserved"] and letter["code"] == "malformed"

@@ -76,7 +76,7 @@ def test_regions_that_share_every_partition_are_not_mixed_up(deployment, cluster
 def test_the_grace_serves_a_replay_that_runs_late_beside_another_regions_steady_feed(deployment):
     controller = deployment.controller("grid", "--vehicles", "50", "--grace", "0.1").ready()
     deployment.send([arrive(900, "early", "0", "standard"), tick(901)])
-    deployment.start("replay", "grid", "--vehicles", "50", "--speed", "0.5", "--no-reset")
+    deployment.start("replay", "grid", "--vehicles", "50", "--speed", "0.5", "--no-reset", "--force")
     busy = [
         *BUPU,
         "replay",

@@ -22,6 +22,7 @@ HISTORIES = {
     "nothing": (False, []),
     "agents and operators": (False, NO_FEED),
     "two replays": (False, [*REPLAY, *REPLAY[:2], *NO_FEED, REPLAY[2], *NO_FEED]),
+    "a replay that ended inside a window": (False, [*REPLAY[:2], (None, [tick(1) | {"run_ended": 0.5}])]),
     "a replay that was stopped": (False, REPLAY[:2]),
     "a replay with no reset after another": (False, [*REPLAY, *REPLAY[1:]]),
     "a recording's replay": (False, [*REPLAY[:2], (None, [])]),
@@ -54,7 +55,7 @@ def test_what_counts_as_a_live_feed(own_topics):
 
 @pytest.mark.long
 def test_replay_and_demo_send_nothing_unless_they_are_forced(own_topics):
-    city = "grid", "--vehicles", 5, "--until", 2, "--speed", "max", *own_topics.flags()
+    city = "grid", "--vehicles", 5, "--until", 3, "--period", 2, "--speed", "max", *own_topics.flags()
     bupu("replay", *city)
     own_topics.send(arrive(5, "w", "0", "standard"))
     before = len(own_topics.records(topics.EVENTS))
