@@ -7,6 +7,7 @@ import pytest
 
 from bupu_cli.main import run_command
 from bupu_schemas import topics
+from tests.support.processes import bupu, free_port
 
 SITES = """version = 1
 name = "sites"
@@ -78,6 +79,16 @@ def test_12_chains_on_room_for_8(run, tmp_path, flags):
 )
 def test_the_needed_augmentation_is_the_least_that_serves(run, events, flags, expected):
     assert shortfall(json.loads(run(SITES, events, f"simulate --json {flags}").out)) == expected
+
+
+@pytest.mark.long
+@pytest.mark.usefixtures("real_kafka")
+def test_the_demo_gives_it_too(deployment):
+    (scenario := deployment.folder / "city.toml").write_text(SITES)
+    (deployment.folder / "events.csv").write_text("\n".join(["time,type,vehicle,poa,service,load", *crowd(12), ""]))
+    flags = "--speed", "max", "--no-browser", "--exit-when-done", "--http", f"127.0.0.1:{free_port()}"
+    printed = " ".join(bupu("demo", scenario, *flags, *deployment.flags()).stdout.split())
+    assert "(not comparable); unserved chain-windows 40; needed augmentation 1.425;" in printed
 
 
 def test_a_stretch_that_only_the_file_asks_for_is_pointed_out(run):

@@ -20,7 +20,7 @@ class Mine:
     def decide(self, problem):
         from helper import STEP  # another module, and imported late
 
-        chains = problem.chains(problem.everyone)
+        chains = problem.everyone
         return Decision(chains.slots, chains.path[:, STEP])
 """
 
