@@ -35,7 +35,7 @@ def services():
     ]
     environment = {"PATH": os.environ["PATH"], "BUPU_SPEED": "5", "BUPU_HTTP_SECRET": HTTP_SECRET}
     environment |= {"BUPU_ENDPOINTS": "true", "BUPU_LOOKUP_SECRET": "a secret of some length"}
-    environment["BUPU_GATEWAY_SECRET"] = "another secret of some length"
+    environment |= {"BUPU_GATEWAY_SECRET": "a second long secret", "BUPU_PSEUDONYM_KEY": "a key of some length"}
     subprocess.run([*compose, "-q"], check=True, env=environment)
     return json.loads(subprocess.check_output([*compose, "--format", "json"], env=environment))["services"]
 

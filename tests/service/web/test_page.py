@@ -62,7 +62,8 @@ def test_a_vehicles_standby_and_the_availability_show(deployment):
     deployment.send(msgspec.json.encode(shuttle(59)))
 
     def visit(page, _):
-        expect(page.locator("#figures")).to_contain_text("Availability, near, 59 s100.0%")
+        # Two handovers of 3 s each come before the route is learnt, in the 56 s since the first copy was due.
+        expect(page.locator("#figures")).to_contain_text("Availability, near, 59 s89.2%")
         expect(page.locator("#figures")).to_contain_text("Standbys1")
         page.fill("#query", "v")
         page.press("#query", "Enter")
