@@ -79,7 +79,7 @@ def test_a_cut_starts_with_those_present_and_ends_with_a_tick(tmp_path):
     trace = "t = 0\nnew_usrs: (x,a)(y,a)\nt = 1\nusrs_that_left: y\nold_usrs: (x,b)\nt = 2\nt = 3\nold_usrs: (x,c)\n"
     (tmp_path / "t.poa").write_text(trace)
     first, last = events(load_scenario(town_file(tmp_path), trace=tmp_path / "t.poa", period=5), start=2, until=3)
-    assert (first.time, first.vehicle, first.poa, last) == (2, "x", "b", Tick(5))
+    assert (first.time, first.vehicle, first.poa, last) == (2, "x", "b", Tick(5, run_ended=3))
 
 
 @pytest.mark.parametrize("vehicles", [2, 30, 700])
