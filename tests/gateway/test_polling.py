@@ -109,7 +109,7 @@ async def test_retry_after_is_obeyed_in_seconds_or_as_a_date_by_the_servers_cloc
         ("open5gs", lambda: b'{"items":[' + b"0," * 250_000 + b"0]}"),
         ("open5gs", lambda: b'{"items":[],"more":[' + b"0," * 4_000_001 + b"0]}"),
         ("gtfs-realtime", lambda: buses(0) + b"\x12\x00" * 250_001),
-        ("gtfs-realtime", lambda: bytes(16_000_001)),
+        ("gtfs-realtime", lambda: bytes(10_000_001)),
     ],
 )
 async def test_an_answer_past_a_limit_is_refused_and_counted(poll_once, form, body):

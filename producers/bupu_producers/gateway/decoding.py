@@ -11,8 +11,8 @@ import numpy as np
 
 from bupu_schemas.limits import MAX_NESTING
 
-MOST_BYTES = {"json": 64_000_000, "gtfs-realtime": 16_000_000}
-"""By encoding. Two bytes of a protobuf can be a whole object."""
+MOST_BYTES = {"json": 64_000_000, "gtfs-realtime": 10_000_000}
+"""By encoding. Two bytes of a protobuf can be a whole object, which takes a hundred."""
 MOST_ENTRIES = 250_000
 _MOST_OBJECTS, _MOST_VALUES = 1_000_000, 4_000_000
 _NOT_MARKS = bytes(set(range(256)) - set(b'[]{}"'))
