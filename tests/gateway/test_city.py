@@ -25,7 +25,7 @@ from tests.support.mosquitto import Mosquitto
 from tests.support.processes import bupu, free_port, http_get, wait_until
 from tests.support.sources.messages import Fix
 from tests.support.sources.polled import GtfsRealtime, Mec013, Open5gs, Polled
-from tests.support.sources.pushed import Hsl, Nef, OwnTracks, Traccar
+from tests.support.sources.pushed import Hsl, Lossy, Nef, OwnTracks, Traccar
 
 pytestmark = pytest.mark.long
 STEP, PACE, HOLD = 5, 0.1, 6
@@ -63,9 +63,9 @@ class City:
         lon, lat = ON_EARTH.to_degrees(np.array([place]))[0].tolist()
         return Fix(number, 0, lon, lat, poa, self.cells[poa][int(metres[poa] // 100) % 3])
 
-    def at(self, step):
-        """The fixes, and the true time."""
-        now, fixes = self._began + STEP * step, self.steps[min(step, len(self.steps) - 1)]
+    def at(self, step, now=None):
+        """The fixes, and the source's time. That is the trace's, a day ago, unless it is given."""
+        now, fixes = now or self._began + STEP * step, self.steps[min(step, len(self.steps) - 1)]
         return [fix._replace(time=now + self._errors.get(fix.number, 0)) for fix in fixes], now
 
     def present(self, step):
@@ -92,7 +92,7 @@ class Feed:
         self._deployment = Deployment(shared.bootstrap, kind, folder, stack, shared.namespace)
         self.scenario = folder / "city.toml"
         self.scenario.write_text(city.scenario.read_text().replace('name = "city"', f'name = "{kind}"', 1))
-        self._flags = [*source.flags, *(() if kind == "nef" else ("--hold", HOLD))]
+        self._flags = [*source.flags, "--plain-ids", *(() if kind == "nef" else ("--hold", HOLD))]
         if written := {"open5gs": hex, "nef": str}.get(kind):  # in the base that the source does not use
             rows = (f"{written(cell)},{poa}\n" for poa, cells in city.cells.items() for cell in cells)
             (folder / "cells.csv").write_text("cell,poa\n" + "".join(rows))
@@ -133,7 +133,7 @@ class Feed:
         assert process.poll() is None, log.read_text()
 
     async def _show(self):
-        fixes, now = self._city.at(self._step)
+        fixes, now = self._city.at(self._step, time.time() if isinstance(self._source, Lossy) else None)
         self._last_shown |= {fix.number: time.time() for fix in fixes}
         await self._source.show(fixes, now)
         self._step += 1
@@ -145,11 +145,12 @@ class Feed:
             await asyncio.sleep(PACE)
 
     async def _be_down(self):
-        """For longer than the hold. A core's polls fail, the other lists freeze, and the rest are silent."""
+        """For longer than the hold. Lists of cells fail, one of positions freezes, and the rest are silent."""
         began = time.monotonic()
         while time.monotonic() < began + HOLD + 1 or await self._is_alive():
             assert time.monotonic() < began + 60, "the gateway takes a dead source for alive"
-            await (self._source.fail(self._source.unavailable) if self.kind == "open5gs" else asyncio.sleep(0.25))
+            fails = self.kind in ("open5gs", "mec013")
+            await (self._source.fail(self._source.unavailable) if fails else asyncio.sleep(0.25))
 
     async def _is_alive(self):
         return await asyncio.to_thread(self._gateway.metric, "bupu_gateway_source_alive")

@@ -107,6 +107,7 @@ def test_posts_need_the_secret_and_a_restart_goes_on_with_those_who_are_present(
     assert sent(deployment, "leave") == [("gone", None)] and sent(deployment, "tick")
 
 
+@pytest.mark.long
 def test_after_a_key_is_added_the_plain_ids_leave_and_parked_vehicles_keep_their_place(deployment, city):
     address = f"127.0.0.1:{(port := free_port())}"
     process, _ = start(deployment, city, *NEF, address)
@@ -117,6 +118,7 @@ def test_after_a_key_is_added_the_plain_ids_leave_and_parked_vehicles_keep_their
     assert sent(deployment, "arrive")[-1] == (hmac.digest(SECRET.encode(), b"car", "sha256").hex()[:24], "west")
 
 
+@pytest.mark.long
 def test_only_the_first_gateway_of_a_format_takes_over_vehicles_whose_events_name_no_source(deployment, city):
     async def write_as_stored():
         async with EventWriter(await Cluster.connect(deployment.kafka, roles.FEED), deployment.region, 60) as writer:

@@ -20,26 +20,30 @@ from tests.support.sources.ledger import Ledger, column_of, sumo_city
 from tests.support.sources.polled import GtfsRealtime, Open5gs
 from tests.support.sources.stepped import AHEAD
 
-HOLD, _OUTAGE, _STEP, _LAG = 45, 13, 5, 2
+HOLD, _OUTAGE, _STEP, _LAG, _DOWN = 45, 13, 5, 2, 2
 """Seconds. The outage is long enough for the controller to take the source for silent."""
 
 
 class _Gateway:
     def __init__(self, name, source, form, ledgers, deployment, stack):
         self.source, self._log, self._stack = source, deployment.folder / f"{name}.log", stack
+        self._process = None
         scenarios = [part for ledger in ledgers for part in ("--scenario", ledger.scenario)]
         self._flags = *scenarios, "--format", form, *source.flags, "--hold", HOLD, "--plain-ids", *deployment.flags()
 
-    async def start(self, ahead=0):
+    async def restart(self, ahead=0):
         command = sys.executable, "-m", "tests.support.sources.stepped", ahead, "gateway", "--http", "127.0.0.1:0"
         with self._log.open("a") as log:
-            self._process = subprocess.Popen(map(str, (*command, *self._flags)), stdout=log, stderr=log, cwd=ROOT)
-        self._stack.callback(stop, self._process)
+            words = map(str, (*command, *self._flags))
+            process = subprocess.Popen(words, stdin=subprocess.PIPE, stdout=subprocess.PIPE, stderr=log, cwd=ROOT)
+        self._stack.callback(stop, process)
+        await asyncio.to_thread(process.stdout.readline)
+        if self._process:
+            end(self._process)
+            await asyncio.sleep(_DOWN)
+        self._process = process
+        process.stdin.close()
         await asyncio.wait_for(self.source.polled(), 120)
-
-    async def restart(self, ahead=0):
-        end(self._process)
-        await self.start(ahead)
 
     async def step_clock(self):
         for number in (signal.SIGUSR1, signal.SIGUSR2):
@@ -81,13 +85,14 @@ class _Run:
         await self._feed.source.show([fix._replace(time=now) for fix in fixes], now)
 
     async def _faults(self, rounds):
-        """One core is sound at any time. The controller is killed between two rounds. A last start has a wrong clock."""
+        """One core is always sound. The controller is killed between rounds. The last start has a wrong clock."""
 
         async def befall(one, other):
             await one.lose_source()
             await one.step_clock()
             await other.restart()
 
+        last_start = time.monotonic() + len(self._steps) - 30
         await asyncio.sleep(5)
         for number in range(rounds):
             if number:
@@ -96,6 +101,7 @@ class _Run:
                 await asyncio.sleep(len(self._steps) / rounds / 3)
             cores = self._gateways[number % 2], self._gateways[1 - number % 2]
             await asyncio.gather(befall(*cores), befall(self._feed, self._feed))
+        await asyncio.sleep(last_start - time.monotonic())
         await self._first.restart(AHEAD)
 
     async def play(self, rounds):
@@ -104,7 +110,7 @@ class _Run:
             for gateway in self._gateways:
                 await stack.enter_async_context(gateway.source)
             await self._show(0)
-            await asyncio.gather(*(gateway.start() for gateway in self._gateways))
+            await asyncio.gather(*(gateway.restart() for gateway in self._gateways))
             faults, began, second = asyncio.create_task(self._faults(rounds)), time.monotonic(), 0
             settling = asyncio.create_task(self._settle(faults))
             while not settling.done():
