@@ -37,7 +37,8 @@ class _Gateway:
             words = map(str, (*command, *self._flags))
             process = subprocess.Popen(words, stdin=subprocess.PIPE, stdout=subprocess.PIPE, stderr=log, cwd=ROOT)
         self._stack.callback(stop, process)
-        await asyncio.to_thread(process.stdout.readline)
+        with process.stdout:
+            await asyncio.to_thread(process.stdout.readline)
         if self._process:
             end(self._process)
             await asyncio.sleep(_DOWN)
