@@ -50,6 +50,13 @@ def test_a_stray_changes_nothing(log, case):
     assert (result(info), info.seconds, info.rows_left_out) == (result(clean), 192, {cause: len(strays)})
 
 
+def test_a_row_at_0_0_is_no_departure_from_common_steps(log):
+    info = log(
+        table((BEGIN + n, bus, *((0, 0) if (n, bus) == (2, "a") else (8, 50))) for n in range(5) for bus in "ab")
+    )
+    assert (info.arrivals, info.departures, info.rows_left_out) == (2, 0, {"at-0-0": 1})
+
+
 def test_a_log_leaves_out_the_fixes_that_the_gateway_would(log):
     fixes = [Fix(BEGIN + n, 8.6 if n in (3, 5, 11) else 8, 50) for n in range(15)]
     course = Course(degrees=True)

@@ -79,10 +79,6 @@ class Holder:
     def _changes(self, fixes: Fixes) -> tuple[NDArray[np.void], list[Forecast]]:
         """With the forecasts that these fixes give. Both are in time order, and departures come first."""
         end, fixes = fixes["time"][-1], fixes[~np.isnan(fixes["x"])]
-        if self._log.degrees:
-            no_fix = (fixes["x"] == 0) & (fixes["y"] == 0)
-            self._notes.leave_out("at-0-0", no_fix.sum())
-            fixes = fixes[~no_fix]
         each, poa = ByVehicle(fixes), np.zeros(0, np.intp)
         forecasts: list[Forecast] = []
         if len(fixes):

@@ -18,7 +18,7 @@ from bupu_producers.traces.gps.layouts import LAYOUTS
 from bupu_producers.traces.gps.opening import Opener
 from bupu_producers.traces.gps.quality import Faults
 from bupu_producers.traces.gps.rows import RowReader
-from bupu_producers.traces.gps.strays import leave_out_far_fixes, leave_out_wrong_times
+from bupu_producers.traces.gps.strays import leave_out_far_fixes, leave_out_wrong_times, leave_out_zeros
 from bupu_producers.traces.gps.summer_time import mend_repeated_hours
 from bupu_producers.traces.gps.times import TimeReader
 from bupu_producers.traces.kinds import MOVEMENT_KINDS, kind_of
@@ -107,6 +107,8 @@ class PositionLog:
         """A simulator makes none. Among Unix times, one of 0 or less is from a clock that was never set."""
         if self._latest > UNIX_TIMES and any((fixes["time"] <= 0).any() for fixes in self._store.as_added()):
             self._store.change(self._without_unset_times)
+        if self.degrees:
+            leave_out_zeros(self._store, self._notes)
         if self.is_from_sumo or self._kind in ("fcd", *MOVEMENT_KINDS):
             return
         leave_out_wrong_times(self._store, self._notes)

@@ -17,6 +17,22 @@ _LEAST_BREAK = 2
 """Hours."""
 
 
+def leave_out_zeros(store: FixStore, notes: TraceNotes) -> None:
+    """Longitude and latitude 0, which receivers write when they have no fix. Such rows lose their positions."""
+
+    def at_zero(fixes: Fixes) -> NDArray[np.bool_]:
+        return np.asarray((fixes["x"] == 0) & (fixes["y"] == 0))
+
+    def without_zeros(fixes: Fixes) -> Fixes:
+        fixes, rows = fixes.copy(), at_zero(fixes)
+        fixes["x"][rows] = np.nan
+        notes.leave_out("at-0-0", rows.sum())
+        return fixes
+
+    if any(at_zero(fixes).any() for fixes in store.as_added()):
+        store.change(without_zeros)
+
+
 def leave_out_wrong_times(store: FixStore, notes: TraceNotes) -> None:
     """Those that a break parts from nearly all fixes, if the break lasts longer than the rest of the log.
 
@@ -99,8 +115,7 @@ class _FarFixes:
     def find(self, store: FixStore) -> set[tuple[int, float]]:
         """The vehicle and the time of each."""
         for fixes in store.by_time():
-            is_at_zero = (fixes["x"] == 0) & (fixes["y"] == 0) & self._degrees
-            self._follow(fixes.compress(np.isfinite(fixes["x"]) & ~is_at_zero))
+            self._follow(fixes.compress(np.isfinite(fixes["x"])))
         for vehicle, (_, believed, doubted) in self._doubts.items():
             # No next fix settles these. They are strays if the believed fix agrees with the one before it.
             if believed.time not in (self._first_time[vehicle], self._leap_time[vehicle]):
