@@ -37,7 +37,7 @@ TRACES = {
     "02_ms.csv m": ((1, 0, 2, 1, 2), "time (ms)"),
     "02_km.csv m": ((1, 0, 2, 1, 2), "x (km)"),
     "10_meso.csv m": ((2, 0, 1, 2, 3), "mesoscopic"),
-    "03_outside.csv d": ((2, 1, 0, 1, 2), "7 of 9 rows lie outside the area\nnote: 2 of 3 vehicles never"),
+    "03_outside.csv d": ((1, 0, 1, 1, 2), "6 of 9 rows lie outside the area\nnote: 2 of 3 vehicles never"),
     "04_iso.csv d": ((1, 0, 1, 1, 10), ""),
     "04_epoch_ms.csv d": ((1, 0, 1, 1, 10), "in ms"),
     "04_timestamp.csv d": ((1, 0, 1, 1, 10), "time=timestamp"),

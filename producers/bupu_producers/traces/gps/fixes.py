@@ -64,11 +64,11 @@ class FixStore:
         rest: list[Fixes] = []
         for chunk in _read(self._file):
             if whole := int(np.searchsorted(chunk["time"], chunk["time"][-1])):
-                yield np.concatenate([*rest, chunk[:whole]])
+                yield _joined([*rest, chunk[:whole]])
                 rest = []
             rest.append(chunk[whole:])
         if rest:
-            yield np.concatenate(rest)
+            yield _joined(rest)
 
     def _sort(self) -> None:
         """DuckDB spills to disk what does not fit in its memory."""
@@ -95,6 +95,11 @@ class FixStore:
                     self._file.write(np.rec.fromarrays([column.to_numpy() for column in batch], FIX).tobytes())
         unsorted.close()
         self.is_sorted = True
+
+
+def _joined(parts: list[Fixes]) -> Fixes:
+    """As bytes, since NumPy copies records field by field."""
+    return np.concatenate([part.view(np.uint8) for part in parts]).view(FIX)
 
 
 def _read(file: IO[bytes]) -> Iterator[Fixes]:

@@ -86,7 +86,7 @@ class PositionLog:
         """The same, with one fix for a vehicle at each instant: its last in the files. It counts what it leaves out."""
         for fixes, progress in self.by_time():
             self._notes.leave_out("same-instant", len(rows := repeated(fixes)))
-            yield np.delete(fixes, rows), progress
+            yield np.delete(fixes, rows) if len(rows) else fixes, progress
 
     def frames(self) -> Iterator[Frame]:
         """For a log of common steps. A vehicle whose row has no position stays where it was."""

@@ -6,8 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from bupu_producers.doubt import Course, Fix, is_too_far
-from bupu_producers.geography import metres_between
+from bupu_producers.doubt import METRES_A_DEGREE, Course, Fix, is_too_far
 from bupu_producers.traces.gps.fixes import NOBODY, ByVehicle, Fixes, FixStore
 from bupu_producers.traces.notes import TraceNotes
 
@@ -105,7 +104,7 @@ class _FarFixes:
     """Finds the jumps in bulk, and follows a vehicle's `Course` from each until a fix is believed again."""
 
     def __init__(self, vehicles: int, degrees: bool) -> None:
-        self._degrees = degrees
+        self._degrees, self._metres_in_unit = degrees, METRES_A_DEGREE if degrees else 1.0
         self._latest = np.full((vehicles, 3), np.nan)
         self._first_time, self._leap_time = np.full((2, vehicles), np.nan)
         """The latter is of the latest fix that was believed though it was a jump, as in a flight."""
@@ -132,7 +131,9 @@ class _FarFixes:
         before = each.before(now, self._latest)
         is_first = np.isnan(before[:, 0])
         self._first_time[each.vehicle[is_first]] = each.time[is_first]
-        jumps = is_too_far(metres_between(before[:, 1:], now[:, 1:], degrees=self._degrees), each.time - before[:, 0])
+        # An upper bound, which is quick. The course then measures properly.
+        at_most = (np.abs(now[:, 1] - before[:, 1]) + np.abs(now[:, 2] - before[:, 2])) * self._metres_in_unit
+        jumps = is_too_far(at_most, each.time - before[:, 0])
         row = 0
         for start in np.flatnonzero(jumps | np.isin(each.vehicle, list(self._doubts))).tolist():
             vehicle = int(each.vehicle[start])
