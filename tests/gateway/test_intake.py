@@ -135,7 +135,7 @@ def test_a_vehicle_parked_on_a_border_does_not_flap(gateway, seed, drives_there)
 @pytest.mark.parametrize("reported", [{}, {"cog": 90, "vel": 36}], ids=["from-positions", "reported"])
 def test_a_forecast_names_the_poa_ahead_at_our_own_time(gateway, reported):
     one = gateway("owntracks")
-    one.send(fix("a", (6.11 - 35 * METRE, 49.6), NOW - 21) | reported)
+    one.send(fix("a", (6.11 - 35 * METRE, 49.6), NOW - 21))
     one.send(fix("a", (6.11 - 25 * METRE, 49.6), NOW - 20) | reported)
     assert [(round(event.time), event.poa, event.seconds) for event in one.forecasts] == [(NOW + 2, "east", 3)]
 

@@ -2,6 +2,7 @@
 
 import pytest
 
+from bupu_schemas import Arrive
 from tests.gateway.samples import EAST, FAR, NOW, WEST, fix, notification, tracker
 from tests.gateway.test_lists import when
 
@@ -29,6 +30,13 @@ def test_a_far_fix_counts_once_the_next_bears_it_out(gateway):
         2: ["arrive t west"],
         4: ["leave t"],
     }
+
+
+@pytest.mark.parametrize(("second", "event"), [(EAST, "handover t east"), (FAR, "leave t")])
+def test_after_a_restart_one_far_fix_releases_nobody(gateway, second, event):
+    one = gateway("traccar")
+    one.intake.presence.adopt("city", Arrive(0, "t", "west"), "t")
+    assert [one.send(tracker(*report)) for report in ((FAR, 1), (FAR, 1), (second, 3))] == [[], [], [event]]
 
 
 @pytest.mark.parametrize("last_heard", [None, -7200, 0], ids=["new", "back-from-a-tunnel", "present"])

@@ -45,6 +45,8 @@ class _Track:
     freshness: Freshness = field(default_factory=Freshness)
     border: Border = field(default_factory=Border)
     course: Course | None = None
+    first_outside: Fix | None = None
+    """One that an earlier run placed has no course yet, so only a second fix outside the area makes it leave."""
 
 
 class Presence:
@@ -201,8 +203,13 @@ class Presence:
         if place is None and track.place is None:  # nothing is at stake, and a wild first fix must not delay the next
             count("outside", lambda: f"{vehicle!r} {areas.describe_outside(point)}")
             return False
+        fix = Fix(now if report.time is None else report.time, *point)
+        if place is None and track.course is None and track.first_outside in (None, fix):
+            track.first_outside = fix
+            count("too-far", lambda: f"{vehicle!r} has a first fix outside the area")
+            return False
         track.course = track.course or Course(degrees=areas.degrees)
-        if not track.course.believes(Fix(now if report.time is None else report.time, *point)):
+        if not track.course.believes(fix):
             count("too-far", lambda: f"{vehicle!r} has a fix that it cannot have reached")
             return False
         track.point, settled = point, track.border.settle(track.place, place, point, areas)
