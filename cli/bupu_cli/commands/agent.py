@@ -56,7 +56,7 @@ def run(args: Namespace) -> None:
 
 
 async def _run(args: Namespace) -> None:
-    wanted = WantedCopies(Scope(args.region, args.datacenter), keeps_old_copies=args.acknowledge)
+    wanted = WantedCopies(Scope(args.region, args.datacenter), keeps_old_copies=bool(args.acknowledge))
     broker: _Broker
     follower: Follower
     if args.mqtt:
@@ -85,7 +85,7 @@ def _options(args: Namespace, scope: Scope, log: BinaryIO) -> WorkOptions:
     concurrency = args.concurrency or (_CONCURRENCY if args.acknowledge or args.kubernetes else 1)
     if (overlap := args.overlap_timeout) is None:
         overlap = inf if args.acknowledge else _OVERLAP_SECONDS
-    return WorkOptions(scope, concurrency, overlap, args.acknowledge, Reports(), log)
+    return WorkOptions(scope, concurrency, overlap, bool(args.acknowledge), Reports(), log)
 
 
 async def _with_program(
