@@ -64,6 +64,13 @@ def test_a_clock_that_is_behind_is_believed_once_it_has_kept_pace(gateway, machi
     }
 
 
+def test_fixes_out_of_order_do_not_hide_that_a_clock_keeps_pace(gateway, machine):
+    one = gateway("traccar")
+    assert when(one.send(tracker(WEST, machine.passed - 3600 - 2 * (n % 4 == 3))) for n in range(20)) == {
+        11: ["arrive t west"]
+    }
+
+
 def test_a_phone_is_the_same_vehicle_by_its_topic_its_headers_or_its_tid(gateway):
     one, name = gateway("owntracks"), "owntracks/van1/phone"
     assert one.send(fix("ne", WEST) | {"topic": name}) == [f"arrive {name} west"]

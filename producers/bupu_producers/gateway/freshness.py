@@ -47,7 +47,7 @@ class Freshness:
         self.time += 1e-6
 
     def _keeps_pace(self, time: float, now: float) -> bool:
-        if (run := self.run) and time == run.last:
+        if (run := self.run) and run.first <= time <= run.last:  # a repeat, or one that was overtaken
             return False
         if run and time > run.last:
             passed = now - run.first_received
