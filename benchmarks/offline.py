@@ -47,11 +47,11 @@ def full_reshuffle(vehicles: int) -> Result:
     seconds = []
     for _ in range(5):
         began = time.perf_counter()
-        found = least_reshuffle(BUPU.place, WindowProblem(engine.state, engine.state.unplaced))
+        found = least_reshuffle(BUPU.place, WindowProblem(engine.state, engine.state.fleet.unplaced))
         assert found and BUPU.improve
         BUPU.improve(found[1].chains, found[1].steps, found[1].residual)
         seconds.append(round(time.perf_counter() - began, 3))
-    return {"chains": len(found[1].chains), "datacenters": len(engine.state.used), "seconds": seconds}
+    return {"chains": len(found[1].chains), "datacenters": len(engine.state.ledger.used), "seconds": seconds}
 
 
 def first_start() -> Result:

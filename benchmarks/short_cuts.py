@@ -39,7 +39,7 @@ _SETUP = load_scenario("grid", vehicles=_VEHICLES, leaf_cpu=134)
 
 def _names_by_index(state: State, events: list[Event]) -> None:
     state.fleet.vehicles.numbers(TextColumn.of([getattr(event, "vehicle", "") for event in events]))
-    state.poa_index.numbers(TextColumn.of([getattr(event, "poa", "") for event in events]))
+    state.model.poa_index.numbers(TextColumn.of([getattr(event, "poa", "") for event in events]))
 
 
 def _names_by_dict(vehicles: dict[str, int], poas: dict[str, int], events: list[Event]) -> None:
@@ -94,7 +94,7 @@ async def _both_ways() -> dict[str, list[float]]:
     for _, sent in groupby(feed.records(_VEHICLES, _SECONDS), lambda record: int(record[0])):
         records = [record for _, record in sent]
         timed("scanner", lambda records=records: [scanner.scan([record]) for record in records])
-        timed("parser", lambda records=records: [EventBatch.of(engine.state, decode_record(r)) for r in records])
+        timed("parser", lambda records=records: [EventBatch.of(engine.state.model, decode_record(r)) for r in records])
         events = [event for record in records for event in decode_record(record)]
         vehicles = vehicles or {event.vehicle: slot for slot, event in enumerate(events)}
         timed("index", partial(_names_by_index, engine.state, events))

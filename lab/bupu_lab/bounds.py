@@ -30,7 +30,7 @@ def _fleets(
 ) -> Iterator[tuple[WindowReport, Chains]]:
     """The chains at the end of each window, as the controller's engine sees them."""
     for window in closed_windows(Engine(state, _PlaceNobody()), steps, refused):
-        yield window.report, WindowProblem(state, state.unplaced).chains(np.sort(state.unplaced))
+        yield window.report, WindowProblem(state, state.fleet.unplaced).chains(np.sort(state.fleet.unplaced))
 
 
 class _Carried:
@@ -88,7 +88,7 @@ def lbound_windows(
         there, running = fractions.recall(chains)
         moving = np.clip(1 - there, 0, 1) * running[:, None]
         cost = chains.cost * report.seconds + moving * chains.migration[:, None]
-        shares = cheapest_fractions(chains, cost, state.capacity)
+        shares = cheapest_fractions(chains, cost, state.ledger.capacity)
         fractions.keep(chains, shares)
         yield _priced(state, report, chains, shares, (shares * moving).sum(axis=1))
 
@@ -107,7 +107,7 @@ def floor_windows(region: Region, steps: Iterable[Step]) -> Iterator[WindowRepor
         stays = still.any(axis=1)
         still_feasible.keep(chains, np.where(np.expand_dims(stays, 1), still, feasible))
         forced = running & ~stays & feasible.any(axis=1)
-        shares = cheapest_fractions(chains, chains.cost, state.capacity)
+        shares = cheapest_fractions(chains, chains.cost, state.ledger.capacity)
         yield _priced(state, report, chains, shares, forced.astype(np.float64))
 
 
@@ -117,8 +117,8 @@ def least_fractional_leaf_cpu(at_one: Region, at_two: Region, steps: Iterable[St
     growth: Ints = np.subtract(at_two.topology.capacity, at_one.topology.capacity)
     for _, chains in _fleets(state, steps):
         scaled = growth.copy()
-        scaled[[*state.drained, *state.capacity_changes]] = 0
-        fixed = state.capacity - scaled
+        scaled[[*state.ledger.drained, *state.ledger.capacity_changes]] = 0
+        fixed = state.ledger.capacity - scaled
         # A whole placement is a fractional one too, and far quicker to find.
         if (bottom_up(chains, fixed + least * scaled) == NOWHERE).any():
             if (needed := least_scale(chains, fixed, scaled)) is None:

@@ -6,7 +6,7 @@ from math import inf
 
 from bupu_controller.engine.engine import ClosedWindow, Engine
 from bupu_controller.engine.feed.batch import EventBatch
-from bupu_controller.engine.feed.dispatch import Refusal, Source
+from bupu_controller.engine.feed.dispatch import Envelope, Refusal
 from bupu_controller.engine.state import State
 from bupu_controller.placement.registry import make_policy
 from bupu_lab.agent_script import AgentScript
@@ -52,13 +52,13 @@ def policy_windows(region: Region, steps: Iterable[Step]) -> Iterator[ClosedWind
 
 def _outcomes(engine: Engine, steps: Iterable[Step]) -> Iterator[ClosedWindow | Refusal]:
     for group in _in_groups(steps):
-        batch, first = EventBatch.of(engine.state, [event for step in group for event in step.events]), 0
+        batch, first = EventBatch.of(engine.state.model, [event for step in group for event in step.events]), 0
         if all(step.sent is None for step in group):
-            yield from engine.feed_part(batch, 0, len(batch), _from(Source()))
+            yield from engine.feed_part(batch, 0, len(batch), _from(Envelope()))
             continue
         for step in group:
             yield from engine.feed_part(
-                batch, first, first := first + len(step.events), _from(Source(step.sent, paced=step.paced))
+                batch, first, first := first + len(step.events), _from(Envelope(step.sent, paced=step.paced))
             )
             if step.timeout and step.timeout.period == engine.state.region.control.period:
                 yield from engine.time_out(step.timeout.until)
@@ -66,7 +66,7 @@ def _outcomes(engine: Engine, steps: Iterable[Step]) -> Iterator[ClosedWindow | 
         yield from engine.time_out()
 
 
-def _from(source: Source) -> Callable[[int], Source]:
+def _from(source: Envelope) -> Callable[[int], Envelope]:
     return lambda _: source
 
 

@@ -264,7 +264,6 @@ DEAD_LETTER_CODES = (
     "unknown-service",
     "unknown-vehicle",
     "unknown-datacenter",
-    "repeated-arrival",
     "fleet-full",
     "time-jump",
     "nothing-to-withdraw",

@@ -41,7 +41,9 @@ class Loop:
         for _ in range(seconds // 2):
             self.now += 2
             for number, names in enumerate(agents):
-                lines += self.send(Heartbeat(names, self.engine.state.seq), skew=3600 * AGENTS.index(names) - number)
+                lines += self.send(
+                    Heartbeat(names, self.engine.state.tally.seq), skew=3600 * AGENTS.index(names) - number
+                )
         return lines
 
     def start(self, vehicles, time=0, service="far"):
@@ -55,7 +57,8 @@ class Loop:
 
     @property
     def agents(self):
-        return describe_agents(self.engine.state)
+        state = self.engine.state
+        return describe_agents(state.copies, state.ledger, state.agents)
 
 
 @pytest.mark.parametrize("routing", ["path", "any"])
@@ -199,7 +202,7 @@ def test_availability_and_start_times_are_measured(stopped_early, violation):
     loop.answer(Done, "v")
     loop.send(Tick(9))
     assert sum(window.report.violation_seconds for window in loop.windows) == violation
-    services = WindowProblem(loop.engine.state, loop.engine.state.unplaced).services
+    services = WindowProblem(loop.engine.state, loop.engine.state.fleet.unplaced).services
     assert [service.start_seconds for service in services] == [0, 0, (0 + 2.25) / 2]
 
 

@@ -8,9 +8,9 @@ from collections import Counter
 import pytest
 from msgspec.structs import replace
 
-from bupu_controller.engine.commands import all_placements
 from bupu_controller.engine.queries.datacenter import describe_datacenter
 from bupu_controller.engine.queries.explain import explain
+from bupu_controller.engine.queries.placements import all_placements
 from bupu_controller.placement.plus.policy import BupuPlus
 from bupu_schemas import Arrive, Drain, Handover, Leave, Reset, Tick
 from tests.placement.test_plus import Watched

@@ -8,12 +8,13 @@ from msgspec.structs import replace
 
 from bupu_controller.engine.queries.datacenter import describe_datacenter
 from bupu_controller.engine.queries.explain import explain
+from bupu_controller.engine.queries.placements import all_placements
 from bupu_controller.native.text_columns import TextColumn
 from bupu_controller.service.endpoints.answers import VehicleAnswers
 from bupu_controller.service.endpoints.delay import Delay
 from bupu_producers.scenario.load import load_scenario
 from bupu_schemas import Arrive, Done, Drain, Failed, Forecast, Handover, Heartbeat, InputError, Leave, Reset, Tick
-from tests.engine.test_acknowledgement_properties import Refereed, replayed_with_restarts, troubled_run
+from tests.engine.test_acknowledgement_properties import CALM, Refereed, replayed_with_restarts, troubled_run
 from tests.engine.test_acknowledgements import AGENTS, Loop
 from tests.engine.test_availability import with_standbys
 from tests.service.kafka.test_state_log import Topics
@@ -241,7 +242,7 @@ class Asked(Refereed):
         for name, vehicle in referee.vehicles.items() if not referee.outages else ():
             record, copies = self.known[name], referee._ready_copies(vehicle)
             row = self.state.fleet.rows[self._slot(name)]
-            if name in but or vehicle.load != self.state.demands.table["load"][row["demand"]]:
+            if name in but or vehicle.load != self.state.model.demands.table["load"][row["demand"]]:
                 continue  # a new load counts from the window's close
             assert (record.chain, record.datacenter) in copies if copies else record.endpoint is None
             assert record.meets_target == referee._is_served(vehicle, hopeful=False)
@@ -285,8 +286,9 @@ def test_answers_name_running_copies_and_those_that_served_linger(policy, routin
 @pytest.mark.long
 def test_a_restart_after_any_commit_changes_no_command_and_loses_no_endpoint(seed):
     policy, routing = ["bupu", "bupu-plus"][seed > 0], ["path", "any"][seed % 2]
-    region, engine, expected = troubled_run(seed, policy, routing, 70, Asked, endpoints=True, linger=1 + seed)
+    region, engine, expected = troubled_run(seed, policy, routing, CALM, Asked, endpoints=True, linger=1 + seed)
     topics = replayed_with_restarts(region, engine.records, seed)
     assert [list(window.commands) for window in topics.windows] == [list(window.commands) for window in expected]
     assert topics.engine.state.copies.endpoints.all() == engine.state.copies.endpoints.all()
-    assert engine.state.copies.endpoints.all() or seed == 2
+    running = {(int(one.chain), region.topology.names.index(one.datacenter)) for one in all_placements(engine.state)}
+    assert running and running <= topics.engine.state.copies.endpoints.all().keys()

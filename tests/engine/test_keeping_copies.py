@@ -77,7 +77,7 @@ def test_a_stop_holds_its_room_until_its_answer_or_a_heartbeat_and_can_time_out(
     def beat(seconds, stopped_to):
         for _ in range(seconds // 2):
             loop.now += 2
-            lines = loop.send(Heartbeat(None, loop.engine.state.seq, stopped_to=stopped_to))
+            lines = loop.send(Heartbeat(None, loop.engine.state.tally.seq, stopped_to=stopped_to))
         return lines
 
     beat(2, 1)

@@ -15,7 +15,7 @@ def beat(loop, seconds, *agents, ticks=False):
         loop.now += 2
         lines += loop.send(Tick(loop.now - 999)) if ticks else []
         for agent in agents:
-            lines += loop.send(Heartbeat(seq=loop.engine.state.seq, **agent))
+            lines += loop.send(Heartbeat(seq=loop.engine.state.tally.seq, **agent))
             twice |= bool(loop.agents.served_twice)
     return lines, twice
 
@@ -84,7 +84,7 @@ def test_the_time_of_a_reboot_is_booked_as_violation_afterwards(away, violation_
         beat(loop, 2, *OTHERS, ticks=True)
     beat(loop, 2, root("2", stopped_to=0), *OTHERS, ticks=True)
     stays = loop.last["v"] is first
-    death = Failed(loop.engine.state.seq, "1", "v", "root", restarting=stays, died=not stays, unwatched=True)
+    death = Failed(loop.engine.state.tally.seq, "1", "v", "root", restarting=stays, died=not stays, unwatched=True)
     loop.send(death, death)
     beat(loop, 2, root("2"), *OTHERS, ticks=True)
     loop.answer(Done, "v")

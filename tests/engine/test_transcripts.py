@@ -120,7 +120,7 @@ def test_ever_new_loads_do_not_pile_up(monkeypatch):
     engine = engine_for(town())
     loads = [Traffic(second, "v", 1 + second / 1000) for second in range(1, 101)]
     windows = windows_of(engine, [Arrive(0, "v", "a", "far"), *loads, Tick(101)])
-    assert engine.state.demands.count < 10
+    assert engine.state.model.demands.count < 10
     assert transcript(windows)[1:] == ["99 resize v root 18 traffic"]  # 1 / (11 - 10.99) ms is the whole target
 
 

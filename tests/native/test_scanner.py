@@ -53,7 +53,7 @@ def test_it_agrees_with_the_parser_on_untidy_records():
         if (scanned := scanner.scan(records)) is not None:
             (batch, counts), decoded, taken = scanned, list(map(decode_record, records)), taken + 1
             events = [event for record in decoded for event in record]
-            plain = EventBatch.of(state, events)
+            plain = EventBatch.of(state.model, events)
             assert counts.tolist() == list(map(len, decoded)), records
             assert batch.rows.tolist() == plain.rows.tolist(), records
             assert (batch.seconds.tolist(), batch.chances.tolist()) == (plain.seconds.tolist(), plain.chances.tolist())

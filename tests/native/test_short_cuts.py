@@ -50,7 +50,7 @@ def test_the_name_index_does_not_grow_with_the_vehicles_that_have_gone():
         coming, going = [Arrive(second, name, "a", "far") for name in names], [Leave(second, name) for name in names]
         windows_of(engine, [*coming, *going, Tick(second + 1)])
     assert sum(array.nbytes for array in engine.state.fleet.vehicles.arrays) < 20_000
-    assert sum(array.nbytes for array in engine.state.departures.names.arrays) < 60_000
+    assert sum(array.nbytes for array in engine.state.fleet.departures.names.arrays) < 60_000
 
 
 def test_commands_are_written_as_msgspec_writes_them():

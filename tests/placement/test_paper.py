@@ -27,14 +27,14 @@ def random_chains(seed, **sizes):
     region = random_region(seed)
     engine = engine_for(region)
     windows_of(engine, random_events(seed, region, operator=False, **sizes))
-    return WindowProblem(engine.state, engine.state.unplaced).everyone, region.topology
+    return WindowProblem(engine.state, engine.state.fleet.unplaced).everyone, region.topology
 
 
 def test_the_presets_allocations_and_costs_by_level():
     engine = engine_for(load_scenario("grid").region)
     windows_of(engine, [Arrive(0, "rt", "0", "realtime"), Arrive(0, "std", "0", "standard"), Tick(1)])
     realtime, standard = (
-        WindowProblem(engine.state, engine.state.unplaced).chains(np.array([slot])) for slot in (0, 1)
+        WindowProblem(engine.state, engine.state.fleet.unplaced).chains(np.array([slot])) for slot in (0, 1)
     )
     assert realtime.units.tolist() == [[17, 17, 19, 0, 0, 0]]
     assert standard.units.tolist() == [[17] * 6]

@@ -78,7 +78,7 @@ def test_a_hot_spot_stretches_only_the_datacenters_that_could_serve_it_and_is_na
     def outcome(policy):
         engine = engine_for(town(policy=policy, max_augmentation=1.6))
         report = windows_of(engine, [*crowd, *others, Tick(1)])[0].report
-        over = np.flatnonzero(engine.state.used > engine.state.capacity)
+        over = np.flatnonzero(engine.state.ledger.used > engine.state.ledger.capacity)
         assert report.unserved == unserved
         assert report.shortages == [Shortage("west", "a", parked - 6, (parked - 6) * 19)]
         return {engine.state.tree.names[datacenter] for datacenter in over}

@@ -2,18 +2,17 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 import msgspec
 import numpy as np
 
-from bupu_controller.engine.copies.life_cycle import OLD, READY
+from bupu_controller.engine.fleet import Fleet
+from bupu_controller.engine.model import Model
 from bupu_controller.engine.reasons import MIGRATE, REASONS, RELEASE, TYPES
-from bupu_controller.engine.state import State
 from bupu_controller.native.arrays import NOWHERE, Bools, Ints, Records, distinct
 from bupu_controller.native.text_columns import TextColumn, join
-from bupu_schemas.outputs import Command, Placement
+from bupu_schemas.outputs import Command
 from bupu_schemas.region import Region
 
 COMMAND = np.dtype(
@@ -66,11 +65,11 @@ class Commands:
     """What the numbers in the table's column `allocation` stand for."""
 
     @classmethod
-    def of(cls, state: State, table: Records) -> "Commands":
-        """The open window's. They stay valid whatever becomes of the state."""
-        vehicles = state.fleet.vehicles.names(table["slot"]).copy()
-        allocations, table["allocation"] = state.demands.allocations(table["allocation"])
-        return cls(state.region, state.clock.label, state.seq + 1, table, vehicles, state.datacenter_names, allocations)
+    def of(cls, model: Model, fleet: Fleet, window: int | float, first_seq: int, table: Records) -> "Commands":
+        """They stay valid whatever becomes of the fleet."""
+        vehicles = fleet.vehicles.names(table["slot"]).copy()
+        allocations, table["allocation"] = model.demands.allocations(table["allocation"])
+        return cls(model.region, window, first_seq, table, vehicles, model.datacenter_names, allocations)
 
     def __len__(self) -> int:
         return len(self.table)
@@ -141,25 +140,3 @@ class Commands:
                 kind, reason = divmod(number, len(REASONS))
                 counts.setdefault(TYPES[kind], {})[REASONS[reason]] = count
         return counts
-
-
-def all_placements(state: State) -> list[Placement]:
-    """What the commands so far add up to."""
-    fleet, region = state.fleet, state.region
-    slots = np.flatnonzero(fleet.rows["host"] != NOWHERE)
-    standbys = state.copies.standbys()
-    rows = {name: np.concatenate([fleet.rows[name][slots], standbys[name]]) for name in ("chain", "host", "allocation")}
-    slots, olds = np.concatenate([slots, standbys["slot"]]), state.copies[state.copies.where(READY, role=OLD)]
-    olds = olds[olds["kept_by"] > 0]
-    kept = dict(zip(olds["chain"].tolist(), look_up(state.tree.names, olds["host"]), strict=True))
-    return list(
-        map(
-            partial(Placement, region.name, state.seq),
-            map(str, rows["chain"].tolist()),
-            fleet.vehicles.names(slots).values(),
-            look_up([service.name for service in region.services], fleet.latest["service"][slots]),
-            look_up(state.tree.names, rows["host"]),
-            look_up(*state.demands.allocations(rows["allocation"])),
-            map(kept.get, rows["chain"].tolist()),
-        )
-    )

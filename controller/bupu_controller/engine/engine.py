@@ -2,32 +2,36 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
 from bupu_controller.engine import reasons
-from bupu_controller.engine.agents import flights
 from bupu_controller.engine.agents.answers import AgentAnswers
-from bupu_controller.engine.agents.linger import note_switches
+from bupu_controller.engine.agents.flights import Limits, note_flights
+from bupu_controller.engine.agents.repair import evict_failed, stay_where_served
+from bupu_controller.engine.agents.unwatched import book_unwatched
 from bupu_controller.engine.commands import Commands, new_commands
-from bupu_controller.engine.copies.life_cycle import STOPPING
-from bupu_controller.engine.copies.violations import TOTALS
-from bupu_controller.engine.crowding import are_starts, mark_crowded
+from bupu_controller.engine.copies.linger import note_switches
+from bupu_controller.engine.copies.rows import READY, STARTING, STOPPING
+from bupu_controller.engine.copies.violations import TOTALS, begin_counting, count_at
 from bupu_controller.engine.feed.batch import EventBatch
 from bupu_controller.engine.feed.departures import Departures
-from bupu_controller.engine.feed.dispatch import Close, Dispatcher, Refusal, Source
-from bupu_controller.engine.feed.schedule import Schedule
+from bupu_controller.engine.feed.dispatch import Close, Dispatcher, Envelope, Refusal
 from bupu_controller.engine.fleet import Changed
-from bupu_controller.engine.state import FeedState, Held, State
-from bupu_controller.engine.window.apply_events import apply_events
+from bupu_controller.engine.plan.apply import apply_plan
+from bupu_controller.engine.plan.main_chains import Times
+from bupu_controller.engine.plan.make import make_plan
+from bupu_controller.engine.state import State
+from bupu_controller.engine.window.apply_events import apply_events, evict
+from bupu_controller.engine.window.check_decision import accept_decision
 from bupu_controller.engine.window.decide import Decided, decide
-from bupu_controller.engine.window.last_instant import count_to_the_end, finish_count
-from bupu_controller.engine.window.make_commands import make_commands
+from bupu_controller.engine.window.name_old_copies import name_old_copies
 from bupu_controller.engine.window.open import OpenWindow
 from bupu_controller.engine.window.order_commands import order_commands
+from bupu_controller.engine.window.problem import WindowProblem
 from bupu_controller.engine.window.report import make_report
-from bupu_controller.native.arrays import Ints, distinct
-from bupu_controller.placement.augmentation import augmented, needed_augmentation
+from bupu_controller.native.arrays import Ints, Records, distinct
 from bupu_controller.placement.policy import Policy, needs_every_window
 from bupu_schemas.events import BadEvent, Event
 from bupu_schemas.outputs import WindowReport
@@ -49,11 +53,11 @@ class ClosedWindow:
 
 class Engine:
     def __init__(self, state: State, policy: Policy) -> None:
-        self.state = state
-        self.window = OpenWindow(state)
-        self.answers = AgentAnswers(state)
+        self.state, self._policy = state, policy
+        self.window = OpenWindow(state.model, state.fleet, state.feed, state.clock)
+        self.answers = AgentAnswers(state.copies, state.ledger, state.agents, state.clock, state.feed, state.tally)
         self.closed_windows = 0
-        self._policy, self._dispatcher = policy, Dispatcher(state, self.window, self.answers)
+        self._dispatcher = Dispatcher(state.model, state.feed, state.clock, self.window, self.answers, state.ledger)
         self._asks_always = needs_every_window(policy, state.region.services)
 
     def feed(
@@ -64,10 +68,11 @@ class Engine:
         `sent` is the real time at which they were sent. The feed's clock may move on by as much as real time has.
         `paced` says that more of a replay follows.
         """
-        return self.feed_part(EventBatch.of(self.state, events), 0, len(events), lambda _: Source(sent, paced=paced))
+        batch = EventBatch.of(self.state.model, events)
+        return self.feed_part(batch, 0, len(events), lambda _: Envelope(sent, paced=paced))
 
     def feed_part(
-        self, batch: EventBatch, index: int, stop: int, record_of: Callable[[int], Source]
+        self, batch: EventBatch, index: int, stop: int, record_of: Callable[[int], Envelope]
     ) -> Iterator[ClosedWindow | Refusal]:
         """The same for the batch's events from `index` up to `stop`, each of which came in some record."""
         return map(self._carry_out, self._dispatcher.feed(batch, index, stop, record_of))
@@ -85,7 +90,7 @@ class Engine:
     def _has_news(self) -> bool:
         """For the policy."""
         state, agents = self.state, self.state.agents
-        follows_time = self._asks_always and bool(state.chains_by_level.any())
+        follows_time = self._asks_always and bool(state.tally.chains_by_level.any())
         return not self.window.empty or agents.repair_due or agents.room_freed or follows_time
 
     def _carry_out(self, step: Close | Refusal) -> ClosedWindow | Refusal:
@@ -95,8 +100,7 @@ class Engine:
             self.state.clock.insert_instant()
             return replace(self.close_window(step.consumed), standing=self.describe())
         if self.state.region.control.acknowledgements:
-            self.state.copies.answered_by(time := max(step.until, self.state.clock.end))
-            self.state.agents.heard_at = min(time, self.state.agents.heard_at)
+            self.answers.came_before(max(step.until, self.state.clock.end))
         return self.release_all(step.consumed) if step.reset else self.close_window(step.consumed, ticked=step.ticked)
 
     def release_all(self, consumed: int = 0) -> ClosedWindow:
@@ -105,67 +109,116 @@ class Engine:
         self.window.release(state.fleet.present(), reasons.DEPARTURE, state.clock.start)
         closed = self.close_window(consumed, reset=True)
         state.clock.stop()
-        state.id_at_reset, state.departures = state.last_id, Departures()
-        state.feed = FeedState(schedule=Schedule(state.feed.schedule.waiting))
+        state.feed.reset()
+        state.fleet.id_at_reset, state.fleet.departures = state.fleet.last_id, Departures()
         if not state.region.control.warm_start:
             state.memory.clear()
         return closed
 
     def describe(self) -> WindowReport:
         """The present state, as the report of a window in which nothing happens."""
-        state = self.state
-        nothing, totals = Commands.of(state, new_commands(0)), np.zeros(len(state.region.services), TOTALS)
-        return make_report(state, OpenWindow(state), nothing, totals)
+        state, totals = self.state, np.zeros(len(self.state.region.services), TOTALS)
+        empty = OpenWindow(state.model, state.fleet, state.feed, state.clock)
+        return make_report(state, empty, self._numbered(new_commands(0)), totals)
 
     def close_window(self, consumed: int = 0, *, ticked: bool = False, reset: bool = False) -> ClosedWindow:
         """Close the open window now. The clock must be running."""
         state, window = self.state, self.window
-        # 1. Apply the events, count violations, and find the chains that need a place.
+        fleet, copies, ledger, agents, clock = state.fleet, state.copies, state.ledger, state.agents, state.clock
+        # On a quiet feed, the answer that calls for the commands tells when they are given.
+        times = Times.of(state.model, clock.end, clock.end if clock.seconds else max(clock.end, agents.heard_at))
         if not reset:
             window.add_what_is_due(ticked=ticked)
-        touched, totals = apply_events(state, window)
-        if state.copies.follows_requests:
-            note_switches(state, window.events)
-        # 2. Ask the policy, unless its answer would be the last one again.
-        decided = decide(state, self._policy if self._has_news and not reset else None, touched)
-        # 3. Turn the outcome into commands.
-        count_to_the_end(state, state.unplaced, totals)
-        commands = self._command(decided, reset=reset)
-        finish_count(state, commands.table, totals, is_unknown=window.is_unknown)
-        # 4. Report, and open the next window.
-        state.agents.failures.forget(departed := window.departed())
+        # 1. Apply the events, count violations, and find the chains that need a place.
+        touched, totals = self._apply_events(times)
+        protected = stay_where_served(copies, ledger, agents, touched) if times.are_answered else touched[:0]
+        pending = fleet.without_target(touched)
+        # 2. Ask the policy for their targets, unless its answer would be the last one again.
+        decided = self._decide(pending, touched) if self._has_news and not reset else Decided()
+        # 3. Plan what starts, stops and waits, and apply that.
+        copies.give_rows(slots := distinct(touched, decided.moved))
+        ran = copies[copies.where(STARTING, READY)]
+        plan = make_plan(copies, slots, decided.standbys, protected, ledger, agents.failures, times)
+        count_at(clock.end, clock.run_ended, copies, plan.unplaced, totals)
+        apply_plan(plan, copies, ledger, agents, state.tally, times)
+        # 4. Give the commands, report, and open the next window.
+        commands = self._command(plan.commands, ran, times, reset=reset)
+        self._finish_count(commands.table, totals, times)
+        agents.failures.forget(departed := window.departed())
         report = make_report(state, window, commands, totals)
         report.reshuffled, report.reset, report.policy_fault = decided.reshuffled, reset, decided.fault
-        rewritten = distinct(commands.table["slot"], decided.pending, window.slots_beside_handovers())
-        relisted = distinct(window.events["slot"], window.relisted) if len(state.listings.rows) else window.relisted
+        rewritten = distinct(commands.table["slot"], pending, window.slots_beside_handovers())
+        relisted = distinct(window.events["slot"], window.relisted) if len(fleet.listings.rows) else window.relisted
         self._open_next_window(departed)
-        changed = Changed(rewritten, decided.changed, state.forecasts.pop_changed(), relisted)
+        changed = Changed(rewritten, slots, fleet.forecasts.pop_changed(), relisted)
         return ClosedWindow(commands, report, changed, consumed)
 
-    def _command(self, decided: Decided, *, reset: bool) -> Commands:
+    def _apply_events(self, times: Times) -> tuple[Ints, Records]:
+        """The vehicles', agents' and operator's. Returns the chains that they touch, and the window's totals."""
+        state, window = self.state, self.window
+        touched, totals = apply_events(window, state.copies, state.ledger, state.clock)
+        if state.agents.repair_due:
+            touched = distinct(touched, evict_failed(state.copies, state.ledger, state.agents))
+        for action in window.actions:
+            state.ledger.apply(action)
+        if window.actions or window.check_all_chains:
+            touched = distinct(touched, evict(state.model, state.fleet, state.ledger))
+        if state.copies.follows_requests:
+            note_switches(state.copies, window.events, state.clock.start, times.now)
+        return touched, totals
+
+    def _decide(self, pending: Ints, touched: Ints) -> Decided:
         state = self.state
-        table, resized = make_commands(state, decided.changed, decided.standbys, decided.awaited)
+        limits = Limits(state.copies, state.agents, state.clock)
+        accept = partial(accept_decision, model=state.model, fleet=state.fleet, ledger=state.ledger, limits=limits)
+        return decide(self._policy, partial(WindowProblem, state, pending, touched), accept)
+
+    def _command(self, table: Records, ran: Records, times: Times, *, reset: bool) -> Commands:
+        """Put the plan's commands in order, and mark them with what agents need to know."""
+        state, copies, ledger = self.state, self.state.copies, self.state.ledger
+        table = name_old_copies(copies, table) if copies.in_use else table
         if not self.window.empty or len(table):
-            before, state.augmentation = state.augmentation, needed_augmentation(state.used, state.capacity)
-            limit = augmented(state.capacity, max(before, state.augmentation))
-            table = order_commands(table, limit - state.used_with_standbys())
-        if state.region.control.acknowledgements:
-            flights.note_flights(state, table, resized)
-        elif state.copies.in_use:
-            state.copies.confirm(state.copies.where(STOPPING), state.clock.end)
-            mark_crowded(state, table, are_starts(table))
+            before = ledger.augmentation
+            ledger.note_stretch()
+            table = order_commands(table, ledger.room_for_moves(max(before, ledger.augmentation)))
+        if times.are_answered:
+            starts = note_flights(copies, state.agents, table, ran, state.tally.seq + 1, times.now)
+            table["crowded"][starts] = ledger.are_crowded(table["target"][starts])
+            marked = starts[table["crowded"][starts] | table["keep_source"][starts]]
+            mains, table["can_wait"][marked] = marked[table["standby_for"][marked] == 0], True
+            table["can_wait"][mains] = copies.best(table["slot"][mains])["meets_target"]
+        elif copies.in_use:
+            copies.confirm(copies.where(STOPPING), times.end)
+            starts = np.flatnonzero(np.isin(table["type"], (reasons.DEPLOY, reasons.MIGRATE)))
+            table["crowded"][starts] = ledger.are_crowded(table["target"][starts])
         if reset:
             table["reason"] = reasons.RESET
-        commands = Commands.of(state, table)
-        state.seq += len(commands)
-        return commands
+        return self._numbered(table)
+
+    def _numbered(self, table: Records) -> Commands:
+        state = self.state
+        state.tally.seq += len(table)
+        return Commands.of(state.model, state.fleet, state.clock.label, state.tally.seq - len(table) + 1, table)
+
+    def _finish_count(self, commands: Records, totals: Records, times: Times) -> None:
+        """A vehicle that is left unserved is in violation from now on, and one whose start takes no time is served."""
+        state, copies, slots = self.state, self.state.copies, self.state.fleet.unplaced
+        if not copies.in_use:
+            slots = np.concatenate([slots, commands["slot"][commands["type"] == reasons.DEPLOY]])
+        begin_counting(state.fleet.rows, slots, times.now)
+        count_at(times.end, state.clock.run_ended, copies, np.concatenate([slots, copies.slots()]), totals)
+        if self.window.is_unknown:
+            totals["violations"] = totals["violation_seconds"] = totals["vehicle_seconds"] = 0
+        if state.agents.unbooked:
+            book_unwatched(state.agents, state.model.service_names, totals)
 
     def _open_next_window(self, departed: Ints) -> None:
         state = self.state
-        state.feed.repairs, state.agents.outcomes, state.held = {}, {}, Held()
+        state.feed.repairs, state.agents.outcomes = {}, {}
         state.agents.stops_due = state.agents.room_freed = False
+        state.ledger.end_reservation()
         if state.copies.in_use:
-            state.copies.forget_the_settled(state.clock.end, departed, list(state.service_numbers))
+            state.copies.forget_the_settled(state.clock.end, departed)
         state.fleet.free(departed)
         state.clock.advance()
         state.forget_the_unused()

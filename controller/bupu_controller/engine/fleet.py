@@ -4,6 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bupu_controller.engine.feed.departures import Departures
+from bupu_controller.engine.feed.forecasts import Forecasts
+from bupu_controller.engine.feed.listings import Listings
+from bupu_controller.engine.ledger import TARGETS, Ledger
 from bupu_controller.native.arrays import (
     NOWHERE,
     Bools,
@@ -19,6 +23,8 @@ from bupu_controller.native.name_index import NameIndex
 from bupu_controller.native.prefetch import LEAD, prefetch
 from bupu_controller.native.text_columns import TextColumn
 from bupu_controller.placement.model.routes import Routes, prefetch_routes
+from bupu_controller.placement.registry import keeps_standbys
+from bupu_schemas.region import Region
 
 ROW = np.dtype(
     [
@@ -44,7 +50,7 @@ ROW = np.dtype(
         ("critical", "?"),  # since an event, it would miss its target on its host
         ("in_violation", "?"),  # at `counted_to`
         ("was_served", "?"),  # at any time since its arrival
-        ("waits", "?"),  # it stays on its host, though it has no target: see `agents.keep`
+        ("waits", "?"),  # it stays on its host, though it has no target: see `plan.waits`
     ],
     align=True,
 )
@@ -84,13 +90,20 @@ class Changed(NamedTuple):
 
 
 class Fleet:
-    """`rows` describes the last closed window; `vehicles` and `latest` already follow the events of the open one."""
+    """The first five describe the last closed window. The rest already follow the events of the open one."""
 
-    def __init__(self) -> None:
+    def __init__(self, region: Region) -> None:
         self.rows: Records = BLANK.copy()
+        self.unplaced: Ints = np.zeros(0, np.int64)
+        """In order: the chains with no target. They are unserved, or wait on a ready copy."""
+        self.by_service: Ints = np.zeros(len(region.services), np.int64)
+        self.last_id = self.id_at_reset = 0
+        """Ties are ranked by ids counted from a reset, so that a trace replayed after it is placed as before."""
         self.vehicles = NameIndex()
         """Gives each vehicle its slot."""
         self.latest: Records = np.zeros(1, LATEST)
+        self.listings, self.departures = Listings(), Departures()
+        self.forecasts = Forecasts(in_use=keeps_standbys(region))
 
     def make_room(self, arrivals: int, name_bytes: int) -> None:
         self.vehicles.make_room(arrivals, name_bytes)
@@ -104,18 +117,22 @@ class Fleet:
     def present(self) -> Ints:
         return _present(self.rows)
 
-    def unplaced(self, slots: Ints) -> Ints:
+    def without_target(self, slots: Ints) -> Ints:
         """Those of these that are present, and have no target."""
         slots = slots[self.rows["target"][slots] == NOWHERE]
         return np.asarray(slots[~self.rows["gone"][slots]])
+
+    def waiting(self) -> Ints:
+        return np.asarray(self.unplaced[self.rows["waits"][self.unplaced]])
+
+    def withdraw_targets(self, slots: Ints, ledger: Ledger) -> None:
+        ledger.free(TARGETS, self.rows["target"][slots], self.rows["units"][slots])
+        self.rows["target"][slots], self.rows["units"][slots] = NOWHERE, 0
 
     def where(self, field: str, chosen: Bools) -> Ints:
         """The present chains whose number in this field is chosen."""
         slots = np.flatnonzero(chosen.take(self.rows[field]))
         return np.asarray(slots[(self.rows["id"][slots] > 0) & ~self.rows["gone"][slots]])
-
-    def count_present(self, vehicles: set[str]) -> int:
-        return int((self.vehicles.numbers(TextColumn.of(vehicles)) != NOWHERE).sum())
 
     def restore(self, slots: Ints, vehicles: TextColumn) -> None:
         """Fill an empty fleet's index. The caller fills `rows` and `latest`."""

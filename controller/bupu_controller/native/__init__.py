@@ -2,7 +2,7 @@
 
 1. `arrays`: array types, and the decorator that compiles a loop.
 2. `text_columns`: many JSON values in one buffer.
-3. `name_index`: from names to numbers, as a dict would.
+3. `name_index`: from names to numbers, as a dict would. `pairs` does so for pairs of numbers.
 4. `json_scanner`, `record_batches`: Kafka records, decoded and encoded in bulk.
 5. `prefetch`: ask memory for a row ahead of time.
 

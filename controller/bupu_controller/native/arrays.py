@@ -116,3 +116,19 @@ def distinct(*parts: Ints) -> Ints:
     first = np.ones(len(values), np.bool_)
     first[1:] = values[1:] != values[:-1]
     return values[first]
+
+
+@kernel
+def grouped_by(values: Ints, groups: Ints, count: int) -> Ints:
+    """A counting sort, from the last group to the first and then NOWHERE."""
+    starts = np.zeros(count + 2, np.int32)
+    for group in groups:
+        starts[count - group] += 1
+    for place in range(count):
+        starts[place + 1] += starts[place]
+    grouped = np.empty_like(values)
+    for turn in range(len(values)):
+        place = count - 1 - groups[turn]
+        grouped[starts[place]] = values[turn]
+        starts[place] += 1
+    return grouped

@@ -7,10 +7,10 @@ import numpy as np
 from msgspec.structs import replace
 
 from bupu_controller.engine.agents.report import describe_agents
-from bupu_controller.engine.commands import all_placements
 from bupu_controller.engine.engine import ClosedWindow, Engine
 from bupu_controller.engine.feed.dispatch import Refusal
 from bupu_controller.engine.fleet import Changed
+from bupu_controller.engine.queries.placements import all_placements
 from bupu_controller.engine.snapshot.format import StoredScenario
 from bupu_controller.engine.snapshot.write import SnapshotWriter, describe_scenario
 from bupu_controller.engine.state import State
@@ -134,10 +134,11 @@ class Pipeline:
 
     def _flush(self) -> Transaction:
         transaction, self._transaction = self._transaction, Transaction()
-        transaction.operator_changes = self.engine.state.operator_changes()
+        state = self.engine.state
+        transaction.operator_changes = state.ledger.operator_changes()
         transaction.repairs = dict(self.engine.window.all_repairs)
         self.engine.window.all_repairs.clear()
-        if agents := describe_agents(self.engine.state):
+        if agents := describe_agents(state.copies, state.ledger, state.agents):
             answers = self.engine.answers
             transaction.agents, transaction.ready = (
                 replace(agents, outcomes=dict(answers.outcomes)),

@@ -7,8 +7,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from bupu_controller.engine.commands import all_placements
 from bupu_controller.engine.engine import ClosedWindow
+from bupu_controller.engine.queries.placements import all_placements
 from bupu_schemas import Arrive, Handover, Leave, Tick, Traffic
 from bupu_schemas.events import VehicleEvent
 from tests.service.kafka.test_state_log import Topics
@@ -73,7 +73,7 @@ def test_once_all_have_reported_and_the_timeout_has_passed_the_placement_is_righ
         assert plain.meets_target(service, vehicle["load"], chain.cpu, network)
         assert sum(chain.cpu) == plain.least_units(service, vehicle["load"], network)
         used[datacenter] += sum(chain.cpu)
-    assert used.tolist() == engine.state.used.tolist()
+    assert used.tolist() == engine.state.ledger.used.tolist()
     assert {(p.chain, p.datacenter, p.cpu) for p in all_placements(engine.state)} == {
         (c.chain, c.datacenter, c.cpu) for c in running.values()
     }

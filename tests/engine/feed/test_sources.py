@@ -46,7 +46,7 @@ def test_an_outage_of_all_sources_releases_nobody():
     engine = engine_for(town())
     for events in (seconds(0, 5, **both), seconds(9000, 9003, A={"x": "a"}), seconds(9003, 9030, **both)):
         windows = list(engine.feed(events, sent=events[0].time))
-    assert windows[-1].report.chains == 2 and engine.state.seq == 2
+    assert windows[-1].report.chains == 2 and engine.state.tally.seq == 2
 
 
 def test_a_vehicle_that_its_living_source_no_longer_names_leaves_after_the_hold():

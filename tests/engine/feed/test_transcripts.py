@@ -166,7 +166,7 @@ def test_an_operators_event_waits_for_its_time_and_can_be_withdrawn():
 
 def test_an_older_operators_event_does_not_override_a_newer():
     run = Run(Arrive(0, "v", "a", "far"), Drain("east", 1), Undrain("east", 2), Tick(3), Drain("east", 1), Tick(4))
-    assert not run.engine.state.drained and run.repairs == {"stale": 1}
+    assert not run.engine.state.ledger.drained and run.repairs == {"stale": 1}
 
 
 def test_less_traffic_never_costs_a_chain_its_service():

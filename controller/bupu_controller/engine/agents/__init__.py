@@ -4,8 +4,7 @@
    `resizes`.
 2. `answers`: take an answer or a heartbeat. `timeouts`: what follows when none comes. `unwatched`: a death that is
    found out late.
-3. `repair`: as a window closes, take chains off the places where they have failed.
-4. `keep`: before and after the policy, see that no working copy is given up.
-5. `stops`, `flights`: follow the stops and starts that a window commands, and limit them.
-6. `report`: what operators see.
+3. `repair`: as a window closes, take chains off the places where they have failed, and onto copies that serve.
+4. `flights`: follow the starts and stops that a window commands, and limit them.
+5. `report`: what operators see.
 """

@@ -10,13 +10,18 @@ from typing import NamedTuple, cast
 
 import numpy as np
 
+from bupu_controller.engine.agents.known import AgentsState
 from bupu_controller.engine.agents.repair import note_failure
 from bupu_controller.engine.agents.roster import in_charge
 from bupu_controller.engine.agents.timeouts import look_for_silence
 from bupu_controller.engine.agents.unwatched import note_unwatched_death
-from bupu_controller.engine.copies.life_cycle import MAIN, OLD, READY, STANDBY, STARTING, STOPPING, WANTED
+from bupu_controller.engine.clock import Clock
+from bupu_controller.engine.copies.life_cycle import Copies
+from bupu_controller.engine.copies.rows import MAIN, OLD, READY, STANDBY, STARTING, STOPPING, WANTED, new_copies
 from bupu_controller.engine.copies.violations import begin_counting
-from bupu_controller.engine.state import State
+from bupu_controller.engine.feed.known import FeedState
+from bupu_controller.engine.ledger import Ledger
+from bupu_controller.engine.tally import Tally
 from bupu_controller.native.arrays import NOWHERE, Ints, distinct
 from bupu_controller.native.text_columns import TextColumn
 from bupu_schemas.endpoints import is_endpoint
@@ -40,8 +45,11 @@ def chain_number(name: str) -> int:
 
 
 class AgentAnswers:
-    def __init__(self, state: State) -> None:
-        self._state = state
+    def __init__(
+        self, copies: Copies, ledger: Ledger, agents: AgentsState, clock: Clock, feed: FeedState, tally: Tally
+    ) -> None:
+        self._copies, self._ledger, self._agents, self._clock = copies, ledger, agents, clock
+        self._model, self._fleet, self._feed, self._tally = copies.model, copies.fleet, feed, tally
         self.outcomes: Counter[str] = Counter()
         self.ready: deque[Ready] = deque(maxlen=10_000)
         self.heartbeats = 0
@@ -49,10 +57,10 @@ class AgentAnswers:
 
     def take(self, events: Sequence[AgentEvent], sent: float | None) -> int:
         """Returns how many heartbeats named an unknown datacenter."""
-        misnamed, clock, guard = 0, self._state.clock, self._state.feed.time_guard
+        misnamed, clock, guard = 0, self._clock, self._feed.time_guard
         # An answer comes between two of the feed's events. Its real time says where, until the second one comes.
         time = round(clock.end if sent is None else max(clock.start, guard.moved_to + guard.silence(sent)), 6)
-        self._state.agents.heard_at = time if clock.running else -np.inf
+        self._agents.heard_at = time if clock.running else -np.inf
         for kind, alike in groupby(events, type):
             if kind is Heartbeat:
                 misnamed += sum(not self._hear(cast(Heartbeat, event), sent) for event in alike)
@@ -62,20 +70,31 @@ class AgentAnswers:
                 self._take_failed(cast(list[Failed], list(alike)))
         return misnamed
 
+    @property
+    def call_for_commands(self) -> bool:
+        return self._agents.repair_due or self._agents.stops_due
+
+    def came_before(self, time: float) -> None:
+        """An answer is placed on the feed's clock by its real time. The feed now shows that all came before this."""
+        self._copies.answered_by(time)
+        self._agents.heard_at = min(time, self._agents.heard_at)
+
     def _count(self, outcome: str, times: int = 1) -> None:
         if times:
-            outcomes = self._state.agents.outcomes
+            outcomes = self._agents.outcomes
             outcomes[outcome] = outcomes.get(outcome, 0) + times
             self.outcomes[outcome] += times
 
     def _locate(self, answers: Sequence[Answer], *, done: bool) -> Ints:
         """Each answer's copy, or NOWHERE. For an old copy, `done` answers the migration that has kept it."""
-        state, copies, count = self._state, self._state.copies, len(answers)
-        slots = state.fleet.vehicles.numbers(TextColumn.of([answer.vehicle for answer in answers])).astype(np.int64)
-        hosts = np.fromiter(map(state.tree.index.get, [a.datacenter for a in answers], repeat(_UNKNOWN)), int, count)
+        copies, agents, count = self._copies, self._agents, len(answers)
+        slots = self._fleet.vehicles.numbers(TextColumn.of([answer.vehicle for answer in answers])).astype(np.int64)
+        hosts = np.fromiter(
+            map(self._model.tree.index.get, [a.datacenter for a in answers], repeat(_UNKNOWN)), int, count
+        )
         chains = np.array([chain_number(answer.chain) for answer in answers])
         seqs = np.array([answer.seq for answer in answers])
-        rows = state.fleet.rows.take(slots)
+        rows = self._fleet.rows.take(slots)
         is_main = (slots != NOWHERE) & (rows["chain"] == chains) & (rows["host"] == hosts)
         # A main copy that is simply ready has no row, and a `done` can only give it a new endpoint.
         concerns = [not isinstance(answer, Done) or answer.endpoint is not None for answer in answers]
@@ -88,12 +107,12 @@ class AgentAnswers:
         first = np.where(done & (copy["role"] == OLD) & ~is_stopping, copy["kept_by"], copy["seq"])
         first = np.where(is_main[known], copies.start_seqs(slots[known]), first)
         fits = np.where(is_stopping, first > 0, copy["slot"] == slots[known])
-        found[known[~fits | (seqs[known] < first) | (seqs[known] > state.seq)]] = NOWHERE
-        state.agents.last_read = int(seqs[found != NOWHERE].max(initial=state.agents.last_read))
+        found[known[~fits | (seqs[known] < first) | (seqs[known] > self._tally.seq)]] = NOWHERE
+        agents.last_read = int(seqs[found != NOWHERE].max(initial=agents.last_read))
         return found
 
     def _take_done(self, answers: list[Done], sent: float | None) -> None:
-        state, copies, agents = self._state, self._state.copies, self._state.agents
+        copies, agents = self._copies, self._agents
         if not (answers := self._without_the_overruled(answers)):
             return
         for answer in answers if agents.resizes.by_chain else ():
@@ -109,13 +128,13 @@ class AgentAnswers:
         early = int((~copies.are(copies.of(copies.column("slot", olds), MAIN), READY)).sum()) if len(olds) else 0
         copies.lose(olds, agents.heard_at)
         copies.confirm(stopped, agents.heard_at)
-        agents.room_freed |= len(stopped) > 0 and len(state.unplaced) > 0
+        agents.room_freed |= len(stopped) > 0 and len(self._fleet.unplaced) > 0
         self._count("stopped", len(stopped) + len(olds) - early)
         self._count("stopped-early", early)
         self._count("no-effect", len(answers) - len(started) - len(stopped) - len(olds))
 
     def _note_endpoints(self, answers: list[Done], rows: Ints) -> None:
-        copies, wanted = self._state.copies, self._state.region.control.endpoints
+        copies, wanted = self._copies, self._model.control.endpoints
         if not wanted and all(answer.endpoint is None for answer in answers):
             return
         running = np.flatnonzero(copies.are(rows, STARTING, READY))
@@ -134,36 +153,36 @@ class AgentAnswers:
         """An agent that pretends cannot answer for a datacenter that a real one is in charge of."""
         if not (pretended := {answer.datacenter for answer in answers if answer.pretending}):
             return answers
-        agents = in_charge(self._state.agents.liveness.agents.values(), pretended)
+        agents = in_charge(self._agents.liveness.agents.values(), pretended)
         real = {name for name, agent in agents.items() if not agent.pretending}
         kept = [answer for answer in answers if not (answer.pretending and answer.datacenter in real)]
         self._count("no-effect", len(answers) - len(kept))
         return kept
 
     def _become_ready(self, rows: Ints, sent: float | None) -> None:
-        state, agents, copies, time = self._state, self._state.agents, self._state.copies, self._state.agents.heard_at
+        agents, copies, time = self._agents, self._copies, self._agents.heard_at
         copies.confirm(rows, time)
         started = copies[rows]
-        begin_counting(state.fleet.rows, started["slot"], time)
+        begin_counting(self._fleet.rows, started["slot"], time)
         mains, commanded = started["slot"][started["role"] == MAIN], started[~started["restarted"]]
         agents.stops_due |= bool((copies.of(mains, OLD) != NOWHERE).any())
-        agents.repair_due |= bool(agents.queued) or bool(state.fleet.rows["waits"][started["slot"]].any())
+        agents.repair_due |= bool(agents.queued) or bool(self._fleet.rows["waits"][started["slot"]].any())
         agents.first_answered = float(commanded["seq"].astype(float).min(initial=agents.first_answered))
         self._count("ready", len(rows))
 
-        seconds = np.maximum(0, min(time, state.clock.end) - commanded["started_at"]).round(3)
-        services = state.fleet.latest["service"][commanded["slot"]]
+        seconds = np.maximum(0, min(time, self._clock.end) - commanded["started_at"]).round(3)
+        services = self._fleet.latest["service"][commanded["slot"]]
         self.ready.append(Ready(sent, commanded["seq"], services))
         for service in distinct(services).tolist():
-            agents.note_starts(state.region.services[service].name, seconds[services == service].tolist())
+            agents.note_starts(self._model.service_names[service], seconds[services == service].tolist())
 
         failures = agents.failures
         failures.note_any_start()
         for slot in sorted(failures.chains.keys() & mains.tolist()) if failures.chains else ():
             failures.note_success(slot, agents.liveness.now)
         for host in distinct(started["host"]).tolist() if failures.datacenters else ():
-            was = failures.datacenters.pop(state.tree.names[host], None)
-            agents.repair_due |= was is not None and was.avoided_until is not None and len(state.unplaced) > 0
+            was = failures.datacenters.pop(self._model.tree.names[host], None)
+            agents.repair_due |= was is not None and was.avoided_until is not None and len(self._fleet.unplaced) > 0
 
     def _take_failed(self, answers: list[Failed]) -> None:
         for answer, row in zip(answers, self._locate(answers, done=False)[:, None], strict=True):
@@ -171,13 +190,13 @@ class AgentAnswers:
 
     def _take_failure(self, answer: Failed, row: Ints) -> str:
         """Returns the outcome."""
-        state, copies, agents = self._state, self._state.copies, self._state.agents
+        copies, agents = self._copies, self._agents
         (copy,), cause = copies[row], answer.cause or "its agent gave no cause"
         if answer.unwatched:
-            note_unwatched_death(state, row)
+            note_unwatched_death(copies, agents, row, self._clock.end)
         if copy["state"] == STOPPING and answer.died:
             copies.confirm(row, agents.heard_at)
-            agents.room_freed |= len(state.unplaced) > 0
+            agents.room_freed |= len(self._fleet.unplaced) > 0
             return "stopped"
         if copy["state"] == STOPPING:
             copies.mark_stuck(row)
@@ -194,37 +213,36 @@ class AgentAnswers:
             return "restarting"
         if copy["state"] == STARTING and not copy["restarted"]:
             agents.first_answered = min(agents.first_answered, int(copy["seq"]))
-        note_failure(state, row, cause)
+        note_failure(copies, agents, row, cause)
         return "failed"
 
     def _take_back_resize(self, row: Ints, cpu: tuple[int, ...], cause: str) -> str:
-        state, demands, (copy,) = self._state, self._state.demands, self._state.copies[row]
+        copies, agents, demands, (copy,) = self._copies, self._agents, self._model.demands, self._copies[row]
         if demands.allocations(np.array([copy["allocation"]]))[0] == [cpu]:
             return "no-effect"
         allocation, slot = demands.add_allocations([cpu]), int(copy["slot"])
-        slack = demands.slacks(state.fleet.rows["demand"][[slot]], allocation)
+        slack = demands.slacks(self._fleet.rows["demand"][[slot]], allocation)
         if copy["role"] == STANDBY:
-            note_failure(state, row, cause)
+            note_failure(copies, agents, row, cause)
         else:
-            state.copies.resize(row, allocation, np.array([sum(cpu)]), slack, state.agents.heard_at)
+            copies.resize(row, new_copies(1, allocation=allocation, units=sum(cpu), slack=slack), agents.heard_at)
         if copy["role"] == MAIN:
-            name, now = state.tree.names[copy["host"]], state.agents.liveness.now
-            state.agents.failures.note_failed_resize(slot, state.fleet.vehicles[slot], name, cause, now)
-            state.agents.repair_due = True
+            name, agents.repair_due = self._model.tree.names[copy["host"]], True
+            agents.failures.note_failed_resize(slot, self._fleet.vehicles[slot], name, cause, agents.liveness.now)
         return "resize-failed"
 
     def _hear(self, heartbeat: Heartbeat, sent: float | None) -> bool:
         """Returns whether the region has all its datacenters."""
-        state, agents, names = self._state, self._state.agents, heartbeat.datacenters
-        ours = None if names is None else tuple(sorted(filter(state.tree.index.__contains__, names)))
+        agents, clock, names = self._agents, self._clock, heartbeat.datacenters
+        ours = None if names is None else tuple(sorted(filter(self._model.tree.index.__contains__, names)))
         if ours != ():
             self.heartbeats += 1
-            agents.last_read = max(agents.last_read, heartbeat.seq * (heartbeat.seq <= state.seq))
-            clocks = sent or 0, min(agents.heard_at, state.clock.end) if state.clock.running else np.inf
-            may_change = agents.liveness.hear(heartbeat, ours, *clocks, state.region.control.agent_timeout)
+            agents.last_read = max(agents.last_read, heartbeat.seq * (heartbeat.seq <= self._tally.seq))
+            clocks = sent or 0, min(agents.heard_at, clock.end) if clock.running else np.inf
+            may_change = agents.liveness.hear(heartbeat, ours, *clocks, self._model.control.agent_timeout)
             if (
                 may_change and (agents.down or heartbeat.down)
             ) or agents.liveness.now >= agents.checked_at + _CHECK_SECONDS:
-                for outcome, times in look_for_silence(state).items():
+                for outcome, times in look_for_silence(self._copies, self._ledger, agents).items():
                     self._count(outcome, times)
         return len(ours or ()) == len(names or ())

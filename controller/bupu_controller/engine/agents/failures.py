@@ -7,6 +7,7 @@ somewhere, all its failures count.
 from msgspec import Struct
 
 from bupu_controller.native.arrays import Ints
+from bupu_schemas.delays import doubling_delay
 
 MOST_AVOIDED = 8
 """A chain that has failed on so many datacenters waits before it is tried again."""
@@ -56,6 +57,10 @@ class Failures(Struct):
     def avoided(self) -> list[str]:
         return [name for name, one in self.datacenters.items() if one.avoided_until is not None]
 
+    @property
+    def exclude_any(self) -> bool:
+        return bool(self.chains or self.avoided())
+
     def note_failure(self, slot: int, vehicle: str, datacenter: str, cause: str, now: float, *, main: bool) -> None:
         chain = self.chains.setdefault(slot, FailingChain(vehicle))
         elsewhere = [name for name in chain.avoids if name != datacenter]
@@ -66,11 +71,11 @@ class Failures(Struct):
             for name in elsewhere:
                 self._clear(name, vehicle)
         chain.in_a_row += main
-        chain.until = now + (_backoff(chain.in_a_row, *_CHAIN_BACKOFF) if chain.in_a_row else _CHAIN_MEMORY)
+        chain.until = now + (doubling_delay(chain.in_a_row, *_CHAIN_BACKOFF) if chain.in_a_row else _CHAIN_MEMORY)
         chain.paused = False
         if now >= self.no_optional_until:
             self.optional_backoffs += 1
-            self.no_optional_until = now + _backoff(self.optional_backoffs, *_OPTIONAL_BACKOFF)
+            self.no_optional_until = now + doubling_delay(self.optional_backoffs, *_OPTIONAL_BACKOFF)
 
     def avoid(self, slot: int, vehicle: str, datacenter: str, now: float) -> None:
         chain = self.chains.setdefault(slot, FailingChain(vehicle, until=now, cause="its agent was silent"))
@@ -124,14 +129,10 @@ class Failures(Struct):
         one.vehicles, one.cause = [*others, chain.vehicle][-_MOST_REMEMBERED:], chain.cause
         if len(one.vehicles) >= _CHAINS_TO_BLAME and one.avoided_until is None:
             one.times_avoided += 1
-            one.avoided_until = now + _backoff(one.times_avoided, *_DATACENTER_BACKOFF)
+            one.avoided_until = now + doubling_delay(one.times_avoided, *_DATACENTER_BACKOFF)
 
     def _clear(self, datacenter: str, vehicle: str) -> None:
         if (one := self.datacenters.get(datacenter)) and vehicle in one.vehicles:
             one.vehicles.remove(vehicle)
             if len(one.vehicles) < _CHAINS_TO_BLAME and one.avoided_until is not None:
                 one.avoided_until, one.times_avoided = None, one.times_avoided - 1
-
-
-def _backoff(times: int, first: float, longest: float) -> float:
-    return min(longest, first * 2.0 ** min(times - 1, 20))

@@ -3,102 +3,108 @@
 import numpy as np
 
 from bupu_controller.engine import reasons
-from bupu_controller.engine.agents.resizes import Resize
-from bupu_controller.engine.agents.stops import MOST_UNANSWERED, confirm_the_unanswered
-from bupu_controller.engine.copies.life_cycle import FAILED, MAIN, STARTING
-from bupu_controller.engine.copies.violations import are_served
-from bupu_controller.engine.crowding import are_starts, mark_crowded
-from bupu_controller.engine.reasons import OPTIMISE
-from bupu_controller.engine.state import State
-from bupu_controller.native.arrays import NOWHERE, Bools, Ints, Records, places_in
+from bupu_controller.engine.agents.known import AgentsState
+from bupu_controller.engine.agents.repair import exclusions
+from bupu_controller.engine.agents.resizes import MOST_UNANSWERED, Resize
+from bupu_controller.engine.clock import Clock
+from bupu_controller.engine.copies.life_cycle import Copies
+from bupu_controller.engine.copies.rows import FAILED, MAIN, STARTING, STOPPING
+from bupu_controller.engine.copies.table import CopyTable
+from bupu_controller.engine.reasons import OPTIMISE, RELEASE
+from bupu_controller.native.arrays import NOWHERE, Bools, Ints, Records, is_in, places_in
+from bupu_controller.placement.exclusions import Exclusions
 from bupu_controller.placement.policy import NO_LIMIT, MoveLimits
 
 
-def note_flights(state: State, commands: Records, resized: Records) -> None:
-    """The window's commands, in their final order, and the copies that they resize or return to, as they were."""
-    copies, agents, names = state.copies, state.agents, state.tree.names
-    copies.note_seqs(commands, state.seq + 1, agents.liveness.now)
-    confirm_the_unanswered(state, commands)
-    is_start = are_starts(commands)
-    is_start[own := places_in(commands["id"], resized["chain"])] = False
-    mark_crowded(state, commands, is_start)
-    _mark_can_wait(state, commands, np.flatnonzero(is_start))
-    for chain, host in commands[["id", "target"]][is_start].tolist() if agents.resizes.by_chain else ():
+def note_flights(
+    copies: Copies, agents: AgentsState, commands: Records, ran: Records, first_seq: int, now: float
+) -> Ints:
+    """The window's commands, in their final order, and the copies that ran before them. Returns the places of the
+    starts: a return to an old copy is none.
+    """
+    liveness, names = agents.liveness, copies.model.tree.names
+    copies.note_seqs(commands, first_seq, liveness.now)
+    stops = copies.where(STOPPING)
+    stops = stops[copies.column("seq", stops) >= first_seq]
+    own, hosts = commands.take(copies.column("seq", stops) - first_seq), copies.column("host", stops)
+    is_release = (own["type"] == RELEASE) & (own["source"] == hosts)
+    copies.confirm(stops[~is_release & (liveness.stopped_to(hosts, names) == NOWHERE)], now)  # no answer can come
+
+    others = np.flatnonzero(commands["type"] != RELEASE)
+    places = np.append(others, NOWHERE)[places_in(commands["id"][others], ran["chain"])]
+    stays = np.flatnonzero(np.append(commands["target"], NOWHERE)[places] == ran["host"])
+    starts = np.setdiff1d(others[commands["source"][others] != commands["target"][others]], places[stays])
+    for chain, host in commands[["id", "target"]][starts].tolist() if agents.resizes.by_chain else ():
         if str(chain) in agents.resizes.by_chain:
             agents.resizes.forget(str(chain), names[host])
-    if agents.liveness.all_answer_stops():  # such agents neither carry out nor answer a resize that only stops a copy
-        changes = commands["reason"][own] != reasons.READY
-        resized, own = resized[changes], own[changes]
-    listed, places = state.demands.allocations(resized["allocation"])
-    former = resized[["chain", "host", "kept_by"]].tolist(), (state.seq + 1 + own).tolist(), places.tolist()
-    for (chain, host, kept_by), seq, place in zip(*former, strict=True):
-        agents.resizes.note(str(chain), Resize(seq, names[host], listed[place], agents.liveness.now, kept_by))
-    if not agents.liveness.all_answer_stops():
+    # Agents that answer stops neither carry out nor answer a resize that only stops a copy.
+    awaited = stays[(commands["reason"][places[stays]] != reasons.READY) | (not liveness.all_answer_stops())]
+    listed, cpus = copies.model.demands.allocations(ran["allocation"][awaited])
+    former = ran[["chain", "host", "kept_by"]][awaited].tolist(), (first_seq + places[awaited]).tolist(), cpus.tolist()
+    for (chain, host, kept_by), seq, cpu in zip(*former, strict=True):
+        agents.resizes.note(str(chain), Resize(seq, names[host], listed[cpu], liveness.now, kept_by))
+    if not liveness.all_answer_stops():
         agents.resizes.keep_the_last(MOST_UNANSWERED)
+    return starts
 
 
-def _mark_can_wait(state: State, commands: Records, starts: Ints) -> None:
-    starts = starts[commands["crowded"][starts] | commands["keep_source"][starts]]
-    served = are_served(state.copies, state.fleet.rows, commands["slot"][starts], state.routes)
-    commands["can_wait"][starts] = served | (commands["standby_for"][starts] > 0)
-
-
-def starts_left(state: State) -> int:
-    """How many more may be in flight."""
-    if (limit := state.region.control.starts_in_flight) is None:
-        return NO_LIMIT
-    slots = state.copies.slots_where(STARTING)
-    return max(0, limit - int((~state.fleet.rows["gone"][slots]).sum()))
-
-
-def pinned(state: State) -> Ints:
-    """The chains that stay if they can, whatever a policy might wish.
-
-    With a limit on starts, those in flight: one might else forever make room for a chain that must queue. And those on
-    a datacenter that failing stops have overfilled, so that none takes their place.
-    """
-    rows, (where, units, stuck), slots = state.fleet.rows, state.held, np.zeros(0, np.int64)
-    if state.region.control.starts_in_flight is not None:
-        slots = state.copies.slots_where(STARTING, role=MAIN)
-    if len(overfull := where[stuck & (state.used[where] + units > state.capacity[where])]):
-        slots = np.append(slots, np.flatnonzero(np.isin(rows["target"], overfull)))
-    return np.asarray(slots[rows["target"][slots] != NOWHERE])
-
-
-def optional_in_flight(state: State) -> Ints:
+def optional_in_flight(copies: CopyTable) -> Ints:
     """The datacenters that these moves go to."""
-    starts = state.copies[state.copies.where(STARTING, role=MAIN)]
-    starts = starts[~starts["restarted"]]
-    return np.asarray(starts["host"][state.fleet.rows["reason"][starts["slot"]] == OPTIMISE])
+    starts = copies[copies.where(STARTING, role=MAIN)]
+    return np.asarray(starts["host"][~starts["restarted"] & (copies.fleet.rows["reason"][starts["slot"]] == OPTIMISE)])
 
 
-def is_unsettled(state: State, slots: Ints) -> Bools:
-    """Whether each chain is in flight or has lately failed, so that it gets no optional move."""
-    marks = np.zeros(len(state.fleet.rows), np.bool_)
-    marks[state.copies.slots_where(STARTING, FAILED, role=MAIN)] = True
-    marks[list(state.agents.failures.chains)] = True
-    return marks[slots]
+class Limits:
+    """What failures and the operator's limits on flights forbid a policy. Without acknowledgements, nothing."""
 
+    def __init__(self, copies: CopyTable, agents: AgentsState, clock: Clock) -> None:
+        self._copies, self._agents, self._clock, self._control = copies, agents, clock, copies.model.control
 
-def move_limits(state: State) -> MoveLimits:
-    """There is no optional move in a repair between two windows, while starts queue, or while they fail."""
-    control, agents, into = state.region.control, state.agents, optional_in_flight(state)
-    in_all, each = (
-        NO_LIMIT if limit is None else limit
-        for limit in (control.moves_in_flight, control.moves_in_flight_per_datacenter)
-    )
-    left = np.full(len(state.used), each, np.int32)
-    np.subtract.at(left, into, np.int32(1))
-    none = not state.clock.seconds or agents.queued or agents.liveness.now < agents.failures.no_optional_until
-    return MoveLimits(0 if none else max(0, min(in_all - len(into), starts_left(state))), left)
+    def exclusions(self, slots: Ints) -> Exclusions:
+        failures, fleet = self._agents.failures, self._copies.fleet
+        if not failures.exclude_any:
+            return Exclusions()
+        return exclusions(
+            failures, self._copies.model.tree, slots, fleet.rows.take(slots), is_in(slots, fleet.unplaced)
+        )
 
+    def pinned(self, overfilled: Ints) -> Ints:
+        """The chains that stay if they can, whatever a policy might wish.
 
-def over_limits(state: State, slots: Ints, datacenters: Ints) -> Bools:
-    """Of these optional moves, those that must wait."""
-    limits, waits = move_limits(state), is_unsettled(state, slots)
-    for move in (
-        np.flatnonzero(~waits).tolist() if state.region.control.moves_in_flight_per_datacenter is not None else ()
-    ):
-        limits.into[datacenters[move]] -= 1
-        waits[move] = limits.into[datacenters[move]] < 0
-    return np.asarray(waits | ((~waits).cumsum() > limits.in_all))
+        With a limit on starts, those in flight: one might else forever make room for a chain that must queue. And those
+        on a datacenter that failing stops have overfilled, so that none takes their place.
+        """
+        targets, slots = self._copies.fleet.rows["target"], np.zeros(0, np.int64)
+        if self._control.starts_in_flight is not None:
+            slots = self._copies.slots_where(STARTING, role=MAIN)
+        if len(overfilled):
+            slots = np.append(slots, np.flatnonzero(np.isin(targets, overfilled)))
+        return np.asarray(slots[targets[slots] != NOWHERE])
+
+    def is_unsettled(self, slots: Ints) -> Bools:
+        """Whether each chain is in flight or has lately failed, so that it gets no optional move."""
+        if not self._control.acknowledgements:
+            return np.zeros(len(slots), np.bool_)
+        marks = np.zeros(len(self._copies.fleet.rows), np.bool_)
+        marks[self._copies.slots_where(STARTING, FAILED, role=MAIN)] = marks[list(self._agents.failures.chains)] = True
+        return marks[slots]
+
+    def on_moves(self) -> MoveLimits:
+        """There is no optional move in a repair between two windows, while starts queue, or while they fail."""
+        control, agents, size = self._control, self._agents, len(self._copies.model.tree.names)
+        if not control.acknowledgements:
+            return MoveLimits(NO_LIMIT, np.full(size, NO_LIMIT, np.int32))
+        limits = control.moves_in_flight, control.moves_in_flight_per_datacenter
+        in_all, each = (NO_LIMIT if limit is None else limit for limit in limits)
+        left = np.full(size, each, np.int32)
+        np.subtract.at(left, into := optional_in_flight(self._copies), np.int32(1))
+        none = not self._clock.seconds or agents.queued or agents.liveness.now < agents.failures.no_optional_until
+        return MoveLimits(0 if none else max(0, min(in_all - len(into), self._copies.starts_left())), left)
+
+    def are_over(self, slots: Ints, datacenters: Ints) -> Bools:
+        """Of these optional moves, those that must wait."""
+        limits, waits = self.on_moves(), self.is_unsettled(slots)
+        for move in np.flatnonzero(~waits).tolist() if self._control.moves_in_flight_per_datacenter is not None else ():
+            limits.into[datacenters[move]] -= 1
+            waits[move] = limits.into[datacenters[move]] < 0
+        return np.asarray(waits | ((~waits).cumsum() > limits.in_all))

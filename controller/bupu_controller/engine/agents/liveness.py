@@ -6,9 +6,11 @@ clocks need not agree, and time in which nobody is heard, as in an outage of the
 
 from collections.abc import Collection
 
+import numpy as np
 from msgspec import Struct
 
 from bupu_controller.engine.agents.roster import Agent, in_charge, served_by, served_twice
+from bupu_controller.native.arrays import NOWHERE, Ints
 from bupu_schemas.events import Heartbeat
 
 _MOST_NAMED = 10
@@ -56,9 +58,15 @@ class Liveness(Struct):
         """Those of these datacenters that no agent has ever named."""
         return names - served_by(self.agents.values(), names)
 
-    def stopped_to(self, names: list[str]) -> list[int | None]:
-        found = in_charge(self.agents.values(), names)
-        return [found[name].stopped_to if name in found else None for name in names]
+    def stopped_to(self, hosts: Ints, names: list[str]) -> Ints:
+        """Up to which seq all stops on each of these datacenters are done. NOWHERE if its agent does not say."""
+        seqs = {agent.stopped_to for agent in self.agents.values()} or {None}
+        if len(seqs) == 1 and (None in seqs or not all(agent.datacenters for agent in self.agents.values())):
+            return np.full(len(hosts), NOWHERE if (seq := seqs.pop()) is None else seq)
+        each, places = np.unique(hosts, return_inverse=True)
+        found = in_charge(self.agents.values(), asked := [names[host] for host in each.tolist()])
+        known = (found[name].stopped_to if name in found else None for name in asked)
+        return np.array([NOWHERE if seq is None else seq for seq in known], np.int64)[places]
 
     def agent_of(self, datacenter: str) -> Agent | None:
         return in_charge(self.agents.values(), [datacenter]).get(datacenter)

@@ -5,10 +5,11 @@ from itertools import islice
 import numpy as np
 
 from bupu_controller.engine.agents.flights import optional_in_flight
-from bupu_controller.engine.agents.linger import lingering_vehicles
-from bupu_controller.engine.agents.stops import stopping
-from bupu_controller.engine.copies.life_cycle import STARTING, STOPPING
-from bupu_controller.engine.state import State
+from bupu_controller.engine.agents.known import AgentsState
+from bupu_controller.engine.copies.life_cycle import Copies
+from bupu_controller.engine.copies.rows import STARTING, STOPPING
+from bupu_controller.engine.copies.table import CopyTable
+from bupu_controller.engine.ledger import Ledger
 from bupu_controller.native.arrays import Records, distinct
 from bupu_schemas.outputs import AgentsReport
 
@@ -16,32 +17,41 @@ _MOST_NAMED, _MOST_WARNINGS = 100, 10
 _MOST_UNUSABLE = "agents say that nothing can run on most datacenters, so none of those is emptied"
 
 
-def describe_agents(state: State) -> AgentsReport | None:
+def describe_agents(copies: Copies, ledger: Ledger, agents: AgentsState) -> AgentsReport | None:
     """A datacenter that is out of use needs no agent."""
-    if not state.region.control.acknowledgements:
+    control, tree, failures, liveness = copies.model.control, copies.model.tree, agents.failures, agents.liveness
+    if not control.acknowledgements:
         return None
-    agents, failures, liveness, unused = state.agents, state.agents.failures, state.agents.liveness, state.out_of_use()
-    quiet, avoided, stuck = liveness.quiet(state.region.control.agent_timeout), failures.avoided(), _stuck(state)
-    down, stops = [name for name in agents.down if name not in unused], state.copies[stopping(state)]
-    troubled = islice([*down, *avoided, *map(state.tree.names.__getitem__, distinct(stuck["host"]))], _MOST_NAMED)
-    lingering = lingering_vehicles(state)
-    heard = liveness.heard(state.region.control.agent_timeout)
+    heard, quiet, unused = (
+        liveness.heard(control.agent_timeout),
+        liveness.quiet(control.agent_timeout),
+        ledger.out_of_use(),
+    )
+    down, avoided, stuck = (
+        [name for name in agents.down if name not in unused],
+        failures.avoided(),
+        stuck_copies(copies, ledger),
+    )
+    troubled = islice([*down, *avoided, *map(tree.names.__getitem__, distinct(stuck["host"]))], _MOST_NAMED)
+    stopping_units = copies.column("units", copies.stopping())
     return AgentsReport(
-        in_flight=len(state.copies.where(STARTING)),
-        optional_in_flight=len(optional_in_flight(state)),
+        in_flight=len(copies.where(STARTING)),
+        optional_in_flight=len(optional_in_flight(copies)),
         failing_chains=sum(chain.in_a_row > 0 for chain in failures.chains.values()),
         agents=len(heard),
-        silent_agents=sum(not unused.issuperset(agent.datacenters or state.tree.index) for agent in quiet),
+        silent_agents=sum(not unused.issuperset(agent.datacenters or tree.index) for agent in quiet),
         most_silent=liveness.most_unheard,
         down=len(down),
         avoided=len(avoided),
-        troubled={name: trouble_of(state, name) or _failing_stops(state, name, stuck) for name in troubled},
+        troubled={
+            name: trouble_of(agents, name) or failing_stops(agents, name, tree.index[name], stuck) for name in troubled
+        },
         start_seconds=agents.start_seconds(),
         outcomes=dict(agents.outcomes),
         queued=len(agents.queued),
-        waiting=len(np.setdiff1d(state.unplaced[state.fleet.rows["waits"][state.unplaced]], lingering)),
-        stopping=len(stops),
-        stopping_cpu=int(stops["units"].sum()),
+        waiting=len(np.setdiff1d(copies.fleet.waiting(), copies.lingering_vehicles())),
+        stopping=len(stopping_units),
+        stopping_cpu=int(stopping_units.sum()),
         failing_stops=len(stuck),
         served_twice=liveness.served_twice,
         pretending=sum(agent.pretending for agent in heard),
@@ -50,45 +60,42 @@ def describe_agents(state: State) -> AgentsReport | None:
     )
 
 
-def trouble_of(state: State, datacenter: str) -> str | None:
+def trouble_of(agents: AgentsState, datacenter: str) -> str | None:
     """Why it takes no chain."""
-    if state.tree.index.get(datacenter) in state.down:
-        if (agent := state.agents.liveness.agent_of(datacenter)) is None:
+    if datacenter in agents.down:
+        if (agent := agents.liveness.agent_of(datacenter)) is None:
             return "down: no agent has sent a heartbeat for it"
         return "down: its agent " + ("says that nothing can run there" if datacenter in agent.unusable else "is silent")
-    if (one := state.agents.failures.datacenters.get(datacenter)) is None or one.avoided_until is None:
+    if (one := agents.failures.datacenters.get(datacenter)) is None or one.avoided_until is None:
         return None
-    left = max(0, one.avoided_until - state.agents.liveness.now)
+    left = max(0, one.avoided_until - agents.liveness.now)
     return f"avoided for {left:.0f} s more: starts fail there ({one.cause})"
 
 
-def failing_stops_on(state: State, datacenter: str) -> str | None:
-    return _failing_stops(state, datacenter, _stuck(state)) or None
+def stuck_copies(copies: CopyTable, ledger: Ledger) -> Records:
+    stops = copies.where(STOPPING)
+    stuck = copies[stops[copies.column("stuck", stops)]]
+    return stuck[~np.isin(stuck["host"], list(ledger.down))]
 
 
-def _stuck(state: State) -> Records:
-    stops = state.copies[state.copies.where(STOPPING)]
-    return stops[stops["stuck"] & ~np.isin(stops["host"], list(state.down))]
-
-
-def _failing_stops(state: State, datacenter: str, stuck: Records) -> str:
-    if not len(units := stuck["units"][stuck["host"] == state.tree.index[datacenter]]):
+def failing_stops(agents: AgentsState, name: str, number: int, stuck: Records) -> str:
+    """Of the datacenter with this name and number. Empty if it has none."""
+    if not len(units := stuck["units"][stuck["host"] == number]):
         return ""
-    cause = state.agents.failures.stops.get(datacenter)
-    return f"short of {units.sum()} units: {len(units)} copies do not stop there ({cause})"
+    return f"short of {units.sum()} units: {len(units)} copies do not stop there ({agents.failures.stops.get(name)})"
 
 
-def why_it_waits(state: State, slot: int) -> str:
+def why_it_waits(copies: CopyTable, agents: AgentsState, slot: int) -> str:
     """Of a chain that has no target."""
-    failing = state.agents.failures.chains.get(slot)
-    if slot in state.agents.queued:
-        return f"{state.region.control.starts_in_flight} starts are in flight, which is the limit"
-    if slot in lingering_vehicles(state):
+    failing = agents.failures.chains.get(slot)
+    if slot in agents.queued:
+        return f"{copies.model.control.starts_in_flight} starts are in flight, which is the limit"
+    if slot in copies.lingering_vehicles():
         return "the copy that served last stays for a moment"
-    if slot in state.copies.slots_where(STARTING):
+    if slot in copies.slots_where(STARTING):
         return "its standby is not ready yet"
     if failing and failing.avoids:
-        wait = max(0, failing.until - state.agents.liveness.now)
+        wait = max(0, failing.until - agents.liveness.now)
         what = "its resize" if failing.paused else "it"
         return f"{what} has failed on {', '.join(failing.avoids)} ({failing.cause}), and is tried again in {wait:.0f} s"
     return "no other datacenter that meets its target has room, or is in use"

@@ -7,6 +7,8 @@ from msgspec import Struct
 
 from bupu_schemas.events import Answer
 
+MOST_UNANSWERED = 1000
+"""An agent may answer a release or a resize only if it fails. So many of each are remembered for that."""
 _LONGEST_RETRY = 600
 """An agent tries a failed resize again within so many seconds, and may report the same failure."""
 

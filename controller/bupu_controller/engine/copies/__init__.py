@@ -1,7 +1,6 @@
 """What runs for each vehicle, when a start takes time. See docs/availability.md.
 
-1. `life_cycle`: the owner of the copies, with their roles and states.
-2. `violations`: the time in which no ready copy meets its vehicle's target.
-3. `follow`: what a deployment, a migration or a standby's takeover does to the copies.
-4. `standbys`: start, keep and drop standbys as the policy wishes, in the room that main chains leave.
+1. `rows`: a copy's roles and states. `table` answers questions about them, and `life_cycle` alone changes them.
+2. `ranking`: which of a vehicle's copies serves it. `violations` counts the time in which none does.
+3. `endpoints`: where each takes requests. `linger`: which have served lately.
 """

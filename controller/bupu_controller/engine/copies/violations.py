@@ -8,23 +8,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bupu_controller.engine.copies.life_cycle import MAIN, OLD, READY, STOPPING, Copies
+from bupu_controller.engine.copies.ranking import is_served_at
+from bupu_controller.engine.copies.table import CopyTable
 from bupu_controller.engine.reasons import TRAFFIC
-from bupu_controller.native.arrays import (
-    NOWHERE,
-    Bools,
-    Ints,
-    Record,
-    Records,
-    is_in,
-    kernel,
-    kernel_part,
-    lean_kernel,
-    places_in,
-)
+from bupu_controller.native.arrays import Ints, Record, Records, kernel_part, lean_kernel
 from bupu_controller.native.prefetch import LEAD, prefetch
 from bupu_controller.placement.model.demands import Demands
-from bupu_controller.placement.model.routes import Routes, round_trip
+from bupu_controller.placement.model.routes import Routes
 
 TOTALS = np.dtype(
     [
@@ -50,8 +40,8 @@ class Count(NamedTuple):
     totals: Records
 
     @classmethod
-    def of(cls, start: float, run_ended: float, routes: Routes, copies: Copies, totals: Records) -> "Count":
-        return cls(start, run_ended, routes, copies.all(), totals)
+    def of(cls, start: float, run_ended: float, copies: CopyTable, totals: Records) -> "Count":
+        return cls(start, run_ended, copies.model.routes, copies.all(), totals)
 
     def slacks_after(self, events: Records, demands: Demands) -> Ints:
         """For each traffic event in turn, and each of its vehicle's copies: the slack under the new load."""
@@ -70,8 +60,9 @@ def count_until(count: Count, time: float, slot: int, row: Record, service: int)
     time = min(time, count.run_ended)
     if time < at:
         return
+    first, end = copies_of(count, slot)
     while True:
-        served, until = _service_at(count, at, slot, row)
+        served, until = is_served_at(at, count.copies, first, end, row, count.routes)
         totals["violations"] += not served and not row["in_violation"]
         totals["violation_seconds"] += 0.0 if served else min(until, time) - at
         if served and not row["was_served"]:
@@ -81,20 +72,6 @@ def count_until(count: Count, time: float, slot: int, row: Record, service: int)
         if at >= time:
             break
     row["counted_to"] = time
-
-
-@kernel_part
-def _service_at(count: Count, time: float, slot: int, row: Record) -> tuple[bool, float]:
-    """Whether the vehicle is served at this time, and until when that holds at least."""
-    served, until, main_has_row = False, np.inf, False
-    first, end = copies_of(count, slot)
-    for number in range(first, end):
-        copy = count.copies[number]
-        main_has_row = main_has_row or (copy["role"] == MAIN and copy["state"] < STOPPING)
-        if time < copy["until"] and round_trip(count.routes, row["poa"], copy["host"]) <= copy["slack"]:
-            served = served or copy["since"] <= time
-            until = min(until, copy["until"] if copy["since"] <= time else copy["since"])
-    return served or not (main_has_row or row["host"] == NOWHERE or row["critical"]), until
 
 
 @kernel_part
@@ -117,39 +94,13 @@ def count_all_until(count: Count, time: float, slots: Ints, rows: Records, deman
             count_until(count, time, slot, rows[slot], demands[rows[slot]["demand"]]["service"])
 
 
+def count_at(time: float, run_ended: float, copies: CopyTable, slots: Ints, totals: Records) -> None:
+    """Count the violations of these vehicles that begin or end at a window's very end."""
+    if len(slots):
+        count = Count.of(time, run_ended, copies, totals)
+        count_all_until(count, time, slots, copies.fleet.rows, copies.model.demands.table)
+
+
 def begin_counting(rows: Records, slots: Ints, time: Records | float) -> None:
     """These vehicles count from this time at the latest."""
     rows["counted_to"][slots] = np.minimum(rows["counted_to"][slots], time)
-
-
-def serving_copies(copies: Copies, rows: Records, slots: Ints, routes: Routes) -> Ints:
-    """For each vehicle: a ready copy that meets its target, the main one first, or NOWHERE. Only rows are seen."""
-    ready = copies.where(READY)
-    ready = ready[is_in(copies.column("slot", ready), slots)]
-    ready = ready[meet_target(copies[ready], rows, routes)]
-    roles, was_chosen = copies.column("role", ready), copies.column("served_until", ready) == np.inf
-    ready = ready[np.lexsort((roles, ~was_chosen, roles != MAIN))]
-    owners, firsts = np.unique(copies.column("slot", ready), return_index=True)
-    return np.append(ready[firsts], NOWHERE)[places_in(owners, slots)]
-
-
-def best_ready(copies: Copies, rows: Records, slots: Ints, routes: Routes) -> Ints:
-    """Of each vehicle's main and old copy: a ready one, if possible one that meets its target, or NOWHERE."""
-    both = np.stack([copies.of(slots, MAIN), copies.of(slots, OLD)])
-    worth = copies.are(both, READY).astype(np.int64)
-    ready = copies[both[worth > 0]]
-    worth[worth > 0] += 2 * meet_target(ready, rows, routes) + (ready["served_until"] == np.inf)
-    return np.where(worth.any(axis=0), np.where(worth[1] > worth[0], both[1], both[0]), NOWHERE)
-
-
-def are_served(copies: Copies, rows: Records, slots: Ints, routes: Routes) -> Bools:
-    return np.asarray(serving_copies(copies, rows, slots, routes) != NOWHERE)
-
-
-@kernel
-def meet_target(copies: Records, rows: Records, routes: Routes) -> Bools:
-    """From where their vehicles are."""
-    meets = np.empty(len(copies), np.bool_)
-    for number, copy in enumerate(copies):
-        meets[number] = round_trip(routes, rows[copy["slot"]]["poa"], copy["host"]) <= copy["slack"]
-    return meets

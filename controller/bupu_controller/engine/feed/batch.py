@@ -7,8 +7,8 @@ from typing import Any, NamedTuple, get_args
 import numpy as np
 from numpy.typing import ArrayLike
 
+from bupu_controller.engine.model import Model
 from bupu_controller.engine.reasons import ARRIVAL, DEPARTURE, HANDOVER, TRAFFIC
-from bupu_controller.engine.state import UNNAMED, State
 from bupu_controller.native.arrays import NOWHERE, Ints, Records, kernel
 from bupu_controller.native.name_index import hashes_of
 from bupu_controller.native.text_columns import TextColumn
@@ -31,6 +31,8 @@ EVENT_ROW = np.dtype(
     align=True,
 )
 """What the engine keeps of a vehicle's event. A field counts only for the events that have it."""
+UNNAMED = -2
+"""In place of a service's number, where an event names none."""
 NO_VEHICLE = 127
 """In place of a reason, for the events that are neither a vehicle's nor an agent's."""
 OF_AGENT = 126
@@ -58,12 +60,12 @@ class EventColumns(NamedTuple):
 class EventBatch:
     """`rows`, `vehicles` and their `hashes` have one entry for each event, and `event` gives it whole."""
 
-    def __init__(self, state: State, columns: EventColumns, event: Callable[[int], Event | BadEvent]) -> None:
+    def __init__(self, model: Model, columns: EventColumns, event: Callable[[int], Event | BadEvent]) -> None:
         self.event, self.vehicles, self.hashes = event, columns.vehicles, hashes_of(columns.vehicles)
         self.rows = rows = np.zeros(len(self.vehicles.spans), EVENT_ROW)
         rows["reason"], rows["time"], rows["load"] = columns.reasons, columns.times, columns.loads
-        rows["poa"] = state.poa_index.numbers(columns.poas)
-        rows["service"], rows["fallback_service"] = self._services(state, columns.services)
+        rows["poa"] = model.poa_index.numbers(columns.poas)
+        rows["service"], rows["fallback_service"] = self._services(model, columns.services)
         self.seconds, self.chances = np.array(columns.seconds, np.float64), np.array(columns.chances, np.float32)
         places: dict[str | None, int] = {None: NOWHERE}
         rows["source"] = [places.setdefault(name, len(places) - 1) for name in columns.sources] or NOWHERE
@@ -71,7 +73,7 @@ class EventBatch:
         self._room = _count_room(rows, self.vehicles.spans)
 
     @classmethod
-    def of(cls, state: State, events: Sequence[Event | BadEvent]) -> "EventBatch":
+    def of(cls, model: Model, events: Sequence[Event | BadEvent]) -> "EventBatch":
         def column(field: str, otherwise: object) -> list[Any]:
             return list(map(getattr, events, repeat(field), repeat(otherwise)))
 
@@ -83,7 +85,7 @@ class EventBatch:
             columns = columns._replace(seconds=column("seconds", 0.0), chances=column("chance", 1.0))
         if any(sources := column("source", None)):
             columns = columns._replace(sources=sources)
-        return cls(state, columns, events.__getitem__)
+        return cls(model, columns, events.__getitem__)
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -98,13 +100,13 @@ class EventBatch:
         counts: list[int] = (self._room[stop] - self._room[first]).tolist()
         return counts
 
-    def _services(self, state: State, names: TextColumn) -> tuple[Ints, Ints]:
-        named = np.where(names.spans[:, 1] == 0, UNNAMED, state.service_index.numbers(names))
-        numbers = state.service_numbers
-        default = next(iter(numbers)) if len(numbers) == 1 else state.region.control.default_service
+    def _services(self, model: Model, names: TextColumn) -> tuple[Ints, Ints]:
+        named = np.where(names.spans[:, 1] == 0, UNNAMED, model.service_index.numbers(names))
+        numbers = {name: number for number, name in enumerate(model.service_names)}
+        default = model.service_names[0] if len(numbers) == 1 else model.control.default_service
         fallback = np.full(len(named), NOWHERE if default is None else numbers[default])
         if default is None and len(places := np.flatnonzero((named == UNNAMED) & (self.rows["reason"] == ARRIVAL))):
-            fallback[places] = [numbers[state.service_mix(name)] for name in self.vehicles.pick(places).values()]
+            fallback[places] = [numbers[model.service_mix(name)] for name in self.vehicles.pick(places).values()]
         return named, fallback
 
 

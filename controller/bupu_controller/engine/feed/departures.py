@@ -26,9 +26,7 @@ class DepartureArrays(NamedTuple):
 
 
 class Departures:
-    def __init__(
-        self,
-    ) -> None:
+    def __init__(self) -> None:
         self.names = NameIndex()
         self._rows = np.zeros(1, DEPARTURE_ROW)
         self._serial = np.zeros(1, np.int64)
@@ -47,14 +45,17 @@ class Departures:
         self._rows = with_room(self._rows, len(self.names.arrays.spans))
 
     def add(self, vehicles: TextColumn, times: Floats, marks: int, now: float) -> None:
-        self.make_room(len(times), int(np.diff(vehicles.spans).sum()))
-        _add_all(self.arrays, vehicles, times, marks, now)
+        rows = np.zeros(len(times), DEPARTURE_ROW)
+        rows["time"], rows["marks"], rows["left_at"] = times, marks, now
+        rows["serial"] = self.serial + 1 + np.arange(len(rows))
+        self.restore(vehicles, rows)
 
     def restore(self, vehicles: TextColumn, rows: Records) -> None:
         """Of two entries of a vehicle, the later one counts."""
-        self.make_room(len(rows), len(vehicles.text))
-        _restore_all(self.arrays, vehicles, hashes_of(vehicles), rows)
-        self._serial[0] = rows["serial"].max(initial=0)
+        newest = rows["serial"].max(initial=self.serial)
+        self.make_room(len(rows), int(np.diff(vehicles.spans).sum()))
+        _add_all(self.arrays, vehicles, hashes_of(vehicles), np.require(rows, requirements="W"))
+        self._serial[0] = newest
 
     def newer_than(self, serial: int, share: int, shares: int) -> tuple[TextColumn, Records]:
         """And of the others, one share. It goes by their serials, which unlike their numbers survive a restart."""
@@ -87,16 +88,8 @@ def remember(departures: DepartureArrays, names: TextColumn, line: int, time: fl
 
 
 @lean_kernel
-def _add_all(departures: DepartureArrays, names: TextColumn, times: Floats, marks: int, now: float) -> None:
-    for line in range(len(times)):
-        remember(departures, names, line, times[line], marks, now)
-
-
-@lean_kernel
-def _restore_all(departures: DepartureArrays, names: TextColumn, hashes: Ints, rows: Records) -> None:
-    for line in range(len(rows)):
+def _add_all(departures: DepartureArrays, names: TextColumn, hashes: Ints, rows: Records) -> None:
+    for line, row in enumerate(rows):
         look_ahead(departures.names, hashes, line)
-        number, cell, digest = find_name(departures.names, names, line)
-        departures.rows[add_name(departures.names, names, line, cell, digest) if number == NOWHERE else number] = rows[
-            line
-        ]
+        departures.serial[0] = row["serial"] - 1
+        remember(departures, names, line, row["time"], row["marks"], row["left_at"])

@@ -12,13 +12,15 @@ from typing import NamedTuple, cast
 from msgspec.structs import replace
 
 from bupu_controller.engine.agents.answers import AgentAnswers
+from bupu_controller.engine.clock import Clock
 from bupu_controller.engine.feed.batch import OF_AGENT, EventBatch
+from bupu_controller.engine.feed.known import FeedState
 from bupu_controller.engine.feed.schedule import MOST_WAITING
 from bupu_controller.engine.feed.silence import longest_silence
 from bupu_controller.engine.feed.sources import MOST_SOURCES, SILENT_SECONDS, NamedSource
 from bupu_controller.engine.feed.time_guard import HeldEvent, Origin, TimeGuard, source_of
-from bupu_controller.engine.state import State
-from bupu_controller.engine.window.apply_events import apply_action
+from bupu_controller.engine.ledger import Ledger
+from bupu_controller.engine.model import Model
 from bupu_controller.engine.window.open import OpenWindow, refuse
 from bupu_schemas.events import Action, AgentEvent, BadEvent, Forecast, Reset, Tick, Traffic, VehicleEvent, Withdraw
 
@@ -26,7 +28,7 @@ _UNCONFIRMED_LEADS = 5
 """A clock that rests on one source's word gives way to events that are so many leads behind it."""
 
 
-class Source(NamedTuple):
+class Envelope(NamedTuple):
     """The record that some events of a batch came in."""
 
     sent: float | None = None
@@ -64,13 +66,15 @@ Steps = Iterator[Close | Refusal]
 
 
 class Dispatcher:
-    def __init__(self, state: State, window: OpenWindow, answers: AgentAnswers) -> None:
-        self._state, self._window, self._clock, self._answers = state, window, state.clock, answers
-        self._most_jump = state.region.control.max_time_jump
+    def __init__(
+        self, model: Model, feed: FeedState, clock: Clock, window: OpenWindow, answers: AgentAnswers, ledger: Ledger
+    ) -> None:
+        self._model, self._feed, self._clock, self._window = model, feed, clock, window
+        self._answers, self._ledger, self._most_jump = answers, ledger, model.control.max_time_jump
 
     @property
     def _guard(self) -> TimeGuard:
-        return self._state.feed.time_guard
+        return self._feed.time_guard
 
     @property
     def _far_behind(self) -> float:
@@ -78,13 +82,13 @@ class Dispatcher:
         lead = _UNCONFIRMED_LEADS * self._clock.lead
         return self._clock.start - (self._most_jump if self._guard.founder is None else min(lead, self._most_jump))
 
-    def feed(self, batch: EventBatch, index: int, stop: int, record_of: Callable[[int], Source]) -> Steps:
+    def feed(self, batch: EventBatch, index: int, stop: int, record_of: Callable[[int], Envelope]) -> Steps:
         while index < stop:
             if batch.rows[index]["reason"] == OF_AGENT:
-                source = record_of(index)
-                first, index = index, batch.agents_end(index, min(stop, source.stop))
+                record = record_of(index)
+                first, index = index, batch.agents_end(index, min(stop, record.stop))
                 events = cast(list[AgentEvent], list(map(batch.event, range(first, index))))
-                yield from self._agents_events(events, index, source)
+                yield from self._agents_events(events, index, record)
                 continue
             if self._guard.is_settled:  # the usual case, in one compiled loop
                 index = self._window.take(batch, index, stop, self._far_behind, self._clock.end)
@@ -94,9 +98,8 @@ class Dispatcher:
 
     def time_out(self, until: float | None) -> Steps:
         """No event has come for a while. Settle the held ones, and close the open window, or all up to `until`."""
-        guard, fleet = self._guard, self._state.fleet
-        vehicles = guard.held_vehicles()
-        nobody_else = len(vehicles) == 1 and len(fleet.vehicles) <= fleet.count_present(vehicles)
+        guard, vehicles = self._guard, self._guard.held_vehicles()
+        nobody_else = len(vehicles) == 1 and self._window.knows_only(vehicles)
         while len(guard.held_vehicles()) > 1:
             self._trust(min(held.time for held in guard.held if isinstance(held.event, VehicleEvent)), None)
             yield from self._release_held(0)
@@ -104,23 +107,22 @@ class Dispatcher:
             yield from self._trust_all_within_reach(0)
         yield from self._reject_held(0)
         if until is not None:
-            if until - guard.moved_to > longest_silence(self._state.region.control.period):
-                self._state.feed.silence.unknown_until = until
+            if until - guard.moved_to > longest_silence(self._model.control.period):
+                self._feed.silence.unknown_until = until
             yield from self._move_clock(until, 0)
         if self._clock.running:
             yield Close(0)
 
-    def _agents_events(self, events: list[AgentEvent], consumed: int, source: Source) -> Steps:
-        agents = self._state.agents
-        if not self._state.region.control.acknowledgements:
+    def _agents_events(self, events: list[AgentEvent], consumed: int, record: Envelope) -> Steps:
+        if not self._model.control.acknowledgements:
             self._window.count("unasked-answer", len(events))
-        elif misnamed := self._answers.take(events, source.sent):
+        elif misnamed := self._answers.take(events, record.sent):
             self._window.count("heartbeat-unknown", misnamed)
-        if (agents.repair_due or agents.stops_due) and self._clock.running and self._window.empty:
+        if self._answers.call_for_commands and self._clock.running and self._window.empty:
             yield Close(consumed, instant=True)
 
-    def _feed_one(self, batch: EventBatch, index: int, source: Source) -> Steps:
-        event, origin = batch.event(index), Origin(source.partition, source.offset, index - source.first)
+    def _feed_one(self, batch: EventBatch, index: int, record: Envelope) -> Steps:
+        event, origin = batch.event(index), Origin(record.partition, record.offset, index - record.first)
         if isinstance(event, BadEvent):
             yield Refusal(index, event, origin)
         elif isinstance(event, Reset):
@@ -131,29 +133,27 @@ class Dispatcher:
             if fault := self._operator_event(event, origin):
                 yield Refusal(index, fault, origin)
         elif isinstance(event, Forecast) and not self._waits_for_its_time(event):
-            if not self._state.forecasts.in_use and event.vehicle in self._guard.held_vehicles():
+            if not self._window.takes_forecasts and event.vehicle in self._guard.held_vehicles():
                 self._window.count("forecast-unused")  # its vehicle's arrival may be among the held events
             else:
                 yield from self._take(batch, index, index, origin)
         elif isinstance(event, VehicleEvent | Tick):
             if not isinstance(event, Traffic | Forecast) and event.source is not None:
-                if (named := self._state.feed.sources.find_or_add(event.source)) is None:
+                if (named := self._feed.sources.find_or_add(event.source)) is None:
                     reason = f"the region has {MOST_SOURCES} sources already"
                     yield Refusal(index, refuse("too-many-sources", reason, event), origin)
                     return
-                if not self._is_believed(named, event, source.sent):
+                if not self._is_believed(named, event, record.sent):
                     yield from self._take_as_of_now(named, event, index, origin)
                     return
             if not self._clock.running:
                 if isinstance(event, VehicleEvent) and not self._window.would_take(batch, index):
                     yield from self._take(batch, index, index, origin)
                     return
-                self._set_clock(event.time, source.sent)
+                self._set_clock(event.time, record.sent)
                 self._guard.founder = source_of(event)
-            self._state.feed.silence.hear(
-                event.time, source.sent, self._state.region.control.period, paced=source.paced
-            )
-            yield from self._timed_event(batch, index, HeldEvent(event, origin, source.sent), event)
+            self._feed.silence.hear(event.time, record.sent, self._model.control.period, paced=record.paced)
+            yield from self._timed_event(batch, index, HeldEvent(event, origin, record.sent), event)
 
     def _timed_event(self, batch: EventBatch, index: int, entry: HeldEvent, event: VehicleEvent | Tick) -> Steps:
         guard, clock, is_tick = self._guard, self._clock, isinstance(event, Tick)
@@ -185,7 +185,7 @@ class Dispatcher:
 
     def _is_believed(self, named: NamedSource, event: VehicleEvent | Tick, sent: float | None) -> bool:
         """Whether a named source's time counts. Only a tick shows it to be behind: other events may be late."""
-        sources, clock, is_tick = self._state.feed.sources, self._clock, isinstance(event, Tick)
+        sources, clock, is_tick = self._feed.sources, self._clock, isinstance(event, Tick)
         is_behind = is_tick and event.time < clock.start - SILENT_SECONDS
         if isinstance(event, Tick):
             named.hold, named.poas = event.hold, event.poas
@@ -206,7 +206,7 @@ class Dispatcher:
         named.hear(self._now)
         if not isinstance(event, Tick):
             self._window.count("clock-ahead")
-            yield from self._take(EventBatch.of(self._state, [replace(event, time=self._now)]), 0, index, origin)
+            yield from self._take(EventBatch.of(self._model, [replace(event, time=self._now)]), 0, index, origin)
 
     def _waits_for_its_time(self, event: Forecast) -> bool:
         """One for a later window is treated as any vehicle's event, if the policy has a use for it. No other has a say
@@ -214,7 +214,7 @@ class Dispatcher:
         """
         goes_on_after_crash = self._guard.moving_to is not None
         is_ahead = self._clock.running and event.time >= self._clock.end
-        return self._state.forecasts.in_use and (is_ahead or goes_on_after_crash)
+        return self._window.takes_forecasts and (is_ahead or goes_on_after_crash)
 
     def _counts_for_time(self, batch: EventBatch, index: int, event: VehicleEvent | Tick) -> bool:
         """An event that is stale or refused says nothing of the time."""
@@ -255,20 +255,16 @@ class Dispatcher:
 
     def _set_clock(self, time: float, sent: float | None) -> None:
         """With no windows for the time between."""
-        state, guard = self._state, self._guard
+        feed, guard = self._feed, self._guard
         if self._clock.running:
             self._window.count("clock-set")
         self._clock.open_at(time)
         guard.trusted_until, guard.founder, guard.behind = time, None, []
         guard.note_move(None, time, sent)
-        state.feed.idle_clock.last_alive, state.feed.schedule.newest = None, {}
-        state.feed.sources.restart_at(time)
-        state.copies.answered_by(-inf)
-        state.fleet.rows["counted_to"] = state.feed.silence.unknown_until = state.agents.heard_at = -inf
-        state.fleet.rows["arrived_at"] = self._clock.start
-        state.departures.restart_at(self._clock.start)
-        self._window.events["time"] = self._clock.start
-        self._window.drop_forecasts()
+        feed.idle_clock.last_alive, feed.schedule.newest, feed.silence.unknown_until = None, {}, -inf
+        feed.sources.restart_at(time)
+        self._answers.came_before(-inf)
+        self._window.restart()
 
     # Held events.
 
@@ -278,7 +274,7 @@ class Dispatcher:
         while (place := guard.next_to_release()) is not None:
             held, event = guard.held[place], guard.held[place].event
             moves = not isinstance(event, Action) and held.time >= self._clock.end
-            if moves and self._counts_for_time(EventBatch.of(self._state, [event]), 0, cast(VehicleEvent, event)):
+            if moves and self._counts_for_time(EventBatch.of(self._model, [event]), 0, cast(VehicleEvent, event)):
                 guard.founder, guard.behind, guard.moving_to = None, [], held.time
                 guard.note_move(None, held.time, held.sent)
                 yield from self._move_clock(held.time, index)
@@ -304,7 +300,7 @@ class Dispatcher:
         elif isinstance(held.event, VehicleEvent) and held.time > self._clock.end + self._most_jump:
             yield Refusal(index, self._time_jump(held.event), held.origin)
         elif isinstance(held.event, VehicleEvent):
-            yield from self._take(EventBatch.of(self._state, [held.event]), 0, index, held.origin)
+            yield from self._take(EventBatch.of(self._model, [held.event]), 0, index, held.origin)
 
     def _time_jump(self, event: VehicleEvent | Tick) -> BadEvent:
         reason = f"time {event.time:.15g} is over {self._most_jump:g} s ahead of window {self._clock.label}"
@@ -317,7 +313,7 @@ class Dispatcher:
             yield Refusal(index, self._window.refuse_vehicle_event(batch, place), origin)
 
     def _operator_event(self, event: Action | Withdraw, origin: Origin) -> BadEvent | None:
-        schedule = self._state.feed.schedule
+        schedule = self._feed.schedule
         if isinstance(event, Withdraw):
             if not schedule.withdraw(event):
                 return refuse("nothing-to-withdraw", f"no such event waits for datacenter {event.datacenter!r}", event)
@@ -334,19 +330,19 @@ class Dispatcher:
 
     def _take_action(self, action: Action) -> None:
         if not self._clock.running:
-            apply_action(self._state, action)
-        elif self._state.feed.schedule.take_now(action, self._clock.start):
+            self._ledger.apply(action)
+        elif self._feed.schedule.take_now(action, self._clock.start):
             self._window.actions.append(action)
         else:
             self._window.count("stale")
 
     def _move_clock(self, time: float, index: int, tick: Tick | None = None) -> Steps:
-        clock, state = self._clock, self._state
+        clock = self._clock
         while time >= clock.end:
             if self._window.empty:
                 # Idle vehicles are released in the window before a tick, which must then be an ordinary one.
-                before = float(clock.period) if state.region.control.idle_timeout else 0
-                clock.stretch_towards(min(time - before, state.feed.schedule.next_time))
+                before = float(clock.period) if self._model.control.idle_timeout else 0
+                clock.stretch_towards(min(time - before, self._feed.schedule.next_time))
             if tick and tick.run_ended is not None and clock.start < tick.run_ended < clock.end:
                 clock.run_ended = tick.run_ended
             ticked = tick is not None and time < clock.end_of_next

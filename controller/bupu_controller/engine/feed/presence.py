@@ -4,31 +4,23 @@ A vehicle that sources list stays until the last of them has let it go, or has n
 that no source lists stays until the idle timeout. Either time runs only while those who could speak are alive.
 """
 
-from typing import NamedTuple
-
 import numpy as np
 
 from bupu_controller.engine.clock import Clock
 from bupu_controller.engine.feed.idle import IdleClock
 from bupu_controller.engine.feed.listings import Listings
 from bupu_controller.engine.feed.sources import GIVEN_UP_SECONDS, MOST_SOURCES, Sources
+from bupu_controller.engine.model import Model
 from bupu_controller.native.arrays import NOWHERE, Ints, Records
 from bupu_schemas.outputs import SourceReport
 
 _NOBODY: Ints = np.zeros(0, np.int64)
 
 
-class Expired(NamedTuple):
-    relisted: Ints
-    """The vehicles that have lost a listing."""
-    unlisted: Ints
-    """Those of them that have no other."""
-
-
 def expire_listings(
     sources: Sources, listings: Listings, clock: Clock, idle_timeout: float, *, feed_is_alive: bool
-) -> Expired:
-    """The idle timeout is the hold of a source that states none."""
+) -> tuple[Ints, Ints]:
+    """The vehicles that lose a listing, and those of them that have no other. The idle timeout is the default hold."""
     for number in listings.named_between(clock.start, clock.end):
         sources.known[number].hear(clock.start)
     named_before = np.full(MOST_SOURCES, np.inf)
@@ -39,7 +31,7 @@ def expire_listings(
         else:
             named_before[number] = source.clock - (source.hold or idle_timeout or np.inf)
     slots = listings.expire(named_before)
-    return Expired(slots, slots[listings.rows["source"][slots, 0] == NOWHERE])
+    return slots, slots[listings.rows["source"][slots, 0] == NOWHERE]
 
 
 def find_idle(
@@ -61,8 +53,9 @@ def find_unknown(sources: Sources, listings: Listings, clock: Clock) -> Ints:
     return listings.listed_only_by(silent) if silent.any() else _NOBODY
 
 
-def describe_sources(sources: Sources, listings: Listings, clock: Clock, poas: str) -> dict[str, SourceReport]:
-    """`poas` is the digest of the region's own."""
+def describe_sources(sources: Sources, listings: Listings, clock: Clock, model: Model) -> dict[str, SourceReport]:
+    if not sources.known:
+        return {}
     counts = listings.counts()
     return {
         source.name: SourceReport(
@@ -70,7 +63,7 @@ def describe_sources(sources: Sources, listings: Listings, clock: Clock, poas: s
             silent=source.is_silent(clock.end),
             silent_seconds=round(max(0, clock.end - source.heard_at), 3),
             wrong_clock=source.has_wrong_clock,
-            other_poas=source.poas not in (None, poas),
+            other_poas=source.poas not in (None, model.poa_digest),
         )
         for number, source in sorted(sources.known.items())
         if source.heard_at > -np.inf

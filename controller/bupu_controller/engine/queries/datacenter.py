@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from bupu_controller.engine.agents.report import failing_stops_on, trouble_of, why_it_waits
-from bupu_controller.engine.agents.stops import stopping
-from bupu_controller.engine.copies.life_cycle import (
+from bupu_controller.engine.agents.report import failing_stops, stuck_copies, trouble_of, why_it_waits
+from bupu_controller.engine.agents.roster import in_charge
+from bupu_controller.engine.copies.rows import (
     MAIN,
     READY,
     ROLES,
@@ -15,7 +15,6 @@ from bupu_controller.engine.copies.life_cycle import (
     WANTED,
     main_copies,
 )
-from bupu_controller.engine.crowding import held_by_leaving_copies
 from bupu_controller.engine.queries.explain import datacenter_number
 from bupu_controller.engine.state import State
 from bupu_controller.native.arrays import NOWHERE, Record, Records
@@ -27,31 +26,42 @@ _MOST_RESIDENTS = 1000
 def describe_datacenter(state: State, name: str) -> DatacenterState:
     number, tree = datacenter_number(state, name), state.tree
     copies = _copies_on(state, number)
-    is_draining = number in state.drained and len(copies) > 0
-    used, capacity = int(copies["units"].sum()), int(state.capacity[number])
+    stuck = failing_stops(state.agents, name, number, stuck_copies(state.copies, state.ledger)) or None
+    is_draining = number in state.ledger.drained and len(copies) > 0
+    used, capacity = int(copies["units"].sum()), int(state.ledger.capacity[number])
     return DatacenterState(
         name=name,
         level=int(tree.level[number]),
         parent=tree.names[tree.parent[number]] if number else None,
         capacity=capacity,
         used=used,
-        drained=number in state.drained,
+        drained=number in state.ledger.drained,
         cpu_price=float(tree.cpu_price[number]),
         chain_count=len(copies),
         chains=[_resident(state, copy) for copy in copies[:_MOST_RESIDENTS]],
-        trouble=trouble_of(state, name) or failing_stops_on(state, name),
-        drain_waits_because=_why_not_empty(state, name, copies) if is_draining else None,
+        trouble=trouble_of(state.agents, name) or stuck,
+        drain_waits_because=_why_not_empty(state, copies, stuck) if is_draining else None,
         load=used / capacity if capacity else None,
-        leaving_cpu=int(held_by_leaving_copies(state)[number]),
+        leaving_cpu=int(state.ledger.leaving()[number]),
     )
+
+
+def unheard(state: State) -> set[str]:
+    """The datacenters that are down only because their agents are silent. What ran there may well run on."""
+    agents, drained = in_charge(state.agents.liveness.agents.values(), state.agents.down), state.ledger.drained
+    return {
+        name
+        for name, agent in agents.items()
+        if name not in agent.unusable and state.model.has_datacenter(name) and state.tree.index[name] not in drained
+    }
 
 
 def _copies_on(state: State, datacenter: int) -> Records:
     """The main ones first."""
-    rows, copies = state.fleet.rows, state.copies[np.append(state.copies.where(*WANTED), stopping(state))]
+    rows, copies = state.fleet.rows, state.copies[np.append(state.copies.where(*WANTED), state.copies.stopping())]
     slots = np.flatnonzero(rows["host"] == datacenter)
     slots = slots[state.copies.of(slots, MAIN) == NOWHERE]
-    copies = np.concatenate([main_copies(rows, slots, state=READY), copies[copies["host"] == datacenter]])
+    copies = np.concatenate([main_copies(rows.take(slots), slots, state=READY), copies[copies["host"] == datacenter]])
     return copies[np.lexsort((copies["slot"], copies["role"], copies["state"] == STOPPING))]
 
 
@@ -66,15 +76,15 @@ def _resident(state: State, copy: Record) -> Resident:
     return Resident(vehicle, str(chain), service, int(copy["units"]), *kind)
 
 
-def _why_not_empty(state: State, name: str, copies: Records) -> str:
+def _why_not_empty(state: State, copies: Records, stuck: str | None) -> str:
     causes, is_stopping = [], copies["state"] == STOPPING
     slots = copies["slot"][~is_stopping]
     if len(waiting := slots[state.fleet.rows["waits"][slots]]):
         first = int(waiting[0])
-        example = f"for vehicle {state.fleet.vehicles[first]}, {why_it_waits(state, first)}"
+        example = f"for vehicle {state.fleet.vehicles[first]}, {why_it_waits(state.copies, state.agents, first)}"
         causes.append(f"{len(waiting)} chains cannot leave ({example})")
     if others := len(slots) - len(waiting):
         causes.append(f"{others} copies run until their successors are ready")
     if is_stopping.any():
-        causes.append(failing_stops_on(state, name) or f"{is_stopping.sum()} copies are stopping")
+        causes.append(stuck or f"{is_stopping.sum()} copies are stopping")
     return "; ".join(causes)

@@ -4,16 +4,13 @@ from itertools import pairwise
 
 import numpy as np
 
-from bupu_controller.engine.agents.linger import lingers
 from bupu_controller.engine.agents.report import trouble_of, why_it_waits
-from bupu_controller.engine.copies.choice import choose_copies
-from bupu_controller.engine.copies.life_cycle import MAIN, OLD, READY, STANDBY, STARTING, WANTED
+from bupu_controller.engine.copies.rows import MAIN, OLD, READY, STANDBY, STARTING, WANTED
 from bupu_controller.engine.reasons import REASONS
 from bupu_controller.engine.state import State
 from bupu_controller.engine.window.problem import WindowProblem
 from bupu_controller.native.arrays import NOWHERE, Record
 from bupu_controller.native.text_columns import TextColumn
-from bupu_controller.placement.augmentation import augmented
 from bupu_controller.placement.model.delay import ChainDelay
 from bupu_controller.placement.model.fast_gfa import exact_allocations
 from bupu_controller.placement.model.tree import NS_PER_MS
@@ -43,7 +40,7 @@ def slot_of(state: State, vehicle: str) -> int:
 def explain(state: State, vehicle: str) -> Explanation:
     slot, names = slot_of(state, vehicle), state.tree.names
     row = state.fleet.rows[slot]
-    service, load = state.demands.table[["service", "load"]][row["demand"]].item()
+    service, load = state.model.demands.table[["service", "load"]][row["demand"]].item()
     served, source = row["host"] != NOWHERE, None if row["previous_host"] == NOWHERE else names[row["previous_host"]]
     explanation = Explanation(
         vehicle=vehicle,
@@ -60,8 +57,8 @@ def explain(state: State, vehicle: str) -> Explanation:
         route=[names[datacenter] for datacenter in _route(state, row["poa"], row["host"])] if served else [],
         detour=bool(row["detour"]),
         forecasts=[
-            Expected(state.tree.poa_names[poa], at, round(chance, 6), float(state.forecasts.rows[slot]["made"]))
-            for poa, at, chance in state.forecasts.live(np.array([slot]))[["poa", "at", "chance"]].tolist()
+            Expected(state.tree.poa_names[poa], at, round(chance, 6), float(state.fleet.forecasts.rows[slot]["made"]))
+            for poa, at, chance in state.fleet.forecasts.live(np.array([slot]))[["poa", "at", "chance"]].tolist()
         ],
     )
     copies = state.copies[state.copies.where(*WANTED)]
@@ -70,7 +67,7 @@ def explain(state: State, vehicle: str) -> Explanation:
     if state.region.control.acknowledgements:
         explanation.requests = _requests(state, slot)
     if row["waits"] or slot in state.agents.queued:
-        explanation.waits_because = why_it_waits(state, slot)
+        explanation.waits_because = why_it_waits(state.copies, state.agents, slot)
     if failing := state.agents.failures.chains.get(slot):
         explanation.failed_on, explanation.failure = list(failing.avoids), failing.cause
     return explanation
@@ -78,13 +75,13 @@ def explain(state: State, vehicle: str) -> Explanation:
 
 def _requests(state: State, slot: int) -> Requests | None:
     slots, copies = np.array([slot]), state.copies
-    (choice,) = choose_copies(copies, state.fleet.rows, slots, state.fleet.latest["poa"][slots], state.routes)
+    (choice,) = copies.chosen(slots, state.fleet.latest["poa"][slots])
     chain, host = int(choice["chain"]), int(choice["host"])
     if host == NOWHERE or not ((endpoint := copies.endpoints.of(chain, host)) or state.region.control.endpoints):
         return None
     ready = copies.where(READY)
     ready = ready[(copies.column("slot", ready) == slot) & (ready != choice["row"])]
-    lingering = [state.tree.names[one] for one in copies.column("host", ready[lingers(state, ready)])]
+    lingering = [state.tree.names[one] for one in copies.column("host", ready[copies.linger(ready)])]
     return Requests(endpoint, state.tree.names[host], str(chain), bool(choice["meets_target"]), lingering)
 
 
@@ -105,27 +102,27 @@ def _add_copy(explanation: Explanation, state: State, copy: Record) -> None:
     elif copy["role"] == OLD and copy["state"] == READY:
         explanation.old_copy = tree.names[copy["host"]]
     elif copy["role"] == STANDBY:
-        (cpu,), _ = state.demands.allocations(np.array([copy["allocation"]]))
+        (cpu,), _ = state.model.demands.allocations(np.array([copy["allocation"]]))
         poa = "" if copy["for_poa"] == NOWHERE else tree.poa_names[copy["for_poa"]]
         place = str(copy["chain"]), tree.names[copy["host"]], cpu
         explanation.standbys.append(Standby(*place, poa, float(copy["chance"]), ready_at, in_flight))
 
 
 def _held_cpu(state: State, slot: int) -> tuple[int, ...]:
-    return state.demands.allocations(state.fleet.rows["allocation"][[slot]])[0][0]
+    return state.model.demands.allocations(state.fleet.rows["allocation"][[slot]])[0][0]
 
 
 def _options(state: State, slot: int) -> list[Option]:
     tree, row = state.tree, state.fleet.rows[slot]
-    number, load = state.demands.table[["service", "load"]][row["demand"]].item()
-    service, chains = state.region.services[number], WindowProblem(state, state.unplaced).chains(np.array([slot]))
+    number, load = state.model.demands.table[["service", "load"]][row["demand"]].item()
+    service, chains = state.region.services[number], WindowProblem(state, state.fleet.unplaced).chains(np.array([slot]))
     delay, path = ChainDelay(service, load), chains.path[0, : tree.path_length[row["poa"]]]
     round_trips, costs = tree.delay[tree.kind[row["poa"]], : len(path)].tolist(), chains.cost[0, : len(path)].tolist()
     if row["detour"]:
         path, route = np.append(path, row["host"]), _route(state, row["poa"], row["host"])
         round_trips.append(2 * sum(int(tree.link_delay[max(link)]) for link in pairwise(route)))
         costs.append(float(row["held"] * tree.cpu_price[row["host"]] + row["bandwidth_cost"]))
-    free = augmented(state.capacity[path], state.augmentation) - state.used[path]
+    free = (state.ledger.stretched() - state.ledger.used)[path]
     cost_now = dict(zip(path.tolist(), costs, strict=True)).get(int(row["host"]))
     options, failing = [], state.agents.failures.chains.get(slot)
     for step, datacenter in enumerate(path.tolist()):
@@ -141,10 +138,10 @@ def _options(state: State, slot: int) -> list[Option]:
             ruled_out, verdict = "too-far", f"too far: the network alone uses up the {service.target_delay_ms:g} ms"
         elif cpu is None:
             ruled_out, verdict = "cpu-limit", f"would need more than the limit of {service.cpu_limit} units"
-        elif datacenter in state.drained:
+        elif datacenter in state.ledger.drained:
             ruled_out, verdict = "drained", "drained"
-        elif trouble := trouble_of(state, tree.names[datacenter]):
-            ruled_out, verdict = "down" if datacenter in state.down else "avoided", trouble
+        elif trouble := trouble_of(state.agents, tree.names[datacenter]):
+            ruled_out, verdict = "down" if datacenter in state.ledger.down else "avoided", trouble
         elif failing and (failing.waits or tree.names[datacenter] in failing.avoids):
             ruled_out, verdict = "failed", "it waits after many failures" if failing.waits else "it has failed here"
         elif free[step] < sum(cpu):

@@ -2,9 +2,8 @@
 
 import numpy as np
 
-from bupu_controller.engine.agents.linger import lingering_vehicles
 from bupu_controller.engine.commands import look_up
-from bupu_controller.engine.copies.life_cycle import STANDBY, STARTING
+from bupu_controller.engine.copies.rows import STANDBY, STARTING
 from bupu_controller.engine.engine import Engine
 from bupu_controller.engine.queries.explain import datacenter_number
 from bupu_controller.engine.snapshot.format import Part
@@ -61,6 +60,5 @@ def next_window(engine: Engine, before: WindowReport) -> Preview:
 
 def _stuck_on_their_hosts(state: State) -> Ints:
     """Without those that wait only for a moment: for a linger's end, a standby or their turn to start."""
-    waiting = state.unplaced[state.fleet.rows["waits"][state.unplaced]]
-    soon = lingering_vehicles(state), state.copies.slots_where(STARTING, role=STANDBY), state.agents.queued
-    return np.setdiff1d(waiting, np.concatenate(soon))
+    soon = state.copies.lingering_vehicles(), state.copies.slots_where(STARTING, role=STANDBY), state.agents.queued
+    return np.setdiff1d(state.fleet.waiting(), np.concatenate(soon))

@@ -7,8 +7,8 @@ import numpy as np
 from msgspec import Struct, field
 
 from bupu_controller.engine.agents.known import AgentsState
+from bupu_controller.engine.feed.known import FeedState
 from bupu_controller.engine.snapshot.version_2 import CopiesOfVersion2
-from bupu_controller.engine.state import FeedState
 
 STORED_ROW = np.dtype(
     [
@@ -60,7 +60,7 @@ class StoredScenario(Struct):
     max_augmentation: float | None = None
     """Since version 4."""
     settings: bytes | None = None
-    """Since version 4. See `snapshot.settings`."""
+    """Since version 4. `bupu_schemas.settings`, as compressed MessagePack."""
 
     def is_same_as(self, other: "StoredScenario") -> bool:
         return (self.policy, self.model) == (other.policy, other.model)

@@ -7,7 +7,7 @@ import msgspec
 import numpy as np
 from numpy.typing import NDArray
 
-from bupu_controller.engine.copies.life_cycle import COPY, new_copies
+from bupu_controller.engine.copies.rows import COPY, new_copies
 from bupu_controller.engine.feed.departures import DEPARTURE_ROW
 from bupu_controller.engine.feed.forecasts import OUTLOOK, Forecasts
 from bupu_controller.engine.feed.listings import LISTING, Listings
@@ -25,8 +25,6 @@ from bupu_controller.engine.snapshot.format import (
 from bupu_controller.engine.snapshot.version_2 import Columns, convert_copies
 from bupu_controller.native.arrays import NOWHERE, Bools, Records, with_room
 from bupu_controller.native.text_columns import TextColumn
-from bupu_schemas.region import Region, Topology
-from bupu_schemas.scenario import Service
 
 
 class StoredState:
@@ -75,15 +73,6 @@ class StoredState:
         self.forecasts.forget(slots)
         self.listings.forget(slots)
         self._keep_rows(~dropped)
-
-    def placeholder_region(self, region: Region) -> Region:
-        """A flat region with the stored names: enough to release every chain when the real one is gone."""
-        names, poas = self.scenario.datacenters, self.scenario.poas
-        rest, free = len(names) - 1, [0.0] * len(names)
-        parents, levels = [-1] + [0] * rest, [min(1, rest)] + [0] * rest
-        topology = Topology(names, parents, levels, [1] * len(names), free, free, free, poas, [0] * len(poas), None)
-        services = tuple(Service(name=name, target_delay_ms=1) for name in self.scenario.services)
-        return Region(region.name, topology, services, region.control)
 
     def _add_rows(self, part: StoredRows) -> None:
         columns = {name: np.frombuffer(column, STORED_ROW[name]) for name, column in part.columns.items()}

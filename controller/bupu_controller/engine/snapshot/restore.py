@@ -3,11 +3,13 @@
 import numpy as np
 
 from bupu_controller.engine.feed.forecasts import OF_FORECAST, OF_VEHICLE
+from bupu_controller.engine.feed.known import FeedState
 from bupu_controller.engine.fleet import look_ahead
+from bupu_controller.engine.ledger import STANDBYS, TARGETS, WAITING
 from bupu_controller.engine.snapshot.format import COPIED, FROM_LATEST, StoredCopies, StoredScenario
 from bupu_controller.engine.snapshot.merge import StoredState
 from bupu_controller.engine.snapshot.write import describe_scenario
-from bupu_controller.engine.state import FeedState, State
+from bupu_controller.engine.state import State
 from bupu_controller.native.arrays import NOWHERE, Ints, Records, kernel
 from bupu_controller.native.name_index import NameIndex
 from bupu_controller.native.text_columns import TextColumn
@@ -21,24 +23,25 @@ _ROWS_AT_ONCE = 20_000
 
 def restore(stored: StoredState, region: Region, tree: Tree | None = None, now: StoredScenario | None = None) -> State:
     """`tree` and `now` are the region's own, if they are at hand."""
-    state, last, scenario = State(region, tree), stored.last, stored.scenario
-    state.seq, state.last_id, state.id_at_reset = last.seq, last.last_id, last.id_at_reset
-    state.feed, state.augmentation = last.feed or FeedState(), _allowed_augmentation(stored, region)
-    state.departures.restore(stored.departed, stored.departures)
+    last, scenario = stored.last, stored.scenario
+    state = State(region, tree, last.agents if region.control.acknowledgements else None)
+    state.tally.seq, state.fleet.last_id, state.fleet.id_at_reset = last.seq, last.last_id, last.id_at_reset
+    state.feed, state.ledger.augmentation = last.feed or FeedState(), _allowed_augmentation(stored, region)
+    state.fleet.departures.restore(stored.departed, stored.departures)
     if stored.memory and scenario.has_same_memory_as(now or describe_scenario(region)):
         state.memory = stored.memory
     if last.window is not None:
         state.clock.open_at(last.window)
         if state.clock.start < last.window:  # the period has changed, and time must not run backwards
             state.clock.advance()
-    state.restore_operator_changes(last.drained, last.capacities)
+    state.ledger.restore_operator_changes(last.drained, last.capacities)
     _restore_rows(state, stored)
     _restore_agents(state, stored)
     _restore_forecasts(state, stored)
     _restore_listings(state, stored)
     _restore_endpoints(state, stored)
     _add_up(state)
-    state.feed.schedule.waiting = [a for a in state.feed.schedule.waiting if state.has_datacenter(a.datacenter)]
+    state.feed.schedule.waiting = [a for a in state.feed.schedule.waiting if state.model.has_datacenter(a.datacenter)]
     if state.clock.running:
         state.forget_the_unused()
     return state
@@ -59,7 +62,7 @@ def _renumber(numbers: Ints, then: list[str], now: list[str]) -> Ints:
 
 
 def _restore_rows(state: State, stored: StoredState) -> None:
-    tree, demands, scenario, saved = state.tree, state.demands, stored.scenario, dict(stored.rows)
+    tree, demands, scenario, saved = state.tree, state.model.demands, stored.scenario, dict(stored.rows)
     saved["service"] = _renumber(saved["service"], scenario.services, [one.name for one in state.region.services])
     saved["poa"] = _renumber(saved["poa"], scenario.poas, tree.poa_names)
     saved["host"], saved["previous_host"] = _renumber(
@@ -92,7 +95,7 @@ def _restore_copies(state: State, stored: StoredState, allocations: Ints) -> Non
     copies["host"] = _renumber(copies["host"], stored.scenario.datacenters, tree.names)
     copies["for_poa"] = _renumber(copies["for_poa"], stored.scenario.poas, tree.poa_names)
     copies["allocation"] = allocations[copies["allocation"]]
-    copies["slack"] = state.demands.slacks(rows["demand"][copies["slot"]], copies["allocation"])
+    copies["slack"] = state.model.demands.slacks(rows["demand"][copies["slot"]], copies["allocation"])
     state.copies.restore(
         copies, (stored.last.copies or StoredCopies()).departed, stored.rows["slot"], stored.rows["start_seq"]
     )
@@ -109,8 +112,8 @@ def _restore_agents(state: State, stored: StoredState) -> None:
     """Where acknowledgements have been turned on or off, no start is awaited."""
     copies, agents = state.copies, stored.last.agents
     if state.region.control.acknowledgements and agents is not None:
-        state.agents = agents
-        state.set_down(agents.down)
+        agents.down = [name for name in agents.down if name in state.tree.index]
+        state.ledger.set_down(agents.down)
         if stored.scenario.datacenters != state.tree.names:  # a new datacenter's agent gets its time
             agents.liveness.unnamed_since = None
         agents.queued = np.intersect1d(np.array(agents.queued, int), stored.rows["slot"]).tolist()
@@ -122,7 +125,7 @@ def _restore_agents(state: State, stored: StoredState) -> None:
 
 def _restore_forecasts(state: State, stored: StoredState) -> None:
     """Without those of PoAs that the scenario no longer has."""
-    if not state.forecasts.in_use or not len(slots := stored.forecasts.slots()):
+    if not state.fleet.forecasts.in_use or not len(slots := stored.forecasts.slots()):
         return
     slots = np.intersect1d(slots, stored.rows["slot"])
     live = stored.forecasts.live(slots)
@@ -130,16 +133,16 @@ def _restore_forecasts(state: State, stored: StoredState) -> None:
     live = live[live["poa"] != NOWHERE]
     columns = {name: stored.forecasts.rows[name][slots] for name in OF_VEHICLE}
     columns["count"] = np.bincount(slots.searchsorted(live["slot"]), minlength=len(slots))
-    state.forecasts.restore(slots, columns | {name: live[name] for name in OF_FORECAST})
+    state.fleet.forecasts.restore(slots, columns | {name: live[name] for name in OF_FORECAST})
 
 
 def _restore_listings(state: State, stored: StoredState) -> None:
     """One at a PoA that the scenario no longer has still keeps its vehicle."""
     if len(rows := stored.listings.rows):
-        state.listings.make_room(max(len(rows), len(state.fleet.latest)))
-        state.listings.rows[: len(rows)] = rows
+        state.fleet.listings.make_room(max(len(rows), len(state.fleet.latest)))
+        state.fleet.listings.rows[: len(rows)] = rows
         poas = np.where(rows["source"] == NOWHERE, NOWHERE, rows["poa"])
-        state.listings.rows["poa"][: len(rows)] = _renumber(poas, stored.scenario.poas, state.tree.poa_names)
+        state.fleet.listings.rows["poa"][: len(rows)] = _renumber(poas, stored.scenario.poas, state.tree.poa_names)
 
 
 def _restore_endpoints(state: State, stored: StoredState) -> None:
@@ -156,20 +159,20 @@ def _restore_endpoints(state: State, stored: StoredState) -> None:
 
 
 def _add_up(state: State) -> None:
-    tree, rows, table = state.tree, state.fleet.rows, state.demands.table
+    tree, rows, table = state.tree, state.fleet.rows, state.model.demands.table
     present = state.fleet.present()
     served, waiting = present[rows["host"][present] != NOWHERE], present[rows["waits"][present]]
-    host, held = rows["host"][served], rows["held"][served].astype(np.int64)
+    host, ledger = rows["host"][served], state.ledger
     rows["target"][waiting], rows["units"][waiting] = NOWHERE, 0
-    state.unplaced = present[rows["target"][present] == NOWHERE]
-    _note_routes(served, rows, table, state.routes)
-    state.bandwidth_cost, state.detours = float(rows["bandwidth_cost"].sum()), int(rows["detour"].sum())
-    np.add.at(state.used, host, held)
-    np.add.at(state.used_by_level, tree.level, used := state.used_with_standbys().copy())
-    np.subtract.at(state.used, rows["host"][waiting], rows["held"][waiting].astype(np.int64))
-    np.add.at(state.chains_by_level, tree.level[host], 1)
-    np.add.at(state.chains_by_service, table["service"][rows["demand"][present]], 1)
-    state.cpu_cost = float((used * tree.cpu_price).sum())
+    state.fleet.unplaced = present[rows["target"][present] == NOWHERE]
+    _note_routes(served, rows, table, state.model.routes)
+    state.tally.bandwidth_cost, state.tally.detours = float(rows["bandwidth_cost"].sum()), int(rows["detour"].sum())
+    ledger.hold(TARGETS, host, rows["units"][served])
+    ledger.hold(WAITING, rows["host"][waiting], rows["held"][waiting])
+    np.add.at(state.tally.used_by_level, tree.level, used := ledger.accounts[[TARGETS, WAITING, STANDBYS]].sum(axis=0))
+    np.add.at(state.tally.chains_by_level, tree.level[host], 1)
+    np.add.at(state.fleet.by_service, table["service"][rows["demand"][present]], 1)
+    state.tally.cpu_cost = float((used * tree.cpu_price).sum())
 
 
 @kernel

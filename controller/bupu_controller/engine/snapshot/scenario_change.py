@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from msgspec.structs import replace
 
-from bupu_controller.engine.copies.life_cycle import OLD, STANDBY, WANTED
+from bupu_controller.engine.copies.rows import OLD, STANDBY, WANTED
 from bupu_controller.engine.snapshot.merge import StoredState
 from bupu_controller.engine.snapshot.write import describe_scenario
 from bupu_controller.native.arrays import NOWHERE, Bools, Ints, distinct

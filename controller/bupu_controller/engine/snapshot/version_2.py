@@ -12,7 +12,7 @@ import numpy as np
 from msgspec import Struct
 from numpy.typing import NDArray
 
-from bupu_controller.engine.copies.life_cycle import FAILED, MAIN, OLD, READY, STANDBY, STARTING, new_copies
+from bupu_controller.engine.copies.rows import FAILED, MAIN, OLD, READY, STANDBY, STARTING, new_copies
 from bupu_controller.native.arrays import NOWHERE, Records
 
 Columns = dict[str, NDArray[Any]]

@@ -4,6 +4,7 @@ import hashlib
 from collections.abc import Iterator
 from typing import Any, TypeVar
 
+import cramjam
 import msgspec
 import numpy as np
 from numpy.typing import NDArray
@@ -25,10 +26,10 @@ from bupu_controller.engine.snapshot.format import (
     StoredRows,
     StoredScenario,
 )
-from bupu_controller.engine.snapshot.settings import pack_settings
 from bupu_controller.engine.state import State
 from bupu_controller.native.arrays import NOWHERE, Ints, Records, distinct
 from bupu_schemas.region import Region
+from bupu_schemas.settings import settings_of
 
 SHARES = 16
 _BLOCK, _ROWS_A_PART = 256, 30_000
@@ -43,7 +44,8 @@ def describe_scenario(region: Region) -> StoredScenario:
     shape = digest((topology.parent, topology.poa_datacenter))
     services = [service.name for service in region.services]
     names = topology.names, topology.poa_names, services
-    return StoredScenario(*names, control.policy, model, shape, control.max_augmentation, pack_settings(region))
+    settings = bytes(cramjam.zstd.compress(msgspec.msgpack.encode(settings_of(region)), level=1))
+    return StoredScenario(*names, control.policy, model, shape, control.max_augmentation, settings)
 
 
 def digest(value: object) -> str:
@@ -60,13 +62,13 @@ class SnapshotWriter:
     def __init__(self, state: State, scenario: StoredScenario) -> None:
         self._state, self.scenario = state, scenario
         self._recorded_memory = {name: array.copy() for name, array in state.memory.items()}
-        self._departures, self._departures_serial = state.departures, state.departures.serial
+        self._departures, self._departures_serial = state.fleet.departures, state.fleet.departures.serial
 
     def snapshot(self) -> Iterator[Part]:
         self._recorded_memory, self._departures_serial = {}, 0
         yield self.scenario
         yield from self._parts(
-            self._state.fleet.present(), self._state.forecasts.slots(), self._state.listings.slots(), None
+            self._state.fleet.present(), self._state.fleet.forecasts.slots(), self._state.fleet.listings.slots(), None
         )
 
     def change(self, changed: Changed, share: int) -> Iterator[Part]:
@@ -76,8 +78,8 @@ class SnapshotWriter:
         if len(moved := changed.places[~np.isin(changed.places, whole)]):
             latest = fleet.latest.take(moved)
             yield StoredRows(_stored({"slot": moved} | {name: latest[name] for name in OF_PLACE}))
-        listed = distinct(changed.listings, due[due < len(self._state.listings.rows)])
-        outlooks = self._state.forecasts.rows
+        listed = distinct(changed.listings, due[due < len(self._state.fleet.listings.rows)])
+        outlooks = self._state.fleet.forecasts.rows
         due = due[due < len(outlooks)]
         yield from self._parts(whole, distinct(changed.forecasts, due[outlooks["made"][due] > -np.inf]), listed, share)
 
@@ -85,19 +87,19 @@ class SnapshotWriter:
         state, endpoints = self._state, self._state.copies.endpoints
         for first in range(0, len(slots), _ROWS_A_PART):
             yield self._rows(slots[first : first + _ROWS_A_PART])
-        if state.departures is not self._departures:  # a reset has dropped them
-            self._departures, self._departures_serial = state.departures, 0
-        departed, departures = state.departures.newer_than(self._departures_serial, share or 0, SHARES)
-        self._departures_serial, (drained, capacities) = state.departures.serial, state.operator_changes()
+        if state.fleet.departures is not self._departures:  # a reset has dropped them
+            self._departures, self._departures_serial = state.fleet.departures, 0
+        departed, departures = state.fleet.departures.newer_than(self._departures_serial, share or 0, SHARES)
+        self._departures_serial, (drained, capacities) = state.fleet.departures.serial, state.ledger.operator_changes()
         before, self._recorded_memory, memory = self._recorded_memory, {}, {}
         for name, array in state.memory.items():
             memory[name], self._recorded_memory[name] = _difference(before.get(name), array, share)
         yield StateChange(
-            seq=state.seq,
-            last_id=state.last_id,
-            id_at_reset=state.id_at_reset,
+            seq=state.tally.seq,
+            last_id=state.fleet.last_id,
+            id_at_reset=state.fleet.id_at_reset,
             window=state.clock.start if state.clock.running else None,
-            augmentation=state.augmentation,
+            augmentation=state.ledger.augmentation,
             drained=drained,
             capacities=capacities,
             memory=memory,
@@ -114,7 +116,7 @@ class SnapshotWriter:
     def _rows(self, slots: Ints) -> StoredRows:
         state = self._state
         rows, latest = state.fleet.rows.take(slots), state.fleet.latest.take(slots)
-        held, demands = rows["allocation"] != NOWHERE, state.demands.table.take(rows["demand"])
+        held, demands = rows["allocation"] != NOWHERE, state.model.demands.table.take(rows["demand"])
         columns: dict[str, Records] = {name: rows[name] for name in COPIED}
         columns |= {name: latest[live_name] for name, live_name in FROM_LATEST.items()}
         columns |= {
@@ -124,26 +126,28 @@ class SnapshotWriter:
             "load": demands["load"],
         }
         columns["chain"] = np.where(rows["chain"] == rows["id"], 0, rows["chain"])
-        allocations, columns["allocation"][held] = state.demands.allocations(rows["allocation"][held])
+        allocations, columns["allocation"][held] = state.model.demands.allocations(rows["allocation"][held])
         if state.region.control.acknowledgements:
             columns["start_seq"] = state.copies.start_seqs(slots)
         return StoredRows(_stored(columns), state.fleet.vehicles.names(slots).copy().text.tobytes(), allocations)
 
     def _forecasts(self, slots: Ints) -> StoredForecasts:
-        rows, live = self._state.forecasts.rows, self._state.forecasts.live(slots)
+        rows, live = self._state.fleet.forecasts.rows, self._state.fleet.forecasts.live(slots)
         columns = {name: rows[name][slots] for name in OF_VEHICLE} | {name: live[name] for name in OF_FORECAST}
         return StoredForecasts(
             slots.astype(STORED_ROW["slot"]).tobytes(), {name: column.tobytes() for name, column in columns.items()}
         )
 
     def _listings(self, slots: Ints) -> StoredListings:
-        return StoredListings(slots.astype(STORED_ROW["slot"]).tobytes(), self._state.listings.rows[slots].tobytes())
+        return StoredListings(
+            slots.astype(STORED_ROW["slot"]).tobytes(), self._state.fleet.listings.rows[slots].tobytes()
+        )
 
     def _copies(self) -> StoredCopies | None:
         state, copies = self._state, self._state.copies.all()
-        if not len(slots := distinct(state.copies.slots(), state.unplaced)) and not len(copies):
+        if not len(slots := distinct(state.copies.slots(), state.fleet.unplaced)) and not len(copies):
             return None
-        allocations, copies["allocation"] = state.demands.allocations(copies["allocation"])
+        allocations, copies["allocation"] = state.model.demands.allocations(copies["allocation"])
         vehicles = {name: state.fleet.rows[name][slots].tobytes() for name in OF_WATCHED}
         return StoredCopies(
             _columns(copies, but="slack"), allocations, slots.tolist(), vehicles, dict(state.copies.departed)

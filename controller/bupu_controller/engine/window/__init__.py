@@ -2,8 +2,7 @@
 
 1. `open`: check and collect events until the window closes.
 2. `loads`, `apply_events`: apply them, and find the chains that are new or critical.
-3. `decide`: put the `problem` to the policy, and `check_decision`.
-4. `make_commands`, `order_commands`: turn the answer into commands, in an order that frees room first.
-   `last_instant` counts the violations that begin or end with them.
+3. `decide`: put the `problem`, with its `room`, to the policy, and `check_decision`. That gives each chain a target.
+4. Once `engine.plan` has made and applied its commands: `name_old_copies`, and `order_commands` to free room first.
 5. `report`: add up cost and counts. `shortages` finds where capacity is lacking.
 """

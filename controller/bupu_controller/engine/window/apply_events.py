@@ -1,113 +1,85 @@
 """Step 1 of closing a window: apply its events, count SLA violations, and find the chains that need a place."""
 
-from functools import partial
-
 import numpy as np
 
-from bupu_controller.engine.agents.linger import lingering_vehicles
-from bupu_controller.engine.agents.repair import evict_failed
+from bupu_controller.engine.clock import Clock
+from bupu_controller.engine.copies.life_cycle import Copies
 from bupu_controller.engine.copies.violations import TOTALS, Count, copies_of, count_all_until, count_until
-from bupu_controller.engine.fleet import look_ahead
+from bupu_controller.engine.fleet import Fleet, look_ahead
+from bupu_controller.engine.ledger import WAITING, Ledger
+from bupu_controller.engine.model import Model
 from bupu_controller.engine.reasons import ARRIVAL, CAPACITY, DEPARTURE, DRAIN, HANDOVER, IDLE, RETRY, SCENARIO, TRAFFIC
-from bupu_controller.engine.state import State
 from bupu_controller.engine.window.loads import fill_in_demands
 from bupu_controller.engine.window.open import OpenWindow
 from bupu_controller.native.arrays import NOWHERE, Ints, Records, distinct, lean_kernel
 from bupu_controller.native.prefetch import LEAD, prefetch
-from bupu_controller.placement.augmentation import augmented, needed_augmentation
 from bupu_controller.placement.model.demands import find_minimal_cpu
 from bupu_controller.placement.model.routes import prefetch_routes, round_trip
-from bupu_schemas.events import Action, Drain, Undrain
 
 
-def apply_events(state: State, window: OpenWindow) -> tuple[Ints, Records]:
-    """Returns the chains that an event concerned or that have no target, and the totals of the window's time.
+def apply_events(window: OpenWindow, copies: Copies, ledger: Ledger, clock: Clock) -> tuple[Ints, Records]:
+    """The vehicles' own. Returns the chains that one concerned or that have no target, and the window's totals.
 
-    Afterwards a chain that can stay has its host as its target and counts in `used`; any other has no target.
+    Afterwards a chain that can stay has its host as its target, and holds that in the ledger. Any other has no target.
     """
-    rows, demands = state.fleet.rows, state.demands
-    everyone = state.fleet.present() if window.check_all_chains else state.unplaced
+    fleet, rows, demands = copies.fleet, copies.fleet.rows, copies.model.demands
+    everyone = fleet.present() if window.check_all_chains else fleet.unplaced
     rows["cause"][everyone] = SCENARIO
-    rows["cause"][state.unplaced] = RETRY
+    rows["cause"][fleet.unplaced] = RETRY
     touched = distinct(window.events["slot"], everyone)
-    count = _follow_vehicles(state, window.events, window.unknown)
-    _free_critical_and_surplus_cpu(
-        touched, rows, demands.table, demands.minimal_cpu, state.used, count, state.clock.end
-    )
-    if len(waiting := state.unplaced[rows["waits"][state.unplaced]]):
-        lingered = lingering_vehicles(state)
+    count = _follow_vehicles(copies, clock, window.events, window.unknown)
+    _free_critical_and_surplus_cpu(touched, rows, demands.table, demands.minimal_cpu, ledger.used, count, clock.end)
+    if len(waiting := fleet.waiting()):
+        ledger.free(WAITING, rows["host"][waiting], rows["held"][waiting])
         rows["waits"][waiting], waiting = False, waiting[~rows["gone"][waiting]]
-        causes = np.where(np.isin(waiting, lingered) & rows["critical"][waiting], HANDOVER, RETRY).tolist()
-        rows["cause"][waiting] = list(map(partial(_why_leave, state), rows["host"][waiting].tolist(), causes))
-    if state.agents.repair_due:
-        touched = distinct(touched, evict_failed(state))
-    for action in window.actions:
-        apply_action(state, action)
-    if window.actions or window.check_all_chains:
-        touched = distinct(touched, _evict(state))
+        causes = np.where(np.isin(waiting, copies.lingering_vehicles()) & rows["critical"][waiting], HANDOVER, RETRY)
+        rows["cause"][waiting] = _why_leave(copies.model, ledger, rows["host"][waiting], causes)
     return touched, count.totals
 
 
-def _follow_vehicles(state: State, events: Records, unknown: Ints) -> Count:
+def _follow_vehicles(copies: Copies, clock: Clock, events: Records, unknown: Ints) -> Count:
     """Apply their events and count their time, for those with copies' rows up to the window's end.
 
     The time of the `unknown` ones does not count.
     """
-    rows, demands, copies, clock = state.fleet.rows, state.demands, state.copies, state.clock
-    fill_in_demands(state, events)
-    totals = np.zeros(len(state.region.services), TOTALS)
-    with_rows = distinct(copies.slots(), state.unplaced) if copies.in_use else state.unplaced
+    fleet, rows, demands = copies.fleet, copies.fleet.rows, copies.model.demands
+    fill_in_demands(copies.model, fleet, events)
+    totals = np.zeros(len(fleet.by_service), TOTALS)
+    with_rows = distinct(copies.slots(), fleet.unplaced) if copies.in_use else fleet.unplaced
     if len(unknown := unknown[rows["id"][unknown] > 0]):
         rows["counted_to"][unknown] = np.maximum(rows["counted_to"][unknown], clock.end)
         with_rows = distinct(with_rows, unknown)
     not_due = (rows["counted_to"][with_rows] - clock.start).clip(0, clock.counted_seconds)
-    not_due = np.bincount(state.fleet.latest["service"][with_rows], not_due, len(totals))
-    totals["vehicle_seconds"] = state.chains_by_service * clock.counted_seconds - not_due
-    if copies.in_use:
-        copies.confirm_the_due(clock.end)
-    count = Count.of(clock.start, clock.run_ended, state.routes, copies, totals)
-    slacks = count.slacks_after(events, demands)
-    state.last_id = _apply_vehicle_events(
-        events, rows, state.last_id, state.chains_by_service, min(clock.end, clock.run_ended), count, slacks
-    )
+    not_due = np.bincount(fleet.latest["service"][with_rows], not_due, len(totals))
+    totals["vehicle_seconds"] = fleet.by_service * clock.counted_seconds - not_due
+    copies.confirm_the_due(clock.end)
+    count = Count.of(clock.start, clock.run_ended, copies, totals)
+    slacks, end = count.slacks_after(events, demands), min(clock.end, clock.run_ended)
+    fleet.last_id = _apply_vehicle_events(events, rows, fleet.last_id, fleet.by_service, end, count, slacks)
     count_all_until(count, clock.end, with_rows, rows, demands.table)
     if len(slacks):
-        copies.note_loads(events["slot"][events["reason"] == TRAFFIC], demands.slacks)
+        copies.note_loads(events["slot"][events["reason"] == TRAFFIC])
     return count
 
 
-def apply_action(state: State, action: Action) -> None:
-    datacenter = state.tree.index[action.datacenter]
-    if isinstance(action, Drain):
-        state.drained.add(datacenter)
-    elif isinstance(action, Undrain):
-        state.drained.discard(datacenter)
-    elif action.capacity is None:
-        state.capacity_changes.pop(datacenter, None)
-    else:
-        state.capacity_changes[datacenter] = action.capacity
-    state.refresh_capacity(datacenter)
-
-
-def _evict(state: State) -> Ints:
+def evict(model: Model, fleet: Fleet, ledger: Ledger) -> Ints:
     """Take chains off each datacenter that has shrunk, the youngest first, until the rest fit."""
-    rows = state.fleet.rows
-    limit = augmented(state.capacity, state.augmentation)
-    residents = np.flatnonzero((rows["target"] != NOWHERE) & (state.used > limit)[rows["target"]])
-    evicted = []
+    rows, excess, evicted = fleet.rows, ledger.used - ledger.stretched(), []
+    residents = np.flatnonzero((rows["target"] != NOWHERE) & (excess > 0)[rows["target"]])
     for slot in residents[np.argsort(-rows["id"][residents])].tolist():
-        row = rows[slot]
-        host = int(row["target"])
-        if state.used[host] > limit[host]:
-            state.used[host] -= row["units"]
-            row["target"], row["units"], row["cause"] = NOWHERE, 0, _why_leave(state, host, CAPACITY)
+        if excess[host := rows[slot]["target"]] > 0:
+            excess[host] -= rows[slot]["units"]
             evicted.append(slot)
-    state.augmentation = needed_augmentation(state.used, state.capacity)
-    return np.array(evicted, np.int64)
+    slots = np.array(evicted, np.int64)
+    rows["cause"][slots] = _why_leave(model, ledger, rows["target"][slots], CAPACITY)
+    fleet.withdraw_targets(slots, ledger)
+    ledger.note_stretch()
+    return slots
 
 
-def _why_leave(state: State, host: int, otherwise: int) -> int:
-    return DRAIN if host in state.drained else otherwise if state.has_datacenter(state.tree.names[host]) else SCENARIO
+def _why_leave(model: Model, ledger: Ledger, hosts: Ints, otherwise: Ints | int) -> Ints:
+    is_removed = np.isin(hosts, [model.tree.index[name] for name in model.region.removed])
+    return np.where(np.isin(hosts, list(ledger.drained)), DRAIN, np.where(is_removed, SCENARIO, otherwise))
 
 
 @lean_kernel

@@ -1,14 +1,15 @@
 """Check a policy's answer against the engine's own tables, and accept all of it or none."""
 
 from contextlib import suppress
+from functools import partial
 
 import numpy as np
 
-from bupu_controller.engine.agents.flights import over_limits
-from bupu_controller.engine.agents.repair import are_excluded
-from bupu_controller.engine.fleet import look_ahead
+from bupu_controller.engine.agents.flights import Limits
+from bupu_controller.engine.fleet import Fleet, look_ahead
+from bupu_controller.engine.ledger import Ledger
+from bupu_controller.engine.model import Model
 from bupu_controller.engine.reasons import MAKE_ROOM, OPTIMISE, RESHUFFLE
-from bupu_controller.engine.state import State
 from bupu_controller.native.arrays import NOWHERE, Bools, Ints, Records, kernel
 from bupu_controller.placement.model.demands import find_minimal_cpu
 from bupu_controller.placement.model.routes import Routes, round_trip
@@ -19,53 +20,53 @@ class InvalidDecisionError(Exception):
     """The policy's fault, not the user's input's."""
 
 
-def accept_decision(state: State, decision: Decision) -> Ints:
+def accept_decision(decision: Decision, model: Model, fleet: Fleet, ledger: Ledger, limits: Limits) -> Ints:
     """Set the chains' targets and return the slots whose target changed. Raises before it changes anything."""
-    rows = state.fleet.rows
-    slots, datacenters = _well_formed(state, decision)
+    rows, accept = fleet.rows, partial(_accept, model, fleet, ledger)
+    slots, datacenters = _well_formed(decision, len(model.tree.names))
     changes = _changes(slots, datacenters, rows)
     slots, datacenters = slots[changes], datacenters[changes]
     why = np.full(len(slots), RESHUFFLE if decision.reshuffled else MAKE_ROOM, np.int8)
     if decision.optional is not None:
         why[np.asarray(decision.optional, np.bool_)[changes]] = OPTIMISE
-    if not state.region.control.acknowledgements:
-        return _accept(state, slots, datacenters, why)
+    if not model.control.acknowledgements:
+        return accept(slots, datacenters, why)
 
-    if (excluded := are_excluded(state, slots, datacenters[:, None])).any():
+    if (excluded := limits.exclusions(slots).cover(datacenters[:, None])).any():
         raise InvalidDecisionError(
-            f"{state.tree.names[datacenters[excluded.argmax()]]} is to be avoided after failures"
+            f"{model.tree.names[datacenters[excluded.argmax()]]} is to be avoided after failures"
         )
     optional, waits = (why == OPTIMISE) & (rows["target"][slots] != NOWHERE), np.zeros(len(slots), np.bool_)
-    waits[optional] = over_limits(state, slots[optional], datacenters[optional])
+    waits[optional] = limits.are_over(slots[optional], datacenters[optional])
     for left_out in (waits, optional) if waits.any() else ():
         with suppress(InvalidDecisionError):
-            return _accept(state, slots[~left_out], datacenters[~left_out], why[~left_out])
+            return accept(slots[~left_out], datacenters[~left_out], why[~left_out])
     why[waits] = MAKE_ROOM  # a pending chain needs their room
-    return _accept(state, slots, datacenters, why)
+    return accept(slots, datacenters, why)
 
 
-def _accept(state: State, slots: Ints, datacenters: Ints, why: Ints) -> Ints:
-    rows, tree, demands = state.fleet.rows, state.tree, state.demands
-    used = state.used.copy()
-    units = _move(slots, datacenters, rows, state.routes, demands.table, demands.minimal_cpu, used)
+def _accept(model: Model, fleet: Fleet, ledger: Ledger, slots: Ints, datacenters: Ints, why: Ints) -> Ints:
+    rows, tree, demands = fleet.rows, model.tree, model.demands
+    used = ledger.used.copy()
+    units = _move(slots, datacenters, rows, model.routes, demands.table, demands.minimal_cpu, used)
     if (units < 0).any():
         first = int(units.argmin())
-        vehicle, datacenter = state.fleet.vehicles[slots[first]], tree.names[datacenters[first]]
+        vehicle, datacenter = fleet.vehicles[slots[first]], tree.names[datacenters[first]]
         raise InvalidDecisionError(f"{datacenter} is off the path of vehicle {vehicle!r}, or too far for its target")
     filled = datacenters[datacenters != NOWHERE]
-    over = used[filled] > state.limit(state.region.control.max_augmentation)[filled]
+    over = used[filled] > ledger.limit(model.control.max_augmentation)[filled]
     if over.any():
         full = filled[over.argmax()]
-        raise InvalidDecisionError(f"{tree.names[full]} would hold {used[full]} units of {state.capacity[full]}")
+        raise InvalidDecisionError(f"{tree.names[full]} would hold {used[full]} units of {ledger.capacity[full]}")
 
     could_stay = rows["target"][slots] != NOWHERE
     rows["cause"][slots[could_stay]] = why[could_stay]
     rows["target"][slots], rows["units"][slots] = datacenters, units
-    state.used = used
+    ledger.used[:] = used
     return np.asarray(slots)
 
 
-def _well_formed(state: State, decision: Decision) -> tuple[Ints, Ints]:
+def _well_formed(decision: Decision, size: int) -> tuple[Ints, Ints]:
     if not isinstance(decision, Decision):
         raise InvalidDecisionError(f"the answer is a {type(decision).__name__}, not a Decision")
     slots, datacenters = np.asarray(decision.slots), np.asarray(decision.datacenters)
@@ -73,7 +74,7 @@ def _well_formed(state: State, decision: Decision) -> tuple[Ints, Ints]:
     if slots.ndim != 1 or slots.shape != datacenters.shape or not whole:
         raise InvalidDecisionError("slots and datacenters must be integer arrays of one length")
     slots, datacenters = slots.astype(np.int64), datacenters.astype(np.int64)
-    if ((datacenters < NOWHERE) | (datacenters >= len(state.used))).any():
+    if ((datacenters < NOWHERE) | (datacenters >= size)).any():
         raise InvalidDecisionError("the answer names a datacenter that does not exist")
     return slots, datacenters
 

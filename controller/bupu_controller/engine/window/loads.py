@@ -2,19 +2,20 @@
 
 import numpy as np
 
+from bupu_controller.engine.fleet import Fleet
+from bupu_controller.engine.model import Model
 from bupu_controller.engine.reasons import TRAFFIC
-from bupu_controller.engine.state import State
 from bupu_controller.native.arrays import NOWHERE, Records
 
 
-def fill_in_demands(state: State, events: Records) -> None:
+def fill_in_demands(model: Model, fleet: Fleet, events: Records) -> None:
     """Set `demand` and `slack` in the rows of a closing window's traffic events."""
     places = np.flatnonzero(events["reason"] == TRAFFIC)
     if not len(places):
         return
-    demands, rows, control = state.demands, state.fleet.rows, state.region.control
+    demands, rows, control = model.demands, fleet.rows, model.control
     slots, reported = events["slot"][places], events["load"][places]
-    services, loads = state.fleet.latest["service"][slots], reported
+    services, loads = fleet.latest["service"][slots], reported
     if control.load_step:
         loads = (np.ceil(reported / control.load_step - 1e-9) * control.load_step).round(9)
     if control.load_hysteresis:

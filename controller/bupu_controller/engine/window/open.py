@@ -6,10 +6,12 @@ from typing import NamedTuple
 import msgspec
 import numpy as np
 
+from bupu_controller.engine.clock import Clock
 from bupu_controller.engine.feed import staleness
-from bupu_controller.engine.feed.batch import EVENT_ROW, FORESEEN, OF_AGENT, EventBatch
+from bupu_controller.engine.feed.batch import EVENT_ROW, FORESEEN, OF_AGENT, UNNAMED, EventBatch
 from bupu_controller.engine.feed.departures import DepartureArrays, remember
 from bupu_controller.engine.feed.forecasts import GRACE_WINDOWS, add_forecast, follow_handover, is_stale_forecast
+from bupu_controller.engine.feed.known import FeedState
 from bupu_controller.engine.feed.listings import PLACES, is_listed_by_another, note_listing, place_of
 from bupu_controller.engine.feed.presence import expire_listings, find_idle, find_unknown
 from bupu_controller.engine.feed.staleness import (
@@ -19,8 +21,9 @@ from bupu_controller.engine.feed.staleness import (
     traffic_mark,
     trusted_time,
 )
+from bupu_controller.engine.fleet import Fleet
+from bupu_controller.engine.model import Model
 from bupu_controller.engine.reasons import ARRIVAL, DEPARTURE, HANDOVER, IDLE, TRAFFIC
-from bupu_controller.engine.state import UNNAMED, State
 from bupu_controller.native.arrays import NOWHERE, Floats, Ints, Record, Records, kernel_part, lean_kernel, with_room
 from bupu_controller.native.name_index import LISTED, IndexArrays, add_name, find_name, look_ahead, remove_name
 from bupu_controller.native.prefetch import prefetch
@@ -71,8 +74,8 @@ def refuse(code: str, reason: str, event: Event) -> BadEvent:
 
 
 class OpenWindow:
-    def __init__(self, state: State) -> None:
-        self._state = state
+    def __init__(self, model: Model, fleet: Fleet, feed: FeedState, clock: Clock) -> None:
+        self._model, self._fleet, self._feed, self._clock = model, fleet, feed, clock
         self._events: Records = np.zeros(0, EVENT_ROW)
         self._counts: Ints = np.zeros(_LATE + 1, np.int64)
         self.all_repairs: Counter[str] = Counter()
@@ -106,17 +109,17 @@ class OpenWindow:
 
     @property
     def empty(self) -> bool:
-        due = self._state.feed.schedule.next_time < self._state.clock.end
+        due = self._feed.schedule.next_time < self._clock.end
         return not (self._counts[_ROWS] or self._counts[_FORECASTS] or self.actions or self.check_all_chains or due)
 
     @property
     def is_unknown(self) -> bool:
         """Whether it lies in a silence of the feed."""
-        clock = self._state.clock
-        return clock.running and clock.end <= self._state.feed.silence.unknown_until and not self._counts[_ROWS]
+        clock = self._clock
+        return clock.running and clock.end <= self._feed.silence.unknown_until and not self._counts[_ROWS]
 
     def count(self, repair: str, times: int = 1) -> None:
-        repairs = self._state.feed.repairs
+        repairs = self._feed.repairs
         repairs[repair] = repairs.get(repair, 0) + times
         self.all_repairs[repair] += times
 
@@ -124,12 +127,12 @@ class OpenWindow:
         """Collect vehicles' events from `first` on, and drop stale ones. Returns the place of the first that is
         neither, or that lies before `earliest` or from `end` on.
         """
-        state, counts = self._state, self._counts
+        counts = self._counts
         arrivals, arrival_bytes, departures, departure_bytes = batch.room(first, stop)
         if arrivals:
-            state.fleet.make_room(arrivals, arrival_bytes)
+            self._fleet.make_room(arrivals, arrival_bytes)
         if departures:
-            state.departures.make_room(departures, departure_bytes)
+            self._fleet.departures.make_room(departures, departure_bytes)
         self._events = with_room(self._events, int(counts[_ROWS]) + stop - first + arrivals)
         bounds, known, foreseen = (float(earliest), float(end)), self._known(batch), self._foreseen(batch)
         first = _take_events(
@@ -149,14 +152,23 @@ class OpenWindow:
             return foreseen.in_use and not _is_stale_forecast(batch.rows, index, slot, known, foreseen)
         return verdict == _FINE
 
+    @property
+    def takes_forecasts(self) -> bool:
+        return self._fleet.forecasts.in_use
+
+    def knows_only(self, vehicles: set[str]) -> bool:
+        """Whether no other is present."""
+        index = self._fleet.vehicles
+        return len(index) <= int((index.numbers(TextColumn.of(vehicles)) != NOWHERE).sum())
+
     def has_timely_event_beside(self, vehicle: str) -> bool:
-        slot = self._state.fleet.vehicles.numbers(TextColumn.of([vehicle]))[0]
+        slot = self._fleet.vehicles.numbers(TextColumn.of([vehicle]))[0]
         return bool(((self.events["slot"] != slot) & ~self.events["late"]).any())
 
     def unknown_name(self, batch: EventBatch, index: int) -> BadEvent | None:
         """A fault that does not depend on the event's time or on the fleet."""
         event, row = batch.event(index), batch.rows[index]
-        if isinstance(event, Action | Withdraw) and not self._state.has_datacenter(event.datacenter):
+        if isinstance(event, Action | Withdraw) and not self._model.has_datacenter(event.datacenter):
             return refuse("unknown-datacenter", f"unknown datacenter {event.datacenter!r}", event)
         if isinstance(event, Arrive | Handover | Forecast) and row["poa"] == NOWHERE:
             return refuse("unknown-poa", f"unknown PoA {event.poa!r}", event)
@@ -166,20 +178,20 @@ class OpenWindow:
 
     def refuse_vehicle_event(self, batch: EventBatch, index: int) -> BadEvent:
         """For one at which `take` has stopped. A departure is remembered, since its arrival may yet come, late."""
-        event, state, row = batch.event(index), self._state, batch.rows[index]
+        event, row = batch.event(index), batch.rows[index]
         assert not isinstance(event, BadEvent)
         vehicle = batch.vehicles.pick(np.array([index]))
         if _judge(batch.rows, batch.vehicles, index, self._known(batch))[0] == _FLEET_FULL:
             return refuse("fleet-full", f"the region already holds {MAX_FLEET} vehicles", event)
         if isinstance(event, Handover) and row["service"] == NOWHERE:
             return refuse("unknown-service", f"unknown service {event.service!r}", event)
-        if row["reason"] == DEPARTURE and state.clock.running:
-            state.departures.add(vehicle, np.array([row["time"]]), staleness.LEFT, state.clock.start)
+        if row["reason"] == DEPARTURE and self._clock.running:
+            self._fleet.departures.add(vehicle, np.array([row["time"]]), staleness.LEFT, self._clock.start)
         return refuse("unknown-vehicle", f"vehicle {vehicle.values()[0]!r} is not present", event)
 
     def release(self, slots: Ints, reason: int, time: float) -> None:
         """These vehicles leave, though no event says so."""
-        fleet, first = self._state.fleet, int(self._counts[_ROWS])
+        fleet, first = self._fleet, int(self._counts[_ROWS])
         self._counts[_ROWS] += len(slots)
         self._events = with_room(self._events, first + len(slots))
         rows = self.events[first:]
@@ -187,12 +199,14 @@ class OpenWindow:
         rows["service"] = fleet.latest["service"][slots]
         fleet.latest["present"][slots] = False
         fleet.vehicles.remove(slots)
-        self._state.forecasts.forget(slots)
-        self._state.listings.forget(slots)
+        fleet.forecasts.forget(slots)
+        fleet.listings.forget(slots)
 
-    def drop_forecasts(self) -> None:
-        """The clock has been set anew, so their times mean nothing."""
-        forecasts = self._state.forecasts
+    def restart(self) -> None:
+        """The clock has been set anew, so all that was known counts as of now, and forecasts mean nothing."""
+        fleet, forecasts, now = self._fleet, self._fleet.forecasts, self._clock.start
+        fleet.rows["counted_to"], fleet.rows["arrived_at"], self.events["time"] = -np.inf, now, now
+        fleet.departures.restart_at(now)
         self._counts[_FORECASTS] += len(slots := forecasts.slots())
         if ended := forecasts.forget(slots):
             self.count("forecast-overdue", ended)
@@ -202,11 +216,11 @@ class OpenWindow:
 
         `ticked` says that a tick closes it.
         """
-        self.actions[:0] = self._state.feed.schedule.pop_due(self._state.clock.end)
+        self.actions[:0] = self._feed.schedule.pop_due(self._clock.end)
         self._release_idle(ticked=ticked)
-        if len((forecasts := self._state.forecasts).rows):
+        if len((forecasts := self._fleet.forecasts).rows):
             forecasts.forget(self.departed())
-            if overdue := forecasts.end_overdue(self._state.clock.end - self._grace, self._state.fleet.latest["poa"]):
+            if overdue := forecasts.end_overdue(self._clock.end - self._grace, self._fleet.latest["poa"]):
                 self.count("forecast-overdue", overdue)
 
     def departed(self) -> Ints:
@@ -217,40 +231,39 @@ class OpenWindow:
         return np.asarray(self.events["slot"][self.events["reason"] != HANDOVER])
 
     def _release_idle(self, *, ticked: bool) -> None:
-        state, timeout, heard = self._state, self._state.region.control.idle_timeout, self.events["slot"]
-        feed, latest, is_alive = state.feed, state.fleet.latest, ticked or len(heard) > 0
-        idle = find_idle(feed.idle_clock, latest, heard, state.clock, timeout, feed_is_alive=is_alive)
+        fleet, feed, clock, timeout = self._fleet, self._feed, self._clock, self._model.control.idle_timeout
+        latest, listings, heard = fleet.latest, fleet.listings, self.events["slot"]
+        is_alive = ticked or len(heard) > 0
+        idle = find_idle(feed.idle_clock, latest, heard, clock, timeout, feed_is_alive=is_alive)
         if feed.sources.known:
-            state.listings.forget(self.departed())
-            idle = np.setdiff1d(idle, state.listings.slots())
-            self.relisted, unlisted = expire_listings(
-                feed.sources, state.listings, state.clock, timeout, feed_is_alive=is_alive
-            )
-            idle, self.unknown = np.union1d(idle, unlisted), find_unknown(feed.sources, state.listings, state.clock)
+            listings.forget(self.departed())
+            idle = np.setdiff1d(idle, listings.slots())
+            self.relisted, unlisted = expire_listings(feed.sources, listings, clock, timeout, feed_is_alive=is_alive)
+            idle, self.unknown = np.union1d(idle, unlisted), find_unknown(feed.sources, listings, clock)
         if len(idle):
             times = np.maximum(latest["place_time"][idle], latest["traffic_time"][idle])
-            state.departures.add(state.fleet.vehicles.names(idle), times, staleness.ALL_MARKS, state.clock.start)
-            self.release(idle, IDLE, state.clock.end)
+            fleet.departures.add(fleet.vehicles.names(idle), times, staleness.ALL_MARKS, clock.start)
+            self.release(idle, IDLE, clock.end)
             self.count("idle", len(idle))
 
     @property
     def _grace(self) -> float:
-        return GRACE_WINDOWS * self._state.region.control.period
+        return GRACE_WINDOWS * self._model.control.period
 
     def _foreseen(self, batch: EventBatch) -> _Foreseen:
-        state, forecasts = self._state, self._state.forecasts
+        forecasts = self._fleet.forecasts
         if len(batch.seconds):
-            forecasts.make_room(len(state.fleet.latest))
+            forecasts.make_room(len(self._fleet.latest))
         return _Foreseen(
-            forecasts.rows, forecasts.in_use, state.clock.start - self._grace, batch.seconds, batch.chances
+            forecasts.rows, forecasts.in_use, self._clock.start - self._grace, batch.seconds, batch.chances
         )
 
     def _known(self, batch: EventBatch) -> _Known:
-        fleet, clock, listings = self._state.fleet, self._state.clock, self._state.listings
-        sources = self._state.feed.sources.look_up(batch.sources)
-        if self._state.feed.sources.known or len(listings.rows):
+        fleet, clock, listings = self._fleet, self._clock, self._fleet.listings
+        sources = self._feed.sources.look_up(batch.sources)
+        if self._feed.sources.known or len(listings.rows):
             listings.make_room(len(fleet.latest))
-        vehicles = fleet.vehicles.arrays, fleet.latest, self._state.departures.arrays
+        vehicles = fleet.vehicles.arrays, fleet.latest, fleet.departures.arrays
         return _Known(*vehicles, clock.start, clock.end, clock.end + clock.lead, MAX_FLEET, listings.rows, *sources)
 
 

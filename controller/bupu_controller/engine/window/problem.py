@@ -8,16 +8,15 @@ import numpy as np
 from msgspec.structs import replace
 from numpy.typing import NDArray
 
-from bupu_controller.engine.agents import flights, repair
+from bupu_controller.engine.agents.flights import Limits
 from bupu_controller.engine.state import State
 from bupu_controller.engine.window import room
-from bupu_controller.native.arrays import NOWHERE, Bools, Floats, Ints, Records, distinct, kernel
+from bupu_controller.native.arrays import NOWHERE, Bools, Floats, Ints, Records, distinct, grouped_by, kernel
 from bupu_controller.native.prefetch import LEAD, prefetch
 from bupu_controller.placement.exclusions import Exclusions
 from bupu_controller.placement.model.chains import Chains, tabulate
-from bupu_controller.placement.model.routes import Routes
 from bupu_controller.placement.model.subtrees import Sizing
-from bupu_controller.placement.policy import NEVER_FITS, NO_LIMIT, MoveLimits, Room
+from bupu_controller.placement.policy import NEVER_FITS, MoveLimits, Room
 from bupu_schemas.scenario import Service
 
 
@@ -25,12 +24,14 @@ class WindowProblem:
     """Implements `RoutedProblem`. It hands out nothing through which a policy could harm the state by accident."""
 
     def __init__(self, state: State, pending: Ints, touched: Ints | None = None, *, with_failures: bool = True) -> None:
-        self._state = state
+        self._state, self._model, self._fleet, self._ledger = state, state.model, state.fleet, state.ledger
+        self._limits = Limits(state.copies, state.agents, state.clock)
         self._pending, self._touched = pending, pending if touched is None else touched
         self.time = state.clock.end
-        self.paths = state.tree.paths
+        self.paths, self.routes = state.tree.paths, state.model.routes
+        self.fleet_size, self.moves_overlap = int(state.fleet.by_service.sum()), state.model.moves_overlap
         self.max_augmentation = state.region.control.max_augmentation
-        self.augmentation = min(state.augmentation, self.max_augmentation)
+        self.augmentation = min(state.ledger.augmentation, self.max_augmentation)
         self._has_failures = with_failures and bool(state.agents.failures.chains or state.agents.failures.datacenters)
         self.memory: dict[str, NDArray[Any]] = state.memory
 
@@ -44,7 +45,7 @@ class WindowProblem:
 
     @cached_property
     def present(self) -> Chains:
-        return self.chains(self._state.fleet.present())
+        return self.chains(self._fleet.present())
 
     @cached_property
     def by_datacenter(self) -> Chains:
@@ -52,15 +53,11 @@ class WindowProblem:
 
     def capacity(self, augmentation: float) -> Ints:
         capacity = self._augmented(augmentation)
-        return (
-            np.maximum(capacity - self._held_by_others, 0)
-            if self._state.routes.detours or len(self._pinned)
-            else capacity
-        )
+        return np.maximum(capacity - self._held_by_others, 0) if self.routes.detours or len(self._pinned) else capacity
 
     def residual(self, augmentation: float) -> Ints:
         residual = self._augmented(augmentation)
-        residual -= self._state.used
+        residual -= self._ledger.used
         return residual
 
     def standing(self, slots: Ints) -> Ints:
@@ -73,62 +70,49 @@ class WindowProblem:
         return self._column("id", slots)
 
     @property
-    def routes(self) -> Routes:
-        return self._state.routes
-
-    @property
     def services(self) -> Sequence[Service]:
         measured = self._state.agents.start_seconds()
-        return [replace(s, start_seconds=measured.get(s.name, s.start_seconds)) for s in self._state.region.services]
-
-    @property
-    def fleet_size(self) -> int:
-        return int(self._state.chains_by_service.sum())
+        return [replace(s, start_seconds=measured.get(s.name, s.start_seconds)) for s in self._model.region.services]
 
     @cached_property
     def changed(self) -> Ints:
         return np.asarray(self._touched[~self._column("gone", self._touched)])
 
-    @property
-    def moves_overlap(self) -> bool:
-        return room.moves_overlap(self._state.region)
-
     @cached_property
     def room(self) -> Room:
-        return room.real_room(self._state, self._touched, self.standbys)
+        return room.real_room(self._state.copies, self._ledger, self._touched, self.standbys)
 
     @cached_property
     def movable(self) -> Chains:
         chains = self._grouped
-        if not self._state.routes.detours or self.by_datacenter is chains:
+        if not self._model.routes.detours or self.by_datacenter is chains:
             return self.by_datacenter
         return chains.take(self._are_servable(chains) | ((self.standing(chains.slots) == NOWHERE) & (chains.reach > 0)))
 
     @cached_property
     def standbys(self) -> Records:
-        return room.lasting_standbys(self._state)
+        return room.lasting_standbys(self._state.copies)
 
     def taking_over(self) -> Ints:
-        return room.taking_over(self._state)
+        return room.taking_over(self._state.copies)
 
     def present_slots(self) -> Ints:
-        slots = self._state.fleet.present()
-        return _by_datacenter(slots, self.standing(slots), len(self._state.used))
+        return self._by_datacenter(self._fleet.present())
 
     def held(self, slots: Ints) -> Ints:
         return self._column("held", slots)
 
     def area(self, number: int, areas: int) -> Ints:
-        ranks = self._state.tree.poa_ranks
+        ranks = self._model.tree.poa_ranks
         in_area = (ranks >= len(ranks) * number // areas) & (ranks < len(ranks) * (number + 1) // areas)
-        return self._state.fleet.where("poa", in_area)
+        return self._fleet.where("poa", in_area)
 
     def residents(self, datacenters: Ints) -> Ints:
         if not datacenters.size:
             return np.zeros(0, np.int64)
-        chosen = np.zeros(len(self._state.used) + 1, np.bool_)  # the last stands for NOWHERE
+        chosen = np.zeros(len(self._ledger.used) + 1, np.bool_)  # the last stands for NOWHERE
         chosen[datacenters[datacenters != NOWHERE]] = True
-        return self._state.fleet.where("target", chosen)
+        return self._fleet.where("target", chosen)
 
     def poas(self, slots: Ints) -> Ints:
         return self._column("poa", slots)
@@ -137,47 +121,43 @@ class WindowProblem:
         return _Part(self, distinct(self._pending, slots))
 
     def move_limits(self) -> MoveLimits:
-        if self._state.region.control.acknowledgements:
-            return flights.move_limits(self._state)
-        return MoveLimits(NO_LIMIT, np.full(len(self._state.used), NO_LIMIT, np.int32))
+        return self._limits.on_moves()
 
     def in_flight(self, slots: Ints) -> Bools:
-        if self._state.region.control.acknowledgements:
-            return flights.is_unsettled(self._state, slots)
-        return np.zeros(len(slots), np.bool_)
+        return self._limits.is_unsettled(slots)
 
     def exclusions(self, slots: Ints) -> Exclusions:
-        return repair.exclusions(self._state, slots)
+        return self._limits.exclusions(slots)
 
     def sizing(self, slots: Ints) -> Sizing:
-        state = self._state
-        needs, units = state.demands.table.take(self._column("demand", slots)), self._column("units", slots)
-        return Sizing(state.routes, state.subtrees, state.tree.cpu_price, state.demands.minimal_cpu, needs, units)
+        model = self._model
+        needs, units = model.demands.table.take(self._column("demand", slots)), self._column("units", slots)
+        return Sizing(model.routes, model.subtrees, model.tree.cpu_price, model.demands.minimal_cpu, needs, units)
 
     def forecasts(self) -> Records:
-        return self._state.forecasts.live()
+        return self._fleet.forecasts.live()
 
     def chains(self, slots: Ints) -> Chains:
         """These chains in tie order, whether or not any datacenter could serve them."""
         return self._tabulate(slots[np.argsort(self._ranks(self.ids(slots), 0))])
 
     def _tabulate(self, slots: Ints) -> Chains:
-        state, control = self._state, self._state.region.control
-        ids, poa, demand, origin = _gather(state.fleet.rows, slots)
+        model, control = self._model, self._model.control
+        ids, poa, demand, origin = _gather(self._fleet.rows, slots)
         rank = self._ranks(ids, 0)
         push_rank = self._ranks(ids, round(self.time * 1000) * 2 + 1) if control.ties == "random" else rank
         period = float(control.period)  # an int would compile the kernels that take it a second time
-        chains = tabulate(state.tree, state.demands, slots, poa, demand, origin, (rank, push_rank), period)
+        chains = tabulate(model.tree, model.demands, slots, poa, demand, origin, (rank, push_rank), period)
         if self._has_failures:
-            chains.units[repair.are_excluded(state, slots, chains.path) & (chains.units > 0)] = NEVER_FITS
+            chains.units[self.exclusions(slots).cover(chains.path) & (chains.units > 0)] = NEVER_FITS
         return chains
 
     def _augmented(self, augmentation: float) -> Ints:
-        capacity = self._state.limit(augmentation)
+        capacity = self._ledger.limit(augmentation)
         return np.minimum(capacity, NEVER_FITS - 1) if self._has_failures else capacity
 
     def _ranks(self, ids: Ints, draw: int) -> Ints:
-        return _scramble(ids - self._state.id_at_reset, self._state.region.control.seed, draw)
+        return _scramble(ids - self._fleet.id_at_reset, self._model.region.control.seed, draw)
 
     def _servable(self, chains: Chains) -> Chains:
         # A chain that fits nowhere must not send the whole fleet into a reshuffle each window.
@@ -190,7 +170,7 @@ class WindowProblem:
 
     @cached_property
     def _pinned(self) -> Ints:
-        return flights.pinned(self._state)
+        return self._limits.pinned(self._ledger.overfilled_by_stops())
 
     @cached_property
     def _held_by_others(self) -> Ints:
@@ -198,19 +178,21 @@ class WindowProblem:
         return self._held_by(self._grouped.slots[~self._are_servable(self._grouped)])
 
     def _held_by(self, slots: Ints) -> Ints:
-        slots, held = slots[self.standing(slots) != NOWHERE], np.zeros(len(self._state.used), np.int64)
-        np.add.at(held, self.standing(slots), self._column("units", slots).astype(np.int64))
-        return held
+        slots = slots[self.standing(slots) != NOWHERE]
+        return self._ledger.load(self.standing(slots), self._column("units", slots))
 
     @cached_property
     def _grouped(self) -> Chains:
-        return self._group(self._state.fleet.present())
+        return self._group(self._fleet.present())
 
     def _group(self, slots: Ints) -> Chains:
-        return self._tabulate(_by_datacenter(slots, self.standing(slots), len(self._state.used)))
+        return self._tabulate(self._by_datacenter(slots))
+
+    def _by_datacenter(self, slots: Ints) -> Ints:
+        return grouped_by(slots, self.standing(slots), len(self._ledger.used))
 
     def _column(self, name: str, slots: Ints) -> NDArray[Any]:
-        return self._state.fleet.rows[name][slots]
+        return self._fleet.rows[name][slots]
 
 
 class _Part(WindowProblem):
@@ -240,22 +222,6 @@ def _gather(rows: Records, slots: Ints) -> tuple[Ints, Ints, Ints, Ints]:
         ids[chain] = row["id"]
         columns[0, chain], columns[1, chain], columns[2, chain] = row["poa"], row["demand"], row["host"]
     return ids, columns[0], columns[1], columns[2]
-
-
-@kernel
-def _by_datacenter(slots: Ints, datacenters: Ints, count: int) -> Ints:
-    """A counting sort, from the last datacenter to the first and then NOWHERE."""
-    starts = np.zeros(count + 2, np.int32)
-    for datacenter in datacenters:
-        starts[count - datacenter] += 1
-    for place in range(count):
-        starts[place + 1] += starts[place]
-    grouped = np.empty_like(slots)
-    for chain in range(len(slots)):
-        place = count - 1 - datacenters[chain]
-        grouped[starts[place]] = slots[chain]
-        starts[place] += 1
-    return grouped
 
 
 @kernel

@@ -2,18 +2,19 @@
 
 import numpy as np
 
-from bupu_controller.engine.agents.linger import lingering_vehicles
 from bupu_controller.engine.agents.report import describe_agents
 from bupu_controller.engine.commands import Commands
-from bupu_controller.engine.copies.life_cycle import OLD, READY, STANDBY, STARTING
-from bupu_controller.engine.crowding import worst_load
+from bupu_controller.engine.copies.rows import OLD, READY, STANDBY, STARTING, WANTED
 from bupu_controller.engine.feed.presence import describe_sources
 from bupu_controller.engine.reasons import BY_CHOICE, REASONS
 from bupu_controller.engine.state import State
 from bupu_controller.engine.window.open import OpenWindow
+from bupu_controller.engine.window.problem import WindowProblem
 from bupu_controller.engine.window.shortages import augmentation_for_all, find_shortages
-from bupu_controller.native.arrays import Ints, Records
-from bupu_schemas.outputs import Cost, LevelReport, ServiceReport, SourceReport, WindowReport
+from bupu_controller.native.arrays import NOWHERE, Ints, Records
+from bupu_controller.placement.bottom_up import bottom_up
+from bupu_controller.placement.registry import placement_rule
+from bupu_schemas.outputs import Cost, LevelReport, ServiceReport, Shortage, WindowReport
 
 _IS_FORCED = ~np.isin(np.arange(len(REASONS)), BY_CHOICE)
 _NAMED_BYTES = 200_000
@@ -22,24 +23,26 @@ _NAMED_BYTES = 200_000
 
 def make_report(state: State, window: OpenWindow, commands: Commands, totals: Records) -> WindowReport:
     services, seconds, table = state.region.services, state.clock.counted_seconds, commands.table
-    migrates, standbys, old = commands.moves, state.copies.standbys(), state.copies[state.copies.where(READY, role=OLD)]
+    fleet, copies, ledger, tally, migrates = state.fleet, state.copies, state.ledger, state.tally, commands.moves
+    standbys, old = copies.column("units", copies.where(*WANTED, role=STANDBY)), copies[copies.where(READY, role=OLD)]
     critical = _IS_FORCED[table["reason"][migrates]]
     migration_costs = np.array([service.migration_cost for service in services], np.float64)[table["service"][migrates]]
     unserved = _unserved(state)
-    lacking = np.bincount(state.fleet.latest["service"][unserved], minlength=len(services))
-    by_service = [state.chains_by_service, lacking, *(totals[name] for name in totals.dtype.names or ())]
+    lacking = np.bincount(fleet.latest["service"][unserved], minlength=len(services))
+    by_service = [fleet.by_service, lacking, *(totals[name] for name in totals.dtype.names or ())]
+    service_reports = map(ServiceReport, *(column.tolist() for column in by_service))
     overlap = np.bincount(state.tree.level[old["host"]], old["units"], state.tree.levels).astype(np.int64)
-    by_level = state.chains_by_level, state.used_by_level, state.capacity_by_level, overlap
-    load, fullest = worst_load(state)
+    by_level = tally.chains_by_level, tally.used_by_level, ledger.capacity_by_level, overlap
+    load, fullest = ledger.worst_load(with_copies=copies.in_use)
     return WindowReport(
         region=state.region.name,
         window=state.clock.label,
         seconds=seconds,
-        seq=state.seq,
-        cost=Cost(state.cpu_cost * seconds, state.bandwidth_cost * seconds, float(migration_costs.sum())),
-        augmentation=state.augmentation,
-        needed_augmentation=augmentation_for_all(state) if len(unserved) else state.augmentation,
-        chains=int(state.chains_by_service.sum()),
+        seq=tally.seq,
+        cost=Cost(tally.cpu_cost * seconds, tally.bandwidth_cost * seconds, float(migration_costs.sum())),
+        augmentation=ledger.augmentation,
+        needed_augmentation=_needed_augmentation(state) if len(unserved) else ledger.augmentation,
+        chains=int(fleet.by_service.sum()),
         unserved=len(unserved),
         unserved_vehicles=_names(state, unserved) if len(unserved) else [],
         violations=int(totals["violations"].sum()),
@@ -51,47 +54,52 @@ def make_report(state: State, window: OpenWindow, commands: Commands, totals: Re
         bounces=int(table["bounce"].sum()),
         reshuffled=False,
         repairs=dict(state.feed.repairs),
-        shortages=find_shortages(state),
+        shortages=_shortages(state),
         violation_cost=float(totals["violation_seconds"] @ [service.violation_cost for service in services]),
-        detours=state.detours,
+        detours=tally.detours,
         standbys=len(standbys),
-        standby_cpu=int(standbys["units"].sum()),
+        standby_cpu=int(standbys.sum()),
         overlap_cpu=int(overlap.sum()),
-        crowded_starts=int(table["crowded"].sum()) if state.copies.in_use else 0,
+        crowded_starts=int(table["crowded"].sum()) if copies.in_use else 0,
         worst_load=load,
         worst_load_on=fullest,
-        agents=describe_agents(state),
+        agents=describe_agents(copies, ledger, state.agents),
         unknown_seconds=seconds * window.is_unknown,
-        sources=_sources(state),
+        sources=describe_sources(state.feed.sources, fleet.listings, state.clock, state.model),
         unknown_vehicles=len(window.unknown),
         events=window.taken,
         late_events=window.late,
         levels=list(map(LevelReport, *(column.tolist() for column in by_level))),
-        services=dict(
-            zip(
-                (service.name for service in services),
-                map(ServiceReport, *(column.tolist() for column in by_service)),
-                strict=True,
-            )
-        ),
+        services=dict(zip(state.model.service_names, service_reports, strict=True)),
     )
 
 
-def _sources(state: State) -> dict[str, SourceReport]:
-    if not state.feed.sources.known:
-        return {}
-    return describe_sources(state.feed.sources, state.listings, state.clock, state.poa_digest)
+def _needed_augmentation(state: State) -> float | None:
+    """As if no start had failed."""
+    chains = WindowProblem(state, state.fleet.unplaced, with_failures=False).present
+    return augmentation_for_all(chains, state.ledger.capacity, placement_rule(state.region.control))
+
+
+def _shortages(state: State) -> list[Shortage]:
+    unplaced = state.fleet.unplaced
+    if state.ledger.augmentation > 1:
+        chains = WindowProblem(state, unplaced).present
+        return find_shortages(chains.take(bottom_up(chains, state.ledger.stretched(1)) == NOWHERE), state.tree)
+    if not len(unplaced):
+        return []
+    may_start = np.append(state.agents.queued, state.copies.slots_where(STARTING))
+    return find_shortages(WindowProblem(state, unplaced).chains(unplaced[~np.isin(unplaced, may_start)]), state.tree)
 
 
 def _unserved(state: State) -> Ints:
     """Of the chains with no target, those that neither wait where they meet their target, nor for a standby or
     the end of a linger.
     """
-    rows, slots = state.fleet.rows, state.unplaced
+    rows, slots = state.fleet.rows, state.fleet.unplaced
     if not rows["waits"][slots].any():
         return slots
     covered = np.isin(slots, state.copies.slots_where(STARTING, role=STANDBY))
-    covered |= np.isin(slots, lingering_vehicles(state))
+    covered |= np.isin(slots, state.copies.lingering_vehicles())
     return np.asarray(slots[~rows["waits"][slots] | (rows["critical"][slots] & ~covered)])
 
 

@@ -1,60 +1,46 @@
-"""The room that really exists while a window closes, beside copies that a policy's `residual` does not count."""
+"""What a policy is told of the copies beside its chains, which its `residual` does not count."""
 
 import numpy as np
 
-from bupu_controller.engine.agents.stops import stopping
-from bupu_controller.engine.copies.life_cycle import MAIN, STANDBY, WANTED
-from bupu_controller.engine.copies.standbys import least_allocations
-from bupu_controller.engine.state import State
+from bupu_controller.engine.copies.rows import MAIN, OLD, STANDBY, WANTED
+from bupu_controller.engine.copies.table import CopyTable
+from bupu_controller.engine.ledger import Ledger
 from bupu_controller.native.arrays import NOWHERE, Bools, Ints, Records
 from bupu_controller.placement import policy
-from bupu_schemas.region import Region
 
 
-def moves_overlap(region: Region) -> bool:
-    return region.control.acknowledgements or any(service.start_seconds for service in region.services)
-
-
-def lasting_standbys(state: State) -> Records:
+def lasting_standbys(copies: CopyTable) -> Records:
     """Those that can still serve their vehicles, with the units that this takes now."""
-    rows, copies = state.fleet.rows, state.copies.standbys()
-    if len(copies):
-        copies = copies[~rows["gone"][copies["slot"]] & (rows["target"][copies["slot"]] != copies["host"])]
-        allocations = least_allocations(state, copies)[0]
-        copies["units"] = state.demands.minimal_cpu["units"][allocations]
-        copies = copies[allocations != NOWHERE]
-    columns = [copies[name] for name in ("slot", "host", "for_poa", "chance", "units")]
+    rows, standbys = copies.fleet.rows, copies.standbys()
+    if len(standbys):
+        standbys = standbys[~rows["gone"][standbys["slot"]] & (rows["target"][standbys["slot"]] != standbys["host"])]
+        sizes, allocations, _ = copies.least_sizes(standbys)
+        standbys["units"] = sizes["units"]
+        standbys = standbys[allocations != NOWHERE]
+    columns = [standbys[name] for name in ("slot", "host", "for_poa", "chance", "units")]
     return np.rec.fromarrays(columns, policy.STANDBY).view(policy.STANDBY, np.ndarray)
 
 
-def taking_over(state: State) -> Ints:
+def taking_over(copies: CopyTable) -> Ints:
     """The chains that the engine has sent to their standbys in this window, since those serve them."""
-    copies = state.copies[state.copies.where(*WANTED, role=STANDBY)]
-    slots = copies["slot"][state.fleet.rows["target"][copies["slot"]] == copies["host"]]
-    return np.setdiff1d(slots, state.unplaced)
+    standbys = copies[copies.where(*WANTED, role=STANDBY)]
+    slots = standbys["slot"][copies.fleet.rows["target"][standbys["slot"]] == standbys["host"]]
+    return np.setdiff1d(slots, copies.fleet.unplaced)
 
 
-def real_room(state: State, touched: Ints, standbys: Records) -> policy.Room:
-    """`touched` includes every chain that cannot stay on its host."""
-    rows, copies, size = state.fleet.rows, state.copies, len(state.used)
-    answered, leaving = state.region.control.acknowledgements, np.zeros(size, np.int64)
-    if moves_overlap(state.region):
-        mains = rows.take(touched[(rows["host"][touched] != rows["target"][touched])])
-        mains = mains[(mains["host"] != NOWHERE) & (answered | ~mains["gone"])]
-        np.add.at(leaving, mains["host"], mains["held"].astype(np.int64))
-        others = copies[copies.where(*WANTED)]
-        others = others[others["role"] != MAIN]
-        if answered:
-            others = others[~_are_counted(rows, others, standbys, size)]
-        else:  # what is dropped or released is gone at once
-            others = others[(others["role"] != STANDBY) & ~rows["gone"][others["slot"]]]
-        np.add.at(leaving, others["host"], others["units"].astype(np.int64))
-    free = state.capacity - state.used - leaving
-    np.subtract.at(free, standbys["datacenter"], standbys["units"].astype(np.int64))
-    if len(stops := stopping(state)):
-        free -= copies.load(stops, size)
-        leaving += copies.load(stops[~copies.column("stuck", stops)], size)
-    return policy.Room(free, leaving, answered, state.region.control.linger_seconds > 0)
+def real_room(copies: CopyTable, ledger: Ledger, touched: Ints, standbys: Records) -> policy.Room:
+    """`touched` includes every chain that cannot stay on its host, and `standbys` are the lasting ones."""
+    rows, control, overlap = copies.fleet.rows, copies.model.control, copies.model.moves_overlap
+    mains = rows.take(touched[(rows["host"][touched] != rows["target"][touched]) & (rows["host"][touched] != NOWHERE)])
+    others = copies[np.setdiff1d(copies.where(*WANTED), copies.where(*WANTED, role=MAIN), assume_unique=True)]
+    if control.acknowledgements:
+        others = others[~_are_counted(rows, others, standbys, len(ledger.used))]
+    else:  # what is dropped or released is gone at once
+        mains = mains[~mains["gone"] & overlap]
+        others = others[(others["role"] == OLD) & ~rows["gone"][others["slot"]] & overlap]
+    leaving = ledger.load(np.append(mains["host"], others["host"]), np.append(mains["held"], others["units"]))
+    free, leaving = ledger.room_beside(leaving, ledger.load(standbys["datacenter"], standbys["units"]))
+    return policy.Room(free, leaving, control.acknowledgements, control.linger_seconds > 0)
 
 
 def _are_counted(rows: Records, copies: Records, standbys: Records, datacenters: int) -> Bools:

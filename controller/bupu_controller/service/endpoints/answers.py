@@ -3,8 +3,8 @@
 import numpy as np
 
 from bupu_controller.engine.agents.answers import chain_number
-from bupu_controller.engine.copies.choice import choose_copies
 from bupu_controller.engine.engine import Engine
+from bupu_controller.engine.queries.datacenter import unheard
 from bupu_controller.native.arrays import NOWHERE, Ints, Records, distinct, whole_rows, with_room
 from bupu_controller.service.endpoints.delay import Delay, book_delay
 from bupu_schemas.endpoints import EndpointRecord
@@ -66,7 +66,7 @@ class VehicleAnswers:
         engine, state = self._engine, self._engine.state
         rows, latest, news = state.fleet.rows, state.fleet.latest, state.copies.endpoints.news
         renamed, has_closed = np.fromiter(news, np.int64), self._windows != engine.closed_windows
-        was_unheard, self._unheard = self._unheard, state.unheard()
+        was_unheard, self._unheard = self._unheard, unheard(state)
         if has_closed or was_unheard - self._unheard:
             slots = np.arange(len(rows))
         else:
@@ -83,7 +83,7 @@ class VehicleAnswers:
             return slots, slots
 
         now, present = np.zeros(len(slots), _SHOWN), np.flatnonzero(latest["present"][slots])
-        choices = choose_copies(state.copies, rows, slots[present], latest["poa"][slots[present]], state.routes)
+        choices = state.copies.chosen(slots[present], latest["poa"][slots[present]])
         trips = rows["id"][slots[present]]
         now["trip"][present] = np.where(trips > 0, trips, _ARRIVING)
         for name in ("chain", "host", "meets_target"):

@@ -9,10 +9,11 @@ from math import inf
 
 import numpy as np
 
-from bupu_controller.engine.copies.life_cycle import READY
-from bupu_controller.engine.copies.violations import meet_target
+from bupu_controller.engine.copies.ranking import meets_target
+from bupu_controller.engine.copies.rows import READY
 from bupu_controller.engine.state import State
-from bupu_controller.native.arrays import NOWHERE, Ints, Records
+from bupu_controller.native.arrays import NOWHERE, Bools, Ints, Records, kernel
+from bupu_controller.placement.model.routes import Routes
 
 
 @dataclass
@@ -37,9 +38,8 @@ def book_delay(state: State, slots: Ints, before: Records, now: Records, delay: 
     ready = copies.where(READY)
     olds, news = (copies.find(ready, "chain", one["chain"], one["host"]) for one in (before, now))
     was_served = olds != NOWHERE
-    old, vehicles = copies[olds[was_served]], fleet.rows.take(slots[was_served])
-    old["slot"], vehicles["poa"] = np.arange(len(old)), fleet.latest["poa"][slots[was_served]]
-    was_served[was_served] = meet_target(old, vehicles, state.routes)
+    poas = fleet.latest["poa"][slots[was_served]]
+    was_served[was_served] = _meet_target(copies[olds[was_served]], poas, state.model.routes)
 
     # A copy with no row has been ready since an earlier window. A standby had been for long, and any other was due.
     services, measured = fleet.latest["service"][slots], state.agents.start_seconds()
@@ -54,3 +54,11 @@ def book_delay(state: State, slots: Ints, before: Records, now: Records, delay: 
     for service in np.flatnonzero(seconds).tolist():
         name = state.region.services[service].name
         state.agents.unbooked[name] = state.agents.unbooked.get(name, 0) + float(seconds[service])
+
+
+@kernel
+def _meet_target(copies: Records, poas: Ints, routes: Routes) -> Bools:
+    meets = np.empty(len(copies), np.bool_)
+    for number, copy in enumerate(copies):
+        meets[number] = meets_target(copy, poas[number], routes)
+    return meets

@@ -31,16 +31,16 @@ _MOST_REPEATS = 3
 
 class Offer(Struct):
     regions: list[str]
+    instance: str
+    settings: dict[str, dict[str, str]]
+    """By region, then by the setting's name."""
     running: list[str] = []
     assigned_at: float = 0
     """When `running` was assigned. A thawed instance's claim is older than its replacement's."""
-    instance: str = ""
-    settings: dict[str, dict[str, str]] = {}
-    """By region, then by the setting's name. The first release sends neither this nor `instance`."""
 
 
 class Assignment(Struct):
-    """What the group tells one member. The first release reads it as an Offer."""
+    """What the group tells one member."""
 
     regions: list[str] = []
     """Of all members."""
@@ -103,7 +103,7 @@ class _Assignor:
         assignments = {}
         for member, running in assign_regions(offers).items():
             own, others = offers[member], [offer for other, offer in offers.items() if other != member]
-            shared = any(other.instance == own.instance != "" for other in others)
+            shared = any(other.instance == own.instance for other in others)
             given = Assignment(regions, running, now, differences(own, others), shared)
             assignments[member] = member_assignment(msgspec.json.encode(given))
         return assignments

@@ -6,7 +6,7 @@ from itertools import chain
 import numpy as np
 
 from bupu_controller.engine.feed.batch import EventBatch
-from bupu_controller.engine.feed.dispatch import Source
+from bupu_controller.engine.feed.dispatch import Envelope
 from bupu_controller.engine.state import State
 from bupu_controller.service.kafka.record_scanner import RecordScanner
 from bupu_schemas import topics
@@ -27,17 +27,17 @@ class RecordGroup:
         scanned = scanner.scan([record.value or b"" if record.key else b"" for record in records])
         if scanned is None:
             decoded = list(map(_events_of, records))
-            scanned = EventBatch.of(state, list(chain.from_iterable(decoded))), np.array(list(map(len, decoded)))
+            scanned = EventBatch.of(state.model, list(chain.from_iterable(decoded))), np.array(list(map(len, decoded)))
         self.batch, self._stops = scanned[0], scanned[1].cumsum()
         self.last_offset: int = records[-1].offset
-        self.current = Source()
+        self.current = Envelope()
         """The record that was last asked for, which is the one being fed."""
 
-    def record_of(self, event: int) -> Source:
+    def record_of(self, event: int) -> Envelope:
         number = int(self._stops.searchsorted(event, "right"))
         record, first = self._records[number], int(self._stops[number - 1]) if number else 0
         place = record.partition, record.offset, first, int(self._stops[number])
-        self.current = Source(record.timestamp / 1000, *place, _PACED in record.headers)
+        self.current = Envelope(record.timestamp / 1000, *place, _PACED in record.headers)
         return self.current
 
 

@@ -57,4 +57,4 @@ class RecordScanner:
         def event(row: int) -> Event | BadEvent:
             return decode_record(found.joined[slice(*found.objects[row])])[0]
 
-        return EventBatch(self._state, columns, event), found.counts
+        return EventBatch(self._state.model, columns, event), found.counts

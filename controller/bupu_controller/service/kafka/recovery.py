@@ -6,12 +6,14 @@ from typing import NamedTuple
 
 from msgspec.structs import replace
 
+from bupu_controller.engine.feed.known import FeedState
 from bupu_controller.engine.feed.time_guard import TimeGuard
+from bupu_controller.engine.snapshot.format import StoredScenario
 from bupu_controller.engine.snapshot.merge import StoredState
 from bupu_controller.engine.snapshot.restore import restore
 from bupu_controller.engine.snapshot.scenario_change import find_stranded, release_stranded, with_removed_hosts
 from bupu_controller.engine.snapshot.write import describe_scenario
-from bupu_controller.engine.state import FeedState, State
+from bupu_controller.engine.state import State
 from bupu_controller.service.kafka.discovery import Found, Published, is_made_anew
 from bupu_controller.service.kafka.state_log import VERSION, Cursor, DamagedError, Head, StateLog
 from bupu_controller.service.kafka.transaction import Transaction
@@ -19,7 +21,8 @@ from bupu_controller.service.pipeline import Pipeline
 from bupu_schemas import topics
 from bupu_schemas.errors import InputError
 from bupu_schemas.outputs import Command, Placement
-from bupu_schemas.region import Region
+from bupu_schemas.region import Region, Topology
+from bupu_schemas.scenario import Service
 
 _WAY_OUT = "To release its chains and begin anew, add --start-over"
 _INHERITED_STRETCH = (
@@ -106,8 +109,8 @@ def carry_on(
     pipeline.rewrite_due = head.places.get(topics.PLACEMENTS) != found.places.get(topics.PLACEMENTS)
     if pipeline.rewrite_due and head.places:
         notes.append("the placements topic has lost records: writing them anew")
-    if state.augmentation > region.control.max_augmentation:
-        notes.append(_INHERITED_STRETCH.format(state.augmentation))
+    if state.ledger.augmentation > region.control.max_augmentation:
+        notes.append(_INHERITED_STRETCH.format(state.ledger.augmentation))
     if stored is not None and stored.scenario != now:
         found.state_log.snapshot_due = True
     if stored is not None and not stored.scenario.is_same_as(now):
@@ -143,8 +146,10 @@ def begin(region: Region, found: Found, published: Published | None = None, runn
         for number, c in enumerate(running, 1)
     ]
     if published:
-        state.seq = seq + len(releases)
-        state.last_id = state.id_at_reset = round(now * 1e6)  # above any chain id that the lost state gave out
+        state.tally.seq = seq + len(releases)
+        state.fleet.last_id = state.fleet.id_at_reset = round(
+            now * 1e6
+        )  # above any chain id that the lost state gave out
     head = Head(VERSION, 0, Cursor(found.source.partition, found.source.first), log=log, places=found.places)
     found.state_log.snapshot_due = True
     pipeline = Pipeline(state, found.state_log, head)
@@ -162,14 +167,28 @@ def _start_over(region: Region, found: Found, head: Head, stored: StoredState | 
         head = Head(VERSION, 0, Cursor(found.source.partition, found.source.first), log=head.log, places=found.places)
     state, windows = State(region), []
     if stored is not None:
-        old = restore(stored, stored.placeholder_region(region))
+        old = restore(stored, _placeholder_region(stored.scenario, region))
         if old.clock.running:
             windows = Pipeline(old, StateLog(region.name), replace(head)).close_window(reset=True).windows
-        state.seq, state.last_id, state.id_at_reset = old.seq, old.last_id, old.last_id
-        state.restore_operator_changes(stored.last.drained, stored.last.capacities)
+        state.tally.seq, state.fleet.last_id, state.fleet.id_at_reset = (
+            old.tally.seq,
+            old.fleet.last_id,
+            old.fleet.last_id,
+        )
+        state.ledger.restore_operator_changes(stored.last.drained, stored.last.capacities)
         state.feed.schedule.waiting = [a for a in old.feed.schedule.waiting if a.datacenter in state.tree.index]
     found.state_log.snapshot_due = True
     pipeline = Pipeline(state, found.state_log, head)
     opening = pipeline.checkpoint()
     opening.windows = windows
     return Start(pipeline, opening, ("starting over: the stored chains are released",))
+
+
+def _placeholder_region(scenario: StoredScenario, region: Region) -> Region:
+    """A flat region with the stored names: enough to release every chain when the real one is gone."""
+    names, poas = scenario.datacenters, scenario.poas
+    rest, free = len(names) - 1, [0.0] * len(names)
+    parents, levels = [-1] + [0] * rest, [min(1, rest)] + [0] * rest
+    topology = Topology(names, parents, levels, [1] * len(names), free, free, free, poas, [0] * len(poas), None)
+    services = tuple(Service(name=name, target_delay_ms=1) for name in scenario.services)
+    return Region(region.name, topology, services, region.control)

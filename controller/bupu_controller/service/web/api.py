@@ -12,7 +12,6 @@ from typing import Any, TypeVar
 import msgspec
 from aiohttp import web
 
-from bupu_controller.engine.crowding import held_in_all
 from bupu_controller.engine.queries.datacenter import describe_datacenter
 from bupu_controller.engine.queries.explain import NotFoundError, explain, slot_of
 from bupu_controller.engine.queries.preview import preview
@@ -142,7 +141,9 @@ class Api:
 
 
 def _load_of(state: State) -> msgspec.Raw:
-    return msgspec.Raw(msgspec.json.encode({"used": held_in_all(state).tolist(), "capacity": state.capacity.tolist()}))
+    return msgspec.Raw(
+        msgspec.json.encode({"used": state.ledger.held_in_all().tolist(), "capacity": state.ledger.capacity.tolist()})
+    )
 
 
 def _state_of(status: RegionStatus) -> RegionState:

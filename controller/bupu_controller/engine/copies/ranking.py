@@ -1,0 +1,110 @@
+"""The one ranking of a vehicle's ready copies. It gives its endpoint, its violations, and what must not be stopped.
+
+1. A copy that meets the target goes first. The vehicle is **served** while it has such a copy.
+2. Of the others, requests go to the nearest.
+3. Of those that meet it, the main copy goes first.
+4. Then the one that requests went to at the last window's close.
+5. Where a copy is to be kept, an old one goes before a standby, which may yet be dropped for room.
+6. Then the older chain, and the first datacenter.
+"""
+
+import numpy as np
+
+from bupu_controller.engine.copies.rows import MAIN, READY, STANDBY, STOPPING
+from bupu_controller.native.arrays import NOWHERE, Ints, Record, Records, kernel_part, lean_kernel
+from bupu_controller.placement.model.routes import Routes, round_trip
+
+WITHOUT_ROW = -2
+"""In place of a row: the main copy, which is simply ready."""
+CHOICE = np.dtype(
+    [
+        ("chain", "i8"),  # 0 if no copy is ready
+        ("distance", "i8"),  # the round trip, in ns
+        ("row", "i8"),  # among the copies, or NOWHERE
+        ("host", "i4"),
+        ("order", "i1"),  # by rules 3 to 5
+        ("meets_target", "?"),
+        ("main_has_row", "?"),
+    ],
+    align=True,
+)
+
+
+def rank(
+    copies: Records,
+    rows: Records,
+    slots: Ints,
+    poas: Ints,
+    routes: Routes,
+    *,
+    for_requests: bool = False,
+    with_standbys: bool = True,
+) -> Records:
+    """A CHOICE for each of these distinct vehicles, if they are at these PoAs."""
+    places, choices = np.zeros(len(rows) + 1, np.int32), np.zeros(len(slots), CHOICE)
+    places[slots], choices["row"], choices["host"] = np.arange(1, len(slots) + 1), NOWHERE, NOWHERE
+    asked = np.ascontiguousarray(slots, np.int64), np.ascontiguousarray(poas), places
+    _rank(choices, copies, rows, *asked, (routes, routes._replace(detours=True), for_requests), with_standbys)
+    return choices
+
+
+@kernel_part
+def meets_target(copy: Record, poa: int, routes: Routes) -> bool:
+    return bool(round_trip(routes, poa, copy["host"]) <= copy["slack"])
+
+
+@kernel_part
+def is_served_at(time: float, copies: Records, first: int, end: int, row: Record, routes: Routes) -> tuple[bool, float]:
+    """Rule 1 at any time, for a vehicle with these copies. And until when that holds at least."""
+    served, until, main_has_row = False, np.inf, False
+    for number in range(first, end):
+        copy = copies[number]
+        main_has_row = main_has_row or _is_main(copy)
+        if time < copy["until"] and meets_target(copy, row["poa"], routes):
+            served = served or copy["since"] <= time
+            until = min(until, copy["until"] if copy["since"] <= time else copy["since"])
+    return served or not (main_has_row or row["host"] == NOWHERE or row["critical"]), until
+
+
+@kernel_part
+def _is_main(copy: Record) -> bool:
+    return bool(copy["role"] == MAIN and copy["state"] < STOPPING)
+
+
+_Rules = tuple[Routes, Routes, bool]
+"""The routes that are allowed, those that requests can take even if they are not, and `for_requests`."""
+
+
+@lean_kernel
+def _rank(
+    choices: Records,
+    copies: Records,
+    rows: Records,
+    slots: Ints,
+    poas: Ints,
+    places: Ints,
+    rules: _Rules,
+    with_standbys: bool,
+) -> None:
+    """`places` are by slot, and count from 1."""
+    for row, copy in enumerate(copies):
+        place = places[copy["slot"]] - 1
+        if place >= 0:
+            choices[place]["main_has_row"] = choices[place]["main_has_row"] or _is_main(copy)
+            if copy["state"] == READY and (with_standbys or copy["role"] != STANDBY):
+                _consider(choices[place], copy, row, copy["role"], copy["served_until"] == np.inf, poas[place], rules)
+    for place, slot in enumerate(slots):
+        if rows[slot]["host"] != NOWHERE and not choices[place]["main_has_row"]:
+            _consider(choices[place], rows[slot], WITHOUT_ROW, MAIN, True, poas[place], rules)
+
+
+@kernel_part
+def _consider(best: Record, copy: Record, row: int, role: int, was_chosen: bool, poa: int, rules: _Rules) -> None:
+    allowed, physical, for_requests = rules
+    meets = meets_target(copy, poa, allowed)
+    distance = round_trip(physical, poa, copy["host"]) if for_requests and not meets else 0
+    order = 8 * (not (meets and role == MAIN)) + 4 * (not was_chosen) + role * (not for_requests)
+    theirs = not best["meets_target"], best["distance"], np.int64(best["order"]), best["chain"], best["host"]
+    if best["row"] == NOWHERE or (not meets, distance, order, copy["chain"], copy["host"]) < theirs:
+        best["chain"], best["distance"], best["row"], best["host"] = copy["chain"], distance, row, copy["host"]
+        best["meets_target"], best["order"] = meets, order

@@ -1,0 +1,195 @@
+"""The ledger: what each datacenter has, and who holds it. Every rule about room is a method here.
+
+Amounts are CPU units, and arrays go by datacenter. The ledger knows no vehicle: `Copies` books each copy as it changes,
+and whoever gives or takes a chain's target books that.
+"""
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from bupu_controller.engine.agents.liveness import Liveness
+from bupu_controller.engine.model import Model
+from bupu_controller.native.arrays import NOWHERE, Bools, Ints, Records
+from bupu_controller.placement.augmentation import augmented, needed_augmentation
+from bupu_schemas.events import Action, Drain, Undrain
+
+TARGETS, WAITING, OLD_COPIES, STANDBYS, STOPS, STUCK_STOPS = ACCOUNTS = range(6)
+"""Who holds room: main chains on their targets, those that wait on their hosts with no target, and the other copies."""
+
+
+class Ledger:
+    def __init__(self, model: Model, liveness: Liveness) -> None:
+        self._model, self._tree, self._liveness = model, model.tree, liveness
+        self.capacity: Ints = self._tree.capacity.copy()
+        """With no stretch. It is 0 where a datacenter is drained or down."""
+        self.capacity_by_level: Ints = np.bincount(self._tree.level, self.capacity).astype(np.int64)
+        self.drained: set[int] = set()
+        self.down: set[int] = set()
+        self.capacity_changes: dict[int, int] = {}
+        self.augmentation = 1.0
+        """Above `max_augmentation` only in an inherited stretch: see `snapshot.restore`."""
+        self.accounts: Ints = np.zeros((len(ACCOUNTS), len(self.capacity)), np.int64)
+        self.used: Ints = self.accounts[TARGETS]
+        self.end_reservation()
+
+    # What a datacenter has.
+
+    def apply(self, action: Action) -> None:
+        datacenter = self._tree.index[action.datacenter]
+        if isinstance(action, Drain):
+            self.drained.add(datacenter)
+        elif isinstance(action, Undrain):
+            self.drained.discard(datacenter)
+        elif action.capacity is None:
+            self.capacity_changes.pop(datacenter, None)
+        else:
+            self.capacity_changes[datacenter] = action.capacity
+        self._refresh([datacenter])
+
+    def set_down(self, names: list[str]) -> None:
+        before, self.down = self.down, {self._tree.index[name] for name in names}
+        self._refresh(before ^ self.down)
+
+    def operator_changes(self) -> tuple[list[str], dict[str, int]]:
+        """By name: the drained datacenters, and the capacities that were set."""
+        names = self._tree.names
+        return sorted(names[n] for n in self.drained), {names[n]: units for n, units in self.capacity_changes.items()}
+
+    def restore_operator_changes(self, drained: list[str], capacities: dict[str, int]) -> None:
+        index, exists = self._tree.index, self._model.has_datacenter
+        self.drained = {index[name] for name in drained if exists(name)}
+        self.capacity_changes = {index[name]: units for name, units in capacities.items() if exists(name)}
+        self._refresh([*self.drained, *self.capacity_changes])
+
+    def out_of_use(self) -> set[str]:
+        """The datacenters that are drained, or have no capacity even when they are not down."""
+        empty = (n for n in np.flatnonzero(self.capacity == 0).tolist() if n in self.drained or not self._nominal(n))
+        return {self._tree.names[number] for number in empty}
+
+    def _nominal(self, datacenter: int) -> int:
+        return int(self.capacity_changes.get(datacenter, self._tree.capacity[datacenter]))
+
+    def _refresh(self, datacenters: Iterable[int]) -> None:
+        for datacenter in datacenters:
+            capacity = 0 if datacenter in self.drained or datacenter in self.down else self._nominal(datacenter)
+            self.capacity_by_level[self._tree.level[datacenter]] += capacity - self.capacity[datacenter]
+            self.capacity[datacenter] = capacity
+
+    # Who holds it.
+
+    def load(self, hosts: Ints, units: Ints) -> Ints:
+        """What these amounts add up to on each datacenter."""
+        return np.bincount(hosts, units, len(self.capacity)).astype(np.int64)
+
+    def hold(self, account: int, hosts: Ints, units: Ints) -> None:
+        np.add.at(self.accounts[account], hosts, units.astype(np.int64))
+
+    def free(self, account: int, hosts: Ints, units: Ints) -> None:
+        self.hold(account, hosts, -units)
+
+    def hold_what_fits(self, hosts: Ints, units: Ints) -> Bools:
+        """As targets, in their order, and with no further stretch. Marks those that fit."""
+        stretch = min(self.augmentation, self._model.control.max_augmentation)
+        limits, fits = augmented(self.capacity[hosts], stretch).tolist(), np.zeros(len(hosts), np.bool_)
+        for turn, (host, needed) in enumerate(zip(hosts.tolist(), units.tolist(), strict=True)):
+            if self.used[host] + needed <= limits[turn]:
+                self.used[host] += needed
+                fits[turn] = True
+        return fits
+
+    def is_held_until_stopped(self, hosts: Ints, stuck: Bools | bool) -> Bools:
+        """A copy holds its room until it has stopped, if its agent answers stops or this one has failed.
+
+        On a datacenter that is both down and drained none does, since it may never be heard of again.
+        """
+        holds = stuck | (self._liveness.stopped_to(hosts, self._tree.names) != NOWHERE)
+        return np.asarray(holds & ~np.isin(hosts, list(lost)) if (lost := self.down & self.drained) else holds)
+
+    def stopping(self, *, stuck: bool) -> Ints:
+        """What copies that have been told to stop still hold: those whose stops fail, or the others."""
+        units = self.accounts[STUCK_STOPS if stuck else STOPS].copy()
+        hosts = np.flatnonzero(units)
+        units[hosts] *= self.is_held_until_stopped(hosts, stuck)
+        return np.asarray(units)
+
+    def leaving(self) -> Ints:
+        """What old and stopping copies hold, and those on which chains wait."""
+        stops = self.stopping(stuck=False) + self.stopping(stuck=True)
+        return np.asarray(self.accounts[OLD_COPIES] + self.accounts[WAITING] + stops)
+
+    def held_in_all(self) -> Ints:
+        return np.asarray(self.used + self.accounts[STANDBYS] + self.leaving())
+
+    def reserve(self, serving: Records, departed: Records) -> None:
+        """Until the window has closed, give nobody the room of these copies, or of those that are stopping."""
+        stuck = self.stopping(stuck=True)
+        departed = departed[self.is_held_until_stopped(departed["host"], stuck[departed["host"]] > 0)]
+        copies = np.concatenate([serving, departed])
+        units = self.load(copies["host"], copies["units"]) + self.stopping(stuck=False) + stuck
+        hosts = np.flatnonzero(units)
+        self._reserved = hosts, units[hosts], stuck[hosts] > 0
+
+    def end_reservation(self) -> None:
+        self._reserved = np.zeros(0, np.int64), np.zeros(0, np.int64), np.zeros(0, np.bool_)
+
+    def note_stretch(self) -> None:
+        self.augmentation = needed_augmentation(self.used, self.capacity)
+
+    # How much room there is. Each gives a new array.
+
+    def stretched(self, augmentation: float | None = None) -> Ints:
+        """The capacity under this R, or under the present one."""
+        return augmented(self.capacity, augmentation or self.augmentation)
+
+    def limit(self, augmentation: float) -> Ints:
+        """What main chains may use. A reservation drives none of them away, and failing stops allow no stretch."""
+        limit, (hosts, units, stuck) = self.stretched(augmentation), self._reserved
+        if self.augmentation > self._model.control.max_augmentation:
+            limit = np.maximum(limit, self.used)
+        left = np.where(stuck, self.capacity[hosts], limit[hosts]) - units
+        limit[hosts] = np.maximum(left, np.minimum(limit[hosts], self.used[hosts]))
+        return limit
+
+    def free_room(self) -> Ints:
+        """Beside the main chains, with no stretch."""
+        return np.asarray(self.capacity - self.used)
+
+    def spare_room(self) -> Ints:
+        """For standbys, which get neither a stretch nor what is reserved."""
+        room, (hosts, units, _) = self.free_room(), self._reserved
+        room[hosts] -= units
+        return room
+
+    def room_for_moves(self, augmentation: float) -> Ints:
+        """What is left under this R once a window's commands are carried out. Their order goes by it."""
+        return np.asarray(self.stretched(augmentation) - self.used - self.accounts[STANDBYS])
+
+    def room_beside(self, leaving: Ints, standbys: Ints) -> tuple[Ints, Ints]:
+        """What is really free while these copies run too, and how much is held only until a start or stop is done."""
+        leaving = leaving + self.stopping(stuck=False)
+        return self.free_room() - leaving - standbys - self.stopping(stuck=True), leaving
+
+    def lacking(self, copies: Records, freed: Ints) -> Ints:
+        """What the main chains lack, even under the largest stretch, if these copies stay and `freed` is given up."""
+        beside, limit = self.load(copies["host"], copies["units"]), self.stretched(self._model.control.max_augmentation)
+        return np.asarray(np.minimum(beside, self.used - freed + beside - limit))
+
+    def overfilled_by_stops(self) -> Ints:
+        """The datacenters on which failing stops leave the main chains too little."""
+        hosts, units, stuck = self._reserved
+        return np.asarray(hosts[stuck & (self.used[hosts] + units > self.capacity[hosts])])
+
+    def are_crowded(self, hosts: Ints) -> Bools:
+        """Whether each holds other copies than main ones, and is over its capacity with them.
+
+        So a stretch alone, which the policy has chosen and the augmentation reports, crowds no start.
+        """
+        held = self.held_in_all()[hosts]
+        return np.asarray((held > self.used[hosts]) & (held > self.capacity[hosts]))
+
+    def worst_load(self, *, with_copies: bool) -> tuple[float, str | None]:
+        """The most that a datacenter holds, as a share of its capacity, and its name. One with none is left out."""
+        held, loads = self.held_in_all() if with_copies else self.used, np.zeros(len(self.capacity))
+        fullest = np.divide(held, self.capacity, out=loads, where=self.capacity > 0).argmax()
+        return float(loads[fullest]), self._tree.names[fullest] if loads[fullest] else None
