@@ -62,7 +62,7 @@ def _priced(state: State, report: WindowReport, chains: Chains, shares: Floats, 
     running = float((shares * np.where(chains.units > 0, chains.cost, 0)).sum()) * report.seconds
     cpu = float((shares * chains.units * state.tree.cpu_price[chains.path]).sum()) * report.seconds
     unserved = math.ceil(len(chains) - shares.sum() - 100 * _NOISE)
-    needed = least_scale(chains, np.zeros_like(state.capacity), state.capacity) if unserved else 1
+    needed = least_scale(chains, np.zeros_like(state.ledger.capacity), state.ledger.capacity) if unserved else 1
     return replace(
         report,
         cost=Cost(cpu, running - cpu, float(migrations @ chains.migration)),

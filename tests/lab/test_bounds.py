@@ -22,6 +22,13 @@ def test_lbound_splits_a_chain_and_pays_for_the_part_that_moves():
     assert (second.migrations, second.cost.total) == pytest.approx((2, first.cost.total + 1200))
 
 
+@pytest.mark.parametrize("bound", [lbound_windows, floor_windows])
+def test_a_bound_that_cannot_serve_all_says_what_would(bound):
+    """The leaf holds one chain of 17 units, and its parent's 34 units hold 34/19. So four need R = 76/53."""
+    (report,) = bound(town(leaf_cpu=17), [Step(0, [*(Arrive(0, name, "a", "near") for name in "wxyz"), Tick(1)], 1)])
+    assert (report.unserved, report.needed_augmentation) == (2, 1.434)
+
+
 @given(seeds)
 def test_grouping_chains_gives_the_optimum_of_the_plain_programme(seed):
     chains, topology = random_chains(seed)
