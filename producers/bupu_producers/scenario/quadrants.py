@@ -78,7 +78,7 @@ def quadrant_topology(
         parent=np.arange(-1, first_leaf).astype(object)[np.concatenate(parents) + 1].tolist(),  # siblings share an int
         level=each(int),
         capacity=each(lambda level: default_capacity(levels, level)),
-        cpu_price=each(lambda level: default_cpu_price(height, level)),
+        cpu_price=each(lambda level: levels.cpu_price * default_cpu_price(height, level)),
         link_delay_ms=each(lambda _: levels.link_delay_ms),
         bandwidth_price=each(lambda _: levels.bandwidth_price),
         poa_names=poas,

@@ -93,6 +93,13 @@ def test_a_grid_citys_tree_is_the_one_that_its_datacenters_would_give(vehicles):
     assert msgspec.json.encode(setup.region.topology) == msgspec.json.encode(listed)
 
 
+def test_a_grid_city_has_the_cpu_price_of_its_levels(tmp_path):
+    text = 'version = 1\nname = "grid"\nlevels.cpu_price = 3\n[topology]\nkind = "grid"\nvehicles = 48\n'
+    (tmp_path / "grid.toml").write_text(text)
+    topology = load_scenario(tmp_path / "grid.toml").region.topology
+    assert set(zip(topology.level, topology.cpu_price, strict=True)) == {(2, 3), (1, 6), (0, 12)}
+
+
 @pytest.mark.parametrize("name", PRESETS)
 def test_no_preset_stretches_capacity(name):
     assert load_scenario(name).scenario.control.max_augmentation == 1
