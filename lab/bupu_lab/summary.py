@@ -81,6 +81,7 @@ class Summary(Struct, kw_only=True, omit_defaults=True):
     vehicles_left_out: int | None = None
 
 
+_OF_AGENTS = "in_flight", "queued", "stopping_cpu", "down", "avoided"
 _IF_ANY = (
     "unknown_seconds",
     "mean_violation_cost",
@@ -101,13 +102,10 @@ class RunTotals:
         self._counts: Counter[str] = Counter()
         self._repairs: Counter[str] = Counter()
         self._answers: Counter[str] = Counter()
-        self._peaks: dict[str, int] = {}
+        self._peaks: dict[str, float] = {"max_augmentation": 1.0, "needed_augmentation": 1.0}
         self._first: dict[str, float] = {}
         self._later: dict[str, float] = {}
-        self._augmentation, self._violation_seconds = 1.0, 0.0
-        self._needed_augmentation = 1.0
-        self._standby_starts = self._max_overlap = 0
-        self._unknown_seconds = self._worst_load = 0.0
+        self._violation_seconds = self._unknown_seconds = 0.0
         self._services: defaultdict[str, ServiceReport] = defaultdict(lambda: ServiceReport(0, 0, 0, 0))
 
     @property
@@ -125,24 +123,26 @@ class RunTotals:
             unserved=report.unserved * windows,
             violations=report.violations,
             crowded_starts=report.crowded_starts,
+            standby_starts=report.commands.get("deploy", {}).get("standby", 0),
             commands=sum(sum(by_reason.values()) for by_reason in report.commands.values()),
         )
+        self._violation_seconds += report.violation_seconds
+        self._unknown_seconds += report.unknown_seconds
         self._repairs.update(report.repairs)
+        peaks = {
+            "max_augmentation": report.augmentation,
+            "needed_augmentation": report.needed_augmentation or math.inf,
+            "max_overlap_cpu": report.overlap_cpu,
+            "worst_load": round(report.worst_load, 3),
+        }
         if agents := report.agents:
             self._answers.update(agents.outcomes)
-            for name in ("in_flight", "queued", "stopping_cpu", "down", "avoided"):
-                self._peaks[f"max_{name}"] = max(self._peaks.get(f"max_{name}", 0), getattr(agents, name))
-        self._augmentation = max(self._augmentation, report.augmentation)
-        self._needed_augmentation = max(self._needed_augmentation, report.needed_augmentation or math.inf)
-        self._violation_seconds += report.violation_seconds
-        self._standby_starts += report.commands.get("deploy", {}).get("standby", 0)
-        self._max_overlap = max(self._max_overlap, report.overlap_cpu)
-        self._worst_load = max(self._worst_load, report.worst_load)
+            peaks |= {f"max_{name}": getattr(agents, name) for name in _OF_AGENTS}
+        self._peaks |= {name: max(self._peaks.get(name, 0), value) for name, value in peaks.items()}
         for name, service in report.services.items():
             total = self._services[name]
             for field in ("violation_seconds", "vehicle_seconds", "first_services", "first_service_seconds"):
                 setattr(total, field, getattr(total, field) + getattr(service, field))
-        self._unknown_seconds += report.unknown_seconds
         sums = self._later if self._first else self._first
         for name, value in (
             ("seconds", report.seconds),
@@ -163,8 +163,7 @@ class RunTotals:
         sums = dict(self._later if self._later.get("seconds") else self._first)
         seconds = sums.pop("seconds")
         figures: dict[str, Any] = {**self._counts, **{name: total / seconds for name, total in sums.items()}}
-        figures |= {"standby_starts": self._standby_starts, "max_overlap_cpu": self._max_overlap} | self._peaks
-        figures["worst_load"] = round(self._worst_load, 3)
+        figures |= {name: peak if peak < math.inf else None for name, peak in self._peaks.items()}
         figures["unknown_seconds"], services = self._unknown_seconds, self._services.items()
         return Summary(
             **figures | {name: figures[name] or None for name in _IF_ANY},
@@ -174,8 +173,6 @@ class RunTotals:
             },
             answers=dict(self._answers),
             repairs=dict(self._repairs),
-            max_augmentation=self._augmentation,
-            needed_augmentation=self._needed_augmentation if self._needed_augmentation < math.inf else None,
             cost_comparable=not self._counts["unserved"],
             measured_seconds=seconds,
             violation_seconds=self._violation_seconds,

@@ -1,7 +1,6 @@
 """Cost against availability, by start time and violation cost."""
 
 from collections.abc import Sequence
-from itertools import islice
 
 from bupu_controller.placement.registry import LBOUND
 from bupu_lab.plots.style import figure, look
@@ -37,10 +36,9 @@ def run(study: Study, starts: Sequence[float], costs: Sequence[float]) -> list[R
         for start in sorted({*starts})
         for policy, routing, cost in choices
     ]
-    results = iter(study.run([Job(policy_summary, case | {"seed": seed}) for case in cases for seed in study.seeds]))
     rows: list[Row] = []
-    for case in cases:
-        runs, row = list(islice(results, len(study.seeds))), dict[str, object](case)
+    for case, runs in zip(cases, study.run([Job(policy_summary, case) for case in cases]), strict=True):
+        row: Row = dict(case)
         for name in _FIGURES:
             row |= estimate(name, [run[name] or 0 for run in runs])
         for service in study.setup.scenario.services:

@@ -1,7 +1,6 @@
 """The least leaf CPU that serves every window, by policy and real-time share."""
 
 from collections.abc import Callable, Sequence
-from itertools import islice
 from statistics import median_high
 
 from bupu_controller.placement.registry import LBOUND
@@ -55,20 +54,14 @@ def least_leaf_cpu(setup: Setup, options: TraceOptions) -> Row:
 
 
 def run(study: Study, policies: Sequence[str], shares: Sequence[float | None]) -> list[Row]:
-    cases = [(policy, share, study.seeds_for(policy, share)) for policy in policies for share in shares]
-    jobs = [
-        Job(least_leaf_cpu, {"policy": p, "rt_share": share, "seed": seed})
-        for p, share, seeds in cases
-        for seed in seeds
-    ]
-    results, rows = iter(study.run(jobs)), []
-    for policy, share, seeds in cases:
-        runs = list(islice(results, len(seeds)))
+    jobs = [Job(least_leaf_cpu, {"policy": policy, "rt_share": share}) for policy in policies for share in shares]
+    rows = []
+    for job, runs in zip(jobs, study.run(jobs), strict=True):
         values, floors = [run["leaf_cpu"] for run in runs], [run["floor"] for run in runs]
         ranked = [None] if None in values else sorted(values)
         found = {"leaf_cpu": ranked[len(ranked) // 2], "least": ranked[0], "most": ranked[-1]}
         found["floor"] = None if None in floors else median_high(floors)
-        rows.append({"policy": policy, "rt_share": share, **found, **estimate("mean", values), "seeds": len(seeds)})
+        rows.append(job.overrides | found | estimate("mean", values) | {"seeds": len(runs)})
     return rows
 
 

@@ -1,7 +1,8 @@
 """Total and migration cost against capacity, beside the paper's LBound and the floor."""
 
 from collections.abc import Sequence
-from itertools import cycle, islice
+from dataclasses import replace
+from itertools import cycle
 
 import msgspec
 
@@ -12,13 +13,14 @@ from bupu_lab.bounds import floor_windows, lbound_windows
 from bupu_lab.plots.style import figure, look
 from bupu_lab.studies.capacity import least_leaf_cpu
 from bupu_lab.studies.results import estimate, series, shortfall
-from bupu_lab.studies.runner import FLOOR, Job, Row, Study
+from bupu_lab.studies.runner import Job, Row, Study
 from bupu_lab.summary import summarise
 from bupu_producers.scenario.load import Setup
 from bupu_producers.traces.formats import TraceOptions
 from bupu_producers.traces.open import open_trace
 from bupu_schemas.errors import InputError
 
+FLOOR = "floor"
 _FACTORS = (1.002, 1.06, 1.1, 1.5, 1.58, 2, 2.35, 2.4, 2.5)
 """Of LBound's least leaf CPU: those of the paper's two tables."""
 
@@ -40,7 +42,7 @@ def floor_summary(setup: Setup, options: TraceOptions) -> Row:
 
 
 def least_capacity(study: Study, **overrides: object) -> int:
-    (found,) = study.run([Job(least_leaf_cpu, {"seed": study.seeds[0], "max_augmentation": 1, **overrides})])
+    [[found]] = replace(study, seeds=study.seeds[:1]).run([Job(least_leaf_cpu, {"max_augmentation": 1, **overrides})])
     if found["leaf_cpu"] is None:
         raise InputError("no leaf CPU serves every chain of this trace: some load is past its service's CPU limit")
     return int(found["leaf_cpu"])
@@ -52,18 +54,14 @@ def run(study: Study, policies: Sequence[str], capacities: Sequence[int]) -> lis
     tried: Sequence[int | None] = [None]
     if least:
         tried = capacities or sorted({round(least * factor) for factor in _FACTORS})
-    names = list(dict.fromkeys([LBOUND, FLOOR, *policies]))
-    cases = [(name, leaf_cpu, study.seeds_for(name)) for leaf_cpu in tried for name in names]
-    jobs = [
-        Job(
-            {LBOUND: lbound_summary, FLOOR: floor_summary}.get(name, policy_summary),
-            {"policy": LBOUND if name == FLOOR else name, "leaf_cpu": leaf_cpu, "seed": seed},
-        )
-        for name, leaf_cpu, seeds in cases
-        for seed in seeds
-    ]
-    results, rows = iter(study.run(jobs)), []
-    runs_of = {(name, leaf_cpu): list(islice(results, len(seeds))) for name, leaf_cpu, seeds in cases}
+    measures = {LBOUND: lbound_summary, FLOOR: floor_summary}
+    measures |= {name: policy_summary for name in policies if name not in measures}
+    jobs = {
+        (name, leaf_cpu): Job(measure, {"policy": LBOUND if name == FLOOR else name, "leaf_cpu": leaf_cpu})
+        for leaf_cpu in tried
+        for name, measure in measures.items()
+    }
+    runs_of, rows = dict(zip(jobs, study.run([*jobs.values()]), strict=True)), []
     for (name, leaf_cpu), runs in runs_of.items():
         costs = _costs(runs, "mean_cost")
         rows.append(

@@ -1,7 +1,7 @@
 """Migration cost and the length of SLA violations against the decision period T."""
 
 from collections.abc import Sequence
-from itertools import islice, pairwise
+from itertools import pairwise
 from operator import truediv
 
 from bupu_controller.placement.registry import LBOUND
@@ -23,13 +23,9 @@ def run(study: Study, periods: Sequence[float], leaf_cpu: int | None) -> list[Ro
     if leaf_cpu is None and study.setup.depends_on_leaf_cpu():
         leaf_cpu = round(_HEADROOM * least_capacity(study, policy="bupu", period=1))
     periods = sorted(periods)
-    jobs = [
-        Job(policy_summary, {"period": t, "leaf_cpu": leaf_cpu, "seed": seed}) for t in periods for seed in study.seeds
-    ]
-    results = iter(study.run(jobs))
+    jobs = [Job(policy_summary, {"period": period, "leaf_cpu": leaf_cpu}) for period in periods]
     rows: list[Row] = []
-    for period in periods:
-        runs = list(islice(results, len(study.seeds)))
+    for period, runs in zip(periods, study.run(jobs), strict=True):
         row: Row = {"period": period, "leaf_cpu": leaf_cpu}
         critical = [r["mean_critical_migration_cost"] * r["measured_seconds"] for r in runs]
         other = [

@@ -11,6 +11,7 @@ from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from functools import cache
 from importlib.metadata import version
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
@@ -25,11 +26,12 @@ from bupu_producers.traces.open import depends_on_seed
 Row = dict[str, Any]
 Measure = Callable[[Setup, TraceOptions], Row]
 """A module-level function, so that another process can find it."""
-FLOOR = "floor"
 
 
 @dataclass(frozen=True)
 class Job:
+    """It is run once for each seed."""
+
     measure: Measure
     overrides: Row
 
@@ -52,17 +54,26 @@ class Study:
     seeds: Sequence[int]
     processes: int
     progress: Callable[[int, int], None]
-    """Takes the jobs done and the jobs in all."""
+    """Takes the runs done and the runs in all."""
 
-    def seeds_for(self, policy: str, rt_share: float | None = None) -> Sequence[int]:
+    def run(self, jobs: Sequence[Job]) -> list[list[Row]]:
+        """Each job's results, by seed."""
+        seeds_of_bounds = cache(self._seeds_of_bounds)
+        seeds = [
+            seeds_of_bounds(job.overrides.get("rt_share")) if job.overrides.get("policy") == LBOUND else self.seeds
+            for job in jobs
+        ]
+        each = zip(jobs, seeds, strict=True)
+        results = iter(self._run([Job(job.measure, job.overrides | {"seed": n}) for job, own in each for n in own]))
+        return [list(islice(results, len(own))) for own in seeds]
+
+    def _seeds_of_bounds(self, rt_share: float | None) -> Sequence[int]:
         """The bounds break no ties, so one run is enough where the seed does not shape the trace either."""
-        fixed = policy in (LBOUND, FLOOR) and not depends_on_seed(
-            self.setup.overridden(rt_share=rt_share), self.options
-        )
-        return self.seeds[:1] if fixed else self.seeds
+        differ = len(self.seeds) > 1 and depends_on_seed(self.setup.overridden(rt_share=rt_share), self.options)
+        return self.seeds if differ else self.seeds[:1]
 
-    def run(self, jobs: Sequence[Job]) -> list[Row]:
-        """The results, in the jobs' order. `runs.jsonl` supplies those that it has for the same inputs and code."""
+    def _run(self, jobs: Sequence[Job]) -> list[Row]:
+        """Of jobs that name their seeds. `runs.jsonl` supplies the results that it has for the same inputs and code."""
         self.out.mkdir(parents=True, exist_ok=True)
         runs_file, stamp, entry_point = self.out / "runs.jsonl", cache(stamp_of), cache(entry_point_of)
         setups = [self.setup.overridden(**job.overrides) for job in jobs]
