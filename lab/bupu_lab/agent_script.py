@@ -6,7 +6,6 @@ from typing import Annotated, Literal
 
 from msgspec import Meta, field
 
-from bupu_producers.files.text import TextFile
 from bupu_producers.files.toml import parse_toml, read_toml
 from bupu_schemas.errors import InputError
 from bupu_schemas.events import Id
@@ -58,7 +57,7 @@ class AgentScript(Section, frozen=True, kw_only=True):
 
 
 def read_agent_script(path: Path, region: Region) -> AgentScript:
-    script, _ = parse_toml(read_toml(TextFile(path)), str(path), AgentScript, "agent script")
+    script, _ = parse_toml(read_toml(path), str(path), AgentScript, "agent script")
     if any((rule.seconds, rule.spread, rule.hang) != (None, None, None) for rule in script.resizes):
         raise InputError(f"{path}: a resize takes no time, so [[resizes]] has no `seconds`, `spread` or `hang`")
     rules = *script.starts, *script.stops, *script.resizes

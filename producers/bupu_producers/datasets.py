@@ -1,6 +1,5 @@
 """The paper's data files. Their repository states no licence, so they are downloaded and never shipped."""
 
-import hashlib
 import os
 from pathlib import Path
 
@@ -54,10 +53,8 @@ def fetch(source: str = SOURCE) -> list[Path]:
     folder = data_folder()
     pooch.get_logger().setLevel("WARNING")
     for name, (remote_folder, sha256) in FILES.items():
-        path, url = folder / name, f"{source.rstrip('/')}/{remote_folder}/{name}"
+        url = f"{source.rstrip('/')}/{remote_folder}/{name}"
         try:
-            if path.exists() and hashlib.sha256(path.read_bytes()).hexdigest() == sha256:
-                continue
             pooch.retrieve(url, f"sha256:{sha256}", name, folder, downloader=pooch.HTTPDownloader(timeout=30))
         except OSError as error:
             cause = error.strerror if error.filename else type(error).__name__

@@ -26,6 +26,15 @@ def is_too_far(metres: Any, seconds: Any) -> Any:
     return metres > LEEWAY + FASTEST * abs(seconds)
 
 
+def metres_apart(x: float, y: float, other_x: float, other_y: float, *, degrees: bool) -> float:
+    """Roughly. With `degrees`, x and y are longitude and latitude, and else metres."""
+    east, north = other_x - x, other_y - y
+    if not degrees:
+        return math.hypot(east, north)
+    east = ((east + 180) % 360 - 180) * math.cos(math.radians((y + other_y) / 2))
+    return METRES_A_DEGREE * math.hypot(east, north)
+
+
 class Fix(NamedTuple):
     time: float
     x: float
@@ -38,7 +47,6 @@ class Course:
     __slots__ = ("_believed", "_degrees", "_doubted")
 
     def __init__(self, *, degrees: bool) -> None:
-        """With `degrees`, x and y are longitude and latitude, and else metres."""
         self._degrees = degrees
         self._believed: Fix | None = None
         self._doubted: Fix | None = None
@@ -58,8 +66,4 @@ class Course:
         return doubted is not None and fix.time > doubted.time and self.metres(doubted, fix) < metres_from_believed
 
     def metres(self, one: Fix, other: Fix) -> float:
-        east, north = other.x - one.x, other.y - one.y
-        if not self._degrees:
-            return math.hypot(east, north)
-        east = ((east + 180) % 360 - 180) * math.cos(math.radians((one.y + other.y) / 2))
-        return METRES_A_DEGREE * math.hypot(east, north)
+        return metres_apart(one.x, one.y, other.x, other.y, degrees=self._degrees)

@@ -62,15 +62,12 @@ async def _timeouts(cluster: Cluster, region: str, events: TopicPartition) -> li
     def is_ours(report: Record) -> bool:
         return bool(report.key == region.encode())
 
-    last = await last_record(cluster, cluster.partitions(topics.WINDOWS), is_ours)
-    notes = (
-        [
-            msgspec.json.decode(note, type=TimeoutNote)
-            async for reports in read_whole(cluster, [TopicPartition(last.topic, last.partition)])
-            for report in reports
-            if is_ours(report) and (note := header(report, topics.TIMEOUT_HEADER))
-        ]
-        if last
-        else []
-    )
+    if (last := await last_record(cluster, cluster.partitions(topics.WINDOWS), is_ours)) is None:
+        return []
+    notes = [
+        msgspec.json.decode(note, type=TimeoutNote)
+        async for reports in read_whole(cluster, [TopicPartition(last.topic, last.partition)])
+        for report in reports
+        if is_ours(report) and (note := header(report, topics.TIMEOUT_HEADER))
+    ]
     return [n for n in notes if (n.topic_id, n.partition) == (cluster.topics[topics.EVENTS].id, events.partition)]

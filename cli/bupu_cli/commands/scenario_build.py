@@ -28,7 +28,6 @@ from bupu_schemas.errors import InputError
 from bupu_schemas.events import Arrive, BadEvent, Event
 from bupu_schemas.limits import MAX_TIME
 from bupu_schemas.scenario import Drivers, Levels, Positions, Scenario
-from bupu_schemas.service_mix import ServiceMix
 
 _HIGHEST_TREE = 16
 _DEMO_SECONDS = 600
@@ -125,7 +124,7 @@ def _build_live(args: Namespace, out: Path) -> Setup:
     """One poll shows only where the vehicles are now, so the PoAs lie on a grid, and the area and the CPU are ample."""
     from bupu_cli.live_source import polled_positions
     from bupu_lab.sizing import suitable_leaf_cpu
-    from bupu_producers.gateway.positions import LiveLocator
+    from bupu_producers.gateway.positions import Areas
 
     points = np.array(polled_positions(args))
     if not len(points := points[inside(points, args.area or (-180, -90, 180, 90))]):
@@ -137,10 +136,11 @@ def _build_live(args: Namespace, out: Path) -> Setup:
     tree, place = build_tree(antennas, area, None, args.height, note)
     scenario = Scenario(version=1, name=out.stem, topology=tree, area=place, synthetic=Drivers(vehicles=len(points)))
     setup = Setup(scenario, str(out), out.parent).overridden(region=args.name or out.stem)
-    poas, mix = LiveLocator(setup, degrees=True).poas(points.tolist()), ServiceMix(scenario.services, 0)
-    arrivals: list[Event | BadEvent] = [Arrive(0, str(n), poa, mix(str(n))) for n, poa in enumerate(poas) if poa]
+    (places, _), mix = Areas([setup], degrees=True).nearest(points.tolist()), setup.service_mix()
+    arrivals: list[Event | BadEvent] = [Arrive(0, str(n), at.poa, mix(str(n))) for n, at in enumerate(places) if at]
     note(
-        f"the poll has {len(poas):,} vehicles, {len(arrivals):,} of them in the area; the PoAs are made up to suit them"
+        f"the poll has {len(places):,} vehicles, {len(arrivals):,} of them in the area; "
+        "the PoAs are made up to suit them"
     )
     return setup.overridden(leaf_cpu=args.leaf_cpu or 2 * suitable_leaf_cpu(setup.region, [Step(0, arrivals, 1)]))
 

@@ -7,6 +7,7 @@ costs it a kilobyte. So the text is measured before it is parsed.
 import re
 import tomllib
 import unicodedata
+from pathlib import Path
 from typing import Any, TypeVar
 
 import msgspec
@@ -50,8 +51,8 @@ _ITEMS = re.compile(
 _Document = TypeVar("_Document")
 
 
-def read_toml(file: TextFile) -> str:
-    lines, length = [], 0
+def read_toml(path: Path) -> str:
+    file, lines, length = TextFile(path), [], 0
     for number, line in enumerate(file.lines(), 1):
         if (length := length + len(line)) > MAX_CHARACTERS or number > MAX_LINES:
             raise file.error(f"a TOML file may have {MAX_CHARACTERS:,} characters in {MAX_LINES:,} lines at most", 0)

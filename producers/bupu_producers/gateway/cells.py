@@ -7,7 +7,7 @@ from pathlib import Path
 
 from bupu_producers.files.table import NO_VALUE, Table
 from bupu_producers.gateway.positions import Areas, Place
-from bupu_producers.scenario.antennas import OPENCELLID, is_opencellid_row
+from bupu_producers.scenario.antennas import opencellid_columns
 from bupu_producers.scenario.load import Setup
 
 Cell = str | int
@@ -56,7 +56,7 @@ class Cells:
 def _columns(names: list[str], _: list[str]) -> list[str] | None:
     if "cell" in names and ("poa" in names or {"lon", "lat"} <= {*names}):
         return names
-    return OPENCELLID + [""] * (len(names) - len(OPENCELLID)) if is_opencellid_row(names) else None
+    return opencellid_columns(names)
 
 
 def _read_table(path: Path, setups: list[Setup], places: list[Place], note: Callable[[str], None]) -> dict[Cell, Place]:
@@ -109,8 +109,8 @@ def _by_position(table: Table, setups: list[Setup], note: Callable[[str], None])
     if unplaced := len(listed) - len(rows):
         note(f"{table.file.path}: left out {unplaced} rows without a position")
     candidates: dict[Cell, list[tuple[tuple[bool, int], Place]]] = defaultdict(list)
-    nearest = Areas(setups, degrees=True).nearest([(lon, lat) for *_, lon, lat in rows])
-    for (cell, radio, *_), (metres, place) in zip(rows, nearest, strict=True):
+    places, distances = Areas(setups, degrees=True).nearest([(lon, lat) for *_, lon, lat in rows])
+    for (cell, radio, *_), place, metres in zip(rows, places, distances.tolist(), strict=True):
         if place:
             candidates[cell].append(((metres > _SAME_SITE_METRES, (*_NEWEST_FIRST, radio).index(radio)), place))
     best = {cell: {poa for rank, poa in some if rank == min(some)[0]} for cell, some in candidates.items()}

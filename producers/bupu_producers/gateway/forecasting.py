@@ -4,7 +4,7 @@ from math import nan
 
 from msgspec.structs import replace
 
-from bupu_producers.gateway.positions import LiveLocator
+from bupu_producers.gateway.positions import Areas
 from bupu_producers.gateway.reader import Report
 from bupu_producers.heading import HeadingForecaster
 from bupu_schemas.events import Forecast
@@ -15,8 +15,9 @@ _START_SECONDS = 10
 
 
 class Forecasting:
-    def __init__(self, region: Region, locator: LiveLocator) -> None:
-        self._forecaster, self._locator = HeadingForecaster(region, least_start=_START_SECONDS), locator
+    def __init__(self, region: Region, areas: Areas) -> None:
+        self._forecaster = HeadingForecaster(region, least_start=_START_SECONDS)
+        self._region, self._areas = region.name, areas
         self._numbers = {name: number for number, name in enumerate(region.topology.poa_names)}
         self.forget = self._forecaster.forget
 
@@ -26,7 +27,7 @@ class Forecasting:
         found = self._forecaster.forecasts(
             [report.vehicle for report in reports],
             [now if report.time is None else report.time for report in reports],
-            self._locator.metres([report.point for report in reports if report.point]),
+            self._areas.to_metres(self._region, [report.point for report in reports if report.point]),
             [self._numbers[poa] for _, poa in fixes],
             [nan if report.heading is None else report.heading for report in reports],
             [nan if report.speed is None else report.speed for report in reports],

@@ -3,7 +3,6 @@
 from importlib.resources import files
 from pathlib import Path
 
-from bupu_producers.files.text import TextFile
 from bupu_producers.files.toml import parse_toml, read_toml
 from bupu_schemas.errors import InputError
 from bupu_schemas.mapping import Mapping
@@ -16,7 +15,7 @@ def load_mapping(source: str) -> Mapping:
     if source in PRESETS:
         text = (_FOLDER / f"{source}.toml").read_text("utf-8")
     elif Path(source).exists():
-        text = read_toml(TextFile(Path(source)))
+        text = read_toml(Path(source))
     else:
         raise InputError(f"--format {source!r} is neither a file nor one of {', '.join(PRESETS)}")
     return parse_toml(text, source, Mapping, "mapping")[0]

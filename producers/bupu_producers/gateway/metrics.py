@@ -39,11 +39,8 @@ class Metrics(Collector):
     """Each region has its gauges. The counters are the whole gateway's, and bear its first region."""
 
     def __init__(self, intake: Intake) -> None:
-        self._intake, self._regions, self._registry = (
-            intake,
-            list(intake.presence.changes),
-            prometheus_client.CollectorRegistry(),
-        )
+        self._intake, self._regions = intake, list(intake.presence.changes)
+        self._registry = prometheus_client.CollectorRegistry()
         self._registry.register(self)
         prometheus_client.ProcessCollector(registry=self._registry)
         for metric in http_limits.METRICS:

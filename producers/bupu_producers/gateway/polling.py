@@ -13,6 +13,7 @@ from bupu_producers.gateway.decoding import MOST_BYTES, UnusableError
 from bupu_producers.gateway.intake import Intake
 from bupu_producers.gateway.naming import machine_of
 from bupu_producers.gateway.reader import Reading
+from bupu_schemas.delays import doubling_delay
 from bupu_schemas.errors import InputError
 from bupu_schemas.mapping import Mapping
 from bupu_transport.environment import secret
@@ -55,14 +56,13 @@ class Poller:
 
     async def run(self, intake: Intake, every: float, written: Callable[[], Awaitable[None]]) -> None:
         """Until cancelled. Each failure in a row doubles the wait."""
-        wait = every
+        failures, longest = 0, max(every, min(_LONGEST_BACKOFF, 16 * every))
         async with self.session() as session:
             while True:
-                began, least = monotonic(), 0.0
-                wait = min(2 * wait, max(every, min(_LONGEST_BACKOFF, 16 * every)))
+                began, least, failures = monotonic(), 0.0, failures + 1
                 try:
                     intake.take_poll(await self.poll(session, intake.read_page))
-                    wait = every
+                    failures = 0
                 except PageError as error:
                     intake.take_poll(error.reading, str(error))
                     least = error.retry_after
@@ -74,7 +74,7 @@ class Poller:
                 except UnusableError as error:
                     intake.fail(error.outcome, str(error))
                 await written()
-                await asyncio.sleep(max(began + wait - monotonic(), least))
+                await asyncio.sleep(max(began + doubling_delay(failures + 1, every, longest) - monotonic(), least))
 
     def session(self) -> aiohttp.ClientSession:
         return aiohttp.ClientSession(timeout=aiohttp.ClientTimeout(_TIMEOUT_SECONDS), trust_env=True)

@@ -65,7 +65,7 @@ class Presence:
         self.source, self.hold = source, hold
         self._cells, self._areas, self._stamp, self._counts = cells, areas, stamp, counts
         self._services = {region.name: {None, *(one.name for one in region.services)} for region in regions}
-        self._forecasting = {one.name: Forecasting(one, areas.locators[one.name]) for one in regions if areas}
+        self._forecasting = {one.name: Forecasting(one, areas) for one in regions if areas}
         self._memory = min(max(hold, DEFAULT_HOLD), _LONGEST_MEMORY)
         self._tracks: dict[str, _Track] = {}
         self._clock = self._swept = 0.0
@@ -143,7 +143,7 @@ class Presence:
 
     def _take_all(self, reports: list[Report], clock: float, now: float, *, is_list: bool) -> None:
         self._clock, points = clock, [report.point for report in reports if report.point]
-        nearest = iter(self._areas.places(points) if self._areas and points else ())
+        nearest = iter(self._areas.nearest(points)[0] if self._areas and points else ())
         placed = [one for one in reports if self._take(one, next(nearest) if one.point else None, now, is_list)]
         fixes = [(report, place) for report in placed if report.point and (place := self._tracks[report.vehicle].place)]
         for region, forecasting in self._forecasting.items():

@@ -18,7 +18,7 @@ from bupu_producers.traces.paper import read_antloc
 from bupu_schemas.errors import InputError
 from bupu_schemas.limits import MAX_DATACENTERS
 
-OPENCELLID = ["radio", "mcc", "net", "area", "cell", "unit", "lon", "lat"]
+_OPENCELLID = ["radio", "mcc", "net", "area", "cell", "unit", "lon", "lat"]
 _RADIOS = ("gsm", "umts", "lte", "nr", "cdma", "nbiot")
 _NAMES = ("id", "name", "poa", "site_id", "siteid", "station_id", "tower_id", "antenna_id", "stop_id", "site", "ref")
 _ROW_NUMBERS = ("osm_id", "fid", "objectid")
@@ -105,19 +105,18 @@ def _axes(names: list[str]) -> tuple[str, str] | None:
     return ("x", "y") if {"x", "y"} <= {*names} else next(((name, name) for name in _POINTS if name in names), None)
 
 
-def is_opencellid_row(fields: list[str]) -> bool:
-    """A country's export has no header."""
-    return len(fields) >= len(OPENCELLID) and fields[0] in _RADIOS
+def opencellid_columns(fields: list[str]) -> list[str] | None:
+    """If this is a row of a country's export, which has no header."""
+    more = len(fields) - len(_OPENCELLID)
+    return _OPENCELLID + [""] * more if more >= 0 and fields[0] in _RADIOS else None
 
 
 def _columns(names: list[str], _: list[str]) -> list[str] | None:
     if _axes(names):
         return names
-    if is_opencellid_row(names):
-        return OPENCELLID + [""] * (len(names) - len(OPENCELLID))
     if len(names) in (2, 3) and all(map(_NUMBER.fullmatch, names[-2:])):
         return ["id", "x", "y"][-len(names) :]
-    return None
+    return opencellid_columns(names)
 
 
 def _rows(table: Table) -> Iterator[tuple[dict[str, str], Point | None]]:

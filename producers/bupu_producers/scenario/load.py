@@ -24,6 +24,7 @@ from bupu_producers.traces.paper import read_antloc, read_cells
 from bupu_schemas.errors import InputError
 from bupu_schemas.region import Region, Topology
 from bupu_schemas.scenario import Area, CellTree, Control, Datacenter, GridCity, ListedTree, Poa, Positions, Scenario
+from bupu_schemas.service_mix import ServiceMix
 
 if TYPE_CHECKING:
     from bupu_producers.scenario.graphs.tree import FileTree
@@ -63,6 +64,10 @@ class Setup:
 
     def path(self, name: str) -> Path:
         return Path(name) if Path(name).is_absolute() else locate(name, self.folder)
+
+    def service_mix(self) -> ServiceMix:
+        """Chooses the service of a vehicle that names none."""
+        return ServiceMix(self.scenario.services, self.scenario.control.seed)
 
     def file_names(self) -> list[str]:
         """The files, folders and patterns that the scenario names."""
@@ -182,10 +187,9 @@ class Setup:
         return not isinstance(tree, ListedTree) or any(listed.capacity is None for listed in self._tree(tree)[0])
 
     def _tree(self, tree: ListedTree | CellTree) -> tuple[list[Datacenter], list[Poa]]:
-        if isinstance(tree, ListedTree) and self._file_tree:
-            return self._file_tree.datacenters, list(tree.poas) or self._file_tree.poas
         if isinstance(tree, ListedTree):
-            return list(tree.datacenters), list(tree.poas)
+            listed = self._file_tree or tree
+            return list(listed.datacenters), list(tree.poas or listed.poas)
         cells, height = read_cells(self.path(tree.cells)), tree.height
         positions = read_antloc(self.path(tree.antennas)) if tree.antennas else {}
         poas = []
@@ -204,7 +208,7 @@ def load_scenario(source: str | Path, **overrides: Any) -> Setup:
         scenario = Scenario(version=1, name=Path(source).stem, topology=ListedTree(file=Path(source).name))
         return _as_stated(scenario, {}, str(source), Path(source).absolute().parent).overridden(**overrides)
     elif Path(source).exists():
-        text, folder = read_toml(TextFile(Path(source))), Path(source).resolve().parent
+        text, folder = read_toml(Path(source)), Path(source).resolve().parent
     else:
         raise InputError(f"scenario {str(source)!r} is neither a file nor one of {', '.join(PRESETS)}")
     scenario, document = parse_toml(text, str(source), Scenario, "scenario")

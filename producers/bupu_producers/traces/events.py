@@ -28,43 +28,32 @@ def is_header(names: list[str]) -> bool:
     return {"type", "time"} <= fields and bool(fields & {"poa", "datacenter"})
 
 
-def events_of_lines(path: Path) -> tuple[TextFile, Events]:
+def events_of_lines(file: TextFile) -> Events:
     """A line is one event or an array of them, as a record of the events topic is."""
-    file = TextFile(path)
-
-    def read() -> Events:
-        for line in json_lines(file):
-            if line == "[":  # the whole trace as one array, with indents
-                for event in _split_array(whole_json(file).encode(), file):
-                    yield from decode_record(bytes(event))
-                return
-            if len(record := line.encode()) <= MAX_RECORD_BYTES or not line.startswith("["):
-                yield from decode_record(record)
-            else:
-                for event in _split_array(record, file):
-                    yield from decode_record(bytes(event))
-
-    return file, read()
+    for line in json_lines(file):
+        if line == "[":  # the whole trace as one array, with indents
+            yield from _events_of_array(whole_json(file).encode(), file)
+            return
+        is_record = len(record := line.encode()) <= MAX_RECORD_BYTES or not line.startswith("[")
+        yield from decode_record(record) if is_record else _events_of_array(record, file)
 
 
-def _split_array(record: bytes, file: TextFile) -> list[msgspec.Raw]:
+def _events_of_array(record: bytes, file: TextFile) -> Events:
     """A whole trace may be one array. Its events are decoded one by one, so that the first bad one ends the run."""
     try:
-        return msgspec.json.decode(record, type=list[msgspec.Raw])
+        parts = msgspec.json.decode(record, type=list[msgspec.Raw])
     except (msgspec.DecodeError, RecursionError) as error:
         raise not_json(file, error) from None
+    return (event for part in parts for event in decode_record(bytes(part)))
 
 
-def events_of_table(table: Table) -> tuple[TextFile, Events]:
-    def read() -> Events:
-        names = [name if _ALIASES.get(name) in table.columns else _ALIASES.get(name, name) for name in table.columns]
-        for row in table:
-            fields: dict[str, Any] = {"capacity": None} | {name: t for name, t in zip(names, row, strict=True) if t}
-            fields |= {name: table.time(fields[name]) for name in ("time", "at") if name in fields}
-            fields |= {name: table.number(fields[name], name) for name in _NUMBERS if fields.get(name)}
-            yield event_from(fields)
-
-    return table.file, read()
+def events_of_table(table: Table) -> Events:
+    names = [name if _ALIASES.get(name) in table.columns else _ALIASES.get(name, name) for name in table.columns]
+    for row in table:
+        fields: dict[str, Any] = {"capacity": None} | {name: t for name, t in zip(names, row, strict=True) if t}
+        fields |= {name: table.time(fields[name]) for name in ("time", "at") if name in fields}
+        fields |= {name: table.number(fields[name], name) for name in _NUMBERS if fields.get(name)}
+        yield event_from(fields)
 
 
 class EventReader:

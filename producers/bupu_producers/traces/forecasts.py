@@ -1,7 +1,7 @@
 """Add forecast events to a trace, in place of any that it has."""
 
 from array import array
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 
 from bupu_producers.traces.step import Step
 from bupu_schemas.events import Arrive, BadEvent, Event, Forecast, Handover, Leave, Reset
@@ -32,11 +32,6 @@ def with_perfect_forecasts(steps: Iterable[Step], again: Iterable[Step], region:
             number += 1
         if events or step.sent is not None:
             yield step._replace(events=events)
-
-
-FORECASTERS: dict[str, Callable[[Iterable[Step], Iterable[Step], Region], Iterator[Step]]] = {
-    "perfect": with_perfect_forecasts
-}
 
 
 class _Trips:

@@ -1,6 +1,6 @@
 """Read a trace file with the reader for its kind."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import ExitStack
 from dataclasses import dataclass
 from math import inf
@@ -25,7 +25,6 @@ from bupu_producers.traces.tracking import track_frames
 from bupu_schemas.events import Arrive, Handover, Tick
 
 _LONGEST_BREAK = 366 * 86_400
-ServiceOf = Callable[[str], str]
 HEADING = "heading"
 """The kind of forecast that is made while positions are read."""
 
@@ -55,9 +54,7 @@ def trace_kind(path: Path, columns: str | None = None) -> str:
     return "table" if is_collection(path) else kind_of(path, has_positions=columns is not None)
 
 
-def read_trace_file(
-    path: Path, setup: Setup, options: TraceOptions, service_of: ServiceOf, notes: TraceNotes
-) -> Iterator[Step]:
+def read_trace_file(path: Path, setup: Setup, options: TraceOptions, notes: TraceNotes) -> Iterator[Step]:
     positions, most_jump = setup.scenario.positions, setup.scenario.control.max_time_jump
     kind = trace_kind(path, positions.columns)
     if kind in (*EVENT_KINDS, "poa") and positions.hold:
@@ -67,27 +64,22 @@ def read_trace_file(
     if kind == "recording":
         return in_feed_time(_with_vehicles(events.read_recording(path), path, notes), most_jump)
     if kind in EVENT_KINDS:
-        steps = events.EventReader(setup.region, service_of).steps(*_events_of(path, kind))
+        steps = events.EventReader(setup.region, setup.service_mix()).steps(*_events_of(path, kind))
         return in_feed_time(_with_vehicles(steps, path, notes), most_jump)
     if kind == "poa":
-        steps = read_poa(path, set(setup.region.topology.poa_names), service_of)
+        steps = read_poa(path, set(setup.region.topology.poa_names), setup.service_mix())
     elif kind == "fcd" and not positions.hold:
         frames = with_skipped_steps(fcd.read_xml(path, notes, persons=options.persons), options.step)
-        steps = track(frames, TextFile(path), setup, options, service_of, notes)
+        steps = track(frames, TextFile(path), setup, options, notes)
     else:
-        steps = _across_breaks(_read_log(path, setup, options, service_of, notes), path, options, most_jump)
+        steps = _across_breaks(_read_log(path, setup, options, notes), path, options, most_jump)
     return _with_vehicles(_in_order(steps, path, most_jump, options), path, notes)
 
 
 def track(
-    frames: Iterable[Frame],
-    file: TextFile,
-    setup: Setup,
-    options: TraceOptions,
-    service_of: ServiceOf,
-    notes: TraceNotes,
+    frames: Iterable[Frame], file: TextFile, setup: Setup, options: TraceOptions, notes: TraceNotes
 ) -> Iterator[Step]:
-    services = _services(setup, service_of)
+    services = Services(setup)
 
     def with_services() -> Iterator[Frame]:
         for frame in frames:
@@ -100,10 +92,6 @@ def track(
     return track_frames(frames if is_ignored else with_services(), locator, services, notes, forecaster)
 
 
-def _services(setup: Setup, service_of: ServiceOf) -> Services:
-    return Services([service.name for service in setup.scenario.services], service_of)
-
-
 def _forecaster(setup: Setup, options: TraceOptions, hold: float = inf) -> HeadingForecaster | None:
     return HeadingForecaster(setup.region, min(hold, SILENCE)) if options.forecast == HEADING else None
 
@@ -112,9 +100,7 @@ def _locator(file: TextFile, setup: Setup, options: TraceOptions, notes: TraceNo
     return Locator(setup, file, read_network(options.network) if options.network else None, options.coordinates, notes)
 
 
-def _read_log(
-    path: Path, setup: Setup, options: TraceOptions, service_of: ServiceOf, notes: TraceNotes
-) -> Iterator[Step]:
+def _read_log(path: Path, setup: Setup, options: TraceOptions, notes: TraceNotes) -> Iterator[Step]:
     # Arrow takes long to import.
     from bupu_producers.traces.gps.holding import Holder
     from bupu_producers.traces.gps.log import PositionLog
@@ -124,7 +110,7 @@ def _read_log(
     with ExitStack() as stack:
         log = PositionLog(path, settings, notes, stack, persons=options.persons, degrees=locator.prefers_degrees)
         locator.metres_are_stated |= log.says_metres
-        services = _services(setup, service_of)
+        services = Services(setup)
         for named in log.services:
             services.name(*named)
         note_jumps(log, notes)
@@ -184,7 +170,9 @@ def _with_vehicles(steps: Iterable[Step], path: Path, notes: TraceNotes) -> Iter
 
 
 def _events_of(path: Path, kind: str) -> tuple[TextFile, events.Events]:
-    return events.events_of_lines(path) if kind == "event lines" else events.events_of_table(event_table(path))
+    if kind == "event lines":
+        return (file := TextFile(path)), events.events_of_lines(file)
+    return (table := event_table(path)).file, events.events_of_table(table)
 
 
 def read_script(path: Path, setup: Setup) -> list[Step]:

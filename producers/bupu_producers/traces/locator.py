@@ -34,7 +34,7 @@ class Locator:
         topology, area = setup.region.topology, setup.area
         if not topology.poa_positions:
             raise file.error(f"a trace of positions needs the PoAs' x and y, which {setup.source} does not give")
-        poas = np.array(topology.poa_positions)
+        self.positions = poas = np.array(topology.poa_positions)
         self._file, self._notes, self.names, self._nearest = file, notes, topology.poa_names, NearestPoa(poas)
         self._bounds = area.bounds or covered_by(poas)
         self._networks = network.projection if network else None
@@ -49,12 +49,11 @@ class Locator:
         """Of a file that has both."""
         return not (self._metres_agree or self._networks) if self._degrees is None else self._degrees
 
-    def poas(self, points: Points, degrees: bool, line: int) -> NDArray[np.intp]:
-        """`degrees` says that the file calls them so. `line` is where they begin."""
-        return self.locate(points, degrees, line)[0]
-
     def locate(self, points: Points, degrees: bool, line: int) -> tuple[NDArray[np.intp], Points]:
-        """The PoAs, and the positions in the scenario's metres."""
+        """The PoAs, and the points in the scenario's metres.
+
+        `degrees` says that the file calls them so. `line` is where they begin.
+        """
         self._extent = np.reshape(bounds_of(np.vstack([self._extent, points])), (2, 2))
         self._first_line = self._first_line or line
         metres, poas = self.to_metres(points, degrees, line), np.full(len(points), OUTSIDE)

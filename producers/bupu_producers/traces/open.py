@@ -17,7 +17,7 @@ from bupu_producers.scenario.load import Setup
 from bupu_producers.synthetic.grid import GridLayout
 from bupu_producers.synthetic.roads import Roads, drive
 from bupu_producers.synthetic.surges import with_surges
-from bupu_producers.traces.forecasts import FORECASTERS
+from bupu_producers.traces.forecasts import with_perfect_forecasts
 from bupu_producers.traces.formats import HEADING, TraceOptions, read_script, read_trace_file, track
 from bupu_producers.traces.notes import TraceNotes
 from bupu_producers.traces.step import Step
@@ -25,7 +25,8 @@ from bupu_producers.traces.traci import follow_sumo
 from bupu_schemas.errors import InputError
 from bupu_schemas.events import Action, Arrive, Forecast, Handover, Leave, Reset, Tick, Traffic, VehicleEvent, Withdraw
 from bupu_schemas.scenario import GridCity
-from bupu_schemas.service_mix import ServiceMix
+
+_PERFECT = "perfect"
 
 
 def open_trace(setup: Setup, options: TraceOptions | None = None, notes: TraceNotes | None = None) -> Iterator[Step]:
@@ -36,13 +37,12 @@ def open_trace(setup: Setup, options: TraceOptions | None = None, notes: TraceNo
     scenario, options = setup.scenario, options or TraceOptions()
     cut_at: list[float] = []
     steps = _steps(setup, options, notes, cut_at.append)
-    if options.forecast not in (None, HEADING):
-        if options.forecast not in FORECASTERS:
-            kinds = ", ".join([*FORECASTERS, HEADING])
-            raise InputError(f"unknown kind of forecast {options.forecast!r}; the kinds are: {kinds}")
+    if options.forecast not in (None, _PERFECT, HEADING):
+        raise InputError(f"unknown kind of forecast {options.forecast!r}; the kinds are: {_PERFECT}, {HEADING}")
+    if options.forecast == _PERFECT:
         if options.sumo is not None:
             raise InputError("a running SUMO has no future to read: use --forecast heading, or replay its FCD output")
-        steps = FORECASTERS[options.forecast](steps, _steps(setup, options, None, cut_at.append), setup.region)
+        steps = with_perfect_forecasts(steps, _steps(setup, options, None, cut_at.append), setup.region)
     last, now = None, -inf
     for step in steps:
         if last is None or step.sent is not None or not step.only_foretells:
@@ -87,7 +87,7 @@ def depends_on_seed(setup: Setup, options: TraceOptions) -> bool:
     scenario = setup.scenario
     if scenario.trace is None or scenario.surges.rate:
         return True
-    mix = ServiceMix(scenario.services, scenario.control.seed)
+    mix = setup.service_mix()
     events = (event for step in read_trace(setup, options) for event in step.events)
     return any(isinstance(event, Arrive) and mix.hashes(event.vehicle) for event in events)
 
@@ -95,24 +95,24 @@ def depends_on_seed(setup: Setup, options: TraceOptions) -> bool:
 def read_trace(setup: Setup, options: TraceOptions, notes: TraceNotes | None = None) -> Iterator[Step]:
     """The trace as it is in its file."""
     scenario, notes = setup.scenario, notes or TraceNotes()
-    service_of = ServiceMix(scenario.services, scenario.control.seed)
     if options.sumo is not None:
         frames = follow_sumo(*options.sumo, notes, persons=options.persons)
-        return track(frames, TextFile(Path("SUMO")), setup, replace(options, coordinates=None), service_of, notes)
+        return track(frames, TextFile(Path("SUMO")), setup, replace(options, coordinates=None), notes)
     if scenario.trace is not None:
-        return read_trace_file(setup.path(scenario.trace), setup, options, service_of, notes)
+        return read_trace_file(setup.path(scenario.trace), setup, options, notes)
     if options.forecast == HEADING:
         raise InputError("--forecast heading needs a trace of positions, which synthetic traffic lacks: add --trace")
+    seed, service_of = scenario.control.seed, setup.service_mix()
     if isinstance(city := scenario.topology, GridCity):
         layout = GridLayout(city)
-        return drive(city, Roads(layout.bounds, layout.names, layout.positions), scenario.control.seed, service_of)
+        return drive(city, Roads(layout.bounds, layout.names, layout.positions), seed, service_of)
     topology = setup.region.topology
     if scenario.synthetic is None:
         raise InputError(f"{setup.source} has no trace and no [synthetic] traffic: add --trace")
     if not topology.poa_positions:
         raise InputError(f"{setup.source}: [synthetic] traffic needs PoAs with x and y; give those, or add --trace")
     roads = Roads(bounds_of(np.array(topology.poa_positions)), topology.poa_names, topology.poa_positions)
-    return drive(scenario.synthetic, roads, scenario.control.seed, service_of)
+    return drive(scenario.synthetic, roads, seed, service_of)
 
 
 def _cut(steps: Iterable[Step], options: TraceOptions, on_cut: Callable[[float], None]) -> Iterator[Step]:

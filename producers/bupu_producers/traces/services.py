@@ -1,8 +1,7 @@
 """Which service each vehicle in a trace of positions asks for."""
 
-from collections.abc import Callable, Sequence
-
 from bupu_producers.files.text import TextFile
+from bupu_producers.scenario.load import Setup
 
 _IGNORE = "If the trace means something else by `service`, give --columns service=none"
 
@@ -10,8 +9,8 @@ _IGNORE = "If the trace means something else by `service`, give --columns servic
 class Services:
     """The one that the trace names, and else the scenario's choice. A vehicle keeps its service."""
 
-    def __init__(self, known: Sequence[str], unnamed: Callable[[str], str]) -> None:
-        self._known, self._unnamed = known, unnamed
+    def __init__(self, setup: Setup) -> None:
+        self._known, self._unnamed = [service.name for service in setup.scenario.services], setup.service_mix()
         self._of: dict[str, str] = {}
 
     def __call__(self, vehicle: str) -> str:

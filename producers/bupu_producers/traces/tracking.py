@@ -17,7 +17,7 @@ def track_frames(
     locator: Locator,
     service_of: Callable[[str], str],
     notes: TraceNotes,
-    forecaster: HeadingForecaster | None = None,
+    forecaster: HeadingForecaster | None,
 ) -> Iterator[Step]:
     """Departures come first. One who vanishes or leaves the area has left, and arrives anew on coming back."""
     before: dict[str, int] = {}

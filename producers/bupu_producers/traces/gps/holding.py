@@ -27,7 +27,7 @@ class Holder:
         hold: float,
         period: float,
         notes: TraceNotes,
-        forecaster: HeadingForecaster | None = None,
+        forecaster: HeadingForecaster | None,
     ) -> None:
         self._forecaster = forecaster
         self._log, self._locator, self._hold, self._period, self._notes = log, locator, hold, period, notes

@@ -178,7 +178,7 @@ class RowReader:
             if min(first, second) <= 90 < max(first, second) <= 180:
                 self._columns.degrees, self._columns.latitude_first = True, first < second
 
-    def _numbers(self, texts: Texts, batch: Batch, what: str, hemispheres: str = "") -> NDArray[np.float64]:
+    def _numbers(self, texts: Texts, batch: Batch, what: str, hemispheres: str) -> NDArray[np.float64]:
         numbers = self._records.plain_numbers(texts)
         if numbers is None and hemispheres:
             texts = _signed(texts, hemispheres)
