@@ -2,5 +2,6 @@
 
 1. `main`, `parser`, `flags`: from the command line to one of the `commands`.
 2. `inputs`, `output`, `api_client`, `long_running`, `feed_notes`, `previews`: what commands share.
-3. `embedded_broker`, `demo_summary`: parts of the demo. `doctor` has the checks of `bupu doctor`.
+3. `live_source`: the gateway that some flags name. `overwriting` keeps an output from replacing an input.
+4. `embedded_broker`, `demo_summary`: parts of the demo. `doctor` has the checks of `bupu doctor`.
 """

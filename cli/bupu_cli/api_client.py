@@ -31,7 +31,10 @@ def ask(args: Namespace, question: str, kind: type[_Answer], **parameters: objec
     }
     query = urlencode(given, errors="surrogateescape")
     try:
-        request = _with_secret(Request(f"{base}/api/{question}?{query}"))
+        request = Request(f"{base}/api/{question}?{query}")
+        if password := secret("BUPU_HTTP_SECRET"):  # as a password, which unlike a bearer token may hold any character
+            login = b64encode(f":{password}".encode(errors="replace")).decode()
+            request.add_unredirected_header("Authorization", f"Basic {login}")
         try:
             with build_opener(ProxyHandler({})).open(request, timeout=_SECONDS) as response:
                 return msgspec.json.decode(response.read(), type=kind)
@@ -44,11 +47,3 @@ def ask(args: Namespace, question: str, kind: type[_Answer], **parameters: objec
         raise BrokerError(
             f"cannot reach a controller at {base}: {getattr(error, 'reason', error)}; name one with --http"
         ) from None
-
-
-def _with_secret(request: Request) -> Request:
-    """As a password, which unlike a bearer token may hold any character."""
-    if password := secret("BUPU_HTTP_SECRET"):
-        login = b64encode(f":{password}".encode(errors="replace")).decode()
-        request.add_unredirected_header("Authorization", f"Basic {login}")
-    return request

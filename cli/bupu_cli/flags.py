@@ -87,10 +87,10 @@ def time(text: str) -> float:
         raise argparse.ArgumentTypeError(str(error)) from None
 
 
-def scenario(parser: Parser, default: str | None = "grid") -> None:
+def scenario(parser: Parser) -> None:
     what = "luxembourg, monaco, grid or a TOML file"
     parser.add_argument("scenario_argument", nargs="?", metavar="SCENARIO", help=what)
-    from_environment(parser, "--scenario", "the same, as a flag", default)
+    from_environment(parser, "--scenario", "the same, as a flag", "grid")
 
 
 def model(parser: Parser, *, without: tuple[str, ...] = (), environment: bool = False) -> None:
@@ -212,14 +212,8 @@ def pace(parser: Parser) -> None:
     parser.add_argument("--loop", action="store_true", help="reset and start again at the end")
 
 
-def bootstrap(
-    parser: Parser,
-    text: str = "the Kafka brokers",
-    default: str | None = "127.0.0.1:9092",
-    *,
-    with_namespace: bool = True,
-) -> None:
-    from_environment(parser, "--bootstrap", text, default, metavar="HOST:PORT")
+def bootstrap(parser: Parser, *, with_namespace: bool = True) -> None:
+    from_environment(parser, "--bootstrap", "the Kafka brokers", "127.0.0.1:9092", metavar="HOST:PORT")
     if with_namespace:
         namespace(parser)
 

@@ -2,6 +2,7 @@
 
 from argparse import Namespace
 from collections.abc import Iterator
+from contextlib import suppress
 
 from bupu_cli.feed_notes import note
 from bupu_producers.scenario.load import OVERRIDES, Setup, load_scenario
@@ -37,18 +38,11 @@ def trace_options(args: Namespace, sumo: tuple[str, int] | None = None) -> Trace
 def noted_trace(setup: Setup, options: TraceOptions, notes: TraceNotes | None = None) -> Iterator[Step]:
     """Say what was chosen as soon as it is known, and what was left out at the end."""
     notes, said = notes or TraceNotes(), 0
-    try:
+    with suppress(GeneratorExit):  # a replay is stopped
         for step in open_trace(setup, options, notes):
             while said < len(notes.choices):
                 note(notes.choices[said])
                 said += 1
             yield step
-    except GeneratorExit:  # a replay is stopped
-        _say_left_out(notes)
-        raise
-    _say_left_out(notes)
-
-
-def _say_left_out(notes: TraceNotes) -> None:
     for line in notes.left_out():
         note(line)

@@ -79,9 +79,8 @@ def replacing(path: Path) -> Iterator[BinaryIO]:
         with path.open("wb") as file:
             yield file
         return
-    partial = path.with_name(
-        f".{path.name}.{secrets.token_hex(4)}.partial"
-    )  # no input's name, and hidden from patterns
+    # It is no input's name, and is hidden from patterns.
+    partial = path.with_name(f".{path.name}.{secrets.token_hex(4)}.partial")
     try:
         with partial.open("xb") as file:
             yield file

@@ -73,12 +73,8 @@ def _inputs(args: Namespace) -> _Named:
     for variable, value in os.environ.items():
         if variable.startswith("BUPU_") and variable.endswith("FILE") and value:
             yield Path(value), variable
-    for source in (
-        getattr(args, "scenario_argument", None),
-        getattr(args, "scenario", None),
-        getattr(args, "file", None),
-    ):
-        if isinstance(source, str):
+    for name in ("scenario_argument", "scenario", "file"):
+        if isinstance(source := getattr(args, name, None), str):
             yield from _of_scenario(source)
 
 

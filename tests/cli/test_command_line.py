@@ -95,3 +95,10 @@ def test_the_demo_needs_no_download_and_leaves_no_process_behind(number, tmp_pat
         os.killpg(demo.pid, number)
         assert demo.wait(30) == (0 if number == signal.SIGINT else -number)
     wait_until(lambda: not listening(urlsplit(f"//{broker.rstrip(',')}").port), "the broker's end")
+
+
+def test_the_demo_names_an_ipv6_address_in_brackets():
+    with running([*BUPU, "demo", "--no-browser", "--http", "[::1]:0"], stderr=subprocess.PIPE, text=True) as demo:
+        _, _, _, url, *_ = demo.stderr.readline().split()
+        assert urlsplit(url).hostname == "::1"
+        wait_until(lambda: http_get(f"{url}healthz"), "an answer at that address")

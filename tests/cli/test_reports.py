@@ -5,9 +5,12 @@ import json
 
 import pytest
 
+from bupu_cli.commands import status
 from bupu_cli.main import run_command
-from bupu_schemas import topics
+from bupu_schemas import Arrive, Tick, topics
+from bupu_schemas.api import RegionState, Status
 from tests.support.processes import bupu, free_port
+from tests.support.regions import engine_for, town, windows_of
 
 SITES = """version = 1
 name = "sites"
@@ -169,3 +172,13 @@ def test_so_it_does_in_a_replay(deployment):
     deployment.committed(10)
     last = json.loads(deployment.records(topics.WINDOWS)[-1].value)
     assert (last["window"], last["seconds"], last["violation_seconds"]) == (10, 4, 4)
+
+
+def test_the_status_does_not_round_the_needed_augmentation(monkeypatch, capsys):
+    """Only the leaf is near enough for these. It has 40 units, and 25 chains of 17 need 425. R = 10.62 would not do."""
+    events = [*(Arrive(0, str(number), "a", "edge") for number in range(25)), Tick(1)]
+    (window,) = windows_of(engine_for(town()), events)
+    region = RegionState("town", "running", None, "bupu", 1, 0, 0, window.report, [], {}, 0)
+    monkeypatch.setattr(status, "ask", lambda *_: Status(True, None, [region], None))
+    run_command(["status"])
+    assert "needed augmentation 10.625" in " ".join(capsys.readouterr().out.split())

@@ -14,6 +14,7 @@ from bupu_controller.service.controller import Controller
 from bupu_controller.service.region_loop import RegionOptions
 from bupu_controller.service.web.server import serving
 from bupu_transport import layout, roles
+from bupu_transport.http_server import url_of
 from bupu_transport.settings import host_and_port
 
 
@@ -37,5 +38,5 @@ async def _serve(args: Namespace) -> None:
     endpoints = any(status.region.control.endpoints for status in controller.statuses.values())
     cluster = await connect(args, roles.controller(endpoints=endpoints), topic_layout)
     async with serving(controller, host, port) as port:
-        structlog.get_logger().info("serving", url=f"http://{host}:{port}/")
+        structlog.get_logger().info("serving", url=url_of(host, port))
         await controller.run(cluster, args.instance or f"{socket.gethostname()}:{host}:{port}")

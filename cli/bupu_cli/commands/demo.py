@@ -31,6 +31,7 @@ from bupu_producers.traces.step import Step
 from bupu_schemas.errors import InputError
 from bupu_transport import embedded, layout, roles
 from bupu_transport.cluster import Cluster
+from bupu_transport.http_server import url_of
 from bupu_transport.settings import KafkaSettings, checked_namespace, host_and_port
 from bupu_transport.tasks import until_first_ends
 
@@ -71,7 +72,7 @@ async def _demo(args: Namespace, setup: Setup, source: LiveSource | None) -> Non
             settings = KafkaSettings(address, namespace=checked_namespace(args.namespace))
             cluster = await Cluster.connect(settings, role, layout.Layout(expiring=True))
         kafka = cluster.settings
-        url = f"http://{host}:{await stack.enter_async_context(serving(controller, host, port))}/"
+        url = url_of(host, await stack.enter_async_context(serving(controller, host, port)))
         log = stack.enter_context(args.commands.open("wb")) if args.commands else None
         print(f"broker {kafka.bootstrap}, controller {url} (the first start compiles for a while)", file=sys.stderr)
         variables, jobs = f"BUPU_BOOTSTRAP={kafka.bootstrap} BUPU_HTTP={url}", []

@@ -32,11 +32,10 @@ def run(args: Namespace) -> None:
         lines += [f"The copy on {name} served before, and stays for a moment." for name in to.lingering]
     if found.detour:
         lines.append(f"That is off its path, and still meets its target. The route is {' > '.join(found.route)}.")
+    old = f" Its old copy on {found.old_copy} runs until then." if found.old_copy else ""
     if found.ready_at is not None:
-        old = f" Its old copy on {found.old_copy} runs until then." if found.old_copy else ""
         lines.append(f"It will be ready at {found.ready_at:.15g} s.{old}")
     if found.in_flight:
-        old = f" Its old copy on {found.old_copy} runs until then." if found.old_copy else ""
         lines.append(f"It is in flight: its agent has not yet said that it is ready.{old}")
     if found.waits_because:
         lines.append(f"It waits to {'move' if found.datacenter else 'start'}: {found.waits_because}.")

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 from bupu_cli.api_client import ask
 from bupu_cli.feed_notes import describe_repairs
-from bupu_cli.output import as_percent, print_json, print_table, printable
+from bupu_cli.output import as_augmentation, as_percent, print_json, print_table, printable
 from bupu_schemas.api import Availability, RegionState, Status
 from bupu_schemas.errors import InputError
 from bupu_schemas.events import SetCapacity
@@ -77,7 +77,7 @@ def _print_region(region: RegionState) -> None:
             ("unserved", report.unserved),
             ("cost a second", report.cost_per_second.total),
             ("augmentation", report.augmentation),
-            ("needed augmentation", report.needed_augmentation or "none would do"),
+            ("needed augmentation", as_augmentation(report.needed_augmentation)),
             ("worst load", _load(report.worst_load, report.worst_load_on)),
             ("worst load so far", _load(region.worst_load, region.worst_load_on)),
             ("crowded starts so far", region.crowded_starts),

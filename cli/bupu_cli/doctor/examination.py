@@ -80,12 +80,11 @@ async def _missing_rights(cluster: Cluster, region_names: Sequence[str]) -> list
     if role.group:
         own = region_names if role is roles.BRIDGE else ()
         missing += await cluster.missing_rights(group=".".join([cluster.name(role.group), *own]))
-    for name in (region_names or [""]) if role.transactional else ():
+    ids = list(region_names or [""]) if role.transactional else []
+    if role is roles.ENDPOINTS:  # the controller's right on the prefix covers these
+        ids += [name + roles.ENDPOINTS_SUFFIX for name in region_names]
+    for name in ids:
         missing += await cluster.missing_rights(transactional_id=cluster.name(roles.TRANSACTIONAL_PREFIX) + name)
-    for name in region_names if role is roles.ENDPOINTS else ():  # the controller's right on the prefix covers it
-        missing += await cluster.missing_rights(
-            transactional_id=cluster.name(roles.TRANSACTIONAL_PREFIX) + name + roles.ENDPOINTS_SUFFIX
-        )
     return [Finding(True, text) for text in missing]
 
 

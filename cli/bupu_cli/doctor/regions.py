@@ -53,8 +53,7 @@ def check_partition(cluster: Cluster, region: str, topic: str, partition: int) -
         yield Finding(
             False,
             f"region {region!r} writes to partition {partition} of {cluster.name(topic)}, while its name now hashes "
-            f"to {default}. A first-release agent or bridge with --region would not hear it: upgrade those, and have "
-            "other clients read all partitions",
+            f"to {default}. A client that reads only that one would not hear it: have it read all partitions",
         )
 
 
