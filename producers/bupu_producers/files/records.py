@@ -152,7 +152,11 @@ class ParquetRecords(Records):
             raise self.file.error(f"the Parquet file is cut off or damaged: {error}") from None
         self._check_size(first.size)
         self._geometry = GeoColumn(self._parquet.schema_arrow, self.file)
-        self.header = self._flat(self._parquet.schema_arrow.empty_table()).column_names
+        # A duration is read as a bare count, so its unit goes where a table has it: into the name.
+        self.header = [
+            f"{column.name} [{column.type.unit}]" if pyarrow.types.is_duration(column.type) else column.name
+            for column in self._flat(self._parquet.schema_arrow.empty_table()).schema
+        ]
 
     def batches(self) -> Iterator[Batch]:
         done = 0

@@ -121,6 +121,14 @@ def test_parquet_with_timestamps(read):
     assert read(sink.getvalue()) == EVENTS
 
 
+@pytest.mark.parametrize("unit", ["ms", "ns"])
+def test_parquet_with_durations(read, unit):
+    times, *others = map(list, zip(*FIXES, strict=True))
+    column = pyarrow.array(times, pyarrow.duration("s")).cast(pyarrow.duration(unit))
+    pyarrow.parquet.write_table(pyarrow.table([column, *others], ["time", "id", "lon", "lat"]), sink := io.BytesIO())
+    assert read(sink.getvalue()) == read(table("time,id,lon,lat", time=lambda time: time - BEGIN))
+
+
 @pytest.mark.parametrize(
     ("text", "overrides"),
     [
