@@ -154,6 +154,15 @@ class Requests(Struct):
     """The datacenters of the copies that served before, and stay for a moment."""
 
 
+class Listing(Struct):
+    """A source says that the vehicle is at this PoA."""
+
+    source: str
+    poa: str | None
+    """None if the scenario no longer has it."""
+    silent: bool
+
+
 class Explanation(Struct):
     vehicle: str
     chain: str
@@ -188,6 +197,8 @@ class Explanation(Struct):
     """The soonest first. A policy without standbys keeps none."""
     requests: Requests | None = None
     """With endpoints, while a copy is ready."""
+    listed_by: list[Listing] = []
+    """Its named sources. The first has had the last news of it."""
 
 
 class Preview(Struct):

@@ -76,7 +76,9 @@ def test_old_copies_crowd_a_swap_while_the_augmentation_is_1(start, crowded, loa
 
 
 def test_a_stretch_alone_crowds_no_start_and_a_drained_datacenter_has_no_load():
-    stretched = windows_of(engine_for(slow_town(leaf_cpu=16)), [Arrive(0, "x", "a", "edge"), Tick(1)])[0].report
+    stretched = windows_of(
+        engine_for(slow_town(leaf_cpu=16, max_augmentation=1.5)), [Arrive(0, "x", "a", "edge"), Tick(1)]
+    )[0].report
     assert (stretched.crowded_starts, stretched.worst_load, stretched.worst_load_on) == (0, 17 / 16, "a")
     engine = engine_for(slow_town())
     report = windows_of(engine, [Arrive(0, "x", "a", "far"), Tick(5), Drain("root", 5), Tick(6)])[-1].report

@@ -56,7 +56,7 @@ def test_traffic_resizes_migrates_and_past_the_cpu_limit_leaves_unserved():
 
 
 def test_augmentation_is_the_least_that_fits_and_comes_back_down():
-    windows = play(*(Arrive(0, name, "a", "edge") for name in "xyz"), Leave(2, "x"), Tick(3))
+    windows = play(*(Arrive(0, name, "a", "edge") for name in "xyz"), Leave(2, "x"), Tick(3), max_augmentation=1.5)
     assert [window.report.augmentation for window in windows] == [1.275, 1.275, 1]  # 51 units on 40
 
 
@@ -125,5 +125,7 @@ def test_ever_new_loads_do_not_pile_up(monkeypatch):
 
 
 def test_a_shrunk_datacenter_whose_chains_cannot_leave_is_reported_as_stretched():
-    windows = play(Arrive(0, "x", "a", "edge"), Arrive(0, "y", "a", "edge"), SetCapacity("a", 30, 1), Tick(2))
+    windows = play(
+        Arrive(0, "x", "a", "edge"), Arrive(0, "y", "a", "edge"), SetCapacity("a", 30, 1), Tick(2), max_augmentation=1.5
+    )
     assert (len(windows[1].commands), windows[1].report.augmentation) == (0, 1.134)

@@ -17,6 +17,10 @@ def run(args: Namespace) -> None:
         f"(target {found.target_delay_ms:g} ms) under load {found.load:g}.",
         f"Its chain {found.chain} " + (f"runs on {found.datacenter}." if found.datacenter else "is unserved."),
     ]
+    for listing in found.listed_by:
+        silent = ", and has fallen silent" * listing.silent
+        where = f"PoA {listing.poa}" if listing.poa else "a PoA that the scenario lacks"
+        lines.append(f"Source {listing.source} lists it at {where}{silent}.")
     if move := found.last_move:
         what = (
             "was deployed"

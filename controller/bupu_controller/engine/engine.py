@@ -136,10 +136,11 @@ class Engine:
         # 2. Ask the policy for their targets, unless its answer would be the last one again.
         decided = self._decide(pending, touched) if self._has_news and not reset else Decided()
         # 3. Plan what starts, stops and waits, and apply that.
-        copies.give_rows(slots := distinct(touched, decided.moved))
+        slots = distinct(touched, decided.moved)
+        count_at(clock.end, clock.run_ended, copies, fleet.without_target(slots), totals)
+        copies.give_rows(slots)
         ran = copies[copies.where(STARTING, READY)]
         plan = make_plan(copies, slots, decided.standbys, protected, ledger, agents.failures, times)
-        count_at(clock.end, clock.run_ended, copies, plan.unplaced, totals)
         apply_plan(plan, copies, ledger, agents, state.tally, times)
         # 4. Give the commands, report, and open the next window.
         commands = self._command(plan.commands, ran, times, reset=reset)

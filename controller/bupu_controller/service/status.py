@@ -93,6 +93,7 @@ class RegionStatus:
     listeners: list[Callable[[ClosedWindow], None]] = field(default_factory=list)
     pretending_expected: int = 0
     """The demo's own agent."""
+    _feed_silence: float = 0
     _ignored: int = 0
     _ignored_at: float = 0
 
@@ -133,17 +134,18 @@ class RegionStatus:
             "served. Check the feed; a quiet one should send ticks"
         )
         self.warn(FEED_SILENT, text if is_silent else None)
-        self._note_sources(silent_seconds)
+        self._feed_silence = silent_seconds
+        self._note_sources()
 
-    def _note_sources(self, feed_silence: float = 0) -> None:
+    def _note_sources(self) -> None:
         """While all sources are silent no window closes, so no report says so."""
         if (report := self.report) is None:
             return
         self.sources, self.unknown_vehicles = report.sources, report.unknown_vehicles
-        if report.sources and feed_silence > SILENT_SECONDS:
+        if report.sources and self._feed_silence > SILENT_SECONDS:
             self.unknown_vehicles = report.chains
             self.sources = {
-                name: replace(source, silent=True, silent_seconds=source.silent_seconds + feed_silence)
+                name: replace(source, silent=True, silent_seconds=source.silent_seconds + self._feed_silence)
                 for name, source in report.sources.items()
             }
 

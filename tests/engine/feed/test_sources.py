@@ -1,12 +1,16 @@
 """Feeds that name their sources."""
 
+import json
 import random
 
 import msgspec
 import pytest
 
+from bupu_controller.engine.queries.explain import explain
 from bupu_schemas import Arrive, Drain, Handover, Leave, Tick
+from bupu_schemas.api import Listing
 from tests.service.kafka.test_state_log import Topics
+from tests.support.processes import ROOT
 from tests.support.regions import engine_for, town, transcript, windows_of
 
 
@@ -130,3 +134,15 @@ def test_a_restart_after_any_commit_changes_no_command_or_report(seed):
     assert transcript(topics.windows) == transcript(expected) and "idle" in " ".join(transcript(expected))
     for got, wanted in zip(topics.windows, expected, strict=True):
         assert msgspec.structs.replace(got.report, cost=wanted.report.cost) == wanted.report
+
+
+def test_a_stored_state_opens_with_its_sources_and_explain_names_them():
+    topics, stored = Topics(), json.loads((ROOT / "tests/fixtures/state-v4.json").read_text())
+    topics.state = {key.encode(): bytes.fromhex(value) for key, value in stored["state"].items()}
+    topics.send(town(), [])
+    topics.run(town())
+    assert explain(topics.engine.state, "v").listed_by == [Listing("B", "b", False), Listing("A", "a", False)]
+    topics.send(town(), seconds(5, 20, B={}))
+    topics.run(town())
+    assert transcript(topics.windows) == []
+    assert explain(topics.engine.state, "v").listed_by == [Listing("A", "a", True)]

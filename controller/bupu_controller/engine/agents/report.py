@@ -22,16 +22,9 @@ def describe_agents(copies: Copies, ledger: Ledger, agents: AgentsState) -> Agen
     control, tree, failures, liveness = copies.model.control, copies.model.tree, agents.failures, agents.liveness
     if not control.acknowledgements:
         return None
-    heard, quiet, unused = (
-        liveness.heard(control.agent_timeout),
-        liveness.quiet(control.agent_timeout),
-        ledger.out_of_use(),
-    )
-    down, avoided, stuck = (
-        [name for name in agents.down if name not in unused],
-        failures.avoided(),
-        stuck_copies(copies, ledger),
-    )
+    heard, quiet = liveness.heard(control.agent_timeout), liveness.quiet(control.agent_timeout)
+    unused, avoided, stuck = ledger.out_of_use(), failures.avoided(), stuck_copies(copies, ledger)
+    down = [name for name in agents.down if name not in unused]
     troubled = islice([*down, *avoided, *map(tree.names.__getitem__, distinct(stuck["host"]))], _MOST_NAMED)
     stopping_units = copies.column("units", copies.stopping())
     return AgentsReport(

@@ -131,7 +131,8 @@ class CopyTable:
 
     def lingering_vehicles(self) -> Ints:
         """Those with a copy that has just stopped serving."""
-        ready = self.where(READY)
+        if not len(ready := self.where(READY)):
+            return ready
         return distinct(self._rows["slot"][ready[self.linger(ready) & ~self.linger(ready, np.inf)]])
 
 

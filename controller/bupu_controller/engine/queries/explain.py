@@ -14,7 +14,7 @@ from bupu_controller.native.text_columns import TextColumn
 from bupu_controller.placement.model.delay import ChainDelay
 from bupu_controller.placement.model.fast_gfa import exact_allocations
 from bupu_controller.placement.model.tree import NS_PER_MS
-from bupu_schemas.api import Expected, Explanation, LastMove, Option, Requests, Standby
+from bupu_schemas.api import Expected, Explanation, LastMove, Listing, Option, Requests, Standby
 from bupu_schemas.errors import InputError
 
 
@@ -60,6 +60,7 @@ def explain(state: State, vehicle: str) -> Explanation:
             Expected(state.tree.poa_names[poa], at, round(chance, 6), float(state.fleet.forecasts.rows[slot]["made"]))
             for poa, at, chance in state.fleet.forecasts.live(np.array([slot]))[["poa", "at", "chance"]].tolist()
         ],
+        listed_by=_listings(state, slot),
     )
     copies = state.copies[state.copies.where(*WANTED)]
     for copy in np.sort(copies[copies["slot"] == slot], order="number"):
@@ -71,6 +72,15 @@ def explain(state: State, vehicle: str) -> Explanation:
     if failing := state.agents.failures.chains.get(slot):
         explanation.failed_on, explanation.failure = list(failing.avoids), failing.cause
     return explanation
+
+
+def _listings(state: State, slot: int) -> list[Listing]:
+    sources, poas = state.feed.sources.known, state.tree.poa_names
+    return [
+        Listing(source.name, None if poa == NOWHERE else poas[poa], source.is_silent(state.clock.start))
+        for number, poa in state.fleet.listings.rows[slot : slot + 1].ravel()[["source", "poa"]].tolist()
+        if (source := sources.get(number))
+    ]
 
 
 def _requests(state: State, slot: int) -> Requests | None:

@@ -67,6 +67,7 @@ function vehicle(found) {
   return [
     paragraph(`Service ${found.service}, target ${found.target_delay_ms} ms, load ${found.load}, at PoA ${found.poa}.`),
     paragraph(...(found.datacenter ? ["Runs on ", link("datacenter", found.datacenter)] : [element("b", { className: "bad" }, "Unserved")]), move ? ` since ${clockTime(move.time)} (${move.reason}).` : "."),
+    ...found.listed_by.map((one) => paragraph(`Source ${one.source} lists it at ${one.poa === null ? "a PoA that the scenario lacks" : `PoA ${one.poa}`}${one.silent ? ", and has fallen silent" : ""}.`)),
     ...(found.requests ? [paragraph(`Requests go to ${found.requests.endpoint ?? "a copy with no endpoint"} on `, link("datacenter", found.requests.datacenter), found.requests.meets_target ? "." : ", which misses its target.")] : []),
     ...(found.detour ? [paragraph("On a detour: ", ...linked(found.route))] : []),
     ...(found.waits_because ? [paragraph(`It waits: ${found.waits_because}.`)] : []),
