@@ -142,7 +142,7 @@ def test_a_stored_state_opens_with_its_sources_and_explain_names_them():
     topics.send(town(), [])
     topics.run(town())
     assert explain(topics.engine.state, "v").listed_by == [Listing("B", "b", False), Listing("A", "a", False)]
-    topics.send(town(), seconds(5, 20, B={}))
+    topics.send(town(), seconds(6, 20, B={}))
     topics.run(town())
     assert transcript(topics.windows) == []
     assert explain(topics.engine.state, "v").listed_by == [Listing("A", "a", True)]
