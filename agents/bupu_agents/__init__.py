@@ -5,9 +5,9 @@
 
 Read in this order:
 
-1. `wanted`: what a command asks of each copy. `reconcile` keeps that, and mends it when commands were missed.
+1. `wanted`: what a command asks of each copy. `wanted_copies` keeps that, and mends it after missed commands.
 2. `follower`: hands an agent those changes. Over Kafka it reads `stream`, the client. `mqtt` has the other follower.
-3. `work`: the agent, which compares the wanted copies with what runs. `kubernetes` runs them as pods.
+3. `work`: the agent, whose `compare` finds what to start, resize and stop. `kubernetes` does that with pods.
 4. `reports`: what the agent says of its work. `answers` wraps those, and sends them to the controller.
 
 The names exported here are public and stay.

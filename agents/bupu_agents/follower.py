@@ -6,9 +6,9 @@ from collections.abc import AsyncIterator, Mapping
 import structlog
 
 from bupu_agents.command_reader import GapError
-from bupu_agents.reconcile import WantedCopies
 from bupu_agents.stream import AgentsStream
 from bupu_agents.wanted import Change, wanted_in
+from bupu_agents.wanted_copies import WantedCopies
 from bupu_schemas.outputs import Placement
 from bupu_transport.settings import KafkaSettings
 

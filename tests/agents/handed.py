@@ -7,9 +7,9 @@ from math import inf
 
 from bupu_agents.answers import Answers
 from bupu_agents.mqtt.follower import MqttFollower
-from bupu_agents.reconcile import WantedCopies
 from bupu_agents.reports import Reports
 from bupu_agents.wanted import Scope, wanted_in
+from bupu_agents.wanted_copies import WantedCopies
 from bupu_agents.work.agent import WorkOptions
 from bupu_schemas import Done, Failed
 from bupu_schemas.outputs import Command

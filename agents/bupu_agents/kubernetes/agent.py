@@ -21,6 +21,7 @@ from bupu_agents.kubernetes.warnings import warnings_of
 from bupu_agents.wanted import SYNC, ChainName, Change, Role
 from bupu_agents.work.agent import ConcurrentAgent, WorkOptions
 from bupu_agents.work.chain import Chain, Copy, retry_seconds
+from bupu_agents.work.compare import Difference, Running, compare
 from bupu_schemas.errors import InputError
 from bupu_schemas.outputs import Command
 from bupu_transport.tasks import until_first_ends
@@ -143,10 +144,13 @@ class KubernetesAgent(ConcurrentAgent[PodCopy]):
                 if pod.name in lost or pod.name in before:
                     self._queue.add(ChainName.of(pod.placement))
 
-    def _pods_of(self, copy: PodCopy) -> list[PodState]:
+    def _live_pods(self, chain: ChainName) -> list[PodState]:
         """One on a dead node is not ready, whatever its kubelet last said."""
-        pods = (p for p in self._pods.of(ChainName.of(copy.placement)) if p.placement.datacenter == copy.datacenter)
-        return [pod._replace(ready=False) if self._nodes.has_lost(pod) else pod for pod in pods]
+        return [pod._replace(ready=False) if self._nodes.has_lost(pod) else pod for pod in self._pods.of(chain)]
+
+    def _pods_of(self, copy: PodCopy) -> list[PodState]:
+        pods = self._live_pods(ChainName.of(copy.placement))
+        return [pod for pod in pods if pod.placement.datacenter == copy.datacenter]
 
     def _terminating(self, copy: PodCopy) -> list[PodState]:
         pods = self._pods.terminating(ChainName.of(copy.placement), copy.datacenter)
@@ -175,7 +179,7 @@ class KubernetesAgent(ConcurrentAgent[PodCopy]):
         copy.counts_as_ready, copy.stuck_since, copy.is_started = command.reason == SYNC, None, False
         # With no controller to say when, the agent makes before it breaks among its own pods.
         for old in () if self._options.is_supervised else chain.having(Role.STOPPING):
-            if any(pod.ready for pod in self._pods_of(old)):
+            if self._is_serving(old):
                 old.stop = None
                 old.keep(command, monotonic() + self._options.overlap_timeout)
 
@@ -194,32 +198,24 @@ class KubernetesAgent(ConcurrentAgent[PodCopy]):
         waits += map(self._check_stop, chain.having(Role.STOPPING))
         return min((wait for wait in waits if wait is not None), default=None)
 
-    def _current(self, copy: PodCopy) -> PodState | None:
-        pods = (pod for pod in self._pods_of(copy) if pod.name not in copy.replaced)
-        return max(pods, key=lambda pod: pod.ready, default=None)
-
-    def _is_unwanted(self, pod: PodState, copy: PodCopy | None) -> bool:
-        if copy is None or copy.role is Role.STOPPING:
-            return True
-        if copy.role is Role.FOUND:
-            return False
-        if copy.role is Role.OLD:
-            if self._nodes.has_lost(pod):  # the controller must hear that it cannot go back to this copy
-                copy.abandoned.add(pod.name)
-                return True
-            return pod.ended or (not pod.ready and any(other.ready for other in self._pods_of(copy)))
-        current = self._current(copy)
-        if pod.name in copy.replaced:
-            is_ready = pod.ready and not self._nodes.has_lost(pod)
-            return not is_ready or bool(current and current.ready) or copy.replaced_until <= monotonic()
-        return current is None or pod.name != current.name
+    def _difference(self, chain: _Chain) -> Difference[PodState]:
+        running = []
+        for pod in self._live_pods(chain.name):
+            copy = chain.copies.get(datacenter := pod.placement.datacenter)
+            has_cpu, is_dead = bool(copy and self._was_given_cpu(copy, pod)), pod.ended or self._nodes.has_lost(pod)
+            replaced_for = copy.replaced_until - monotonic() if copy and pod.name in copy.replaced else None
+            running.append(Running(pod, datacenter, pod.ready, has_cpu, is_dead, replaced_for))
+        return compare(chain.roles, running)
 
     async def _delete_unwanted(self, chain: _Chain) -> float | None:
-        wait = None
-        for name in [pod.name for pod in self._pods.of(chain.name)]:
-            pod = next((pod for pod in self._pods.of(chain.name) if pod.name == name), None)
-            if pod and self._is_unwanted(pod, copy := chain.copies.get(pod.placement.datacenter)):
-                wait = wait if await self._delete(pod, copy) else retry_seconds(1)
+        """It compares again after each request, during which a command may have come."""
+        wait, tried = None, set[str]()
+        while pod := next((pod for pod in self._difference(chain).stop if pod.name not in tried), None):
+            tried.add(pod.name)
+            copy = chain.copies.get(pod.placement.datacenter)
+            if copy and copy.role is Role.OLD and self._nodes.has_lost(pod):
+                copy.abandoned.add(pod.name)  # the controller must hear that it cannot go back to this copy
+            wait = wait if await self._delete(pod, copy) else retry_seconds(1)
         return wait
 
     async def _delete(self, pod: PodState, copy: PodCopy | None) -> bool:
@@ -251,17 +247,18 @@ class KubernetesAgent(ConcurrentAgent[PodCopy]):
         return None
 
     async def _run_wanted(self, chain: _Chain, copy: PodCopy) -> float | None:
-        wanted, pod = copy.command, self._current(copy)
+        wanted, difference = copy.command, self._difference(chain)
         if (down_since := self._nodes.down_since(copy.datacenter)) is not None and not self._is_serving(copy):
             if monotonic() >= down_since + _DOWN_SECONDS:
                 self._note_not_serving(copy, _NO_NODE)
                 if not (copy.is_started or copy.start.reason == SYNC):
                     self._answer(copy, wanted, _NO_NODE)
             return _LOOK_AGAIN_SECONDS
-        self._follow_run(chain, copy, pod)
+        self._follow_run(chain, copy, difference.main.get(copy.datacenter))
         self._note_not_serving(copy, "its pod is gone or not ready")
-        if pod is None:
+        if copy.datacenter in difference.start:
             return await self._create(copy, wanted)
+        pod = difference.main[copy.datacenter]
         if self._nodes.has_lost(pod):
             return await self._leave_dead_node(copy, pod)
         if pod.trouble:
@@ -270,7 +267,7 @@ class KubernetesAgent(ConcurrentAgent[PodCopy]):
             self._answer(copy, wanted, pod.trouble.cause)
             if pod.ended:
                 return await self._give_up(copy, pod)
-        elif not self._was_given_cpu(copy, pod):
+        elif copy.datacenter in difference.resize:
             return await self._resize(copy, wanted, pod)
         elif pod.is_resizing:
             return self._wait_for_resize(copy, pod)
@@ -388,7 +385,7 @@ class KubernetesAgent(ConcurrentAgent[PodCopy]):
 
     def _keep_if_resized(self, copy: PodCopy) -> None:
         """The kubelet may still resize a pod while its successor is on the way."""
-        if copy.replaced and not ((current := self._current(copy)) and current.ready):
+        if copy.replaced and not any(pod.ready and pod.name not in copy.replaced for pod in self._pods_of(copy)):
             for pod in self._pods_of(copy):
                 if pod.ready and not pod.is_resizing and self._was_given_cpu(copy, pod):
                     copy.replaced.discard(pod.name)

@@ -17,8 +17,8 @@ from bupu_agents.follower import Follower
 from bupu_agents.hints import name_hints
 from bupu_agents.mqtt.inbox import Inbox
 from bupu_agents.mqtt.undone import without_undone
-from bupu_agents.reconcile import WantedCopies
 from bupu_agents.wanted import Change, Place, Wanted, datacenters_of, wanted_in
+from bupu_agents.wanted_copies import WantedCopies
 from bupu_schemas import mqtt
 from bupu_schemas.outputs import Command, Placement
 from bupu_transport.backoff import Backoff

@@ -97,6 +97,10 @@ class Chain(Generic[AnyCopy]):
     copies: dict[str, AnyCopy] = field(default_factory=dict)
     """By datacenter."""
 
+    @property
+    def roles(self) -> dict[str, Role]:
+        return {datacenter: copy.role for datacenter, copy in self.copies.items()}
+
     def having(self, *roles: Role) -> list[AnyCopy]:
         return [copy for copy in self.copies.values() if copy.role in roles]
 

@@ -100,7 +100,7 @@ class Checks:
                 copy.loss = Loss.UNWATCHED if listing.count == 1 and copy.applied is None else Loss.WATCHED
                 self._report_loss(copy)
 
-    def compare(self, chain: Chain[ProgramCopy], command: Command) -> None:
+    def note(self, chain: Chain[ProgramCopy], command: Command) -> None:
         """Bring in what the last list says of the copies that the command names."""
         if self._began_with_sync is None:
             self._began_with_sync = command.reason == SYNC

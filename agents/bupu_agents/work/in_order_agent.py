@@ -7,7 +7,7 @@ from bupu_agents.program import ProgramError
 from bupu_agents.wanted import SYNC, ChainName, Change, Role
 from bupu_agents.work.chain import Chain
 from bupu_agents.work.program_agent import ProgramAgent
-from bupu_agents.work.program_commands import ProgramCopy, State
+from bupu_agents.work.program_commands import ProgramCopy, State, difference_of
 from bupu_schemas.outputs import Command
 from bupu_transport.backoff import Backoff
 
@@ -28,14 +28,16 @@ class InOrderAgent(ProgramAgent):
             await self._is_idle.wait()
 
     def _noted(self, chain: Chain[ProgramCopy], command: Command) -> None:
-        self._checks.compare(chain, command)
+        self._checks.note(chain, command)
         self._next = command
 
     async def _step(self, chain: Chain[ProgramCopy]) -> float | None:
         if (command := self._next) is None or ChainName.of(command) != chain.name:
             return await super()._step(chain)
         main = next((copy for copy in chain.having(Role.MAIN) if copy.command is command), None)
-        if command.reason == SYNC and command.type == "deploy" and main and _runs_as_wanted(main):
+        difference = difference_of(chain)
+        runs_as_wanted = main and main.datacenter not in difference.start + difference.resize
+        if command.reason == SYNC and command.type == "deploy" and runs_as_wanted:
             self._options.carried_out(command)
         else:
             await self._insist(chain, command)
@@ -55,7 +57,3 @@ class InOrderAgent(ProgramAgent):
                 )
             attempt += 1
             await backoff.wait()
-
-
-def _runs_as_wanted(copy: ProgramCopy) -> bool:
-    return copy.is_started and copy.state is State.READY and copy.cpu == copy.command.cpu

@@ -13,6 +13,7 @@ from bupu_agents.work.checks import Checks
 from bupu_agents.work.program_commands import (
     ProgramCopy,
     State,
+    difference_of,
     has_failed_source,
     is_way_back,
     migration_away,
@@ -63,7 +64,7 @@ class ProgramAgent(ConcurrentAgent[ProgramCopy]):
         return copy.state is State.ABSENT or copy.role is Role.MAIN
 
     def _noted(self, chain: _Chain, command: Command) -> None:
-        self._checks.compare(chain, command)
+        self._checks.note(chain, command)
         for copy in chain.copies.values():
             if copy.command is command:
                 self._note_role(copy, command)
@@ -128,17 +129,16 @@ class ProgramAgent(ConcurrentAgent[ProgramCopy]):
 
     async def _step(self, chain: _Chain) -> float | None:
         """What is in the way stops first. Then the main copy starts, and then the others stop."""
-        main, now = self._unapplied(chain), monotonic()
-        start = main and start_command(chain, main, self._options)
+        difference, main, now = difference_of(chain), self._unapplied(chain), monotonic()
+        start = main and start_command(chain, main, difference, self._options)
         if main and not start:
             self._options.carried_out(main.command)
             self._succeeded(main, main.command)
             return 0
         # A migration stops its own source. If it fails, the source stays unless a controller has ordered its stop.
         spared = start.source if main and start and not (main.failures and self._options.is_supervised) else None
-        stops = [copy for copy in chain.having(Role.STOPPING) if copy.datacenter != spared]
-        due = [copy for copy in stops if copy.retry_at <= now and copy.state is not State.ABSENT]
-        stop = max(due, key=lambda copy: copy.is_in_the_way, default=None)
+        stops = [copy for copy in difference.stop if copy.datacenter != spared]
+        stop = max((copy for copy in stops if copy.retry_at <= now), key=lambda copy: copy.is_in_the_way, default=None)
         if main and start and main.retry_at <= now and not (stop and stop.is_in_the_way):
             if self._must_wait(start):
                 return _POLL_SECONDS

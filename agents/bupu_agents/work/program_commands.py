@@ -10,6 +10,7 @@ from msgspec.structs import replace
 from bupu_agents.wanted import SYNC, Role, as_deploy, sync_command
 from bupu_agents.work.agent import WorkOptions
 from bupu_agents.work.chain import Chain, Copy
+from bupu_agents.work.compare import Difference, Running, compare
 from bupu_schemas.outputs import Command
 
 REPAIRS = "failed", "down"
@@ -57,11 +58,23 @@ class ProgramCopy(Copy):
     """Only a list has told of it."""
 
 
-def start_command(chain: Chain[ProgramCopy], copy: ProgramCopy, options: WorkOptions) -> Command | None:
+def difference_of(chain: Chain[ProgramCopy]) -> Difference[ProgramCopy]:
+    """A main copy that is in doubt counts as missing, since a program accepts a deploy of what runs."""
+    running = []
+    for datacenter, copy in chain.copies.items():
+        is_ready = copy.is_started and copy.state is State.READY
+        if is_ready or (copy.role is not Role.MAIN and copy.state is not State.ABSENT):
+            running.append(Running(copy, datacenter, is_ready, has_cpu=copy.cpu == copy.command.cpu))
+    return compare(chain.roles, running)
+
+
+def start_command(
+    chain: Chain[ProgramCopy], copy: ProgramCopy, difference: Difference[ProgramCopy], options: WorkOptions
+) -> Command | None:
     """A deploy, a migration or a resize. None if the main copy already is as it should be."""
     start, last = copy.start, copy.command
-    if copy.is_started and copy.state is State.READY:
-        return None if copy.cpu == last.cpu else replace(as_deploy(last), type="resize")
+    if copy.datacenter not in difference.start:
+        return replace(as_deploy(last), type="resize") if copy.datacenter in difference.resize else None
     command = replace(start, seq=last.seq, window=last.window, cpu=last.cpu)
     if start.linger and options.is_supervised:
         return as_deploy(command)

@@ -16,10 +16,10 @@ from bupu_agents.listing import Listing
 from bupu_agents.mqtt.answers import to_bridge
 from bupu_agents.mqtt.follower import MqttFollower
 from bupu_agents.program import Program
-from bupu_agents.reconcile import WantedCopies
 from bupu_agents.reports import Reports
 from bupu_agents.state_file import StateFile
 from bupu_agents.wanted import Scope
+from bupu_agents.wanted_copies import WantedCopies
 from bupu_agents.work.agent import ConcurrentAgent, WorkOptions
 from bupu_agents.work.in_order_agent import InOrderAgent
 from bupu_agents.work.program_agent import ProgramAgent

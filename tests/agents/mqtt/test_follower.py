@@ -12,8 +12,8 @@ import pytest
 
 from bupu_agents.mqtt.follower import MqttFollower
 from bupu_agents.mqtt.lists import RetainedLists
-from bupu_agents.reconcile import WantedCopies
 from bupu_agents.wanted import Scope
+from bupu_agents.wanted_copies import WantedCopies
 from bupu_schemas import mqtt
 from bupu_schemas.errors import BrokerError
 from bupu_schemas.outputs import Command, Placement
