@@ -1,5 +1,6 @@
 """The records of the commands topic, from whichever partitions hold them."""
 
+import asyncio
 from collections.abc import Mapping
 
 import msgspec
@@ -7,15 +8,19 @@ from aiokafka import AIOKafkaConsumer, TopicPartition
 from aiokafka.errors import OffsetOutOfRangeError
 
 from bupu_agents.hints import warn
+from bupu_agents.wanted import Scope
 from bupu_schemas import topics
 from bupu_schemas.errors import BupuError
 from bupu_schemas.outputs import Command
 from bupu_transport.cluster import Cluster
-from bupu_transport.reading import Record, last_record, poll
+from bupu_transport.placements import Placements, read_placements
+from bupu_transport.reading import Record, assign, is_behind, last_record, poll
 
 WATCH_SECONDS = 2
 """How often a reader should have `Cluster.watch` look at the topics."""
 _RECENT = 2000
+"""So far back a region's last command is looked for."""
+_PLACEMENTS_RETRY_SECONDS = 5
 _decode = msgspec.json.Decoder(Command).decode
 
 
@@ -33,14 +38,25 @@ def read_command(record: Record) -> Command:
         raise GapError(f"offset {record.offset} of {record.topic}:{record.partition} is no command: {error}") from None
 
 
-async def recent_command(cluster: Cluster, region: str | None, before: Mapping[TopicPartition, int]) -> Command | None:
-    """The region's last command, or with None any region's, before these offsets, if it lies near them."""
+async def whole_placements(cluster: Cluster, scope: Scope, commands: Mapping[TopicPartition, int]) -> Placements:
+    """Wait while the placements are empty, though a command before these offsets has left a chain running.
 
-    def matches(record: Record) -> bool:
-        return region is None or record.key == region.encode()
+    They have then been deleted, and the controller writes them anew. To go on would release the running chains.
+    """
 
-    record = await last_record(cluster, list(before), matches, depth=_RECENT, before=before)
-    return None if record is None else read_command(record)
+    def is_ours(record: Record) -> bool:
+        return scope.region is None or record.key == scope.region.encode()
+
+    while True:
+        found = await read_placements(cluster, scope.region, scope.datacenters)
+        if found.seq or cluster.embedded:
+            return found
+        record = await last_record(cluster, list(commands), is_ours, depth=_RECENT, before=commands)
+        if record is None or (last := read_command(record)).type == "release":
+            return found
+        name = cluster.name(topics.PLACEMENTS)
+        warn([f"{name} has lost the chains of region {last.region!r}; waiting for its controller to write them anew"])
+        await asyncio.sleep(_PLACEMENTS_RETRY_SECONDS)
 
 
 class CommandReader:
@@ -56,7 +72,7 @@ class CommandReader:
         self._topic_id, self._count = cluster.topics[topics.COMMANDS].id, len(offsets)
         self._regions_partition: TopicPartition | None = None
         self._exists = True
-        self._assign(offsets)
+        assign(consumer, offsets)
 
     async def read(self) -> list[Record]:
         """What has arrived for the region, after a short wait. Raises GapError."""
@@ -77,6 +93,13 @@ class CommandReader:
                 self._regions_partition = TopicPartition(records[-1].topic, records[-1].partition)
         return records
 
+    async def ends(self) -> dict[TopicPartition, int]:
+        return await self._cluster.with_deadline(self._consumer.end_offsets(list(self._consumer.assignment())))
+
+    async def is_behind(self, ends: Mapping[TopicPartition, int]) -> bool:
+        """In the partitions that it still reads."""
+        return await is_behind(self._cluster, self._consumer, {p: ends.get(p, 0) for p in self._consumer.assignment()})
+
     async def _follow_partitions(self) -> None:
         cluster, consumer = self._cluster, self._consumer
         existing, assigned = cluster.partitions(topics.COMMANDS), consumer.assignment()
@@ -89,10 +112,5 @@ class CommandReader:
         if wanted != assigned:
             skipped = [partition for partition in wanted - assigned if partition.partition < self._count]
             offsets = dict.fromkeys(wanted, 0) | {p: await consumer.position(p) for p in wanted & assigned}
-            self._assign(offsets | (await cluster.with_deadline(consumer.end_offsets(skipped)) if skipped else {}))
+            assign(consumer, offsets | (await cluster.with_deadline(consumer.end_offsets(skipped)) if skipped else {}))
         self._count = len(existing)
-
-    def _assign(self, offsets: Mapping[TopicPartition, int]) -> None:
-        self._consumer.assign(list(offsets))
-        for partition, offset in offsets.items():
-            self._consumer.seek(partition, offset)

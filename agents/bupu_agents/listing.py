@@ -17,6 +17,7 @@ from bupu_agents.program import Program
 from bupu_schemas.errors import BupuError
 from bupu_schemas.outputs import Command, Placement
 from bupu_schemas.topics import DEFAULT_NAMESPACE
+from bupu_transport.tasks import until_first_ends
 
 Spot = tuple[str, str]
 """A chain's id and a datacenter: all that a line must say."""
@@ -162,16 +163,11 @@ class Listing:
         def is_too_large() -> bool:
             return os.fstat(output.fileno()).st_size > _MOST_BYTES
 
-        async def kill_if_too_large() -> None:
+        async def until_too_large() -> None:
             while not is_too_large():
                 await asyncio.sleep(_SIZE_CHECK_SECONDS)
-            kill.set()
 
-        kill, watching = asyncio.Event(), asyncio.create_task(kill_if_too_large())
-        try:
-            failure = await self._program.run(b"", kill, output)
-        finally:
-            watching.cancel()
+        failure = await until_first_ends(self._program.run(b"", output=output), until_too_large())
         if is_too_large():
             raise ListError(f"it prints more than {_MOST_BYTES // 10**6} MB; print only this agent's copies")
         if failure:

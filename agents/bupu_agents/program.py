@@ -51,42 +51,32 @@ class Program:
         self, command: Command, attempt: int, kill: asyncio.Event | None = None, output: Output | None = None
     ) -> str | None:
         """Why it failed, or None. A run that has succeeded by the time `kill` is set counts as a success."""
-        kill = kill or asyncio.Event()
         try:
             async with output.pipe() if output else nullcontext() as pipe:
                 failure = await self.run(msgspec.json.encode(command) + b"\n", kill, pipe)
         except OSError as error:
             failure = str(error)
-        if failure and not kill.is_set():
+        if failure and not (kill and kill.is_set()):
             structlog.get_logger().warning("the program failed", seq=command.seq, attempt=attempt, cause=failure)
         return failure
 
     async def run(
         self, message: bytes, kill: asyncio.Event | None = None, output: IO[bytes] | int | None = None
     ) -> str | None:
-        """By default its output goes to our standard error, since standard output is for the commands."""
-        try:
-            process = await asyncio.create_subprocess_exec(
-                *self._arguments,
-                stdin=asyncio.subprocess.PIPE,
-                stdout=output or sys.stderr,
-                env=self._environment,
-                start_new_session=True,
-            )
-        except OSError as error:
-            return str(error)
-
-        async def feed() -> None:
-            await process.communicate(message)
-
-        async def until_killed() -> None:
-            await (kill or asyncio.Event()).wait()
-
+        """Raises OSError if it cannot start. By default it prints to our standard error, away from the commands."""
+        process = await asyncio.create_subprocess_exec(
+            *self._arguments,
+            stdin=asyncio.subprocess.PIPE,
+            stdout=output or sys.stderr,
+            env=self._environment,
+            start_new_session=True,
+        )
+        kill = kill or asyncio.Event()
         birth = birth_of(process.pid)
         try:
             with _WATCHDOG.watching(process.pid, birth):  # before it has its command
                 try:
-                    await asyncio.wait_for(until_first_ends(feed(), until_killed()), self._timeout)
+                    await asyncio.wait_for(until_first_ends(process.communicate(message), kill.wait()), self._timeout)
                 finally:
                     end_group(process.pid, birth)
         except TimeoutError:

@@ -13,17 +13,15 @@ from bupu_agents.wanted import Scope
 from bupu_schemas.errors import InputError
 from bupu_schemas.outputs import Placement
 
-_UPGRADES = (
-    [
-        "CREATE TABLE chains "
-        "(region TEXT, chain TEXT, datacenter TEXT, placement TEXT, PRIMARY KEY (region, chain, datacenter))"
-    ],
-    ["ALTER TABLE chains ADD was_ready INTEGER DEFAULT 1", "ALTER TABLE chains ADD has_cpu INTEGER DEFAULT 0"],
-)
-"""From each version to the next."""
-_VERSION = len(_UPGRADES)
-_OPTIONAL_COLUMNS = {"endpoint": "TEXT", "lingers": "INTEGER DEFAULT 0"}
-"""A file of version 2 may lack these."""
+_VERSION = 2
+_TABLE = "chains (region TEXT, chain TEXT, datacenter TEXT, placement TEXT, PRIMARY KEY (region, chain, datacenter))"
+_ADDED_COLUMNS = {
+    "was_ready": "INTEGER DEFAULT 1",
+    "has_cpu": "INTEGER DEFAULT 0",
+    "endpoint": "TEXT",
+    "lingers": "INTEGER DEFAULT 0",
+}
+"""An older file gets those that it lacks."""
 _COLUMNS = "placement, was_ready, has_cpu, endpoint, lingers"
 
 
@@ -94,11 +92,9 @@ class StateFile:
             tables = self._db.execute("SELECT name FROM sqlite_master").fetchall()
             if not (0 < version <= _VERSION and ("chains",) in tables) and (version or tables):
                 raise InputError(f"{self.path} is not an agent's state file of version 1 to {_VERSION}")
-            for statements in _UPGRADES[version:]:
-                for statement in statements:
-                    self._db.execute(statement)
+            self._db.execute(f"CREATE TABLE IF NOT EXISTS {_TABLE}")
             columns = {name for _, name, *_ in self._db.execute("PRAGMA table_info(chains)")}
-            for name, kind in _OPTIONAL_COLUMNS.items():
+            for name, kind in _ADDED_COLUMNS.items():
                 if name not in columns:
                     self._db.execute(f"ALTER TABLE chains ADD {name} {kind}")
             self._db.execute(f"PRAGMA user_version = {_VERSION}")

@@ -2,14 +2,12 @@
 
 import asyncio
 from collections import deque
-from collections.abc import Iterable
+from collections.abc import AsyncIterator, Iterable
 from contextlib import AsyncExitStack, suppress
 from dataclasses import replace
 
-from aiokafka import TopicPartition
-
 from bupu_agents.answers import Answers, to_kafka
-from bupu_agents.command_reader import WATCH_SECONDS, CommandReader, GapError, read_command, recent_command
+from bupu_agents.command_reader import WATCH_SECONDS, CommandReader, GapError, read_command, whole_placements
 from bupu_agents.hints import name_hints, warn
 from bupu_agents.reports import Reports
 from bupu_agents.wanted import Scope, placement_of, stops_of
@@ -19,15 +17,14 @@ from bupu_schemas.outputs import Command, Placement
 from bupu_transport import roles
 from bupu_transport.cluster import Cluster
 from bupu_transport.failures import OUTAGE_ERRORS
-from bupu_transport.placements import ChainKey, Placements, read_placements
+from bupu_transport.placements import ChainKey, read_placements
 from bupu_transport.reading import Record, log_of
 from bupu_transport.settings import KafkaSettings
 
-_PLACEMENTS_RETRY_SECONDS = 5
 _LAST_ANSWERS_SECONDS = 3
 
 
-class CommandStream:
+class CommandStream(AsyncIterator[Command]):
     """Use as `async with CommandStream(...) as stream: async for command in stream`.
 
     A migration is yielded if either of its ends is among `datacenters`; None means all, as it does for `region`.
@@ -158,9 +155,6 @@ class CommandStream:
     async def __aexit__(self, *_: object) -> None:
         await self._stack.aclose()
 
-    def __aiter__(self) -> "CommandStream":
-        return self
-
     async def __anext__(self) -> Command:
         self._is_reading = True
         try:
@@ -233,18 +227,3 @@ class AgentsStream(CommandStream):
     """For an agent that may keep old copies. It sends its answers by other means, since it outlives its streams."""
 
     _yields_stop_on = True
-
-
-async def whole_placements(cluster: Cluster, scope: Scope, commands: dict[TopicPartition, int]) -> Placements:
-    """Wait while the placements are empty, though a command before these offsets has left a chain running.
-
-    They have then been deleted, and the controller writes them anew. To go on would release the running chains.
-    """
-    while True:
-        found = await read_placements(cluster, scope.region, scope.datacenters)
-        last = None if found.seq or cluster.embedded else await recent_command(cluster, scope.region, commands)
-        if last is None or last.type == "release":
-            return found
-        name = cluster.name(topics.PLACEMENTS)
-        warn([f"{name} has lost the chains of region {last.region!r}; waiting for its controller to write them anew"])
-        await asyncio.sleep(_PLACEMENTS_RETRY_SECONDS)

@@ -18,12 +18,13 @@ if TYPE_CHECKING:
 async def on_kubernetes(args: Namespace, options: WorkOptions, stack: AsyncExitStack) -> "KubernetesAgent":
     """Returns once this replica holds the Lease, so a spare reads no command and sends no heartbeat."""
     try:
-        from bupu_agents.kubernetes import agent, api, lease, nodes, pods, templates
+        from bupu_agents.kubernetes import agent, api, lease, login, nodes, pods, templates
     except ModuleNotFoundError as error:
         raise InputError(f"--kubernetes needs {error.name}: install bupu with its extra `kubernetes`") from None
     namespace = checked_namespace(args.namespace)
     from_templates = templates.Templates(args.pod_templates, args.node_label, args.unit_millicores, namespace)
-    client = await stack.enter_async_context(api.connect(args.kubeconfig, args.pod_namespace))
+    http, own_namespace = login.log_in(args.kubeconfig)
+    client = api.Api(await stack.enter_async_context(http), args.pod_namespace or own_namespace)
     if alive := os.environ.get("BUPU_LIVENESS_FILE"):
         try:
             Path(alive).touch()

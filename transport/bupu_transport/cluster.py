@@ -19,7 +19,7 @@ from bupu_transport.brokers import Brokers, NoBrokerError
 from bupu_transport.checks import Finding
 from bupu_transport.failures import OUTAGE_ERRORS, describe
 from bupu_transport.layout import Layout
-from bupu_transport.metadata import Address, ClusterState, TopicState
+from bupu_transport.metadata import Address, TopicState
 from bupu_transport.roles import READ, WRITE, Role
 from bupu_transport.settings import KafkaSettings
 from bupu_transport.tasks import finishes_soon
@@ -152,9 +152,6 @@ class Cluster:
             pass
         return "; ".join(causes) or describe(error)
 
-    async def _read_topics(self, broker: BrokerConnection) -> None:
-        self._note(await broker.metadata(list(map(self.name, self.role.topics))))
-
     async def _read_settings(self, broker: BrokerConnection) -> None:
         names = {self.name(topic): topic for topic in self.role.topics}
         found = {} if self.embedded else await broker.topic_settings(list(names))
@@ -163,7 +160,8 @@ class Cluster:
     def _lacks_replicas(self) -> bool:
         return any(part.in_sync < part.replicas for topic in self.topics.values() for part in topic.partitions.values())
 
-    def _note(self, state: ClusterState) -> None:
+    async def _read_topics(self, broker: BrokerConnection) -> None:
+        state = await broker.metadata(list(map(self.name, self.role.topics)))
         self.embedded, self.identity = state.id == embedded.CLUSTER_ID, state.id
         if self.embedded:  # all embedded brokers have one id
             self.identity = "embedded at {}:{}".format(*state.brokers[0])

@@ -18,7 +18,7 @@ from bupu_transport import layout, roles
 from bupu_transport.backoff import Backoff
 from bupu_transport.cluster import Cluster
 from bupu_transport.failures import OUTAGE_ERRORS
-from bupu_transport.reading import Record, poll, uncommitted
+from bupu_transport.reading import Record, assign, poll, uncommitted
 from bupu_transport.settings import KafkaSettings
 from bupu_transport.tasks import until_first_ends
 
@@ -192,9 +192,7 @@ class EndpointFollower:
         offsets = dict.fromkeys(self._cluster.partitions(topics.ENDPOINTS), 0) | reading.offsets
         if offsets.keys() != consumer.assignment():
             reading.offsets = offsets
-            consumer.assign(list(offsets))
-            for partition, offset in offsets.items():
-                consumer.seek(partition, offset)
+            assign(consumer, offsets)
 
     async def _check_ends(self) -> None:
         """On a connection of its own, since a request for offsets queues behind a waiting fetch.

@@ -68,10 +68,7 @@ class TokenSource(AbstractTokenProvider):  # type: ignore[misc]
 
 
 class TokenFile(TokenSource):
-    """Read at each login, since another program renews it."""
-
-    def __init__(self, path: str, extensions: dict[str, str]) -> None:
-        super().__init__(path, extensions)
+    """Its origin is the path. It is read at each login, since another program renews it."""
 
     async def token(self) -> str:
         try:

@@ -21,6 +21,13 @@ Spans = Mapping[TopicPartition, tuple[int, int]]
 """The first offset to read in each partition, and the one at which to stop."""
 
 
+def assign(consumer: AIOKafkaConsumer, offsets: Mapping[TopicPartition, int]) -> None:
+    """It reads only these partitions, each from its offset."""
+    consumer.assign(list(offsets))
+    for partition, offset in offsets.items():
+        consumer.seek(partition, offset)
+
+
 async def poll(cluster: Cluster, consumer: AIOKafkaConsumer, seconds: float = 0.1) -> list[Record]:
     """What has arrived, in order within each partition, after waiting at most so long for something."""
     if cluster.embedded:
@@ -45,9 +52,7 @@ async def is_behind(cluster: Cluster, consumer: AIOKafkaConsumer, ends: dict[Top
 
 async def read_spans(cluster: Cluster, consumer: AIOKafkaConsumer, spans: Spans) -> AsyncIterator[list[Record]]:
     ends = {partition: end for partition, (first, end) in spans.items() if first < end}
-    consumer.assign(list(ends))
-    for partition in ends:
-        consumer.seek(partition, spans[partition][0])
+    assign(consumer, {partition: spans[partition][0] for partition in ends})
     loop = asyncio.get_running_loop()
     progressed = loop.time()
     while ends:

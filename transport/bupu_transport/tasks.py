@@ -3,17 +3,19 @@
 import asyncio
 from collections.abc import Awaitable, Coroutine
 from contextlib import suppress
-from typing import Any
+from typing import Any, TypeVar
 
 _CLOSING_SECONDS = 1
+_Result = TypeVar("_Result")
 
 
-async def until_first_ends(*jobs: Coroutine[Any, Any, None]) -> None:
+async def until_first_ends(*jobs: Coroutine[Any, Any, _Result]) -> _Result:
     """Return or raise as the first job to end does, once the others have been cancelled and have cleaned up."""
     tasks = [asyncio.create_task(job) for job in jobs]
     try:
-        for task in (await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED))[0]:
-            task.result()
+        ended, _ = await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
+        results = [task.result() for task in ended]  # of all, so that no error is lost
+        return results[0]
     finally:
         for task in tasks:
             task.cancel()

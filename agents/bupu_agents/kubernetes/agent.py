@@ -20,7 +20,7 @@ from bupu_agents.kubernetes.trial import try_templates
 from bupu_agents.kubernetes.warnings import warnings_of
 from bupu_agents.wanted import SYNC, ChainName, Change, Role
 from bupu_agents.work.agent import ConcurrentAgent, WorkOptions
-from bupu_agents.work.chain import Chain, Copy, retry_seconds
+from bupu_agents.work.chain import RETRY_SECONDS, Chain, Copy
 from bupu_agents.work.compare import Difference, Running, compare
 from bupu_schemas.errors import InputError
 from bupu_schemas.outputs import Command
@@ -85,7 +85,6 @@ class KubernetesAgent(ConcurrentAgent[PodCopy]):
         super().__init__(options, PodCopy)
         self._api, self._lease, self._pods, self._nodes, self._templates = api, lease, pods, nodes, templates
         self._crashes = Crashes()
-        self._nodes_changed = asyncio.Event()
 
     async def begin(self) -> None:
         """Check the rights and the templates, and wait for the Lease. Raises BupuError with the cause."""
@@ -103,8 +102,7 @@ class KubernetesAgent(ConcurrentAgent[PodCopy]):
                 "deploy/kubernetes/agent.yaml grants that"
             ) from None
         await until_first_ends(self._lease.keep(), self._look_around())
-        self._pods.changed, self._nodes.changed = self._queue.add, self._nodes_changed.set
-        self._nodes_changed.set()
+        self._pods.changed = self._queue.add
 
     async def run(self, changes: AsyncIterator[Change]) -> None:
         views = self._pods.watch(), self._nodes.watch(), self._follow_nodes()
@@ -132,10 +130,10 @@ class KubernetesAgent(ConcurrentAgent[PodCopy]):
     async def _follow_nodes(self) -> None:
         down: list[str] = []
         lost: set[str] = set()
-        while await self._nodes_changed.wait():
-            self._nodes_changed.clear()
-            if down != self._nodes.down:
-                _log.warning("the datacenters with no ready node have changed", now=(down := self._nodes.down))
+        while await self._nodes.changed.wait():
+            self._nodes.changed.clear()
+            if down != (now := list(self._nodes.down_since)):
+                _log.warning("the datacenters with no ready node have changed", now=(down := now))
             self._reports.set_down(down)
             before, lost, names = lost, set(), set(down)
             for pod in self._pods.all():
@@ -215,18 +213,19 @@ class KubernetesAgent(ConcurrentAgent[PodCopy]):
             copy = chain.copies.get(pod.placement.datacenter)
             if copy and copy.role is Role.OLD and self._nodes.has_lost(pod):
                 copy.abandoned.add(pod.name)  # the controller must hear that it cannot go back to this copy
-            wait = wait if await self._delete(pod, copy) else retry_seconds(1)
+            wait = await self._delete(pod, copy) or wait
         return wait
 
-    async def _delete(self, pod: PodState, copy: PodCopy | None) -> bool:
+    async def _delete(self, pod: PodState, copy: PodCopy | None) -> float:
+        """Returns the seconds until the next try, or 0 if it has worked."""
         try:
             await self._pods.delete(pod)
         except RefusedError as error:
             _log.error("a pod cannot be deleted", chain=pod.placement.chain, cause=str(error))
             if copy and copy.role is Role.STOPPING:
                 self._stop_failed(copy, f"its pod cannot be deleted: {error}")
-            return False
-        return True
+            return RETRY_SECONDS
+        return 0
 
     def _check_stop(self, copy: PodCopy) -> float | None:
         """Returns the seconds until its pod is overdue. The watch tells when it is gone."""
@@ -248,7 +247,7 @@ class KubernetesAgent(ConcurrentAgent[PodCopy]):
 
     async def _run_wanted(self, chain: _Chain, copy: PodCopy) -> float | None:
         wanted, difference = copy.command, self._difference(chain)
-        if (down_since := self._nodes.down_since(copy.datacenter)) is not None and not self._is_serving(copy):
+        if (down_since := self._nodes.down_since.get(copy.datacenter)) is not None and not self._is_serving(copy):
             if monotonic() >= down_since + _DOWN_SECONDS:
                 self._note_not_serving(copy, _NO_NODE)
                 if not (copy.is_started or copy.start.reason == SYNC):
@@ -317,9 +316,9 @@ class KubernetesAgent(ConcurrentAgent[PodCopy]):
         return not trouble.patience or self._pods.heard_at >= copy.troubled[1] + trouble.patience
 
     async def _give_up(self, copy: PodCopy, pod: PodState) -> float:
-        is_deleted = await self._delete(pod, copy)
-        self._put_off(copy)
-        return 0 if is_deleted else retry_seconds(1)
+        wait = await self._delete(pod, copy)
+        copy.put_off()
+        return wait
 
     async def _leave_dead_node(self, copy: PodCopy, pod: PodState) -> float:
         """The pod stays until its kubelet is back or its node is deleted, so its successor does not wait for that."""
@@ -327,7 +326,7 @@ class KubernetesAgent(ConcurrentAgent[PodCopy]):
         copy.abandoned.add(pod.name)
         if not copy.run:  # the scheduler may choose that node again until it has been tainted
             return await self._give_up(copy, pod)
-        return 0 if await self._delete(pod, copy) else retry_seconds(1)
+        return await self._delete(pod, copy)
 
     def _is_serving(self, copy: PodCopy) -> bool:
         return any(pod.ready for pod in self._pods_of(copy))
@@ -352,12 +351,8 @@ class KubernetesAgent(ConcurrentAgent[PodCopy]):
                 copy.is_busy = False
             if failure and copy.command is wanted:
                 self._answer(copy, wanted, failure)
-                self._put_off(copy)
+                copy.put_off()
         return copy.retry_at - monotonic()
-
-    def _put_off(self, copy: PodCopy) -> None:
-        copy.failures += 1
-        copy.retry_at = monotonic() + retry_seconds(copy.failures)
 
     async def _resize(self, copy: PodCopy, wanted: Command, pod: PodState) -> float | None:
         """In place if the API server and the node allow it, and otherwise by a new pod."""

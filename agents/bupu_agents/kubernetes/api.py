@@ -2,9 +2,8 @@
 
 import asyncio
 from collections.abc import AsyncIterator, Iterator
-from contextlib import asynccontextmanager, contextmanager
+from contextlib import contextmanager
 from math import inf
-from pathlib import Path
 from time import monotonic
 from typing import Any, NamedTuple
 
@@ -13,7 +12,6 @@ import msgspec
 import structlog
 from lightkube import ConfigError
 
-from bupu_agents.kubernetes.login import log_in
 from bupu_schemas.delays import doubling_delay
 from bupu_schemas.errors import BupuError
 
@@ -161,10 +159,3 @@ def _check(answer: httpx2.Response) -> None:
     if (retry_after := answer.headers.get("Retry-After", "")).isdecimal():
         error.retry_after = min(_LONGEST_RETRY_AFTER, int(retry_after))
     raise error
-
-
-@asynccontextmanager
-async def connect(kubeconfig: Path | None, namespace: str | None) -> AsyncIterator[Api]:
-    client, own_namespace = log_in(kubeconfig)
-    async with client:
-        yield Api(client, namespace or own_namespace)

@@ -1,40 +1,19 @@
 """The cluster's nodes: which are dead, and which datacenters have no ready one."""
 
-from collections.abc import AsyncIterator, Callable, Collection
+import asyncio
+from collections.abc import AsyncIterator, Collection
 from time import monotonic
 from typing import NamedTuple
 
 import msgspec
-from msgspec import Raw, Struct, field
+from lightkube.models.meta_v1 import ObjectMeta
+from lightkube.resources.core_v1 import Node
+from msgspec import Raw
 
 from bupu_agents.kubernetes.api import Api
 from bupu_agents.kubernetes.labels import label_value
 from bupu_agents.kubernetes.pod_state import PodState
 from bupu_agents.kubernetes.view import View
-
-
-class _Metadata(Struct):
-    name: str
-    labels: dict[str, str] = {}
-
-
-class _Spec(Struct):
-    unschedulable: bool = False
-
-
-class _Condition(Struct):
-    type: str
-    status: str
-
-
-class _Status(Struct):
-    conditions: list[_Condition] = []
-
-
-class _Manifest(Struct):
-    metadata: _Metadata
-    spec: _Spec = field(default_factory=_Spec)
-    status: _Status = field(default_factory=_Status)
 
 
 class _Node(NamedTuple):
@@ -54,18 +33,11 @@ class Nodes(View):
         self._nodes: dict[str, _Node] = {}
         """One that has been deleted stays, as not ready."""
         self._had_nodes: set[str] = set()
-        self._down_since: dict[str, float] = {}
+        self.down_since: dict[str, float] = {}
+        """The datacenters that have or had nodes, and have no ready one."""
         self.cordoned: list[str] = []
         """The datacenters whose ready nodes are all cordoned."""
-        self.changed: Callable[[], None] = lambda: None
-
-    @property
-    def down(self) -> list[str]:
-        """The datacenters that have or had nodes, and have no ready one."""
-        return list(self._down_since)
-
-    def down_since(self, datacenter: str) -> float | None:
-        return self._down_since.get(datacenter)
+        self.changed = asyncio.Event()
 
     def has_lost(self, pod: PodState) -> bool:
         """Whether the pod's node is dead. Where the node is not known, the pod's own conditions tell."""
@@ -82,13 +54,10 @@ class Nodes(View):
         if is_news:
             self._sum_up()
 
-    async def list_all(self) -> None:
-        await super().list_all()
-        self._sum_up()
-
     async def _replace(self, objects: AsyncIterator[Raw]) -> None:
         found = dict([self._read(node) async for node in objects])
         self._nodes = {name: node._replace(is_ready=False) for name, node in self._nodes.items()} | found
+        self._sum_up()
 
     def _change(self, changed: Raw, *, is_deleted: bool) -> None:
         name, node = self._read(changed)
@@ -97,9 +66,11 @@ class Nodes(View):
             self._sum_up()
 
     def _read(self, text: Raw) -> tuple[str, _Node]:
-        node = msgspec.json.decode(text, type=_Manifest)
-        is_ready = _Condition("Ready", "True") in node.status.conditions
-        return node.metadata.name, _Node(node.metadata.labels.get(self._node_label), is_ready, node.spec.unschedulable)
+        node = msgspec.json.decode(text, type=Node)
+        metadata, conditions = node.metadata or ObjectMeta(), node.status and node.status.conditions
+        is_ready = any((one.type, one.status) == ("Ready", "True") for one in conditions or ())
+        label, is_cordoned = (metadata.labels or {}).get(self._node_label), bool(node.spec and node.spec.unschedulable)
+        return metadata.name or "", _Node(label, is_ready, is_cordoned)
 
     def _sum_up(self) -> None:
         def ours(labels: set[str]) -> list[str]:
@@ -108,6 +79,6 @@ class Nodes(View):
         nodes = self._nodes.values()
         self._had_nodes.update(node.label for node in nodes if node.label)
         ready = {node.label for node in nodes if node.label and node.is_ready}
-        self._down_since = {name: self._down_since.get(name, monotonic()) for name in ours(self._had_nodes - ready)}
+        self.down_since = {name: self.down_since.get(name, monotonic()) for name in ours(self._had_nodes - ready)}
         self.cordoned = ours(ready - {node.label for node in nodes if node.is_ready and not node.is_cordoned})
-        self.changed()
+        self.changed.set()

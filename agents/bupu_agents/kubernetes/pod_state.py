@@ -83,6 +83,7 @@ def state_of(pod: Pod) -> PodState | None:
     scheduled, ready, pending = (conditions.get(name) for name in ("PodScheduled", "Ready", "PodResizePending"))
     containers = [*(status.initContainerStatuses or ()), *(status.containerStatuses or ())]
     end = _why_ended(pod.spec, status)
+    trouble = min(filter(None, map(_trouble, containers)), key=lambda one: one.patience, default=None)
     is_resizing = generation != 1 and _is_resizing(vms, containers, conditions)
     return PodState(
         name=metadata.name,
@@ -97,7 +98,7 @@ def state_of(pod: Pod) -> PodState | None:
         gone_by=metadata.deletionTimestamp.timestamp() if metadata.deletionTimestamp else None,
         ended=end is not None,
         exits=sum(one.restartCount + (not (one.state and one.state.running)) for one in status.containerStatuses or ()),
-        trouble=Trouble(end, 0) if end else min(filter(None, map(_trouble, containers)), key=_patience, default=None),
+        trouble=Trouble(end, 0) if end else trouble,
         unschedulable=scheduled.message if scheduled and scheduled.reason == "Unschedulable" else None,
         is_resizing=is_resizing,
         resize_refused=bool(
@@ -158,7 +159,3 @@ def _trouble(container: ContainerStatus) -> Trouble | None:
     if waiting.reason in _PULLING:
         return Trouble(cause, 0 if any(words in message for words in _NO_SUCH_IMAGE) else _PULL_SECONDS)
     return Trouble(cause, 0 if waiting.reason in _HOPELESS else _OTHER_SECONDS)
-
-
-def _patience(trouble: Trouble) -> float:
-    return trouble.patience

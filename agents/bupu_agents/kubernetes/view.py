@@ -88,7 +88,7 @@ class View(ABC):
         """Until cancelled."""
         while True:
             if not self._stale.is_set():
-                await until_first_ends(self._follow(), self._until_stale())
+                await until_first_ends(self._follow(), self._stale.wait())
                 self._stale.set()
             await asyncio.sleep(max(self._listed_at + _LEAST_SECONDS - monotonic(), self._pause_left("list")))
             try:
@@ -98,9 +98,6 @@ class View(ABC):
             except RefusedError as error:
                 self.is_reachable = False
                 await self._refused("list", error)
-
-    async def _until_stale(self) -> None:
-        await self._stale.wait()
 
     async def _pages(self) -> AsyncIterator[Raw]:
         params = {"labelSelector": self._selector, "limit": _PAGE, "continue": ""}

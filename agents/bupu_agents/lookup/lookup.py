@@ -39,10 +39,6 @@ class Lookup:
         """Seconds since the region's answers were last known to be current."""
         return max(self.follower.age, self._silence(region) if region else 0)
 
-    def greatest_age(self) -> float:
-        """Of the regions that have answers."""
-        return self.age(self.silent_region())
-
     def silent_region(self) -> str | None:
         """Of the regions that have answers, the one whose controller is longest overdue."""
         silent = {region for region in self.follower.heard_at if self._silence(region)}

@@ -16,7 +16,7 @@ GAUGES: Table = {
     "bupu_lookup_ready": ("1 once the lookup has caught up, else 0.", lambda lookup: not lookup.not_ready()),
     "bupu_lookup_age_seconds": (
         "Time since all answers were last known to be current. Infinite until the lookup has caught up.",
-        lambda lookup: lookup.greatest_age(),
+        lambda lookup: lookup.age(lookup.silent_region()),
     ),
     "bupu_lookup_vehicles": ("Vehicles that the lookup knows.", lambda lookup: lookup.follower.vehicles),
     "bupu_lookup_waiting_clients": ("Clients that wait for a newer answer.", lambda lookup: lookup.waiting),
@@ -36,9 +36,15 @@ COUNTERS: Table = {
 QUERIES = "bupu_lookup_queries_total", "Queries, by `ok` or the code of their refusal."
 
 
-class _Metrics(Collector):
+class Metrics(Collector):
+    """It reads the lookup and its outcomes at each scrape, so that a query costs no more than an increment."""
+
     def __init__(self, lookup: Lookup, outcomes: Mapping[str, int]) -> None:
         self._lookup, self._outcomes = lookup, outcomes
+        self.registry = CollectorRegistry()
+        for collector in (self, *http_limits.METRICS):
+            self.registry.register(collector)
+        ProcessCollector(registry=self.registry)
 
     def collect(self) -> Iterator[Metric]:
         for family, table in ((GaugeMetricFamily, GAUGES), (CounterMetricFamily, COUNTERS)):
@@ -48,12 +54,3 @@ class _Metrics(Collector):
         for outcome, count in self._outcomes.items():
             queries.add_metric([outcome], count)
         yield queries
-
-
-def registry(lookup: Lookup, outcomes: Mapping[str, int]) -> CollectorRegistry:
-    """It reads both at each scrape, so that a query costs no more than an increment."""
-    made = CollectorRegistry()
-    for collector in (_Metrics(lookup, outcomes), *http_limits.METRICS):
-        made.register(collector)
-    ProcessCollector(registry=made)
-    return made

@@ -36,7 +36,7 @@ class _Handler:
     def __init__(self, lookup: Lookup) -> None:
         self._lookup = lookup
         self._outcomes = dict.fromkeys(("ok", *STATUS), 0)
-        self._registry = metrics.registry(lookup, self._outcomes)
+        self._registry = metrics.Metrics(lookup, self._outcomes).registry
 
     async def handle(self, request: web.BaseRequest) -> web.Response:
         path = request.rel_url.raw_path

@@ -10,17 +10,14 @@ from itertools import groupby
 import aiomqtt
 import msgspec
 import structlog
-from aiokafka import AIOKafkaConsumer, TopicPartition
 
-from bupu_agents.command_reader import WATCH_SECONDS, CommandReader, GapError, read_command
-from bupu_agents.hints import name_hints
+from bupu_agents.command_reader import WATCH_SECONDS, CommandReader, GapError, read_command, whole_placements
+from bupu_agents.hints import name_hints, warn
 from bupu_agents.mqtt.answers import pass_answers_on
-from bupu_agents.mqtt.endpoints import RetainedEndpoints
 from bupu_agents.mqtt.lists import RetainedLists
 from bupu_agents.mqtt.offsets import GroupOffsets
 from bupu_agents.mqtt.publisher import Losses, Publication, Publisher
 from bupu_agents.mqtt.undone import whole, without_undone
-from bupu_agents.stream import whole_placements
 from bupu_agents.wanted import Scope
 from bupu_schemas import mqtt, topics
 from bupu_schemas.outputs import Command
@@ -30,7 +27,7 @@ from bupu_transport.cluster import Cluster
 from bupu_transport.failures import OUTAGE_ERRORS
 from bupu_transport.mqtt.client import BACKLOG, connect, describe_failure
 from bupu_transport.mqtt.settings import MqttSettings
-from bupu_transport.reading import Record, is_behind, log_of
+from bupu_transport.reading import Record, log_of
 from bupu_transport.tasks import until_first_ends
 
 _LATE_SECONDS = 5
@@ -38,13 +35,7 @@ _LATE_SECONDS = 5
 _log = structlog.get_logger()
 
 
-async def run_bridge(cluster: Cluster, settings: MqttSettings, region: str | None, *, endpoints: bool = False) -> None:
-    """Until cancelled. Raises BrokerError for a broker that is unusable from the start, or that denies a message."""
-    pushing = [RetainedEndpoints(cluster.settings, settings, region).run()] if endpoints else []
-    await until_first_ends(_Bridge(cluster, settings, region).run(), *pushing)
-
-
-class _Bridge:
+class Bridge:
     def __init__(self, cluster: Cluster, settings: MqttSettings, region: str | None) -> None:
         self._cluster, self._settings, self._region = cluster, settings, region
         self._group = ".".join(filter(None, (cluster.name(roles.BRIDGE_GROUP), region)))
@@ -52,6 +43,7 @@ class _Bridge:
         self._losses: Losses = {}
 
     async def run(self) -> None:
+        """Until cancelled. Raises BrokerError for a broker that is unusable at the start, or denies a message."""
         cluster, settings, connected_once = self._cluster, self._settings, False
         if missing := await cluster.patiently(lambda: cluster.missing_rights(self._group)):
             raise cluster.unusable("; ".join(missing))
@@ -84,19 +76,18 @@ class _Bridge:
             reader = CommandReader(cluster, consumer, self._region, starts)
             await offsets.commit(starts)
             found = await whole_placements(cluster, Scope(self._region), starts)
-            for text in name_hints("region", filter(None, [self._region]), found.seen_regions):
-                _log.warning(text)
+            warn(name_hints("region", filter(None, [self._region]), found.seen_regions))
             self._lists.start_from(found)
 
             async def forward() -> None:
                 # The backlog goes first: an agent that saw newer lists would drop these commands as repeats.
-                await self._catch_up(publisher, reader, consumer, offsets, [])
+                await self._catch_up(publisher, reader, offsets, [])
                 await publisher.publish(self._lists.take_due())
                 _log.info("forwarding", chains=len(found.chains))
                 self._backoff.reset()
                 while True:
                     if _are_late(records := await self._read(reader)):
-                        await self._catch_up(publisher, reader, consumer, offsets, records)
+                        await self._catch_up(publisher, reader, offsets, records)
                     else:
                         await publisher.publish(self._publications(records, is_backlog=False))
                     await publisher.publish(self._lists.take_due())
@@ -118,22 +109,13 @@ class _Bridge:
                 named = True
             await asyncio.sleep(WATCH_SECONDS)
 
-    async def _is_behind(self, consumer: AIOKafkaConsumer, ends: dict[TopicPartition, int]) -> bool:
-        """The reader lets go of the partitions that do not hold its region."""
-        return await is_behind(self._cluster, consumer, {p: ends.get(p, 0) for p in consumer.assignment()})
-
     async def _catch_up(
-        self,
-        publisher: Publisher,
-        reader: CommandReader,
-        consumer: AIOKafkaConsumer,
-        offsets: GroupOffsets,
-        records: list[Record],
+        self, publisher: Publisher, reader: CommandReader, offsets: GroupOffsets, records: list[Record]
     ) -> None:
         """Forward these records and all that Kafka holds after them. Only so many at a time are held in memory."""
-        ends = await self._cluster.with_deadline(consumer.end_offsets(list(consumer.assignment())))
-        while records or await self._is_behind(consumer, ends):
-            while len(records) < BACKLOG and await self._is_behind(consumer, ends):
+        ends = await reader.ends()
+        while records or await reader.is_behind(ends):
+            while len(records) < BACKLOG and await reader.is_behind(ends):
                 records += await self._read(reader)
             await publisher.publish(self._publications(records, is_backlog=True))
             await offsets.commit_positions()

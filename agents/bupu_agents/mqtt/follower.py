@@ -14,7 +14,7 @@ import msgspec
 import structlog
 
 from bupu_agents.follower import Follower
-from bupu_agents.hints import name_hints
+from bupu_agents.hints import name_hints, warn
 from bupu_agents.mqtt.inbox import Inbox
 from bupu_agents.mqtt.undone import without_undone
 from bupu_agents.wanted import Change, Place, Wanted, datacenters_of, wanted_in
@@ -169,8 +169,7 @@ class MqttFollower(Follower):
                 await client.subscribe(every_region)
                 await _until_retained_are_read(self._inbox)
                 await client.unsubscribe(every_region)
-        for text in self._hints(self._settings):
-            _log.warning(text)
+        warn(self._hints(self._settings))
 
     def _hints(self, settings: MqttSettings) -> Iterator[str]:
         if not self._occupied and not self._logs:

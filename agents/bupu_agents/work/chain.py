@@ -6,6 +6,7 @@ stopped. This module does not know what really runs.
 
 from dataclasses import dataclass, field
 from math import inf
+from time import monotonic
 from typing import Generic, TypeVar
 
 from msgspec.structs import replace
@@ -14,7 +15,8 @@ from bupu_agents.wanted import READY, SYNC, ChainName, Change, Role, Wanted
 from bupu_schemas.delays import doubling_delay
 from bupu_schemas.outputs import Command, Placement
 
-_FIRST_RETRY, _LONGEST_RETRY = 5, 300
+RETRY_SECONDS, _LONGEST_RETRY = 5, 300
+_FIRST_QUICK_RETRY, _LONGEST_QUICK_RETRY = 0.1, 3
 
 
 @dataclass(slots=True)
@@ -83,6 +85,14 @@ class Copy:
         if self.role is Role.OLD:
             self._become(Role.STOPPING, self.command)
 
+    def put_off(self, quick_retries: int = 0) -> bool:
+        """After a failure. Returns whether those retries are used up: their pauses are short, and later ones long."""
+        self.failures += 1
+        beyond = self.failures - quick_retries
+        short = doubling_delay(self.failures, _FIRST_QUICK_RETRY, _LONGEST_QUICK_RETRY)
+        self.retry_at = monotonic() + (doubling_delay(beyond, RETRY_SECONDS, _LONGEST_RETRY) if beyond > 0 else short)
+        return beyond > 0
+
     def _become(self, role: Role, command: Command) -> None:
         self.role, self.command, self.failures, self.retry_at = role, command, 0, 0
 
@@ -122,7 +132,3 @@ class Chain(Generic[AnyCopy]):
             for copy in self.having(Role.OLD):
                 if copy.datacenter != command.old_copy:
                     copy.order_stop(command)
-
-
-def retry_seconds(failures: int) -> float:
-    return doubling_delay(failures, _FIRST_RETRY, _LONGEST_RETRY)

@@ -8,7 +8,7 @@ from time import monotonic
 from bupu_agents.follower import Follower
 from bupu_agents.wanted import SYNC, ChainName, Change, Role, as_deploy
 from bupu_agents.work.agent import ConcurrentAgent
-from bupu_agents.work.chain import Chain, retry_seconds
+from bupu_agents.work.chain import Chain
 from bupu_agents.work.checks import Checks
 from bupu_agents.work.program_commands import (
     ProgramCopy,
@@ -21,7 +21,6 @@ from bupu_agents.work.program_commands import (
     stop_command,
 )
 from bupu_agents.work.site import Site
-from bupu_schemas.delays import doubling_delay
 from bupu_schemas.outputs import Command
 from bupu_transport.tasks import until_first_ends
 
@@ -29,7 +28,7 @@ _ROOM_SECONDS = 5
 """A start waits so long for the stops on its datacenter. On a crowded one, old copies are stopped after so long."""
 _GRACE_SECONDS = 2
 """A start whose chain is released, or has left our datacenters, gets so long to finish."""
-_POLL_SECONDS, _FIRST_RETRY, _LONGEST_RETRY = 0.1, 0.1, 3
+_POLL_SECONDS = 0.1
 _Chain = Chain[ProgramCopy]
 
 
@@ -160,7 +159,7 @@ class ProgramAgent(ConcurrentAgent[ProgramCopy]):
 
     async def _stop(self, chain: _Chain, copy: ProgramCopy) -> None:
         failure = await self._site.run(chain, stop_command(copy), copy.failures + 1)
-        if failure and copy.role is Role.STOPPING and self._put_off(copy):
+        if failure and copy.role is Role.STOPPING and copy.put_off(self._site.retries):
             copy.awaited_until = 0
             if self._options.is_supervised:  # by the next try, the controller may have given that migration up
                 copy.migration = None
@@ -171,7 +170,7 @@ class ProgramAgent(ConcurrentAgent[ProgramCopy]):
         wanted, start, is_start = copy.command, copy.start, command.type != "resize"
         if is_start and (cause := self._why_no_room(command)):
             copy.failures = max(copy.failures, self._site.retries)
-            self._put_off(copy)
+            copy.put_off(self._site.retries)
             self._failed(copy, command, cause)
             return
         timer = asyncio.get_running_loop().call_later(_ROOM_SECONDS, self._make_room, command)
@@ -187,7 +186,7 @@ class ProgramAgent(ConcurrentAgent[ProgramCopy]):
             if source := chain.copies.get(command.source or ""):
                 source.stop_early()
         elif copy.command is wanted and not kill.is_set():
-            is_last_try = self._put_off(copy)
+            is_last_try = copy.put_off(self._site.retries)
             if not self._make_room(command) and is_last_try:
                 self._failed(copy, command, failure)
 
@@ -208,14 +207,6 @@ class ProgramAgent(ConcurrentAgent[ProgramCopy]):
             if copy.state is State.READY:
                 copy.state = State.UNSURE
         self._reports.failed(command, copy.datacenter, cause, died=died)
-
-    def _put_off(self, copy: ProgramCopy) -> bool:
-        """Returns whether the retries are used up. Their pauses are short, and those after them long."""
-        copy.failures += 1
-        beyond = copy.failures - self._site.retries
-        short = doubling_delay(copy.failures, _FIRST_RETRY, _LONGEST_RETRY)
-        copy.retry_at = monotonic() + (retry_seconds(beyond) if beyond > 0 else short)
-        return beyond > 0
 
 
 def _kill_if_unwanted(copy: ProgramCopy, kill: asyncio.Event) -> None:

@@ -2,10 +2,12 @@
 
 from argparse import Namespace
 
-from bupu_agents.mqtt.bridge import run_bridge
+from bupu_agents.mqtt.bridge import Bridge
+from bupu_agents.mqtt.endpoints import RetainedEndpoints
 from bupu_cli.long_running import configure_logging, connect, run_until_signal
 from bupu_transport import roles
 from bupu_transport.mqtt.settings import MqttSettings
+from bupu_transport.tasks import until_first_ends
 
 
 def run(args: Namespace) -> None:
@@ -15,4 +17,5 @@ def run(args: Namespace) -> None:
 
 async def _bridge(args: Namespace, mqtt: MqttSettings) -> None:
     cluster = await connect(args, roles.BRIDGE)
-    await run_bridge(cluster, mqtt, args.region, endpoints=args.endpoints)
+    pushing = [RetainedEndpoints(cluster.settings, mqtt, args.region).run()] if args.endpoints else []
+    await until_first_ends(Bridge(cluster, mqtt, args.region).run(), *pushing)
