@@ -94,6 +94,8 @@ class DatacenterState(Struct):
     """The part of `used` that old, waiting and stopping copies hold."""
     crowded_starts: int = 0
     """Among the region's most recent commands."""
+    resources: dict[str, tuple[float, float]] = {}
+    """Beside CPU: what all its copies hold, and what it has."""
 
 
 class Option(Struct):
@@ -110,6 +112,8 @@ class Option(Struct):
     ruled_out: str | None
     """too-far, cpu-limit, drained, down, avoided, failed or full."""
     verdict: str
+    lacks: str | None = None
+    """If it is full: `cpu`, or the name of another resource."""
 
 
 class LastMove(Struct):
@@ -199,6 +203,11 @@ class Explanation(Struct):
     """With endpoints, while a copy is ready."""
     listed_by: list[Listing] = []
     """Its named sources. The first has had the last news of it."""
+    priority: int = 0
+    resources: dict[str, float] = {}
+    """These two are its service's."""
+    unserved_because: str | None = None
+    """The resource that is lacking, or the priority that has taken the room."""
 
 
 class Preview(Struct):

@@ -11,6 +11,7 @@ WindowStart = Annotated[int | float, Meta(description="The start of the window, 
 Seq = Annotated[int, Meta(description="Rises by one with each command of a region, through restarts and resets.")]
 ChainId = Annotated[str, Meta(description="New for each arrival or standby, and never used again in its region.")]
 Cpu = Annotated[tuple[int, ...], Meta(description="CPU units for each VM of the chain.")]
+Held = Annotated[dict[str, float] | None, Meta(description="What each copy holds beside CPU, if its service says so.")]
 OldCopy = Annotated[str | None, Meta(description="The datacenter on which the chain's old copy keeps running.")]
 
 
@@ -46,6 +47,7 @@ class Command(Message):
         bool,
         Meta(description="In a migration: the old copy must also outlast the new one's start, until `stop_on`."),
     ] = False
+    resources: Held = None
 
 
 class Placement(Message):
@@ -59,6 +61,7 @@ class Placement(Message):
     datacenter: str
     cpu: Cpu
     old_copy: OldCopy = None
+    resources: Held = None
 
 
 class Cost(Struct):
@@ -112,6 +115,9 @@ class Shortage(Struct):
     poa: Annotated[str, Meta(description="Where most of their vehicles are.")]
     chains: int
     units: Annotated[int, Meta(description="The CPU that they need on that datacenter.")]
+    resource: Annotated[str, Meta(description="What is lacking there: `cpu`, or a name from `resources`.")] = "cpu"
+    amount: Annotated[float, Meta(description="How much of that they need.")] = 0
+    priority: Annotated[int | None, Meta(description="The higher priority that has taken the room, if one has.")] = None
 
 
 OUTCOMES = {

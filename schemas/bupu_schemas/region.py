@@ -7,7 +7,7 @@ from msgspec import Struct, json
 from bupu_schemas.scenario import Control, Service
 
 
-class Topology(Struct, frozen=True):
+class Topology(Struct, frozen=True, omit_defaults=True):
     """A checked tree, a list for each property. The root is first, and a parent comes before its children."""
 
     names: list[str]
@@ -21,6 +21,13 @@ class Topology(Struct, frozen=True):
     poa_names: list[str]
     poa_datacenter: list[int]
     poa_positions: list[tuple[float, float]] | None
+    resources: dict[str, list[float]] = {}
+    """By name: what each datacenter has."""
+    link_price_per_gb: list[float] | None = None
+    link_mbit_per_s: list[float] | None = None
+    """0 for a link on which a migration's state takes no time."""
+    access_rtt_ms: list[float] | None = None
+    """By PoA. These three are None if no datacenter or PoA states one."""
 
     def poa_digest(self) -> str:
         """Tells whether a gateway and a controller have read the same PoAs."""

@@ -13,6 +13,8 @@ Positive = Annotated[float, Meta(gt=0, le=1e9)]
 Share = Annotated[float, Meta(ge=0, le=1)]
 Coordinate = Annotated[float, Meta(ge=-1e9, le=1e9)]
 Count = Annotated[int, Meta(ge=0, le=10**9)]
+Resources = Annotated[dict[str, Amount], Meta(max_length=16)]
+UNITS_A_VCPU = 10
 Ties = Literal["stable", "random"]
 
 
@@ -58,6 +60,22 @@ class Service(Section, frozen=True, kw_only=True):
             description="What a second of violation is worth. Above 0, bupu-plus keeps standbys that pay.",
         ),
     ] = 0
+    vcpus: Annotated[
+        Annotated[float, Meta(ge=0.1, le=1000)] | None,
+        Meta(description="In place of `vms`: one VM of this fixed size, whatever its load. One vCPU is 10 units."),
+    ] = None
+    compute_ms: Annotated[Amount | None, Meta(description="With `vcpus`: the measured time to handle a request.")] = (
+        None
+    )
+    resources: Annotated[Resources, Meta(description="What each copy holds beside CPU, by any names.")] = {}
+    priority: Annotated[
+        int, Meta(ge=-(10**9), le=10**9, description="Where room is short, chains of a lower priority give way.")
+    ] = 0
+    state_mb: Annotated[Amount, Meta(description="Megabytes that a migration carries over each link on its way.")] = 0
+
+    @property
+    def fixed_units(self) -> int | None:
+        return None if self.vcpus is None else round(self.vcpus * UNITS_A_VCPU)
 
 
 class Datacenter(Section, frozen=True, kw_only=True):
