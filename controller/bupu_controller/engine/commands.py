@@ -122,6 +122,9 @@ class Commands:
         for name in ("stop_on", "old_copy"):
             if (named := table[name] != NOWHERE).any():
                 yield f',"{name}":', self.datacenters.pick(table[name]).only(named)
+        if any(amounts := [service.resources for service in self.region.services]):
+            has_some = np.array(list(map(bool, amounts)))[table["service"]]
+            yield ',"resources":', TextColumn.of(amounts).pick(table["service"]).only(has_some)
 
     @property
     def moves(self) -> Bools:

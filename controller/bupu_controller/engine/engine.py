@@ -31,7 +31,9 @@ from bupu_controller.engine.window.open import OpenWindow
 from bupu_controller.engine.window.order_commands import order_commands
 from bupu_controller.engine.window.problem import WindowProblem
 from bupu_controller.engine.window.report import make_report
+from bupu_controller.engine.window.starving import claims_of_the_starving
 from bupu_controller.native.arrays import Ints, Records, distinct
+from bupu_controller.placement.admission.priorities import admit
 from bupu_controller.placement.policy import Policy, needs_every_window
 from bupu_schemas.events import BadEvent, Event
 from bupu_schemas.outputs import WindowReport
@@ -91,7 +93,8 @@ class Engine:
         """For the policy."""
         state, agents = self.state, self.state.agents
         follows_time = self._asks_always and bool(state.tally.chains_by_level.any())
-        return not self.window.empty or agents.repair_due or agents.room_freed or follows_time
+        is_contested = len(state.fleet.unplaced) > 0 and state.clock.seconds > 0  # claims end, and copies stop
+        return not self.window.empty or agents.repair_due or agents.room_freed or follows_time or is_contested
 
     def _carry_out(self, step: Close | Refusal) -> ClosedWindow | Refusal:
         if isinstance(step, Refusal):
@@ -169,10 +172,18 @@ class Engine:
         return touched, totals
 
     def _decide(self, pending: Ints, touched: Ints) -> Decided:
-        state = self.state
-        limits = Limits(state.copies, state.agents, state.clock)
-        accept = partial(accept_decision, model=state.model, fleet=state.fleet, ledger=state.ledger, limits=limits)
-        return decide(self._policy, partial(WindowProblem, state, pending, touched), accept)
+        """Whom to serve where room is short is not left to the policy: see `placement.admission`."""
+        state, fleet, ledger = self.state, self.state.fleet, self.state.ledger
+        limits, pose = Limits(state.copies, state.agents, state.clock), partial(WindowProblem, state, pending, touched)
+        accept = partial(accept_decision, model=state.model, fleet=fleet, ledger=ledger, limits=limits, pending=pending)
+        claims = claims_of_the_starving(pose(), state.model, fleet, ledger, state.agents)
+        with ledger.keeping(claims.datacenters, claims.sizes):
+            decided = decide(self._policy, pose, accept)
+        is_contested = len(claims.slots) or np.ptp(state.model.demands.priority)
+        if not is_contested or not len(unserved := fleet.without_target(distinct(pending, decided.moved))):
+            return decided
+        problem = WindowProblem(state, unserved)
+        return decided._replace(moved=distinct(decided.moved, accept(admit(problem, claims, problem.pinned))))
 
     def _command(self, table: Records, ran: Records, times: Times, *, reset: bool) -> Commands:
         """Put the plan's commands in order, and mark them with what agents need to know."""
@@ -181,7 +192,9 @@ class Engine:
         if not self.window.empty or len(table):
             before = ledger.augmentation
             ledger.note_stretch()
-            table = order_commands(table, ledger.room_for_moves(max(before, ledger.augmentation)))
+            table = order_commands(
+                table, *ledger.room_for_moves(max(before, ledger.augmentation)), state.model.resources.amounts
+            )
         if times.are_answered:
             starts = note_flights(copies, state.agents, table, ran, state.tally.seq + 1, times.now)
             table["crowded"][starts] = ledger.are_crowded(table["target"][starts])

@@ -22,6 +22,7 @@ from bupu_controller.native.arrays import (
 from bupu_controller.native.name_index import NameIndex
 from bupu_controller.native.prefetch import LEAD, prefetch
 from bupu_controller.native.text_columns import TextColumn
+from bupu_controller.placement.model.resources import Resources
 from bupu_controller.placement.model.routes import Routes, prefetch_routes
 from bupu_controller.placement.registry import keeps_standbys
 from bupu_schemas.region import Region
@@ -122,11 +123,23 @@ class Fleet:
         slots = slots[self.rows["target"][slots] == NOWHERE]
         return np.asarray(slots[~self.rows["gone"][slots]])
 
+    def services(self, slots: Ints) -> Ints:
+        return self.latest["service"][slots]
+
+    def load(self, slots: Ints, field: str, resources: Resources) -> Ints:
+        """The resources of these chains, on their `host` or on their `target`."""
+        slots = slots[self.rows[field][slots] != NOWHERE] if resources.names else slots[:0]
+        return resources.load(self.rows[field][slots], self.services(slots))
+
+    def in_transit(self, slots: Ints, resources: Resources) -> Ints:
+        """While a window closes: what these chains really hold, less what the ledger has for their targets."""
+        return np.asarray(self.load(slots, "host", resources) - self.load(slots, "target", resources))
+
     def waiting(self) -> Ints:
         return np.asarray(self.unplaced[self.rows["waits"][self.unplaced]])
 
     def withdraw_targets(self, slots: Ints, ledger: Ledger) -> None:
-        ledger.free(TARGETS, self.rows["target"][slots], self.rows["units"][slots])
+        ledger.free(TARGETS, self.rows["target"][slots], self.rows["units"][slots], self.services(slots))
         self.rows["target"][slots], self.rows["units"][slots] = NOWHERE, 0
 
     def where(self, field: str, chosen: Bools) -> Ints:

@@ -1,10 +1,12 @@
 """The ledger: what each datacenter has, and who holds it. Every rule about room is a method here.
 
-Amounts are CPU units, and arrays go by datacenter. The ledger knows no vehicle: `Copies` books each copy as it changes,
-and whoever gives or takes a chain's target books that.
+Arrays go by datacenter. CPU is counted in units, and may be stretched or crowded. The other resources have a column
+each, and are never overfilled. The ledger knows no vehicle: `Copies` books each copy as it changes, and whoever gives
+or takes a chain's target books that.
 """
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 
 import numpy as np
 
@@ -12,6 +14,7 @@ from bupu_controller.engine.agents.liveness import Liveness
 from bupu_controller.engine.model import Model
 from bupu_controller.native.arrays import NOWHERE, Bools, Ints, Records
 from bupu_controller.placement.augmentation import augmented, needed_augmentation
+from bupu_controller.placement.model.resources import are_lacking
 from bupu_schemas.events import Action, Drain, Undrain
 
 TARGETS, WAITING, OLD_COPIES, STANDBYS, STOPS, STUCK_STOPS = ACCOUNTS = range(6)
@@ -31,6 +34,7 @@ class Ledger:
         """Above `max_augmentation` only in an inherited stretch: see `snapshot.restore`."""
         self.accounts: Ints = np.zeros((len(ACCOUNTS), len(self.capacity)), np.int64)
         self.used: Ints = self.accounts[TARGETS]
+        self.resources: Ints = np.zeros((len(ACCOUNTS), *model.resources.stock.shape), np.int64)
         self.end_reservation()
 
     # What a datacenter has.
@@ -82,20 +86,26 @@ class Ledger:
         """What these amounts add up to on each datacenter."""
         return np.bincount(hosts, units, len(self.capacity)).astype(np.int64)
 
-    def hold(self, account: int, hosts: Ints, units: Ints) -> None:
+    def hold(self, account: int, hosts: Ints, units: Ints, services: Ints) -> None:
         np.add.at(self.accounts[account], hosts, units.astype(np.int64))
+        self.resources[account] += self._model.resources.load(hosts, services)
 
-    def free(self, account: int, hosts: Ints, units: Ints) -> None:
-        self.hold(account, hosts, -units)
+    def free(self, account: int, hosts: Ints, units: Ints, services: Ints) -> None:
+        np.subtract.at(self.accounts[account], hosts, units.astype(np.int64))
+        self.resources[account] -= self._model.resources.load(hosts, services)
 
-    def hold_what_fits(self, hosts: Ints, units: Ints) -> Bools:
+    def hold_what_fits(self, hosts: Ints, units: Ints, services: Ints) -> Bools:
         """As targets, in their order, and with no further stretch. Marks those that fit."""
         stretch = min(self.augmentation, self._model.control.max_augmentation)
         limits, fits = augmented(self.capacity[hosts], stretch).tolist(), np.zeros(len(hosts), np.bool_)
+        (_, stock, amounts), held = self._model.resources, self.resources[TARGETS]
         for turn, (host, needed) in enumerate(zip(hosts.tolist(), units.tolist(), strict=True)):
-            if self.used[host] + needed <= limits[turn]:
+            lacks = stock.size and are_lacking(amounts[services[turn]], stock[host] - held[host])
+            if self.used[host] + needed <= limits[turn] and not lacks:
                 self.used[host] += needed
                 fits[turn] = True
+                if stock.size:
+                    held[host] += amounts[services[turn]]
         return fits
 
     def is_held_until_stopped(self, hosts: Ints, stuck: Bools | bool) -> Bools:
@@ -113,6 +123,17 @@ class Ledger:
         units[hosts] *= self.is_held_until_stopped(hosts, stuck)
         return np.asarray(units)
 
+    def stopping_resources(self, *, stuck: bool) -> Ints:
+        amounts = self.resources[STUCK_STOPS if stuck else STOPS].copy()
+        hosts = np.flatnonzero(amounts.any(axis=1) if amounts.size else ())
+        amounts[hosts] *= self.is_held_until_stopped(hosts, stuck)[:, None]
+        return np.asarray(amounts)
+
+    def resources_held(self) -> Ints:
+        """By all copies. While a window closes, a main chain counts on its target: see `Fleet.in_transit`."""
+        stops = self.stopping_resources(stuck=False) + self.stopping_resources(stuck=True)
+        return np.asarray(self.resources[[TARGETS, WAITING, OLD_COPIES, STANDBYS]].sum(axis=0) + stops)
+
     def leaving(self) -> Ints:
         """What old and stopping copies hold, and those on which chains wait."""
         stops = self.stopping(stuck=False) + self.stopping(stuck=True)
@@ -125,13 +146,25 @@ class Ledger:
         """Until the window has closed, give nobody the room of these copies, or of those that are stopping."""
         stuck = self.stopping(stuck=True)
         departed = departed[self.is_held_until_stopped(departed["host"], stuck[departed["host"]] > 0)]
-        copies = np.concatenate([serving, departed])
-        units = self.load(copies["host"], copies["units"]) + self.stopping(stuck=False) + stuck
+        self._coming = self.load(departed["host"], departed["units"]) + self.stopping(stuck=False)
+        units = self.load(serving["host"], serving["units"]) + self._coming + stuck
         hosts = np.flatnonzero(units)
         self._reserved = hosts, units[hosts], stuck[hosts] > 0
+        self._reserved_resources = self._model.resources.load(serving["host"], serving["service"])
+        self._reserved_resources += self.stopping_resources(stuck=True)  # a start waits for the other stops
 
     def end_reservation(self) -> None:
         self._reserved = np.zeros(0, np.int64), np.zeros(0, np.int64), np.zeros(0, np.bool_)
+        self._reserved_resources = np.zeros_like(self._model.resources.stock)
+        self._coming: Ints = np.zeros(len(self.capacity), np.int64)
+        self._claimed: tuple[Ints, Ints] | None = None
+
+    @contextmanager
+    def keeping(self, hosts: Ints, sizes: Ints) -> Iterator[None]:
+        """Meanwhile, keep so much of what is free on these datacenters from main chains: CPU, then the resources."""
+        self._claimed = hosts, sizes
+        yield
+        self._claimed = None
 
     def note_stretch(self) -> None:
         self.augmentation = needed_augmentation(self.used, self.capacity)
@@ -149,7 +182,25 @@ class Ledger:
             limit = np.maximum(limit, self.used)
         left = np.where(stuck, self.capacity[hosts], limit[hosts]) - units
         limit[hosts] = np.maximum(left, np.minimum(limit[hosts], self.used[hosts]))
+        if self._claimed:
+            hosts, units = self._claimed[0], self._claimed[1][:, 0]
+            limit[hosts] = np.maximum(limit[hosts] - units, np.minimum(limit[hosts], self.used[hosts]))
         return limit
+
+    def resource_limit(self) -> Ints:
+        """The same for the other resources."""
+        stock = self._model.resources.stock
+        limit = stock - self._reserved_resources
+        if self._claimed:
+            limit[self._claimed[0]] -= self._claimed[1][:, 1:]
+        return np.maximum(limit, np.minimum(stock, self.resources[TARGETS]))
+
+    def free_resources(self) -> Ints:
+        return np.asarray(self._model.resources.stock - self.resources_held())
+
+    def coming_free(self) -> Ints:
+        """What is reserved only until copies have stopped."""
+        return self._coming.copy()
 
     def free_room(self) -> Ints:
         """Beside the main chains, with no stretch."""
@@ -161,9 +212,10 @@ class Ledger:
         room[hosts] -= units
         return room
 
-    def room_for_moves(self, augmentation: float) -> Ints:
-        """What is left under this R once a window's commands are carried out. Their order goes by it."""
-        return np.asarray(self.stretched(augmentation) - self.used - self.accounts[STANDBYS])
+    def room_for_moves(self, augmentation: float) -> tuple[Ints, Ints]:
+        """What is left of CPU under this R, and of the rest, after a window's commands. Their order goes by it."""
+        resources = self._model.resources.stock - self.resources[TARGETS] - self.resources[STANDBYS]
+        return self.stretched(augmentation) - self.used - self.accounts[STANDBYS], resources
 
     def room_beside(self, leaving: Ints, standbys: Ints) -> tuple[Ints, Ints]:
         """What is really free while these copies run too, and how much is held only until a start or stop is done."""

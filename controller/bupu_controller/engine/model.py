@@ -18,7 +18,9 @@ class Model:
         self.tree = tree or Tree(region.topology)
         self.routes = Routes.of(self.tree, detours=self.control.routing == "any")
         self.demands = Demands(self.tree, self.services, self.routes.round_trips())
-        self.moves_overlap = self.control.acknowledgements or any(service.start_seconds for service in self.services)
+        self.resources = self.demands.resources
+        takes_time = any(one.start_seconds or (one.state_mb and self.tree.links.seconds.any()) for one in self.services)
+        self.moves_overlap = self.control.acknowledgements or takes_time
         """Whether a chain's old copy holds its room while the new one starts."""
         self.service_names = [service.name for service in self.services]
         self.service_index = NameIndex(self.service_names)

@@ -1,15 +1,10 @@
 """One run of a placement rule over some chains."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
-
-import numpy as np
 
 from bupu_controller.native.arrays import NOWHERE, Ints
 from bupu_controller.placement.model.chains import Chains
-
-Place = Callable[[Chains, Ints], Ints]
-Improve = Callable[[Chains, Ints, Ints], None]
+from bupu_controller.placement.within_resources import Place, place_within
 
 
 @dataclass(frozen=True)
@@ -17,11 +12,15 @@ class Attempt:
     chains: Chains
     steps: Ints
     residual: Ints
+    resources: Ints
+    """What is left of the others."""
     reshuffled: bool
 
     @classmethod
-    def run(cls, place: Place, chains: Chains, residual: Ints, *, reshuffled: bool = False) -> "Attempt":
-        return cls(chains, np.asarray(place(chains, residual), np.int32), residual, reshuffled)
+    def run(
+        cls, place: Place, chains: Chains, residual: Ints, resources: Ints, *, reshuffled: bool = False
+    ) -> "Attempt":
+        return cls(chains, place_within(place, chains, residual, resources), residual, resources, reshuffled)
 
     @property
     def complete(self) -> bool:

@@ -3,12 +3,13 @@
 from dataclasses import dataclass
 
 from bupu_controller.native.arrays import NOWHERE
-from bupu_controller.placement.attempt import Attempt, Improve, Place
+from bupu_controller.placement.attempt import Attempt
 from bupu_controller.placement.augmentation import least_augmentation
 from bupu_controller.placement.bottom_up import bottom_up
 from bupu_controller.placement.overload import serve_most
 from bupu_controller.placement.policy import Decision, Problem
 from bupu_controller.placement.push_up import push_up
+from bupu_controller.placement.within_resources import Improve, Place, improve_within
 
 
 def least_reshuffle(place: Place, problem: Problem) -> tuple[float, Attempt] | None:
@@ -16,7 +17,8 @@ def least_reshuffle(place: Place, problem: Problem) -> tuple[float, Attempt] | N
     best: list[tuple[float, Attempt]] = []
 
     def fits(augmentation: float) -> bool:
-        attempt = Attempt.run(place, problem.everyone, problem.capacity(augmentation), reshuffled=True)
+        room = problem.capacity(augmentation), problem.resources()
+        attempt = Attempt.run(place, problem.everyone, *room, reshuffled=True)
         if attempt.complete:
             best[:] = [(augmentation, attempt)]
         return attempt.complete
@@ -29,7 +31,7 @@ class Reshuffling:
     """A policy that places the pending chains alone if it can, and else all chains anew.
 
     `place(chains, residual)` returns each chain's step, or -1, and takes the CPU from `residual`.
-    `improve(chains, steps, residual)` may then change both in place.
+    `improve(chains, steps, residual)` may then change both in place. Neither need know of other resources.
     """
 
     place: Place
@@ -38,11 +40,12 @@ class Reshuffling:
     def decide(self, problem: Problem) -> Decision:
         attempt = self._find(problem)
         if self.improve is not None and (attempt.steps != NOWHERE).any():
-            self.improve(attempt.chains, attempt.steps, attempt.residual)
+            improve_within(self.improve, attempt.chains, attempt.steps, attempt.residual, attempt.resources)
         return Decision.of(attempt.chains, attempt.steps, reshuffled=attempt.reshuffled)
 
     def _find(self, problem: Problem) -> Attempt:
-        local = Attempt.run(self.place, problem.pending, problem.residual(problem.augmentation))
+        room = problem.residual(problem.augmentation), problem.residual_resources()
+        local = Attempt.run(self.place, problem.pending, *room)
         if local.complete and problem.augmentation == 1:
             return local
         least = least_reshuffle(self.place, problem)

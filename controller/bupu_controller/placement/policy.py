@@ -21,8 +21,6 @@ STANDBY = np.dtype([("slot", "i8"), ("datacenter", "i4"), ("poa", "i4"), ("chanc
 FORECAST = np.dtype([("slot", "i8"), ("at", "f8"), ("chance", "f4"), ("poa", "i4")], align=True)
 """A chain's vehicle is expected at `poa` at this time on the feed's clock."""
 NO_LIMIT = 1 << 30
-NEVER_FITS = 1 << 30
-"""A chain's units on a datacenter on which it may not start, since starts have failed."""
 
 
 class Room(NamedTuple):
@@ -35,6 +33,8 @@ class Room(NamedTuple):
     stops_take_time: bool
     copies_linger: bool
     """So that no standby can take over from a copy that serves."""
+    resources: Ints
+    """What is free of the others beside every copy."""
 
 
 class MoveLimits(NamedTuple):
@@ -88,6 +88,12 @@ class Problem(Protocol):
 
     def residual(self, augmentation: float) -> Ints:
         """A new array of the capacity that is left beside the chains that are not pending."""
+
+    def resources(self) -> Ints:
+        """As `capacity`, for the other resources: a row for each datacenter, and the columns of `Chains.resources`."""
+
+    def residual_resources(self) -> Ints:
+        """As `residual`, for those. They are never stretched."""
 
     def standing(self, slots: Ints) -> Ints:
         """The datacenter on which each of these chains can stay, or -1 for a pending one.
@@ -206,7 +212,9 @@ class Policy(Protocol):
 
         The engine gives each placed chain its minimal allocation. It refuses the whole answer if this raises, if a
         chain is unknown, named twice or put where it misses its target, or if a datacenter would be over its
-        capacity at `max_augmentation`. The same problem must get the same answer: keep state in `problem.memory`.
+        capacity at `max_augmentation` or short of a resource. It then sees to priorities, whatever the policy.
+
+        The same problem must get the same answer: keep state in `problem.memory`.
         """
 
 

@@ -14,7 +14,8 @@ def push_up(chains: Chains, steps: Ints, residual: Ints) -> None:
 
     The cost includes the migration from where the chain stood when the window began.
     """
-    costs = chains.cost, chains.origin, chains.migration, chains.period
+    running = chains.cost + chains.route_cost / chains.period if chains.route_cost.size else chains.cost
+    costs = running, chains.origin, chains.migration, chains.period
     rising = np.argsort(chains.push_rank, kind="stable")
     rising = rising[steps[rising] != NOWHERE]
     while len(rising):

@@ -3,11 +3,11 @@
 from collections.abc import Callable
 from importlib.metadata import entry_points
 
-from bupu_controller.placement.attempt import Place
 from bupu_controller.placement.baselines import cpvnf, first_fit
 from bupu_controller.placement.bottom_up import bottom_up
 from bupu_controller.placement.bupu import BUPU, Reshuffling
 from bupu_controller.placement.policy import Policy
+from bupu_controller.placement.within_resources import Place
 from bupu_schemas.errors import InputError
 from bupu_schemas.region import Region
 from bupu_schemas.scenario import Control

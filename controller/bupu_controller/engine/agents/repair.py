@@ -61,7 +61,7 @@ def stay_where_served(copies: Copies, ledger: Ledger, agents: AgentsState, touch
     agents.failures.resume(set(slots[ledger.capacity[hosts] > 0].tolist()), agents.liveness.now)
     units = np.minimum(serving["units"], copies.least_sizes(serving)[0]["units"])
     stays = ~np.isin(slots, list(agents.failures.paused()))
-    stays[stays] = ledger.hold_what_fits(hosts[stays], units[stays])
+    stays[stays] = ledger.hold_what_fits(hosts[stays], units[stays], serving["service"][stays])
     rows["target"][slots[stays]], rows["units"][slots[stays]] = hosts[stays], units[stays]
     wanted = copies.where(*WANTED)
     ledger.reserve(serving[~stays], copies[wanted[rows["gone"][copies.column("slot", wanted)]]])

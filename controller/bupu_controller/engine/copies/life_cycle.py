@@ -238,16 +238,22 @@ class Copies(CopyTable):
     @contextmanager
     def _booking(self, rows: Ints) -> Iterator[None]:
         """Around any change to the state, role or size of these distinct copies."""
-        _book(self._rows, rows := np.ascontiguousarray(rows, np.int64), self._ledger.accounts, -1)
+        self._book(rows, -1)
         yield
-        _book(self._rows, rows, self._ledger.accounts, 1)
+        self._book(rows, 1)
+
+    def _book(self, rows: Ints, sign: int) -> None:
+        ledger, amounts = self._ledger, self.model.resources.amounts
+        _book(self._rows, np.ascontiguousarray(rows, np.int64), ledger.accounts, ledger.resources, amounts, sign)
 
     def _add(self, copies: Records) -> Ints:
         first, end = len(self._rows), len(self._rows) + len(copies)
         self._room = with_room(self._room, end)
         whole_rows(self._room)[first:end] = whole_rows(copies)
         self._rows, rows = self._room[:end], np.arange(first, end)
-        _book(self._rows, rows, self._ledger.accounts, 1)
+        added = self._rows[first:]
+        added["service"] = np.where(added["slot"] == NOWHERE, added["service"], self.fleet.services(added["slot"]))
+        self._book(rows, 1)
         return rows
 
     def _end(self, rows: Ints, state: int, time: Floats | float) -> None:
@@ -265,11 +271,16 @@ class Copies(CopyTable):
 
 
 @lean_kernel
-def _book(copies: Records, rows: Ints, accounts: Ints, sign: int) -> None:
+def _book(copies: Records, rows: Ints, accounts: Ints, resources: Ints, amounts: Ints, sign: int) -> None:
     """A main copy that is wanted is booked as its chain's target, or not at all."""
     for row in rows:
         copy = copies[row]
         if copy["state"] == STOPPING:
-            accounts[STUCK_STOPS if copy["stuck"] else STOPS, copy["host"]] += sign * copy["units"]
+            account = STUCK_STOPS if copy["stuck"] else STOPS
         elif copy["state"] != GONE and copy["role"] != MAIN:
-            accounts[OLD_COPIES if copy["role"] == OLD else STANDBYS, copy["host"]] += sign * copy["units"]
+            account = OLD_COPIES if copy["role"] == OLD else STANDBYS
+        else:
+            continue
+        accounts[account, copy["host"]] += sign * copy["units"]
+        for resource in range(amounts.shape[1]):
+            resources[account, copy["host"], resource] += sign * amounts[copy["service"], resource]

@@ -35,6 +35,7 @@ COPY = np.dtype(
         ("allocation", "<i4"),
         ("units", "<i4"),
         ("for_poa", "<i4"),  # from where the standby was sized to serve
+        ("service", "<i4"),  # NOWHERE if the scenario no longer has it
         ("role", "<i1"),
         ("state", "<i1"),
         ("number", "<i1"),  # among its vehicle's standbys

@@ -65,6 +65,9 @@ class CopyTable:
     def __getitem__(self, rows: Ints) -> Records:
         return self._rows.take(rows)
 
+    def __len__(self) -> int:
+        return len(self._rows)
+
     def all(self) -> Records:
         """By slot."""
         return self._rows.take(np.argsort(self._rows["slot"], kind="stable"))
@@ -99,6 +102,10 @@ class CopyTable:
         """By vehicle and number."""
         standbys = self[self.where(*WANTED, role=STANDBY)]
         return standbys.take(np.lexsort((standbys["number"], standbys["slot"])))
+
+    def load(self, rows: Ints) -> Ints:
+        """The resources of these copies, by datacenter. Their vehicles must have slots."""
+        return self.model.resources.load(self._rows["host"][rows], self.fleet.services(self._rows["slot"][rows]))
 
     def starts_left(self) -> int:
         """How many more may be in flight."""

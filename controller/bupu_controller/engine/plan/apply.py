@@ -24,7 +24,8 @@ def apply_plan(plan: Plan, copies: Copies, ledger: Ledger, agents: AgentsState, 
     # Those that have just found no other place may try an avoided one next.
     agents.repair_due = bool(agents.failures.avoided()) and not np.isin(fleet.unplaced, before).all()
     if copies.in_use:
-        ledger.hold(WAITING, rows["host"][plan.waits.waiting], rows["held"][plan.waits.waiting])
+        waiting = plan.waits.waiting
+        ledger.hold(WAITING, rows["host"][waiting], rows["held"][waiting], fleet.services(waiting))
         copies.apply(plan.changes, times.now)
         copies.confirm_the_due(times.end)
         fleet.last_id += int((starts["role"] == STANDBY).sum())

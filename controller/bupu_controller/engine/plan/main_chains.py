@@ -5,10 +5,11 @@ from typing import NamedTuple
 import numpy as np
 
 from bupu_controller.engine.commands import new_commands
-from bupu_controller.engine.copies.rows import AS_IN_THE_FLEET, MAIN, OLD, READY, WANTED, main_copies
+from bupu_controller.engine.copies.rows import AS_IN_THE_FLEET, MAIN, OLD, WANTED, main_copies
 from bupu_controller.engine.copies.table import Changes, CopyTable
 from bupu_controller.engine.model import Model
-from bupu_controller.engine.plan.waits import Moves, Waits
+from bupu_controller.engine.plan.moves import Moves
+from bupu_controller.engine.plan.waits import Waits
 from bupu_controller.engine.reasons import DEPLOY, HANDOVER, MIGRATE, RELEASE, RESIZE, UNSERVED
 from bupu_controller.native.arrays import NOWHERE, Floats, Ints, Records, is_in, kernel, places_in
 from bupu_controller.native.prefetch import LEAD, prefetch
@@ -66,20 +67,13 @@ def plan_main_chains(copies: CopyTable, slots: Ints, moves: Moves, waits: Waits,
     chains["target"][held_back], chains["units"][held_back] = NOWHERE, 0
     chains["waits"][slots.searchsorted(waits.waiting)] = True
 
-    standbys = _taking_over(copies, moves, waits)
+    standbys = moves.standby[moves.may_be_taken_over(copies) & ~is_in(moves.slots, waits.held_back)]
     takeovers = _switch_to(copies, standbys, slots, chains, times)
     returns = _switch_to(copies, _returned_to(copies, moves, waits), slots, chains, times)
     mains = np.concatenate([returns, go_to_targets(copies.model, slots, chains, times).commands])
     planned = MainChains(slots, chains, np.concatenate([takeovers, mains]))
     changes = _follow(copies, planned, moves, standbys, times)
     return planned._replace(changes=changes.and_then(Changes(stops=waits.giving_way)))
-
-
-def _taking_over(copies: CopyTable, moves: Moves, waits: Waits) -> Ints:
-    """A takeover stops the main chain at once. If that serves, the standby must be ready and have the requests."""
-    may = (moves.standby != NOWHERE) & (moves.chains["host"] != NOWHERE) & ~is_in(moves.slots, waits.held_back)
-    may &= (copies.are(moves.standby, READY) | ~moves.ready_serves) & ~moves.own_copy_lingers(copies, np.inf)
-    return np.asarray(moves.standby[may])
 
 
 def _returned_to(copies: CopyTable, moves: Moves, waits: Waits) -> Ints:
@@ -135,7 +129,10 @@ def _follow(copies: CopyTable, planned: MainChains, moves: Moves, standbys: Ints
     def as_commanded(slots: Ints, **fields: object) -> Records:
         return main_copies(planned.chains.take(planned.slots.searchsorted(slots)), slots, **fields)
 
-    started = as_commanded(starts["slot"], since=times.ready_at[starts["service"]], started_at=times.end)
+    megabytes = copies.model.demands.state_mb[starts["service"]]
+    carrying = copies.model.tree.links.carry(starts["source"], starts["target"], megabytes)[1]
+    since = times.ready_at[starts["service"]] + carrying.round(9)
+    started = as_commanded(starts["slot"], since=since, started_at=times.end)
     return Changes(stops, new_mains, main[stays], resizes, as_commanded(copies.column("slot", resizes)), started)
 
 

@@ -3,10 +3,11 @@
 1. A vehicle that has gone loses all its copies.
 2. A working copy gives way to the start of a vehicle that nothing serves. Otherwise it is never given up: its chain
    **waits** for a standby that is starting, for the end of a linger, for its turn to start, or for a place (`waits`).
-3. A chain whose target has its standby is taken over by that. One whose target has its old copy returns to that.
-4. Any other chain starts on its target, and keeps its best ready copy as the old one (`main_chains`).
-5. Standbys get the room that is left: first those that are needed, then the policy's wishes by worth (`standbys`).
-6. An old copy stops once the main one is ready, unless it lingers.
+3. A start also waits until its resources are free beside every copy (`resources`).
+4. A chain whose target has its standby is taken over by that. One whose target has its old copy returns to that.
+5. Any other chain starts on its target, and keeps its best ready copy as the old one (`main_chains`).
+6. Standbys get the room that is left: first those that are needed, then the policy's wishes by worth (`standbys`).
+7. An old copy stops once the main one is ready, unless it lingers.
 
 Rule 2 and the return need acknowledgements: only an agent can tell that a copy still works.
 """
@@ -20,8 +21,9 @@ from bupu_controller.engine.copies.rows import MAIN, OLD, READY
 from bupu_controller.engine.copies.table import Changes, CopyTable
 from bupu_controller.engine.ledger import Ledger
 from bupu_controller.engine.plan.main_chains import MainChains, Times, go_to_targets, plan_main_chains
+from bupu_controller.engine.plan.moves import Moves
 from bupu_controller.engine.plan.standbys import plan_standbys
-from bupu_controller.engine.plan.waits import Moves, Waits, plan_waits
+from bupu_controller.engine.plan.waits import Waits, plan_timed_waits, plan_waits
 from bupu_controller.native.arrays import NOWHERE, Ints, Records
 
 
@@ -49,7 +51,10 @@ def make_plan(
         main = go_to_targets(copies.model, slots, copies.fleet.rows.take(slots), times)
         return Plan(main.commands, main)
     moves = Moves.of(copies, slots)
-    waits = plan_waits(copies, moves, protected, ledger, times.now) if times.are_answered else Waits()
+    if times.are_answered:
+        waits = plan_waits(copies, slots, moves, protected, ledger, times.now)
+    else:
+        waits = plan_timed_waits(copies, slots, moves, ledger, times.due <= times.end)
     main = plan_main_chains(copies, slots, moves, waits, times)
     then = copies.after(main.changes)
     commands, changes = plan_standbys(copies, then, main, wishes, waits, ledger, failures, times)

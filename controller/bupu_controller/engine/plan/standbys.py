@@ -10,9 +10,11 @@ from bupu_controller.engine.copies.rows import MAIN, READY, STANDBY, STARTING, W
 from bupu_controller.engine.copies.table import Changes, CopyTable
 from bupu_controller.engine.ledger import Ledger
 from bupu_controller.engine.plan.main_chains import MainChains, Times
+from bupu_controller.engine.plan.resources import free_beside_copies, of_standbys
 from bupu_controller.engine.plan.waits import Waits
 from bupu_controller.engine.reasons import DEPLOY, MAKE_ROOM, RELEASE, RESIZE, TRAFFIC
 from bupu_controller.native.arrays import NOWHERE, Bools, Ints, Records, distinct, is_in, kernel
+from bupu_controller.placement.model.resources import add_resources, has_resources
 from bupu_controller.placement.policy import MOST_STANDBYS
 
 
@@ -27,7 +29,7 @@ def plan_standbys(
     times: Times,
 ) -> tuple[Records, Changes]:
     """`copies` are as the main chains' commands leave them. `wanted` is in order of worth."""
-    rows = copies.fleet.rows
+    rows, resources = copies.fleet.rows, copies.model.resources
     freed = ledger.load(rows["target"][waits.held_back], rows["units"][waits.held_back])
     needed = distinct(waits.awaited, _lingering(before, waits.awaited, ledger, freed))
     needed = distinct(needed, _serving(copies)) if times.are_answered else needed
@@ -41,13 +43,19 @@ def plan_standbys(
     found = copies.find(copies.where(STARTING, READY, role=STANDBY), "slot", wanted["slot"], wanted["datacenter"])
     may_go = (found != NOWHERE) & ~is_in(found, needed)
     running = found[may_go]
-    sized, stays, is_resized = _grant(copies, copies[running], room)
+    for_new = free_beside_copies(before, main.slots, ledger) - copies.fleet.load(waits.blocked, "target", resources)
+    for_new -= copies.load(len(before) + np.arange(len(main.changes.starts)))
+    if not times.are_answered:  # stops take no time
+        for_new += before.load(main.changes.stops)
+    free = for_new + of_standbys(copies, but=needed)
+    sized, stays, is_resized = _grant(copies, copies[running], room, free)
+    free = np.minimum(free, for_new) if times.are_answered else free
     staying, standbys = np.append(running[stays], needed), copies.where(*WANTED, role=STANDBY)
     dropped = standbys[~is_in(standbys, staying)]
     dropped = dropped[np.lexsort((copies.column("number", dropped), copies.column("slot", dropped)))]
 
     new = np.flatnonzero(found == NOWHERE)[: 0 if len(waits.queued) else copies.starts_left()]
-    starts = _start(copies, wanted[new[hosts[new] != wanted["datacenter"][new]]], copies[staying], room, times)
+    starts = _start(copies, wanted[new[hosts[new] != wanted["datacenter"][new]]], copies[staying], room, free, times)
     changes = Changes(dropped, resizes=running[is_resized], resized=sized[is_resized], starts=starts)
     changes = changes._replace(rated=running[stays], chances=wanted["chance"][may_go][stays])
     return _commands(copies, main, changes, running), changes
@@ -69,12 +77,12 @@ def _serving(copies: CopyTable) -> Ints:
     return np.asarray(best["row"][best["meets_target"]])
 
 
-def _start(copies: CopyTable, wanted: Records, staying: Records, room: Ints, times: Times) -> Records:
+def _start(copies: CopyTable, wanted: Records, staying: Records, room: Ints, free: Ints, times: Times) -> Records:
     fleet, place = copies.fleet, {"slot": wanted["slot"], "host": wanted["datacenter"], "for_poa": wanted["poa"]}
     wishes = new_copies(len(wanted), role=STANDBY, started_at=times.end, chance=wanted["chance"], **place)
     taken = np.zeros((len(fleet.rows), MOST_STANDBYS), np.bool_)
     taken[staying["slot"], staying["number"]] = True
-    wishes, granted, _ = _grant(copies, wishes, room, taken)
+    wishes, granted, _ = _grant(copies, wishes, room, free, taken)
     starts = wishes[granted]
     starts["chain"] = fleet.last_id + 1 + np.arange(len(starts))
     starts["since"] = times.ready_at[fleet.latest["service"][starts["slot"]]]
@@ -82,13 +90,14 @@ def _start(copies: CopyTable, wanted: Records, staying: Records, room: Ints, tim
 
 
 def _grant(
-    copies: CopyTable, standbys: Records, room: Ints, taken: Bools | None = None
+    copies: CopyTable, standbys: Records, room: Ints, free: Ints, taken: Bools | None = None
 ) -> tuple[Records, Bools, Bools]:
     """Size them for their vehicles' loads. Marks those that get `room`, and of these the ones whose size changes."""
     sizes, allocations, delays = copies.least_sizes(standbys)
     differs = (sizes["units"] != standbys["units"]) | (standbys["slack"] < delays)
     standbys["allocation"], standbys["units"], standbys["slack"] = allocations, sizes["units"], sizes["slack"]
-    granted = _take_room(standbys, room, np.zeros((0, 0), np.bool_) if taken is None else taken)
+    amounts = copies.model.resources.amounts[copies.fleet.services(standbys["slot"])]
+    granted = _take_room(standbys, room, amounts, free, np.zeros((0, 0), np.bool_) if taken is None else taken)
     return standbys, granted, granted & differs
 
 
@@ -110,13 +119,15 @@ def _commands(copies: CopyTable, main: MainChains, changes: Changes, wished: Int
 
 
 @kernel
-def _take_room(copies: Records, room: Ints, taken: Bools) -> Bools:
+def _take_room(copies: Records, room: Ints, amounts: Ints, free: Ints, taken: Bools) -> Bools:
     """Marks those that get room, in their order. New ones also need a `number` that their vehicle has not `taken`."""
     granted = np.zeros(len(copies), np.bool_)
     for turn, copy in enumerate(copies):
         granted[turn] = copy["allocation"] != NOWHERE and copy["units"] <= room[copy["host"]]
+        granted[turn] = granted[turn] and has_resources(amounts, turn, free, copy["host"])
         if granted[turn] and len(taken):
             copy["number"] = number = taken[copy["slot"]].argmin()
             granted[turn], taken[copy["slot"], number] = not taken[copy["slot"], number], True
         room[copy["host"]] -= copy["units"] * granted[turn]
+        add_resources(amounts, turn, free, copy["host"], -1 if granted[turn] else 0)
     return granted

@@ -9,39 +9,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bupu_controller.engine.copies.rows import MAIN, OLD, READY, STANDBY, STARTING
+from bupu_controller.engine.copies.rows import OLD, READY, STARTING
 from bupu_controller.engine.copies.table import CopyTable
 from bupu_controller.engine.ledger import Ledger
+from bupu_controller.engine.plan import resources
+from bupu_controller.engine.plan.moves import Moves
 from bupu_controller.native.arrays import NOWHERE, Bools, Ints, Records, is_in
 
 _NONE: Ints = np.zeros(0, np.int64)
-
-
-class Moves(NamedTuple):
-    """The present chains whose target is not their host, and the rows of their copies, or NOWHERE."""
-
-    slots: Ints
-    chains: Records
-    main: Ints
-    old: Ints
-    ready: Ints
-    """The better of those two that is ready."""
-    ready_serves: Bools
-    standby: Ints
-    """The one on the target, if it has not failed."""
-
-    @classmethod
-    def of(cls, copies: CopyTable, slots: Ints) -> "Moves":
-        rows = copies.fleet.rows
-        slots = slots[(rows["target"][slots] != rows["host"][slots]) & ~rows["gone"][slots]]
-        chains, best = rows.take(slots), copies.best(slots, with_standbys=False)
-        standby = copies.find(copies.where(STARTING, READY, role=STANDBY), "slot", slots, chains["target"])
-        own = copies.of(slots, MAIN), copies.of(slots, OLD)
-        return cls(slots, chains, *own, best["row"], best["meets_target"], standby)
-
-    def own_copy_lingers(self, copies: CopyTable, since: float = -np.finfo(float).max) -> Bools:
-        """Whether the main or the old one does. A takeover would stop both at once."""
-        return np.asarray(copies.linger(self.main, since) | copies.linger(self.old, since))
 
 
 class Waits(NamedTuple):
@@ -54,12 +29,15 @@ class Waits(NamedTuple):
     awaited: Ints = _NONE
     """The standbys that chains wait for."""
     giving_way: Ints = _NONE
-    """The old copies that must stop, while their chains wait on the main ones."""
+    """The old copies that must stop, while their chains wait on the main ones or start anew."""
+    blocked: Ints = _NONE
+    """The chains that nothing serves, and whose starts wait for resources."""
 
 
-def plan_waits(copies: CopyTable, moves: Moves, protected: Ints, ledger: Ledger, now: float) -> Waits:
+def plan_waits(copies: CopyTable, changed: Ints, moves: Moves, protected: Ints, ledger: Ledger, now: float) -> Waits:
+    """With acknowledgements."""
     slots, targets, has_ready = moves.slots, moves.chains["target"], moves.ready != NOWHERE
-    served = copies.best(slots)["meets_target"]
+    served = moves.served
     returns = copies.find(copies.where(READY, role=OLD), "slot", slots, targets) != NOWHERE
     for_standby = has_ready & copies.are(moves.standby, STARTING)
     for_linger = (targets != NOWHERE) & _would_end_a_linger(copies, moves, returns, served, now)
@@ -68,20 +46,61 @@ def plan_waits(copies: CopyTable, moves: Moves, protected: Ints, ledger: Ledger,
     held_back, starts = for_standby | for_linger | queued, starts & ~queued
 
     # The policy may have given away the room of a copy that was to leave.
+    is_homeless = has_ready & (targets == NOWHERE) & ~is_in(slots, protected)
+    blocked, idle, ousted = np.zeros_like(starts), _NONE, np.zeros_like(starts)
+    if copies.model.resources.names:
+        free = resources.free_beside_copies(copies, changed, ledger)
+        blocked = resources.find_blocked(copies, moves, starts, free)
+        soon = ledger.stopping_resources(stuck=False) + resources.of_the_departed(copies, changed)
+        soon += resources.of_standbys(copies, but=moves.standby)
+        idle, ousted = resources.make_way(copies, moves, blocked, is_homeless | (blocked & has_ready), free, soon)
+        held_back, starts = held_back | blocked, starts & ~blocked
     freed = ledger.load(targets[held_back], moves.chains["units"][held_back])
-    homeless = np.flatnonzero(has_ready & (targets == NOWHERE) & ~is_in(slots, protected))
+    homeless = np.flatnonzero(is_homeless & ~ousted)
     staying = copies[moves.ready[homeless]]
     gives_way = _give_way(
         staying, moves.chains["id"][homeless], targets[starts & ~served], ledger.lacking(staying, freed)
     )
     held_back |= starts & served & has_ready & (ledger.lacking(staying[~gives_way], freed)[targets] > 0)
+    ousted[homeless[gives_way]] = True
     # A chain whose main copy is ready loses only the old one that lingers.
-    only_old = (staying["role"] == OLD) & copies.are(moves.main[homeless], READY)
-    waits = has_ready & (held_back | (targets == NOWHERE))
-    waits[homeless[gives_way & ~only_old]] = False
+    only_old = ousted & (moves.ready == moves.old) & copies.are(moves.main, READY)
+    waits = has_ready & (held_back | (targets == NOWHERE)) & (only_old | ~ousted)
 
     awaited = moves.standby[(for_standby | for_linger) & (moves.standby != NOWHERE)]
-    return Waits(slots[held_back], slots[queued], slots[waits], awaited, moves.old[homeless[gives_way & only_old]])
+    giving_way = np.append(moves.old[only_old], idle)
+    return Waits(slots[held_back], slots[queued], slots[waits], awaited, giving_way, slots[blocked & ~served])
+
+
+def plan_timed_waits(copies: CopyTable, changed: Ints, moves: Moves, ledger: Ledger, due: Bools) -> Waits:
+    """Without acknowledgements, a chain waits only for resources. `due` marks the services whose starts take no time.
+
+    Stops take none either, so whatever the plan releases is free for its starts.
+    """
+    if not (model := copies.model).resources.names:
+        return Waits()
+    slots, targets, services = moves.slots, moves.chains["target"], copies.fleet.services(moves.slots)
+    takes_over, has_host = moves.may_be_taken_over(copies), moves.chains["host"] != NOWHERE
+    starts, can_wait = (targets != NOWHERE) & ~takes_over, has_host & (moves.ready == moves.main)
+    carrying = model.tree.links.carry(moves.chains["host"], targets, model.demands.state_mb[services])[1]
+    is_instant = (due[services] & (carrying == 0)) | ~starts
+    beside = resources.free_beside_copies(copies, changed, ledger) + resources.of_the_departed(copies, changed)
+    beside += resources.of_standbys(copies, but=moves.standby[takes_over])
+
+    blocked = np.zeros_like(starts)
+    while True:
+        leaving = np.append(moves.main[is_instant & ~blocked], moves.old[is_instant & ~blocked])
+        free = beside + copies.load(leaving[leaving != NOWHERE])
+        more = resources.find_blocked(copies, moves, starts & ~blocked, free)
+        # A chain that waits keeps its CPU too, which the policy may have given to another.
+        freed = ledger.load(targets[blocked], moves.chains["units"][blocked])
+        overfull = ledger.lacking(copies[moves.main[blocked & can_wait]], freed) > 0
+        if not (more := more | (starts & ~blocked & overfull[targets])).any():
+            break
+        blocked |= more
+    staying = blocked & can_wait & ~overfull[moves.chains["host"]]
+    idle, ousted = resources.make_way(copies, moves, blocked, staying, free, np.zeros_like(free))
+    return Waits(slots[blocked], _NONE, slots[staying & ~ousted], _NONE, idle, slots[blocked & ~moves.served])
 
 
 def _would_end_a_linger(copies: CopyTable, moves: Moves, returns: Bools, served: Bools, now: float) -> Bools:

@@ -17,7 +17,8 @@ from bupu_controller.engine.copies.rows import (
 )
 from bupu_controller.engine.queries.explain import datacenter_number
 from bupu_controller.engine.state import State
-from bupu_controller.native.arrays import NOWHERE, Record, Records
+from bupu_controller.native.arrays import NOWHERE, Floats, Record, Records
+from bupu_controller.placement.model.resources import PARTS
 from bupu_schemas.api import DatacenterState, Resident
 
 _MOST_RESIDENTS = 1000
@@ -29,6 +30,7 @@ def describe_datacenter(state: State, name: str) -> DatacenterState:
     stuck = failing_stops(state.agents, name, number, stuck_copies(state.copies, state.ledger)) or None
     is_draining = number in state.ledger.drained and len(copies) > 0
     used, capacity = int(copies["units"].sum()), int(state.ledger.capacity[number])
+    _, *others = usage(state).items()
     return DatacenterState(
         name=name,
         level=int(tree.level[number]),
@@ -43,7 +45,15 @@ def describe_datacenter(state: State, name: str) -> DatacenterState:
         drain_waits_because=_why_not_empty(state, copies, stuck) if is_draining else None,
         load=used / capacity if capacity else None,
         leaving_cpu=int(state.ledger.leaving()[number]),
+        resources={name: (float(held[number]), float(has[number])) for name, (held, has) in others},
     )
+
+
+def usage(state: State) -> dict[str, tuple[Floats, Floats]]:
+    """For `cpu`, in units, and for each other resource: what all copies hold on each datacenter, and what it has."""
+    (names, stock, _), ledger = state.model.resources, state.ledger
+    others = zip(ledger.resources_held().T / PARTS, stock.T / PARTS, strict=True)
+    return {"cpu": (ledger.held_in_all() * 1.0, ledger.capacity * 1.0)} | dict(zip(names, others, strict=True))
 
 
 def unheard(state: State) -> set[str]:

@@ -9,10 +9,12 @@ from bupu_controller.engine.copies.rows import MAIN, OLD, READY, STANDBY, STARTI
 from bupu_controller.engine.reasons import REASONS
 from bupu_controller.engine.state import State
 from bupu_controller.engine.window.problem import WindowProblem
+from bupu_controller.engine.window.shortages import highest_priorities, lacking_resources
 from bupu_controller.native.arrays import NOWHERE, Record
 from bupu_controller.native.text_columns import TextColumn
 from bupu_controller.placement.model.delay import ChainDelay
 from bupu_controller.placement.model.fast_gfa import exact_allocations
+from bupu_controller.placement.model.resources import PARTS, are_lacking
 from bupu_controller.placement.model.tree import NS_PER_MS
 from bupu_schemas.api import Expected, Explanation, LastMove, Listing, Option, Requests, Standby
 from bupu_schemas.errors import InputError
@@ -69,6 +71,12 @@ def explain(state: State, vehicle: str) -> Explanation:
         explanation.requests = _requests(state, slot)
     if row["waits"] or slot in state.agents.queued:
         explanation.waits_because = why_it_waits(state.copies, state.agents, slot)
+    explanation.priority, explanation.resources = (
+        state.region.services[service].priority,
+        state.region.services[service].resources,
+    )
+    if row["target"] == NOWHERE and (full := [option for option in explanation.path if option.lacks]):
+        explanation.unserved_because = "; ".join(f"{option.datacenter} is {option.verdict}" for option in full[::-1])
     if failing := state.agents.failures.chains.get(slot):
         explanation.failed_on, explanation.failure = list(failing.avoids), failing.cause
     return explanation
@@ -130,15 +138,20 @@ def _options(state: State, slot: int) -> list[Option]:
     round_trips, costs = tree.delay[tree.kind[row["poa"]], : len(path)].tolist(), chains.cost[0, : len(path)].tolist()
     if row["detour"]:
         path, route = np.append(path, row["host"]), _route(state, row["poa"], row["host"])
-        round_trips.append(2 * sum(int(tree.link_delay[max(link)]) for link in pairwise(route)))
+        round_trips.append(
+            int(tree.access[row["poa"]]) + 2 * sum(int(tree.link_delay[max(link)]) for link in pairwise(route))
+        )
         costs.append(float(row["held"] * tree.cpu_price[row["host"]] + row["bandwidth_cost"]))
     free = (state.ledger.stretched() - state.ledger.used)[path]
+    resources, highest = state.model.resources, highest_priorities(state.model, state.fleet)
+    lacking = lacking_resources(state.ledger, path, resources.amounts[[number]])
+    carrying = tree.links.carry(np.full(len(path), row["host"]), path, np.full(len(path), service.state_mb))[0]
     cost_now = dict(zip(path.tolist(), costs, strict=True)).get(int(row["host"]))
     options, failing = [], state.agents.failures.chains.get(slot)
     for step, datacenter in enumerate(path.tolist()):
         round_trip, cost = round_trips[step], costs[step]
         cpu = next((allocation.cpu for allocation in exact_allocations(service, load, [round_trip])), None)
-        ruled_out = None
+        ruled_out = lacks = None
         if datacenter == row["host"]:
             cpu, verdict = (
                 _held_cpu(state, slot),
@@ -154,16 +167,26 @@ def _options(state: State, slot: int) -> list[Option]:
             ruled_out, verdict = "down" if datacenter in state.ledger.down else "avoided", trouble
         elif failing and (failing.waits or tree.names[datacenter] in failing.avoids):
             ruled_out, verdict = "failed", "it waits after many failures" if failing.waits else "it has failed here"
-        elif free[step] < sum(cpu):
-            ruled_out, verdict = "full", f"full: {sum(cpu)} units needed, {free[step]} free"
+        elif (resource := lacking[step]) != NOWHERE or free[step] < sum(cpu):
+            ruled_out, lacks, verdict = "full", "cpu", f"full: {sum(cpu)} units needed, {free[step]} free"
+            if resource != NOWHERE:
+                lacks, has = resources.names[resource], resources.stock[datacenter, resource] / PARTS
+                left = max(0, state.ledger.free_resources()[datacenter, resource]) / PARTS
+                verdict = f"short of {lacks}: {service.resources[lacks]:g} needed, {left:g} of {has:g} free"
+            could_hold = not are_lacking(resources.amounts[number], resources.stock[datacenter])
+            if could_hold and highest[datacenter] > service.priority:
+                verdict += f", and priority {highest[datacenter]} has taken the room"
         elif cost_now is None or cost >= cost_now:
             verdict = "has room" if cost_now is None else f"has room, but costs {cost - cost_now:g} a second more"
         else:
-            verdict = f"has room and saves {cost_now - cost:g} a second, but moving costs {service.migration_cost:g}"
+            moving = service.migration_cost + carrying[step]
+            verdict = f"has room and saves {cost_now - cost:g} a second, but moving costs {moving:g}"
         network = round_trip / NS_PER_MS + float(delay.burst)
         total, price = (None, None) if cpu is None else (network + float(delay.computing(cpu)), cost)
         level = int(tree.level[datacenter])
         options.append(
-            Option(tree.names[datacenter], level, network, cpu, total, price, int(free[step]), ruled_out, verdict)
+            Option(
+                tree.names[datacenter], level, network, cpu, total, price, int(free[step]), ruled_out, verdict, lacks
+            )
         )
     return options

@@ -29,5 +29,6 @@ def all_placements(state: State) -> list[Placement]:
             look_up(state.tree.names, rows["host"]),
             look_up(*state.model.demands.allocations(rows["allocation"])),
             map(kept.get, rows["chain"].tolist()),
+            look_up([service.resources or None for service in region.services], fleet.services(slots)),
         )
     )

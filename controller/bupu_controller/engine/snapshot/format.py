@@ -91,7 +91,7 @@ class StoredRows(Struct):
 
 class StoredCopies(Struct):
     copies: dict[str, bytes] = {}
-    """A column for each field of COPY but `slack`."""
+    """A column for each field of COPY but `slack` and `service`."""
     allocations: list[tuple[int, ...]] = []
     slots: list[int] = []
     vehicles: dict[str, bytes] = {}

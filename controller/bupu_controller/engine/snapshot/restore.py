@@ -96,9 +96,10 @@ def _restore_copies(state: State, stored: StoredState, allocations: Ints) -> Non
     copies["for_poa"] = _renumber(copies["for_poa"], stored.scenario.poas, tree.poa_names)
     copies["allocation"] = allocations[copies["allocation"]]
     copies["slack"] = state.model.demands.slacks(rows["demand"][copies["slot"]], copies["allocation"])
-    state.copies.restore(
-        copies, (stored.last.copies or StoredCopies()).departed, stored.rows["slot"], stored.rows["start_seq"]
-    )
+    departed, orphans = (stored.last.copies or StoredCopies()).departed, copies["slot"] == NOWHERE
+    names = [departed.get(chain, ("", ""))[1] for chain in copies["chain"][orphans].tolist()]
+    copies["service"][orphans] = state.model.service_index.numbers(TextColumn.of(names))
+    state.copies.restore(copies, departed, stored.rows["slot"], stored.rows["start_seq"])
     rows["in_violation"][stored.rows["slot"][stored.rows["host"] == NOWHERE]] = True
     rows["was_served"][stored.rows["slot"]] = True
     for name in stored.watched.keys() - {"slot"}:
@@ -167,8 +168,8 @@ def _add_up(state: State) -> None:
     state.fleet.unplaced = present[rows["target"][present] == NOWHERE]
     _note_routes(served, rows, table, state.model.routes)
     state.tally.bandwidth_cost, state.tally.detours = float(rows["bandwidth_cost"].sum()), int(rows["detour"].sum())
-    ledger.hold(TARGETS, host, rows["units"][served])
-    ledger.hold(WAITING, rows["host"][waiting], rows["held"][waiting])
+    ledger.hold(TARGETS, host, rows["units"][served], state.fleet.services(served))
+    ledger.hold(WAITING, rows["host"][waiting], rows["held"][waiting], state.fleet.services(waiting))
     np.add.at(state.tally.used_by_level, tree.level, used := ledger.accounts[[TARGETS, WAITING, STANDBYS]].sum(axis=0))
     np.add.at(state.tally.chains_by_level, tree.level[host], 1)
     np.add.at(state.fleet.by_service, table["service"][rows["demand"][present]], 1)

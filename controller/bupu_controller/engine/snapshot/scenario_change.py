@@ -103,8 +103,10 @@ def _with_empty_datacenters(region: Region, gone: list[str]) -> Region:
     if not gone:
         return region
     tree = region.topology
-    columns = ("parent", "level", "capacity", "cpu_price", "link_delay_ms", "bandwidth_price")
+    columns = ["parent", "level", "capacity", "cpu_price", "link_delay_ms", "bandwidth_price"]
+    columns += [column for column in ("link_price_per_gb", "link_mbit_per_s") if getattr(tree, column)]
     longer = {column: getattr(tree, column) + [0] * len(gone) for column in columns}
+    longer["resources"] = {name: stock + [0] * len(gone) for name, stock in tree.resources.items()}
     return replace(region, topology=replace(tree, names=tree.names + gone, **longer), removed=frozenset(gone))
 
 

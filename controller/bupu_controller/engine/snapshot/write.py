@@ -150,7 +150,11 @@ class SnapshotWriter:
         allocations, copies["allocation"] = state.model.demands.allocations(copies["allocation"])
         vehicles = {name: state.fleet.rows[name][slots].tobytes() for name in OF_WATCHED}
         return StoredCopies(
-            _columns(copies, but="slack"), allocations, slots.tolist(), vehicles, dict(state.copies.departed)
+            _columns(copies, but=("slack", "service")),
+            allocations,
+            slots.tolist(),
+            vehicles,
+            dict(state.copies.departed),
         )
 
 
@@ -162,8 +166,8 @@ def _copy(part: _Struct) -> _Struct:
     return msgspec.msgpack.decode(msgspec.msgpack.encode(part), type=type(part))
 
 
-def _columns(table: Records, but: str) -> dict[str, bytes]:
-    return {name: table[name].tobytes() for name in table.dtype.names or () if name != but}
+def _columns(table: Records, but: tuple[str, ...]) -> dict[str, bytes]:
+    return {name: table[name].tobytes() for name in table.dtype.names or () if name not in but}
 
 
 def _in_share(count: int, share: int | None) -> Ints:

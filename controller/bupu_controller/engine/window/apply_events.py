@@ -6,7 +6,7 @@ from bupu_controller.engine.clock import Clock
 from bupu_controller.engine.copies.life_cycle import Copies
 from bupu_controller.engine.copies.violations import TOTALS, Count, copies_of, count_all_until, count_until
 from bupu_controller.engine.fleet import Fleet, look_ahead
-from bupu_controller.engine.ledger import WAITING, Ledger
+from bupu_controller.engine.ledger import TARGETS, WAITING, Ledger
 from bupu_controller.engine.model import Model
 from bupu_controller.engine.reasons import ARRIVAL, CAPACITY, DEPARTURE, DRAIN, HANDOVER, IDLE, RETRY, SCENARIO, TRAFFIC
 from bupu_controller.engine.window.loads import fill_in_demands
@@ -28,9 +28,11 @@ def apply_events(window: OpenWindow, copies: Copies, ledger: Ledger, clock: Cloc
     rows["cause"][fleet.unplaced] = RETRY
     touched = distinct(window.events["slot"], everyone)
     count = _follow_vehicles(copies, clock, window.events, window.unknown)
+    ledger.resources[TARGETS] -= fleet.load(touched, "target", demands.resources)
     _free_critical_and_surplus_cpu(touched, rows, demands.table, demands.minimal_cpu, ledger.used, count, clock.end)
+    ledger.resources[TARGETS] += fleet.load(touched, "target", demands.resources)
     if len(waiting := fleet.waiting()):
-        ledger.free(WAITING, rows["host"][waiting], rows["held"][waiting])
+        ledger.free(WAITING, rows["host"][waiting], rows["held"][waiting], fleet.services(waiting))
         rows["waits"][waiting], waiting = False, waiting[~rows["gone"][waiting]]
         causes = np.where(np.isin(waiting, copies.lingering_vehicles()) & rows["critical"][waiting], HANDOVER, RETRY)
         rows["cause"][waiting] = _why_leave(copies.model, ledger, rows["host"][waiting], causes)
@@ -63,12 +65,15 @@ def _follow_vehicles(copies: Copies, clock: Clock, events: Records, unknown: Int
 
 
 def evict(model: Model, fleet: Fleet, ledger: Ledger) -> Ints:
-    """Take chains off each datacenter that has shrunk, the youngest first, until the rest fit."""
-    rows, excess, evicted = fleet.rows, ledger.used - ledger.stretched(), []
-    residents = np.flatnonzero((rows["target"] != NOWHERE) & (excess > 0)[rows["target"]])
-    for slot in residents[np.argsort(-rows["id"][residents])].tolist():
-        if excess[host := rows[slot]["target"]] > 0:
-            excess[host] -= rows[slot]["units"]
+    """Take chains off each datacenter that has shrunk until the rest fit: the lowest priority, then the youngest."""
+    rows, resources, evicted = fleet.rows, model.resources, []
+    excess = np.column_stack([ledger.used - ledger.stretched(), ledger.resources[TARGETS] - resources.stock])
+    residents = np.flatnonzero((rows["target"] != NOWHERE) & (excess > 0).any(axis=1)[rows["target"]])
+    residents = residents[np.lexsort((-rows["id"][residents], model.demands.priority[fleet.services(residents)]))]
+    sizes = np.column_stack([rows["units"][residents], resources.amounts[fleet.services(residents)]])
+    for slot, host, size in zip(residents.tolist(), rows["target"][residents].tolist(), sizes, strict=True):
+        if ((excess[host] > 0) & (size > 0)).any():
+            excess[host] -= size
             evicted.append(slot)
     slots = np.array(evicted, np.int64)
     rows["cause"][slots] = _why_leave(model, ledger, rows["target"][slots], CAPACITY)

@@ -7,11 +7,12 @@ import numpy as np
 
 from bupu_controller.engine.agents.flights import Limits
 from bupu_controller.engine.fleet import Fleet, look_ahead
-from bupu_controller.engine.ledger import Ledger
+from bupu_controller.engine.ledger import TARGETS, Ledger
 from bupu_controller.engine.model import Model
 from bupu_controller.engine.reasons import MAKE_ROOM, OPTIMISE, RESHUFFLE
-from bupu_controller.native.arrays import NOWHERE, Bools, Ints, Records, kernel
+from bupu_controller.native.arrays import NOWHERE, Bools, Ints, Records, is_in, kernel
 from bupu_controller.placement.model.demands import find_minimal_cpu
+from bupu_controller.placement.model.resources import PARTS
 from bupu_controller.placement.model.routes import Routes, round_trip
 from bupu_controller.placement.policy import Decision
 
@@ -20,9 +21,14 @@ class InvalidDecisionError(Exception):
     """The policy's fault, not the user's input's."""
 
 
-def accept_decision(decision: Decision, model: Model, fleet: Fleet, ledger: Ledger, limits: Limits) -> Ints:
-    """Set the chains' targets and return the slots whose target changed. Raises before it changes anything."""
-    rows, accept = fleet.rows, partial(_accept, model, fleet, ledger)
+def accept_decision(
+    decision: Decision, model: Model, fleet: Fleet, ledger: Ledger, limits: Limits, pending: Ints
+) -> Ints:
+    """Set the chains' targets and return the slots whose target changed. Raises before it changes anything.
+
+    The chains that were `pending` in this window keep the reason for that.
+    """
+    rows, accept = fleet.rows, partial(_accept, model, fleet, ledger, pending)
     slots, datacenters = _well_formed(decision, len(model.tree.names))
     changes = _changes(slots, datacenters, rows)
     slots, datacenters = slots[changes], datacenters[changes]
@@ -45,7 +51,9 @@ def accept_decision(decision: Decision, model: Model, fleet: Fleet, ledger: Ledg
     return accept(slots, datacenters, why)
 
 
-def _accept(model: Model, fleet: Fleet, ledger: Ledger, slots: Ints, datacenters: Ints, why: Ints) -> Ints:
+def _accept(
+    model: Model, fleet: Fleet, ledger: Ledger, pending: Ints, slots: Ints, datacenters: Ints, why: Ints
+) -> Ints:
     rows, tree, demands = fleet.rows, model.tree, model.demands
     used = ledger.used.copy()
     units = _move(slots, datacenters, rows, model.routes, demands.table, demands.minimal_cpu, used)
@@ -59,10 +67,18 @@ def _accept(model: Model, fleet: Fleet, ledger: Ledger, slots: Ints, datacenters
         full = filled[over.argmax()]
         raise InvalidDecisionError(f"{tree.names[full]} would hold {used[full]} units of {ledger.capacity[full]}")
 
-    could_stay = rows["target"][slots] != NOWHERE
+    resources = model.resources
+    held = ledger.resources[TARGETS] - fleet.load(slots, "target", resources)
+    held += resources.load(filled, fleet.services(slots[datacenters != NOWHERE]))
+    if len(over := np.argwhere((held > ledger.resource_limit()) & (held > ledger.resources[TARGETS]))):
+        (full, resource), has = over[0], resources.stock[tuple(over[0])] / PARTS
+        what = f"{held[full, resource] / PARTS:g} {resources.names[resource]} of {has:g}"
+        raise InvalidDecisionError(f"{tree.names[full]} would hold {what}")
+
+    could_stay = (rows["target"][slots] != NOWHERE) & ~is_in(slots, pending)
     rows["cause"][slots[could_stay]] = why[could_stay]
     rows["target"][slots], rows["units"][slots] = datacenters, units
-    ledger.used[:] = used
+    ledger.used[:], ledger.resources[TARGETS] = used, held
     return np.asarray(slots)
 
 

@@ -9,19 +9,20 @@ from msgspec.structs import replace
 from numpy.typing import NDArray
 
 from bupu_controller.engine.agents.flights import Limits
+from bupu_controller.engine.ledger import TARGETS
 from bupu_controller.engine.state import State
 from bupu_controller.engine.window import room
 from bupu_controller.native.arrays import NOWHERE, Bools, Floats, Ints, Records, distinct, grouped_by, kernel
 from bupu_controller.native.prefetch import LEAD, prefetch
 from bupu_controller.placement.exclusions import Exclusions
-from bupu_controller.placement.model.chains import Chains, tabulate
-from bupu_controller.placement.model.subtrees import Sizing
-from bupu_controller.placement.policy import NEVER_FITS, MoveLimits, Room
+from bupu_controller.placement.model.chains import NEVER_FITS, Chains, tabulate
+from bupu_controller.placement.model.subtrees import Sizing, running_on
+from bupu_controller.placement.policy import MoveLimits, Room
 from bupu_schemas.scenario import Service
 
 
 class WindowProblem:
-    """Implements `RoutedProblem`. It hands out nothing through which a policy could harm the state by accident."""
+    """A `RoutedProblem` and an `Overload`. It hands out nothing by which a policy could harm the state by mistake."""
 
     def __init__(self, state: State, pending: Ints, touched: Ints | None = None, *, with_failures: bool = True) -> None:
         self._state, self._model, self._fleet, self._ledger = state, state.model, state.fleet, state.ledger
@@ -53,12 +54,40 @@ class WindowProblem:
 
     def capacity(self, augmentation: float) -> Ints:
         capacity = self._augmented(augmentation)
-        return np.maximum(capacity - self._held_by_others, 0) if self.routes.detours or len(self._pinned) else capacity
+        return np.maximum(capacity - self._held_by_others, 0) if self.routes.detours or len(self.pinned) else capacity
 
     def residual(self, augmentation: float) -> Ints:
         residual = self._augmented(augmentation)
         residual -= self._ledger.used
         return residual
+
+    def resources(self) -> Ints:
+        limit = self._ledger.resource_limit()
+        if limit.size and (self.routes.detours or len(self.pinned)):
+            limit -= self._fleet.load(self._unseen, "target", self._model.resources)
+        return limit
+
+    def residual_resources(self) -> Ints:
+        return np.asarray(self._ledger.resource_limit() - self._ledger.resources[TARGETS])
+
+    def units(self, slots: Ints) -> Ints:
+        return self._column("units", slots)
+
+    def coming_free(self) -> Ints:
+        return self._ledger.coming_free()
+
+    def options(self, slot: int) -> tuple[Ints, Ints, Floats]:
+        model, slots = self._model, np.array([slot])
+        poa, origin = self._fleet.rows[["poa", "host"]][slot].item()
+        hosts = (
+            np.arange(len(model.tree.names)) if self.routes.detours else self.paths[poa, : model.tree.path_length[poa]]
+        )
+        units, costs = running_on(self.sizing(slots), 0, poa, hosts := hosts.astype(np.int64))
+        service = model.services[self._fleet.latest["service"][slot]]
+        carrying = model.tree.links.carry(np.full(len(hosts), origin), hosts, np.full(len(hosts), service.state_mb))[0]
+        costs = costs * model.control.period + service.migration_cost * (hosts != origin) + carrying
+        allowed = (units != NOWHERE) & ~self.exclusions(slots).cover(hosts[None])[0]
+        return hosts[allowed], units[allowed], costs[allowed]
 
     def standing(self, slots: Ints) -> Ints:
         return self._column("target", slots)
@@ -132,16 +161,17 @@ class WindowProblem:
     def sizing(self, slots: Ints) -> Sizing:
         model = self._model
         needs, units = model.demands.table.take(self._column("demand", slots)), self._column("units", slots)
-        return Sizing(model.routes, model.subtrees, model.tree.cpu_price, model.demands.minimal_cpu, needs, units)
+        tables = model.routes, model.subtrees, model.tree.cpu_price, model.demands.minimal_cpu
+        return Sizing(*tables, needs, units, model.tree.links, model.resources.amounts)
 
     def forecasts(self) -> Records:
         return self._fleet.forecasts.live()
 
-    def chains(self, slots: Ints) -> Chains:
+    def chains(self, slots: Ints, *, by_cpu_alone: bool = False) -> Chains:
         """These chains in tie order, whether or not any datacenter could serve them."""
-        return self._tabulate(slots[np.argsort(self._ranks(self.ids(slots), 0))])
+        return self._tabulate(slots[np.argsort(self._ranks(self.ids(slots), 0))], by_cpu_alone=by_cpu_alone)
 
-    def _tabulate(self, slots: Ints) -> Chains:
+    def _tabulate(self, slots: Ints, *, by_cpu_alone: bool = False) -> Chains:
         model, control = self._model, self._model.control
         ids, poa, demand, origin = _gather(self._fleet.rows, slots)
         rank = self._ranks(ids, 0)
@@ -150,11 +180,11 @@ class WindowProblem:
         chains = tabulate(model.tree, model.demands, slots, poa, demand, origin, (rank, push_rank), period)
         if self._has_failures:
             chains.units[self.exclusions(slots).cover(chains.path) & (chains.units > 0)] = NEVER_FITS
-        return chains
+        return chains if by_cpu_alone else chains.within(model.resources.stock)
 
     def _augmented(self, augmentation: float) -> Ints:
         capacity = self._ledger.limit(augmentation)
-        return np.minimum(capacity, NEVER_FITS - 1) if self._has_failures else capacity
+        return np.minimum(capacity, NEVER_FITS - 1) if self._has_failures or self._model.resources.names else capacity
 
     def _ranks(self, ids: Ints, draw: int) -> Ints:
         return _scramble(ids - self._fleet.id_at_reset, self._model.region.control.seed, draw)
@@ -166,16 +196,20 @@ class WindowProblem:
 
     def _are_servable(self, chains: Chains) -> Bools:
         fit = chains.fit_somewhere(self._augmented(self.max_augmentation))
-        return fit & ~np.isin(chains.slots, self._pinned) if len(self._pinned) else fit
+        return fit & ~np.isin(chains.slots, self.pinned) if len(self.pinned) else fit
 
     @cached_property
-    def _pinned(self) -> Ints:
+    def pinned(self) -> Ints:
         return self._limits.pinned(self._ledger.overfilled_by_stops())
 
     @cached_property
+    def _unseen(self) -> Ints:
+        """Pinned chains, and those on a detour that would fit nowhere on their own path. No policy sees them."""
+        return np.asarray(self._grouped.slots[~self._are_servable(self._grouped)])
+
+    @cached_property
     def _held_by_others(self) -> Ints:
-        """By pinned chains, and those on a detour that would fit nowhere on their own path. No policy sees them."""
-        return self._held_by(self._grouped.slots[~self._are_servable(self._grouped)])
+        return self._held_by(self._unseen)
 
     def _held_by(self, slots: Ints) -> Ints:
         slots = slots[self.standing(slots) != NOWHERE]
@@ -210,6 +244,9 @@ class _Part(WindowProblem):
 
     def capacity(self, augmentation: float) -> Ints:
         return self.residual(augmentation) + self._held
+
+    def resources(self) -> Ints:
+        return self.residual_resources() + self._fleet.load(self.by_datacenter.slots, "target", self._model.resources)
 
 
 @kernel

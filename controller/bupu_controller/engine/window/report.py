@@ -14,6 +14,7 @@ from bupu_controller.engine.window.shortages import augmentation_for_all, find_s
 from bupu_controller.native.arrays import NOWHERE, Ints, Records
 from bupu_controller.placement.bottom_up import bottom_up
 from bupu_controller.placement.registry import placement_rule
+from bupu_controller.placement.within_resources import place_within
 from bupu_schemas.outputs import Cost, LevelReport, ServiceReport, Shortage, WindowReport
 
 _IS_FORCED = ~np.isin(np.arange(len(REASONS)), BY_CHOICE)
@@ -27,6 +28,8 @@ def make_report(state: State, window: OpenWindow, commands: Commands, totals: Re
     standbys, old = copies.column("units", copies.where(*WANTED, role=STANDBY)), copies[copies.where(READY, role=OLD)]
     critical = _IS_FORCED[table["reason"][migrates]]
     migration_costs = np.array([service.migration_cost for service in services], np.float64)[table["service"][migrates]]
+    megabytes = state.model.demands.state_mb[table["service"][migrates]]
+    migration_costs += state.tree.links.carry(table["source"][migrates], table["target"][migrates], megabytes)[0]
     unserved = _unserved(state)
     lacking = np.bincount(fleet.latest["service"][unserved], minlength=len(services))
     by_service = [fleet.by_service, lacking, *(totals[name] for name in totals.dtype.names or ())]
@@ -54,7 +57,7 @@ def make_report(state: State, window: OpenWindow, commands: Commands, totals: Re
         bounces=int(table["bounce"].sum()),
         reshuffled=False,
         repairs=dict(state.feed.repairs),
-        shortages=_shortages(state),
+        shortages=_shortages(state) if len(fleet.unplaced) or ledger.augmentation > 1 else [],
         violation_cost=float(totals["violation_seconds"] @ [service.violation_cost for service in services]),
         detours=tally.detours,
         standbys=len(standbys),
@@ -77,18 +80,20 @@ def make_report(state: State, window: OpenWindow, commands: Commands, totals: Re
 def _needed_augmentation(state: State) -> float | None:
     """As if no start had failed."""
     chains = WindowProblem(state, state.fleet.unplaced, with_failures=False).present
-    return augmentation_for_all(chains, state.ledger.capacity, placement_rule(state.region.control))
+    return augmentation_for_all(
+        chains, state.ledger.capacity, state.model.resources.stock, placement_rule(state.region.control)
+    )
 
 
 def _shortages(state: State) -> list[Shortage]:
-    unplaced = state.fleet.unplaced
+    unplaced, problem = state.fleet.unplaced, WindowProblem(state, state.fleet.unplaced)
     if state.ledger.augmentation > 1:
-        chains = WindowProblem(state, unplaced).present
-        return find_shortages(chains.take(bottom_up(chains, state.ledger.stretched(1)) == NOWHERE), state.tree)
-    if not len(unplaced):
-        return []
-    may_start = np.append(state.agents.queued, state.copies.slots_where(STARTING))
-    return find_shortages(WindowProblem(state, unplaced).chains(unplaced[~np.isin(unplaced, may_start)]), state.tree)
+        chains, room = problem.chains(state.fleet.present(), by_cpu_alone=True), state.ledger.stretched(1)
+        chains = chains.take(place_within(bottom_up, chains, room, state.model.resources.stock.copy()) == NOWHERE)
+    else:
+        may_start = np.append(state.agents.queued, state.copies.slots_where(STARTING))
+        chains = problem.chains(unplaced[~np.isin(unplaced, may_start)], by_cpu_alone=True)
+    return find_shortages(chains, state.model, state.fleet, state.ledger)
 
 
 def _unserved(state: State) -> Ints:

@@ -40,7 +40,8 @@ def real_room(copies: CopyTable, ledger: Ledger, touched: Ints, standbys: Record
         others = others[(others["role"] == OLD) & ~rows["gone"][others["slot"]] & overlap]
     leaving = ledger.load(np.append(mains["host"], others["host"]), np.append(mains["held"], others["units"]))
     free, leaving = ledger.room_beside(leaving, ledger.load(standbys["datacenter"], standbys["units"]))
-    return policy.Room(free, leaving, control.acknowledgements, control.linger_seconds > 0)
+    resources = ledger.free_resources() - copies.fleet.in_transit(touched, copies.model.resources)
+    return policy.Room(free, leaving, control.acknowledgements, control.linger_seconds > 0, resources)
 
 
 def _are_counted(rows: Records, copies: Records, standbys: Records, datacenters: int) -> Bools:

@@ -1,13 +1,17 @@
 """A set of chains with all that it costs to place each on each step of its path."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 
 import numpy as np
 
 from bupu_controller.native.arrays import NOWHERE, Bools, Floats, Ints, Records, kernel, kernel_part
 from bupu_controller.native.prefetch import LEAD, prefetch
 from bupu_controller.placement.model.demands import Demands
+from bupu_controller.placement.model.resources import are_lacking
 from bupu_controller.placement.model.tree import Tree, step_of
+
+NEVER_FITS = 1 << 30
+"""A chain's units on a datacenter on which it may not start."""
 
 
 @dataclass(frozen=True)
@@ -23,7 +27,9 @@ class Chains:
     poa: Ints
     path: Ints
     units: Ints
-    """The least CPU that meets the chain's target there. Where starts have failed, it is more than any room."""
+    """The least CPU that meets the chain's target there. Where starts have failed, it is more than any room,
+    and so it is where another resource is lacking.
+    """
     cost: Floats
     """CPU and bandwidth cost a second."""
     reach: Ints
@@ -38,6 +44,12 @@ class Chains:
     push_rank: Ints
     """Breaks ties in push-up. It differs from `rank` only with random ties."""
     period: float
+    service: Ints
+    priority: Ints
+    resources: Ints
+    """A column for each resource beside CPU, in the order of their names: what it holds of that, in thousandths."""
+    route_cost: Floats
+    """For each step, what its state costs on the way from `origin`, beside `migration`. With no state, no columns."""
 
     def __len__(self) -> int:
         return len(self.slots)
@@ -54,7 +66,14 @@ class Chains:
         """Of running so long on each step, with the migration to it."""
         total = np.empty_like(self.cost)
         _cost_over(total, self.cost, self.path, self.origin, self.migration, float(seconds))
-        return total
+        return total + self.route_cost if self.route_cost.size else total
+
+    def within(self, free: Ints) -> "Chains":
+        """The same, with no room on the steps where `free`, by datacenter, has too little of a resource."""
+        if not self.resources.size:
+            return self
+        lacking = are_lacking(self.resources[:, None], free[self.path]) & (self.units > 0)
+        return replace(self, units=np.where(lacking, np.int32(NEVER_FITS), self.units))
 
     def datacenters(self, steps: Ints) -> Ints:
         """The datacenter at each chain's step, or -1 where the step is -1."""
@@ -100,9 +119,16 @@ def tabulate(
         demands.table,
         demands.minimal_cpu,
     )
-    migration = demands.table["migration"][demand]
+    migration, service = demands.table["migration"][demand], demands.table["service"][demand]
+    route_cost = np.zeros((len(path), 0))
+    if demands.state_mb.any() and tree.links.price.any():
+        sources, megabytes = origin.repeat(path.shape[1]), demands.state_mb[service].repeat(path.shape[1])
+        route_cost = tree.links.carry(sources, path.ravel(), megabytes)[0].reshape(path.shape)
+    of_service = service, demands.priority[service], demands.resources.amounts.take(service, axis=0)
     top_depth = tree.path_length[poa] - reach
-    return Chains(slots, poa, path, units, cost, reach, top_depth, origin, migration, *ranks, period)
+    return Chains(
+        slots, poa, path, units, cost, reach, top_depth, origin, migration, *ranks, period, *of_service, route_cost
+    )
 
 
 @kernel

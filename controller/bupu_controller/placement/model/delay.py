@@ -24,7 +24,8 @@ class ChainDelay:
     def __init__(self, service: Service, load: float) -> None:
         self.busy = [exact(vm.load) * exact(load) for vm in service.vms]
         self._work = [exact(vm.work) for vm in service.vms]
-        self._target = exact(service.target_delay_ms)
+        self._target, self._fixed = exact(service.target_delay_ms), service.fixed_units
+        self._measured = exact(service.compute_ms or 0)
         # A burst grows and shrinks with the traffic. Otherwise less traffic would mean more delay.
         rates = [exact(service.uplink), exact(service.downlink)]
         self.burst = sum((exact(service.burst) / rate for rate in rates if rate), Fraction())
@@ -39,14 +40,21 @@ class ChainDelay:
         return self._work[vm] / (units - self.busy[vm])
 
     def computing(self, cpu: Sequence[int]) -> Fraction:
+        if self._fixed:
+            return self._measured
         return sum((self.of_vm(vm, units) for vm, units in enumerate(cpu)), Fraction())
 
     def slack(self, cpu: Sequence[int]) -> int:
         """The longest round trip over links, in ns, at which this allocation meets the target."""
-        if len(cpu) != len(self.busy) or any(units <= busy for units, busy in zip(cpu, self.busy, strict=True)):
-            return NEVER
-        return max(NEVER, floor((self.allowed - self.computing(cpu)) * NS_PER_MS))
+        return max(NEVER, floor((self.allowed - self.computing(cpu)) * NS_PER_MS)) if self._keeps_up(cpu) else NEVER
+
+    def _keeps_up(self, cpu: Sequence[int]) -> bool:
+        if self._fixed:
+            return list(cpu) == [self._fixed]
+        return len(cpu) == len(self.busy) and all(units > busy for units, busy in zip(cpu, self.busy, strict=True))
 
     def within_reach(self, round_trip: int) -> bool:
         """Whether any amount of CPU could meet the target over this round trip, in ns."""
+        if self._fixed:
+            return round_trip <= (self.allowed - self._measured) * NS_PER_MS
         return round_trip < self.allowed * NS_PER_MS

@@ -7,6 +7,7 @@ import numpy as np
 
 from bupu_controller.native.arrays import (
     NOWHERE,
+    Floats,
     Ints,
     Records,
     distinct,
@@ -17,6 +18,7 @@ from bupu_controller.native.arrays import (
 from bupu_controller.placement.gfa import Allocation
 from bupu_controller.placement.model import fast_gfa
 from bupu_controller.placement.model.delay import NEVER, ChainDelay
+from bupu_controller.placement.model.resources import Resources
 from bupu_controller.placement.model.tree import Tree
 from bupu_schemas.scenario import Service
 
@@ -45,6 +47,11 @@ class Demands:
         self.count = self._rows = 0
         self._traffic = np.array([service.uplink + service.downlink for service in services], np.float64)
         self._migration = np.array([service.migration_cost for service in services], np.float64)
+        self.resources = Resources.of(tree, services)
+        self.priority: Ints = np.array([service.priority for service in services], np.int64)
+        self.state_mb: Floats = np.array([service.state_mb for service in services], np.float64)
+        """These three are by service."""
+        self._is_fixed = self._arrays.cpu_limit == 0
         self._exact_allocations = lru_cache(_CACHED)(self._find_exact_allocations)
         self._exact_slack = lru_cache(_CACHED)(self._find_exact_slack)
         self.add(np.arange(len(services)), np.ones(len(services)))
@@ -66,8 +73,9 @@ class Demands:
                 self._arrays, self._round_trips, new[done:], unsure[done:], self.minimal_cpu, self.cpu, self._rows
             )
             done += more
-        for number in np.flatnonzero(unsure).tolist():
-            found = self._exact_allocations(int(new["service"][number]), float(new["load"][number]))
+        for number in np.flatnonzero(unsure | self._is_fixed[new["service"]]).tolist():
+            service = int(new["service"][number])
+            found = self._exact_allocations(service, 1.0 if self._is_fixed[service] else float(new["load"][number]))
             new["first"][number], rows = self._rows, self.add_allocations([allocation.cpu for allocation in found])
             new["end"][number], self.minimal_cpu["slack"][rows] = self._rows, [allocation.slack for allocation in found]
         return np.asarray(first + kind_numbers)
@@ -94,6 +102,8 @@ class Demands:
         """The round trips that chains tolerate on CPU that they were given for another demand."""
         rows = self.table.take(demands)
         found = fast_gfa.slacks(self._arrays, self._round_trips, rows, self.cpu[allocations])
+        is_fixed = self._is_fixed[rows["service"]]
+        found[is_fixed], rows["load"][is_fixed] = fast_gfa.UNSURE, 1
         found[allocations == NOWHERE] = NEVER
         if len(unsure := np.flatnonzero(found == fast_gfa.UNSURE)):
             listed, places = self.allocations(allocations[unsure])

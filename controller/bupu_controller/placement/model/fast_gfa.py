@@ -30,6 +30,7 @@ class ServiceArrays(NamedTuple):
 
     vms: Ints
     cpu_limit: Ints
+    """0 for a service of a fixed size, which has no queue to size."""
     allowed: Floats
     """What is left of the target for computing and links, in ms."""
     vm_load: Floats
@@ -44,11 +45,14 @@ class ServiceArrays(NamedTuple):
                 *((vm.load, vm.work) for vm in service.vms), strict=True
             )
         allowed = np.array([float(ChainDelay(service, 1).allowed) for service in services])
-        return cls(vms, np.array([service.cpu_limit for service in services]), allowed, vm_load, work)
+        limits = np.array([0 if service.fixed_units else service.cpu_limit for service in services])
+        return cls(vms, limits, allowed, vm_load, work)
 
 
 def exact_allocations(service: Service, load: float, round_trips: Sequence[int]) -> list[Allocation]:
     """GFA in fractions, with the same head start."""
+    if units := service.fixed_units:
+        return [Allocation((units,), slack)] if (slack := ChainDelay(service, load).slack([units])) != NEVER else []
     work = np.array([vm.work for vm in service.vms], np.float64)
 
     def skip(delay: ChainDelay, cpu: list[int], round_trip: int) -> list[int]:

@@ -4,9 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bupu_controller.native.arrays import NOWHERE, Floats, Ints, Records, kernel_part
+from bupu_controller.native.arrays import NOWHERE, Floats, Ints, Records, kernel, kernel_part
 from bupu_controller.placement.model.demands import Demands, find_minimal_cpu
-from bupu_controller.placement.model.routes import Routes, round_trip
+from bupu_controller.placement.model.routes import Routes, round_trip, route_price
+from bupu_controller.placement.model.transfers import Links
 from bupu_controller.placement.model.tree import Tree
 
 
@@ -46,6 +47,9 @@ class Sizing(NamedTuple):
     """Each chain's demand."""
     units: Ints
     """Its units where it can stay."""
+    links: Links
+    amounts: Ints
+    """By service: its resources."""
 
 
 @kernel_part
@@ -59,3 +63,14 @@ def allocation(sizing: Sizing, chain: int, poa: int, datacenter: int) -> int:
 def least_units(sizing: Sizing, chain: int, poa: int, datacenter: int) -> int:
     minimal = allocation(sizing, chain, poa, datacenter)
     return NOWHERE if minimal == NOWHERE else int(sizing.minimal_cpu[minimal]["units"])
+
+
+@kernel
+def running_on(sizing: Sizing, chain: int, poa: int, datacenters: Ints) -> tuple[Ints, Floats]:
+    """The chain's least units on each, or NOWHERE, and its cost a second there."""
+    units, costs = np.empty(len(datacenters), np.int64), np.empty(len(datacenters))
+    for turn, datacenter in enumerate(datacenters):
+        units[turn] = least_units(sizing, chain, poa, datacenter)
+        traffic = sizing.needs[chain]["traffic"] * route_price(sizing.routes, poa, datacenter)
+        costs[turn] = units[turn] * sizing.cpu_price[datacenter] + traffic
+    return units, costs

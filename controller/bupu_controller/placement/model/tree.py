@@ -5,6 +5,7 @@ from functools import cached_property
 import numpy as np
 
 from bupu_controller.native.arrays import NOWHERE, Floats, Ints, kernel_part
+from bupu_controller.placement.model.transfers import Links
 from bupu_schemas.region import Topology
 
 NS_PER_MS = 1_000_000
@@ -21,6 +22,7 @@ class Tree:
         self.level: Ints = np.array(topology.level, np.int32)
         self.capacity: Ints = np.array(topology.capacity, np.int64)
         self.cpu_price: Floats = np.array(topology.cpu_price, np.float64)
+        self.resources, self.links = topology.resources, Links.of(topology)
         self.levels = int(self.level[0]) + 1
 
         self.paths: Ints = np.full((len(self.poa_names), self.levels), NOWHERE, np.int32)
@@ -34,12 +36,19 @@ class Tree:
         """One way, from each datacenter to its parent."""
         self.link_price: Floats = np.array(topology.bandwidth_price, np.float64)
 
-        _, examples, kinds = np.unique(self._kinds_of_path()[self.paths[:, 0]], return_index=True, return_inverse=True)
+        self.access: Ints = np.zeros(len(self.poa_names), np.int64)
+        """The round trip from a vehicle to its PoA's datacenter."""
+        alike = self._kinds_of_path()[self.paths[:, 0]]
+        if topology.access_rtt_ms:
+            self.access[:] = np.rint(np.array(topology.access_rtt_ms, np.float64) * NS_PER_MS)
+            alike = alike * len(alike) + np.unique(self.access, return_inverse=True)[1]
+        _, examples, kinds = np.unique(alike, return_index=True, return_inverse=True)
         self.kind: Ints = kinds.astype(np.int32)
         """By PoA: its row in the next two. Paths whose links are alike share one, so these stay in the CPU's cache."""
         links, reaches = self.paths[examples, :-1], self.paths[examples, 1:] != NOWHERE
         self.delay: Ints = np.pad((2 * self.link_delay[links] * reaches).cumsum(axis=1), ((0, 0), (1, 0)))
-        """Round trip from a PoA to each step of its path, in ns. Past the root it stays the same."""
+        """Round trip from a vehicle at a PoA to each step of its path, in ns. Past the root it stays the same."""
+        self.delay += self.access[examples, None]
         self.bandwidth_price: Floats = np.pad((self.link_price[links] * reaches).cumsum(axis=1), ((0, 0), (1, 0)))
         """Of one bandwidth unit over all links from a PoA to each step."""
 

@@ -5,5 +5,6 @@
 3. `assignment`, `search`: the placement in progress, and the search that makes room in it.
 4. `fallback`: bottom-up on a subtree, when the search finds no room.
 5. `guarantee`, `stretch`: what to do when the chains do not fit, and which datacenters may go over their capacity.
+   `packing`: whom to serve then.
 6. `routed`: real capacity, detours and standbys, on the same options, assignment and search.
 """

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bupu_controller.native.arrays import NOWHERE, Bools, Floats, Ints, kernel_part, lean_kernel
+from bupu_controller.placement.model.resources import add_resources, has_resources
 from bupu_controller.placement.plus.options import Options
 
 
@@ -29,13 +30,17 @@ class Assignment(NamedTuple):
     """By datacenter: its residents are a linked list."""
     following: Ints
     preceding: Ints
+    amounts: Ints
+    free: Ints
+    """Of the other resources: what each chain holds, and what each datacenter has left."""
 
     @classmethod
-    def of(cls, options: Options, may_move: Bools, capacity: Ints) -> "Assignment":
+    def of(cls, options: Options, may_move: Bools, capacity: Ints, amounts: Ints, stock: Ints) -> "Assignment":
         """Every chain at home, as far as this capacity holds them."""
         option, following, preceding = np.full((3, len(may_move)), NOWHERE, np.int32)
         first, optional = np.full(len(capacity), NOWHERE, np.int32), np.zeros(len(may_move), np.bool_)
-        assignment = cls(*options, options.units, may_move, option, optional, capacity, first, following, preceding)
+        residents = first, following, preceding
+        assignment = cls(*options, options.units, may_move, option, optional, capacity, *residents, amounts, stock)
         rearrange(assignment, np.arange(len(may_move)), options.home)
         return assignment
 
@@ -48,6 +53,7 @@ def assign(assignment: Assignment, chain: int, option: int) -> None:
     datacenter = assignment.datacenter[chain, option]
     assignment.option[chain] = option
     assignment.residual[datacenter] -= assignment.units[chain, option]
+    add_resources(assignment.amounts, chain, assignment.free, datacenter, -1)
     after = assignment.first[datacenter]
     assignment.first[datacenter], assignment.following[chain], assignment.preceding[chain] = chain, after, NOWHERE
     if after != NOWHERE:
@@ -64,6 +70,7 @@ def unassign(assignment: Assignment, chain: int) -> None:
             assignment.following[chain],
         )
         assignment.residual[datacenter] += assignment.units[chain, option]
+        add_resources(assignment.amounts, chain, assignment.free, datacenter, 1)
         assignment.option[chain] = NOWHERE
         if before == NOWHERE:
             assignment.first[datacenter] = after
@@ -75,7 +82,9 @@ def unassign(assignment: Assignment, chain: int) -> None:
 
 @lean_kernel
 def fits(assignment: Assignment, chain: int, option: int) -> bool:
-    return bool(assignment.residual[assignment.datacenter[chain, option]] >= assignment.needs[chain, option])
+    datacenter = assignment.datacenter[chain, option]
+    has_cpu = assignment.residual[datacenter] >= assignment.needs[chain, option]
+    return bool(has_cpu and has_resources(assignment.amounts, chain, assignment.free, datacenter))
 
 
 @lean_kernel

@@ -6,12 +6,13 @@ import numpy as np
 
 from bupu_controller.native.arrays import NOWHERE, Bools, Ints
 from bupu_controller.placement.attempt import Attempt
-from bupu_controller.placement.model.chains import Chains, rows_of
+from bupu_controller.placement.model.chains import NEVER_FITS, Chains, rows_of
 from bupu_controller.placement.plus.assignment import Assignment, rearrange
 from bupu_controller.placement.plus.fallback import reshuffle_subtrees
 from bupu_controller.placement.plus.options import Options, Outlook
+from bupu_controller.placement.plus.packing import repack
 from bupu_controller.placement.plus.search import Search, improve, place_all, set_prices, undo_moves
-from bupu_controller.placement.policy import NEVER_FITS, Decision, MoveLimits, RoutedProblem
+from bupu_controller.placement.policy import Decision, MoveLimits, RoutedProblem
 
 _WORK_PER_CHAIN, _LEAST_WORK, _MOST_WORK = 40, 1_000_000, 5_000_000
 """Residents that the searches of one attempt may look at. The most keeps the first window of a large fleet short."""
@@ -30,7 +31,9 @@ class Draft:
         self, problem: RoutedProblem, chains: Chains, outlook: Outlook, options: Options, limits: Limits, capacity: Ints
     ) -> None:
         self._chains, self._stretch = chains, capacity - problem.capacity(1)
-        self._assignment = Assignment.of(options, limits.may_move, capacity.copy())
+        self._assignment = Assignment.of(
+            options, limits.may_move, capacity.copy(), chains.resources, problem.resources()
+        )
         self._search = Search.on(
             self._assignment,
             limits.left,
@@ -84,6 +87,11 @@ class Draft:
         rearrange(assignment, rows, other.steps)
         undo_moves(assignment, self._search, rows[assignment.option[rows] != NOWHERE])
         self.reshuffled = other.reshuffled
+
+    def serve_most(self) -> None:
+        """In an overload, try other choices of who is served."""
+        if self._chains.resources.size or np.ptp(self._chains.priority):
+            repack(self._assignment, self._chains)
 
     def improve(self) -> "Draft":
         """Make the optional moves, which get no stretch."""

@@ -8,6 +8,7 @@ from bupu_controller.native.arrays import NOWHERE, Ints
 from bupu_controller.placement.bottom_up import bottom_up
 from bupu_controller.placement.model.chains import Chains
 from bupu_controller.placement.plus.assignment import Assignment, rearrange
+from bupu_controller.placement.within_resources import place_within
 
 
 def reshuffle_subtrees(assignment: Assignment, chains: Chains, failed: Ints) -> Ints:
@@ -42,8 +43,11 @@ def _bottom_up_within(assignment: Assignment, chains: Chains, members: Ints, top
     part, residual, steps = chains.take(members), assignment.residual.copy(), assignment.option[members]
     standing = members[steps != NOWHERE], steps[steps != NOWHERE]
     np.add.at(residual, assignment.datacenter[standing], assignment.units[standing].astype(np.int64))
+    free = assignment.free.copy()
+    np.add.at(free, assignment.datacenter[standing], assignment.amounts[standing[0]])
     reach = np.minimum(part.reach, top + 1).astype(np.int32)
-    steps = bottom_up(replace(part, reach=reach, top_depth=part.top_depth + part.reach - reach), residual)
+    part = replace(part, reach=reach, top_depth=part.top_depth + part.reach - reach)
+    steps = place_within(bottom_up, part, residual, free)
     solved = ~np.isin(root, root[steps == NOWHERE])
     rearrange(assignment, members[solved], steps[solved])
     assignment.optional[members[solved]] = False

@@ -19,9 +19,10 @@ def with_guarantee(problem: RoutedProblem, attempt: Callable[[Ints], Draft]) -> 
         return draft
     least = least_reshuffle(bottom_up, problem)
     if least is None:
-        return _in_overload(problem, attempt)
+        (draft := _in_overload(problem, attempt)).serve_most()
+        return draft
     base, stretched = problem.capacity(1), problem.capacity(least[0])
-    short = datacenters_to_stretch(problem.everyone, base, stretched, all_must_fit=True)
+    short = datacenters_to_stretch(problem, base, stretched, all_must_fit=True)
     if 1 < problem.augmentation < least[0]:
         draft = attempt(np.where(short, problem.capacity(problem.augmentation), base))
         if draft.place():
@@ -34,7 +35,7 @@ def with_guarantee(problem: RoutedProblem, attempt: Callable[[Ints], Draft]) -> 
 def _in_overload(problem: Problem, attempt: Callable[[Ints], Draft]) -> Draft:
     """Running chains first. Where the search serves worse than BUPU would, start from a reshuffle that does not."""
     everyone, base, stretched = problem.everyone, problem.capacity(1), problem.capacity(problem.max_augmentation)
-    local = np.where(datacenters_to_stretch(everyone, base, stretched, all_must_fit=False), stretched, base)
+    local = np.where(datacenters_to_stretch(problem, base, stretched, all_must_fit=False), stretched, base)
     draft, by_bupu = attempt(local), serve_most(bottom_up, problem)
     draft.place(only_running=True)
     draft.place()
@@ -43,7 +44,7 @@ def _in_overload(problem: Problem, attempt: Callable[[Ints], Draft]) -> Draft:
     # Bottom-up fills from below in the order of the rows, so the first order leaves most chains where they are.
     home = everyone.steps(problem.standing(everyone.slots))
     in_place = everyone.take(np.argsort(np.where(home == NOWHERE, everyone.reach - 1, home), kind="stable"))
-    reshuffles = (reshuffle_most(bottom_up, chains, local) for chains in (in_place, everyone))
+    reshuffles = (reshuffle_most(bottom_up, chains, local, problem.resources()) for chains in (in_place, everyone))
     start = next((reshuffle for reshuffle in reshuffles if losses(reshuffle) <= losses(by_bupu)), by_bupu)
     draft = attempt(stretched if start is by_bupu else local)
     draft.adopt(start)

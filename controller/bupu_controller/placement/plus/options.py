@@ -5,12 +5,13 @@ from typing import NamedTuple
 import numpy as np
 
 from bupu_controller.native.arrays import NOWHERE, Floats, Ints, Records, kernel_part, lean_kernel
-from bupu_controller.placement.model.chains import Chains, rows_of
+from bupu_controller.placement.model.chains import NEVER_FITS, Chains, rows_of
 from bupu_controller.placement.model.routes import fork_step, route_price
 from bupu_controller.placement.model.subtrees import Sizing
+from bupu_controller.placement.model.transfers import transfer
 from bupu_controller.placement.plus.mobility import MARGIN, expected_departures
 from bupu_controller.placement.plus.size_penalty import add_size_penalty
-from bupu_controller.placement.policy import MOST_STANDBYS, NEVER_FITS, RoutedProblem
+from bupu_controller.placement.policy import MOST_STANDBYS, RoutedProblem
 
 _CHAIN = np.dtype(
     [
@@ -18,6 +19,8 @@ _CHAIN = np.dtype(
         ("start_cost", "f8"),  # of the violation while a new copy starts, if the chain is critical
         ("departure_cost", "f8"),  # of its vehicle's leaving the area that its host can serve
         ("overlap", "f8"),  # the share of the horizon for which a move holds two places
+        ("state_mb", "f8"),
+        ("violation_cost", "f8"),  # a second
         ("poa", "i4"),
         ("origin", "i4"),
         ("standing", "i4"),
@@ -48,6 +51,8 @@ class Outlook(NamedTuple):
         rows["move_cost"] = chains.migration
         costs, starts = np.array([(s.violation_cost, s.start_seconds) for s in problem.services], float).T
         rows["overlap"] = starts[sizing.needs["service"]] / horizon
+        if any(megabytes := [service.state_mb for service in problem.services]):
+            rows["state_mb"], rows["violation_cost"] = np.take(megabytes, chains.service), costs[chains.service]
         if costs.any():
             cost, start = costs[sizing.needs["service"]], starts[sizing.needs["service"]]
             rows["start_cost"] = cost * start * (rows["standing"] == NOWHERE)
@@ -157,4 +162,18 @@ def _value(outlook: Outlook, chain: int, datacenter: int, fork: int, running: fl
     total = running * outlook.horizon + row["departure_cost"] * outlook.departures[chain, fork]
     if row["origin"] != NOWHERE and row["origin"] != datacenter:
         total += row["move_cost"] + row["start_cost"] * (standby_units(outlook.standbys, chain, datacenter) == 0)
-    return float(total)
+    return float(total + _carrying(outlook, chain, datacenter, fork) if row["state_mb"] else total)
+
+
+@kernel_part
+def _carrying(outlook: Outlook, chain: int, datacenter: int, fork: int) -> float:
+    """What its state costs on the way there, and on the way out: up past the fork, and as far down again."""
+    row, links = outlook.chains[chain], outlook.sizing.links
+    price, seconds = transfer(links, row["origin"], datacenter)
+    if row["standing"] != NOWHERE:
+        total = MARGIN * price
+    else:
+        total = price + seconds * row["violation_cost"] * (standby_units(outlook.standbys, chain, datacenter) == 0)
+    price, seconds = transfer(links, datacenter, links.parent[outlook.sizing.routes.paths[row["poa"], fork]])
+    total += outlook.departures[chain, fork] * (2 * price + _VIOLATION_SHARE * seconds * row["violation_cost"])
+    return float(row["state_mb"] * total)

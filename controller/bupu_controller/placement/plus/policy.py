@@ -17,6 +17,7 @@ from bupu_controller.placement.plus.review import Review, plan_review
 from bupu_controller.placement.plus.routed.draft import RoutedDraft
 from bupu_controller.placement.plus.routed.standbys import add_standbys
 from bupu_controller.placement.policy import NO_LIMIT, Decision, Problem, RoutedProblem
+from bupu_controller.placement.within_resources import place_within
 from bupu_schemas.scenario import Service
 
 _TRIES_ON_A_PART = 3
@@ -45,8 +46,8 @@ class BupuPlus:
             horizon = learn_mobility(problem, review, problem.by_datacenter)
         else:
             # A chain that finds no free room must displace another. The part grows by those, at worst to the whole.
-            pending = problem.pending
-            stuck = pending.path[bottom_up(pending, problem.residual(1)) == NOWHERE]
+            pending, room = problem.pending, (problem.residual(1), problem.residual_resources())
+            stuck = pending.path[place_within(bottom_up, pending, *room) == NOWHERE]
             part = problem.part(slots := np.append(review.area, problem.residents(stuck)))
             horizon = learn_mobility(problem, review, part.by_datacenter)
             for _ in range(_TRIES_ON_A_PART):

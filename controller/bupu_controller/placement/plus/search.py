@@ -9,8 +9,10 @@ from typing import NamedTuple
 import numpy as np
 
 from bupu_controller.native.arrays import NOWHERE, Floats, Ints, Records, kernel, kernel_part, lean_kernel
+from bupu_controller.placement.model.chains import NEVER_FITS
+from bupu_controller.placement.model.resources import has_resources
 from bupu_controller.placement.plus.assignment import Assignment, assign, fits, unassign
-from bupu_controller.placement.policy import NEVER_FITS, MoveLimits
+from bupu_controller.placement.policy import MoveLimits
 
 NO_WAY = 1e30
 """The price of a datacenter from which no way to free room is known."""
@@ -63,7 +65,7 @@ class Search(NamedTuple):
 def set_prices(assignment: Assignment, search: Search) -> None:
     """A few rounds of Bellman-Ford, from the free room backwards."""
     price, datacenter, needs = search.price, assignment.datacenter, assignment.needs
-    value, residual = assignment.value, assignment.residual
+    value, residual, amounts, free = assignment.value, assignment.residual, assignment.amounts, assignment.free
     for each in range(len(price)):
         price[each] = NO_WAY
     for _ in range(_SWEEPS):
@@ -76,9 +78,8 @@ def set_prices(assignment: Assignment, search: Search) -> None:
             for option in range(assignment.number[chain]):
                 if option != here:
                     there = datacenter[chain, option]
-                    least = min(
-                        least, value[chain, option] + (0.0 if residual[there] >= needs[chain, option] else price[there])
-                    )
+                    has_room = residual[there] >= needs[chain, option] and has_resources(amounts, chain, free, there)
+                    least = min(least, value[chain, option] + (0.0 if has_room else price[there]))
             if least - value[chain, here] < price[datacenter[chain, here]]:
                 price[datacenter[chain, here]], settled = least - value[chain, here], False
         if settled:
@@ -193,9 +194,8 @@ def _cheapest_path(
 ) -> tuple[int, int, int]:
     """The last move, into free room: its chain, option and source. The labels lead back from there."""
     labels, price, counters, move_penalty, moves_into = search
-    datacenter, units, value, options, home, needs, may_move, standing, optional, residual, first, following, _ = (
-        assignment
-    )
+    datacenter, units, value, options, home, needs, may_move, standing, optional, residual = assignment[:10]
+    first, following, amounts, free = assignment.first, assignment.following, assignment.amounts, assignment.free
     counters[_SEARCH] += 1
     number, best, last = counters[_SEARCH], limit, (NOWHERE, NOWHERE, NOWHERE)
     frontier = [(-np.inf, NOWHERE)]
@@ -221,6 +221,9 @@ def _cheapest_path(
                 is_optional = not necessary if at == home[chain] else optional[chain]
                 counters[_WORK] -= 1
                 cost, allowed = cost - value[chain, at], units[chain, at] >= lacking
+                for resource in range(amounts.shape[1]):
+                    asked = amounts[labels[here]["chain"], resource]
+                    allowed = allowed and asked <= max(0, free[here, resource] + amounts[chain, resource])
                 if at == home[chain] and necessary:
                     cost += move_penalty if may_move[chain] else 2 * move_penalty
                 elif at == home[chain]:
@@ -232,7 +235,7 @@ def _cheapest_path(
                     is_optional and moves_into[there] <= 0 and option != home[chain]
                 ):
                     continue
-                if residual[there] >= needs[chain, option]:
+                if residual[there] >= needs[chain, option] and has_resources(amounts, chain, free, there):
                     if total < best and not _passes(labels, here, there):
                         best, last = total, (chain, option, here)
                 elif total + price[there] < best:
@@ -247,7 +250,7 @@ def _cheapest_path(
     for cost, here in opened:  # what the search has shown, for the next one
         if best < np.inf:
             price[here] = max(price[here], best - cost)
-        else:
+        elif not _holds_resources(amounts, labels[here]["chain"]):  # or CPU may not be what is lacking
             labels[here]["hopeless"] = needs[labels[here]["chain"], labels[here]["option"]]
     return last
 
@@ -258,3 +261,11 @@ def _passes(labels: Records, here: int, datacenter: int) -> bool:
     while here != NOWHERE and here != datacenter:
         here = labels[here]["came_from"]
     return here != NOWHERE
+
+
+@kernel_part
+def _holds_resources(amounts: Ints, chain: int) -> bool:
+    total = 0
+    for resource in range(amounts.shape[1]):
+        total += amounts[chain, resource]
+    return total > 0

@@ -6,8 +6,7 @@ The search trades one chain for one chain, and so cannot see that eight chains o
 import numpy as np
 
 from bupu_controller.native.arrays import NOWHERE, Floats, Ints, kernel
-from bupu_controller.placement.model.chains import Chains
-from bupu_controller.placement.policy import NEVER_FITS
+from bupu_controller.placement.model.chains import NEVER_FITS, Chains
 
 _NEARLY_FULL = 2
 """A datacenter with room for fewer typical chains than this will be full again at once."""

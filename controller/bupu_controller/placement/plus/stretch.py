@@ -5,16 +5,18 @@ import numpy as np
 from bupu_controller.native.arrays import NOWHERE, Bools, Ints
 from bupu_controller.placement.bottom_up import bottom_up
 from bupu_controller.placement.model.chains import Chains
+from bupu_controller.placement.policy import Problem
+from bupu_controller.placement.within_resources import place_within
 
 
-def datacenters_to_stretch(everyone: Chains, base: Ints, stretched: Ints, *, all_must_fit: bool) -> Bools:
+def datacenters_to_stretch(problem: Problem, base: Ints, stretched: Ints, *, all_must_fit: bool) -> Bools:
     """Stretch the feasible datacenters of each chain that bottom-up leaves out, until that adds no more.
 
     With `all_must_fit`, bottom-up must be known to succeed on `stretched`, and it will succeed on the answer too.
     """
-    chosen = np.zeros(len(base), np.bool_)
+    everyone, chosen = problem.everyone, np.zeros(len(base), np.bool_)
     while True:
-        steps = bottom_up(everyone, np.where(chosen, stretched, base))
+        steps = place_within(bottom_up, everyone, np.where(chosen, stretched, base), problem.resources())
         if not (failed := steps == NOWHERE).any():
             return chosen
         wanted = chosen | _feasible(everyone, failed, len(base))

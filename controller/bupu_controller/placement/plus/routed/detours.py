@@ -10,12 +10,13 @@ import numpy as np
 
 from bupu_controller.native.arrays import NOWHERE, Ints, kernel_part
 from bupu_controller.placement.exclusions import Exclusions, is_excluded
+from bupu_controller.placement.model.chains import NEVER_FITS
+from bupu_controller.placement.model.resources import has_resources
 from bupu_controller.placement.model.routes import is_detour
 from bupu_controller.placement.model.subtrees import Sizing, least_units
 from bupu_controller.placement.plus.assignment import Assignment
 from bupu_controller.placement.plus.options import Outlook, standby_units, value_on
 from bupu_controller.placement.plus.routed.headroom import Headroom, kept_from
-from bupu_controller.placement.policy import NEVER_FITS
 
 _LOOKED_AT, _SKIPPED = 3, 64
 """Below each step: the datacenters with room that a chain tries, and the full ones that it passes at most."""
@@ -37,6 +38,8 @@ class Survey(NamedTuple):
     """The fewest units that any of the chains can do with."""
     thorough: bool
     copies_linger: bool
+    resources: Ints
+    """What a new copy may take of the others."""
 
 
 @kernel_part
@@ -56,6 +59,9 @@ def residual_needed(survey: Survey, chain: int, datacenter: int, units: int) -> 
     own = own_units(survey, chain, datacenter)
     if own:
         return units if own >= units else units + max(0, survey.headroom.taken[datacenter] - own)
+    sizing = survey.outlook.sizing
+    if not has_resources(sizing.amounts, sizing.needs[chain]["service"], survey.resources, datacenter):
+        return NEVER_FITS
     return min(NEVER_FITS, units + kept_from(survey.headroom, datacenter, survey.depth[chain]))
 
 
@@ -78,7 +84,7 @@ def offer_detour(assignment: Assignment, survey: Survey, chain: int) -> None:
             room = assignment.residual[there]
             if room >= survey.smallest:
                 room -= kept_from(survey.headroom, there, survey.depth[chain])
-            if room >= least:
+            if room >= least and has_resources(sizing.amounts, sizing.needs[chain]["service"], survey.resources, there):
                 tried += _try(assignment, survey, chain, there) or not survey.thorough
             elif room < survey.smallest and at == survey.cursor[fork]:
                 survey.cursor[fork] = at + 1
@@ -110,6 +116,8 @@ def _try(assignment: Assignment, survey: Survey, chain: int, datacenter: int) ->
     if units == NOWHERE or is_excluded(survey.exclusions, chain, datacenter):
         return False
     if assignment.residual[datacenter] < residual_needed(survey, chain, datacenter, units):
+        return False
+    if not has_resources(assignment.amounts, chain, assignment.free, datacenter):
         return False
     value = value_on(outlook, chain, datacenter, units)
     if value < assignment.value[chain, last]:

@@ -7,7 +7,7 @@ The assignment's residual stays what it would be if moves took no time. What a c
 import numpy as np
 
 from bupu_controller.native.arrays import NOWHERE, Ints
-from bupu_controller.placement.model.chains import Chains, rows_of
+from bupu_controller.placement.model.chains import NEVER_FITS, Chains, rows_of
 from bupu_controller.placement.plus.assignment import Assignment
 from bupu_controller.placement.plus.draft import Draft, Limits
 from bupu_controller.placement.plus.mobility import MARGIN
@@ -16,7 +16,7 @@ from bupu_controller.placement.plus.routed.detours import Survey
 from bupu_controller.placement.plus.routed.headroom import Headroom, recall_starts, weight
 from bupu_controller.placement.plus.routed.room import note_starts, take_room, update_options, urge_to_leave
 from bupu_controller.placement.plus.search import NO_WAY, gains_of
-from bupu_controller.placement.policy import NEVER_FITS, RoutedProblem
+from bupu_controller.placement.policy import RoutedProblem
 
 _DEVIATIONS = 2
 """Of the headroom that a start leaves. Residents are moved away when less than half as many are left."""
@@ -57,6 +57,10 @@ class RoutedDraft(Draft):
             left = self._takeovers(hosts)
             np.add.at(free, rows["origin"][left], self._held[left].astype(np.int64))
         return free
+
+    def free_resources(self) -> Ints:
+        """For new standbys. The plan sees to it that they take none that a main chain needs."""
+        return np.minimum(self._problem.room.resources, self._assignment.free)
 
     def improve(self) -> "RoutedDraft":
         """Plan as if moves took no time, and then make those that have room now. A later window makes the rest."""
@@ -133,7 +137,8 @@ class RoutedDraft(Draft):
             super()._displace(waiting)
             stuck, may_yield = self._still_waiting(waiting), (search.price < NO_WAY) & (search.labels["hopeless"] == 0)
             room = np.maximum(assignment.residual, may_yield * (NEVER_FITS - 1))
-            self._offer_detours(assignment._replace(residual=room), stuck, thorough=True)
+            stock = np.where(may_yield[:, None], self._problem.resources(), assignment.free)
+            self._offer_detours(assignment._replace(residual=room, free=stock), stuck, thorough=True)
             super()._displace(stuck)
             search.forget_failures()
             before, waiting = len(waiting), self._still_waiting(stuck)
@@ -152,5 +157,8 @@ class RoutedDraft(Draft):
         """In which chains may take this room, less the headroom."""
         headroom = Headroom(self._assignment.residual - room, self.starts, float(for_tighter), float(for_equals))
         cursor, depth = self._outlook.sizing.subtrees.first[:-1].copy(), self._chains.top_depth
-        how = self._smallest, thorough, self._problem.room.copies_linger
+        # The assignment sees to the resources that the targets hold. A survey of real room adds the other copies'.
+        is_real = room is not self._assignment.residual and self._problem.moves_overlap
+        resources = self._problem.room.resources if is_real else self._problem.resources()
+        how = self._smallest, thorough, self._problem.room.copies_linger, resources
         return Survey(self._outlook, self._exclusions, headroom, depth, self._held, cursor, *how)

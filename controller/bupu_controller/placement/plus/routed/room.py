@@ -3,10 +3,10 @@
 import numpy as np
 
 from bupu_controller.native.arrays import NOWHERE, Bools, Floats, Ints, lean_kernel
+from bupu_controller.placement.model.chains import NEVER_FITS
 from bupu_controller.placement.plus.assignment import Assignment, assign, fits
 from bupu_controller.placement.plus.routed.detours import Survey, offer_detour, own_units, residual_needed
 from bupu_controller.placement.plus.routed.headroom import Headroom, kept_from, note_start
-from bupu_controller.placement.policy import NEVER_FITS
 
 
 @lean_kernel

@@ -52,7 +52,8 @@ def _terms(problem: RoutedProblem, draft: RoutedDraft, takes_over: Bools, foreca
     promised = float((standbys["chance"][learnt] * period / within).sum())
     takeovers = takes_over[learnt].sum() + (~is_in(problem.taking_over(), forecasts["slot"])).sum()
     doubt = update_doubt(problem, promised, int(takeovers), period)
-    return Terms(float(problem.time), period, starts + period, costs, doubt, draft.free_room(), draft.starts)
+    room = draft.free_room(), draft.free_resources()
+    return Terms(float(problem.time), period, starts + period, costs, doubt, *room, draft.starts)
 
 
 def _owners(problem: RoutedProblem, slots: Ints, hosts: Ints, running: Records, forecasts: Records) -> Owners:

@@ -6,6 +6,7 @@ import numpy as np
 
 from bupu_controller.native.arrays import NOWHERE, Floats, Ints, Records, kernel_part, lean_kernel
 from bupu_controller.placement.exclusions import Exclusions, is_excluded
+from bupu_controller.placement.model.resources import has_resources
 from bupu_controller.placement.model.routes import Routes, round_trip
 from bupu_controller.placement.model.subtrees import Sizing, allocation
 from bupu_controller.placement.plus.routed.handovers import Passages, foresee
@@ -52,6 +53,7 @@ class Terms(NamedTuple):
     costs: Floats
     doubt: float
     free: Ints
+    resources: Ints
     starts: Floats
     """See `headroom`."""
 
@@ -127,6 +129,8 @@ def _best_new(
             for other in own:
                 is_taken = is_taken or other["datacenter"] == datacenter
             if is_taken or most - cost <= best["gain"] or is_excluded(owners.exclusions, chain, datacenter):
+                continue
+            if not has_resources(sizing.amounts, sizing.needs[chain]["service"], terms.resources, datacenter):
                 continue
             chance = _cover(routes, coming, datacenter, slack, False)
             gain = chance * worth - cost
