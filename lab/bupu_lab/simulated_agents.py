@@ -8,7 +8,10 @@ from dataclasses import dataclass
 from functools import partial
 from math import inf
 
+import numpy as np
+
 from bupu_controller.engine.commands import Commands
+from bupu_controller.placement.model.transfers import Links
 from bupu_lab.agent_script import AgentScript, Rule
 from bupu_schemas.events import HEARTBEAT_SECONDS, AgentEvent, Done, Failed, Heartbeat
 from bupu_schemas.outputs import Command
@@ -39,6 +42,8 @@ class SimulatedAgents:
         self._script, self._draw = script, random.Random(region.control.seed)
         self._names_endpoints = region.control.endpoints
         self._start_seconds = {service.name: service.start_seconds for service in region.services}
+        self._state_mb = {service.name: service.state_mb for service in region.services}
+        self._links, self._numbers = Links.of(region.topology), {n: i for i, n in enumerate(region.topology.names)}
         named = dict.fromkeys(name for outage in script.outages for name in outage.datacenters or ())
         rest = [name for name in region.topology.names if name not in named]
         shared = (tuple(rest[first::_OTHER_AGENTS]) for first in range(min(_OTHER_AGENTS, len(rest))))
@@ -106,8 +111,16 @@ class SimulatedAgents:
             usual = self._start_seconds[command.service]
             fails, hangs, seconds = self._luck(self._script.starts, command, command.datacenter, now, usual)
             if not hangs:
-                self._at(_after(now, seconds), command.datacenter, partial(self._end_start, copy, fails))
+                ready_at = _after(now, seconds + self._carrying_seconds(command))
+                self._at(ready_at, command.datacenter, partial(self._end_start, copy, fails))
         return None
+
+    def _carrying_seconds(self, command: Command) -> float:
+        """Of a migration's state, on the slowest link of its route."""
+        if command.source is None or not (megabytes := self._state_mb[command.service]):
+            return 0
+        source, target = np.array([[self._numbers[command.source]], [self._numbers[command.datacenter]]])
+        return float(self._links.carry(source, target, np.array([megabytes], np.float64))[1][0])
 
     def _end_start(self, copy: Copy, fails: bool, now: float) -> AgentEvent | None:
         if self.copies.get(place := (copy.start.chain, copy.start.datacenter)) is not copy:
