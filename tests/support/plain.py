@@ -19,10 +19,18 @@ def path(topology, poa):
 
 
 def round_trip(topology, poa, step):
-    return sum(2 * exact(topology.link_delay_ms[below]) for below in path(topology, poa)[:step])
+    links = path(topology, poa)[:step]
+    return access_delay(topology, poa) + sum(2 * exact(topology.link_delay_ms[below]) for below in links)
+
+
+def access_delay(topology, poa):
+    return exact(topology.access_rtt_ms[topology.poa_names.index(poa)]) if topology.access_rtt_ms else 0
 
 
 def meets_target(service, load, cpu, network_ms):
+    if service.vcpus:
+        has_its_size = list(cpu) == [10 * exact(service.vcpus)]
+        return has_its_size and exact(service.compute_ms) + network_ms <= exact(service.target_delay_ms)
     spare = [units - exact(vm.load) * exact(load) for vm, units in zip(service.vms, cpu, strict=True)]
     if min(spare) <= 0 or sum(cpu) > service.cpu_limit:
         return False
@@ -34,6 +42,9 @@ def meets_target(service, load, cpu, network_ms):
 
 def least_units(service, load, network_ms):
     """By trying every allocation, smallest first. None if none meets the target."""
+    if service.vcpus:
+        units = round(10 * service.vcpus)
+        return units if meets_target(service, load, [units], network_ms) else None
     base = [math.floor(exact(vm.load) * exact(load)) + 1 for vm in service.vms]
     for extra in range(service.cpu_limit - sum(base) + 1):
         for given in itertools.combinations_with_replacement(range(len(base)), extra):
@@ -120,7 +131,20 @@ def route_delay(region, poa, datacenter):
     links, is_detour = route(region.topology, poa, datacenter)
     if is_detour and region.control.routing == "path":
         return float("inf")
-    return sum(2 * exact(region.topology.link_delay_ms[link]) for link in links)
+    return access_delay(region.topology, poa) + sum(2 * exact(region.topology.link_delay_ms[link]) for link in links)
+
+
+def carrying(topology, service, source, target):
+    """The cost and the seconds of a migration's state."""
+    ways = []
+    for name in (source, target):
+        ways.append([topology.names.index(name)])
+        while ways[-1][-1] > 0:
+            ways[-1].append(topology.parent[ways[-1][-1]])
+    links, zeros = set(ways[0]) ^ set(ways[1]), [0] * len(topology.names)
+    prices, speeds = topology.link_price_per_gb or zeros, topology.link_mbit_per_s or zeros
+    seconds = max((8 * service.state_mb / speeds[link] for link in links if speeds[link]), default=0)
+    return service.state_mb / 1000 * sum(prices[link] for link in links), seconds
 
 
 def follow_operator(event, drained, capacities):

@@ -127,6 +127,7 @@ class Referee:
                 assert sum(cpu) == least_units(service, load, plain.round_trip(self.topology, poa, step))
                 parts = plain.running_cost(self.topology, service, load, poa, step, sum(cpu))
                 cpu_cost, bandwidth_cost = cpu_cost + parts[0], bandwidth_cost + parts[1]
-        migration = sum(self.vehicles[c.vehicle]["service"].migration_cost for c in commands if c.type == "migrate")
+        moves = [(self.vehicles[c.vehicle]["service"], c.source, c.datacenter) for c in commands if c.type == "migrate"]
+        migration = sum(move[0].migration_cost + plain.carrying(self.topology, *move)[0] for move in moves)
         expected = cpu_cost * report.seconds, bandwidth_cost * report.seconds, migration
         assert (report.cost.cpu, report.cost.bandwidth, report.cost.migration) == pytest.approx(expected, abs=1e-6)

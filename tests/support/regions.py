@@ -108,6 +108,37 @@ def with_starts(region, seed, **control):
     return replace(region, services=services, control=replace(region.control, **control))
 
 
+def with_sites(region, seed, *, slow_links=False):
+    """Its sites get two or three resources, and three services of three priorities compete for them."""
+    draw, tree = random.Random(seed), region.topology
+    names = ["memory", "gpu", "disk"][: draw.randint(2, 3)]
+
+    def column(*choices, of=tree.names):
+        return [draw.choice(choices) for _ in of]
+
+    tree = replace(
+        tree,
+        resources={name: column(0, 2, 4, 7.5, 12, 12) for name in names},
+        link_price_per_gb=column(0, 20, 300),
+        link_mbit_per_s=column(0, 400, 1600) if slow_links else None,
+        access_rtt_ms=column(0, 0, 1, 2.5, of=tree.poa_names),
+    )
+    services = [
+        *region.services,
+        *(Service(name=f"f{n}", target_delay_ms=draw.choice([6, 9, 50]), compute_ms=2, vcpus=n / 2) for n in (1, 3)),
+    ]
+    services = tuple(
+        replace(
+            service,
+            priority=draw.choice([-1, 0, 10]),
+            resources={name: draw.choice([0.1, 1, 2, 2.5]) for name in draw.sample(names, draw.randint(0, 2))},
+            state_mb=draw.choice([0, 50, 100]),
+        )
+        for service in draw.sample(services, 3)
+    )
+    return replace(region, topology=tree, services=services)
+
+
 def random_events(seed, region, count=120, vehicles=22, operator=True):
     """A clean feed. Events often share a time, but none repeats a vehicle's event of the same kind and time."""
     draw, present, time, events, seen = random.Random(seed), set(), 0.0, [], set()

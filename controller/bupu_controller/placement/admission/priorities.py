@@ -101,13 +101,16 @@ class _Admission:
         """Returns whether it has room now, or will have once the copies that are stopping have stopped."""
         hosts, units, costs = self._problem.options(int(self._chains.slots[row]))
         sizes = np.column_stack([units, np.tile(self._chains.resources[row], (len(hosts), 1))])
-        lacking = np.where(sizes > 0, sizes - self._room[hosts] + (0 if kept is None else kept[hosts]), 0)
+        lacking, below = np.where(sizes > 0, sizes - self._room[hosts], 0), self._below[hosts]
+        if kept is not None:  # a claim does not shield lower priorities: the chain takes their room before the kept one
+            with_kept = lacking + kept[hosts] * (sizes > 0)
+            lacking = np.where((below > 0) & (lacking <= below), np.minimum(with_kept, below), with_kept)
         order = np.argsort(costs, kind="stable")
         if len(free := order[(lacking[order] <= 0).all(axis=1)]):
             self._take(row, hosts[free[0]], sizes[free[0]])
             return True
         lacking -= self._coming[hosts]
-        order = order[(lacking[order] <= self._below[hosts[order]]).all(axis=1)]
+        order = order[(lacking[order] <= below[order]).all(axis=1)]
         if not len(order):
             return False
         soon = order[(lacking[order] <= 0).all(axis=1)]
