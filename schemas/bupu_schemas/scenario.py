@@ -73,6 +73,10 @@ class Service(Section, frozen=True, kw_only=True):
     ] = 0
     state_mb: Annotated[Amount, Meta(description="Megabytes that a migration carries over each link on its way.")] = 0
 
+    def __hash__(self) -> int:
+        """The usual one would fail on `resources`."""
+        return hash(self.name)
+
     @property
     def fixed_units(self) -> int | None:
         return None if self.vcpus is None else round(self.vcpus * UNITS_A_VCPU)
