@@ -12,6 +12,8 @@ MAX_FORECASTS = 8
 MAX_CAPACITY = 10**12
 MAX_DATACENTERS = 2_000_000
 MAX_TREE_HEIGHT = 32
+MAX_RESOURCES, MAX_RESOURCE_NAME_LENGTH = 16, 128
+"""The first is for a whole scenario."""
 MAX_LINE_LENGTH = 64_000_000
 """Characters in a line of JSON, or of a .poa file, which lists a slot's whole fleet on one line."""
 MAX_ROW_LENGTH = 4_000_000

@@ -1,21 +1,31 @@
 """The scenario file, version 1. Unknown keys are refused, since they are usually misspelt ones."""
 
+from collections.abc import Container
+from math import floor
 from typing import Annotated, Any, Literal
 
 from msgspec import Meta, Struct, field
 from msgspec.structs import asdict
 
 from bupu_schemas.events import Capacity, Load, Name
-from bupu_schemas.limits import MAX_FLEET
+from bupu_schemas.limits import MAX_CAPACITY, MAX_FLEET, MAX_RESOURCE_NAME_LENGTH, MAX_RESOURCES
 
 Amount = Annotated[float, Meta(ge=0, le=1e9)]
 Positive = Annotated[float, Meta(gt=0, le=1e9)]
 Share = Annotated[float, Meta(ge=0, le=1)]
 Coordinate = Annotated[float, Meta(ge=-1e9, le=1e9)]
 Count = Annotated[int, Meta(ge=0, le=10**9)]
-Resources = Annotated[dict[str, Amount], Meta(max_length=16)]
-UNITS_A_VCPU = 10
+ResourceName = Annotated[str, Meta(min_length=1, max_length=MAX_RESOURCE_NAME_LENGTH)]
+Resources = Annotated[dict[ResourceName, Amount], Meta(max_length=MAX_RESOURCES)]
 Ties = Literal["stable", "random"]
+UNITS_A_VCPU = 10
+OPERATOR_KEYS = {
+    "capacity": ("vcpus", 1 / UNITS_A_VCPU),
+    "cpu_price": ("price_per_vcpu_hour", UNITS_A_VCPU * 3600),
+    "link_delay_ms": ("link_rtt_ms", 2),
+}
+"""A datacenter's key in the paper's units: the one that may take its place, and the factor from the first to that."""
+_OF_A_QUEUE = "vms", "cpu_limit"
 
 
 class Section(Struct, forbid_unknown_fields=True, frozen=True, kw_only=True, omit_defaults=True):
@@ -29,18 +39,46 @@ class Vm(Section, frozen=True, kw_only=True):
     work: Annotated[Positive, Meta(description="Work for one data unit, in CPU units x ms.")] = 1
 
 
+_PAPER_VMS, _PAPER_CPU_LIMIT = (Vm(load=2), Vm(load=10), Vm(load=2)), 20
+
+
+def refuse_two_sizes(service: str, stated: Container[str]) -> None:
+    """A service is a queueing model or has a fixed size. `stated` are its keys."""
+    for key in _OF_A_QUEUE:
+        if key in stated and "vcpus" in stated:
+            raise ValueError(f"service {service!r} has both `vcpus` and `{key}`; with a fixed size, leave out `{key}`")
+
+
+def _check_amounts(whose: str, vcpus: float | None, resources: dict[str, float]) -> None:
+    """What is finer than the engine counts is refused, since rounding it would change how many copies fit."""
+    if vcpus is not None and round(vcpus, 1) != vcpus:
+        below = floor(vcpus * UNITS_A_VCPU)
+        nearest = " or ".join(f"{units / UNITS_A_VCPU:.12g}" for units in (below, below + 1))
+        raise ValueError(f"`vcpus` of {whose} is {vcpus}, but CPU counts in tenths of a vCPU: write {nearest}")
+    for name, amount in resources.items():
+        if name.lower() in ("cpu", "vcpus"):
+            raise ValueError(f"{whose} has a resource named {name!r}: state its CPU as `vcpus`, outside `resources`")
+        if not name.isprintable() or name != name.strip():
+            raise ValueError(f"{whose} has a resource named {name!r}: leave out control characters and outer spaces")
+        if round(amount, 3) != amount:
+            raise ValueError(
+                f"{name!r} of {whose} is {amount}, but resources count in thousandths: round it, or use a smaller unit"
+            )
+
+
 class Service(Section, frozen=True, kw_only=True):
     """A kind of chain."""
 
     name: Name
     target_delay_ms: Annotated[Positive, Meta(description="The most that computing and network may take together.")]
-    vms: Annotated[tuple[Vm, ...], Meta(min_length=1, max_length=64, description="The VMs, in order.")] = (
-        Vm(load=2),
-        Vm(load=10),
-        Vm(load=2),
+    vms: Annotated[tuple[Vm, ...], Meta(min_length=1, max_length=64, description="The VMs, in order.")] = _PAPER_VMS
+    cpu_limit: Annotated[int, Meta(ge=1, le=10_000, description="The most CPU units that one chain may hold.")] = (
+        _PAPER_CPU_LIMIT
     )
-    cpu_limit: Annotated[int, Meta(ge=1, le=10_000, description="The most CPU units that one chain may hold.")] = 20
-    migration_cost: Annotated[Amount, Meta(description="The cost of one migration.")] = 600
+    migration_cost: Annotated[
+        Amount,
+        Meta(description="The cost of one migration. With `price_per_vcpu_hour`, by default a minute of its CPU."),
+    ] = 600
     uplink: Annotated[Amount, Meta(description="Nominal traffic into the chain, in bandwidth units.")] = 1
     downlink: Annotated[Amount, Meta(description="Nominal traffic back to the PoA.")] = 1
     burst: Annotated[
@@ -62,7 +100,7 @@ class Service(Section, frozen=True, kw_only=True):
     ] = 0
     vcpus: Annotated[
         Annotated[float, Meta(ge=0.1, le=1000)] | None,
-        Meta(description="In place of `vms`: one VM of this fixed size, whatever its load. One vCPU is 10 units."),
+        Meta(description="In place of `vms`: one VM of this fixed size, whatever its load. In steps of 0.1."),
     ] = None
     compute_ms: Annotated[Amount | None, Meta(description="With `vcpus`: the measured time to handle a request.")] = (
         None
@@ -73,9 +111,28 @@ class Service(Section, frozen=True, kw_only=True):
     ] = 0
     state_mb: Annotated[Amount, Meta(description="Megabytes that a migration carries over each link on its way.")] = 0
 
+    def __post_init__(self) -> None:
+        if self.vcpus is not None:
+            differs = {"vcpus": True, "vms": self.vms != _PAPER_VMS, "cpu_limit": self.cpu_limit != _PAPER_CPU_LIMIT}
+            refuse_two_sizes(self.name, [key for key in differs if differs[key]])
+        if self.vcpus is not None and self.compute_ms is None:
+            raise ValueError(f"service {self.name!r} has `vcpus`, so it needs `compute_ms`, the time for one request")
+        if self.vcpus is None and self.compute_ms is not None:
+            raise ValueError(f"service {self.name!r} has `compute_ms`, which needs `vcpus` in place of `vms`")
+        _check_amounts(f"service {self.name!r}", self.vcpus, self.resources)
+
     @property
     def fixed_units(self) -> int | None:
         return None if self.vcpus is None else round(self.vcpus * UNITS_A_VCPU)
+
+    @property
+    def least_units(self) -> int:
+        """That keep up with the nominal traffic, whatever the delay."""
+        return self.fixed_units or sum(floor(vm.load) + 1 for vm in self.vms)
+
+    @property
+    def most_units(self) -> int:
+        return self.fixed_units or self.cpu_limit
 
 
 class Datacenter(Section, frozen=True, kw_only=True):
@@ -87,6 +144,31 @@ class Datacenter(Section, frozen=True, kw_only=True):
     cpu_price: Annotated[Amount | None, Meta(description="Cost a second of one CPU unit.")] = None
     link_delay_ms: Annotated[Amount | None, Meta(description="One way.")] = None
     bandwidth_price: Annotated[Amount | None, Meta(description="Cost a second of one bandwidth unit.")] = None
+    vcpus: Annotated[
+        Annotated[float, Meta(ge=0, le=MAX_CAPACITY // UNITS_A_VCPU)] | None,
+        Meta(description="In place of `capacity`, in steps of 0.1. One vCPU is 10 units."),
+    ] = None
+    price_per_vcpu_hour: Annotated[
+        Amount | None, Meta(description="In place of `cpu_price`. Then none of the paper's prices applies.")
+    ] = None
+    link_rtt_ms: Annotated[Amount | None, Meta(description="In place of `link_delay_ms`: the round trip.")] = None
+    resources: Annotated[Resources, Meta(description="What it has beside CPU. It has none of any other.")] = {}
+    link_price_per_gb: Annotated[Amount | None, Meta(description="Cost of a gigabyte of a migration's state.")] = None
+    link_mbit_per_s: Annotated[
+        Annotated[float, Meta(ge=0.001, le=1e9)] | None,
+        Meta(description="How fast a migration's state crosses the link. If left out, it takes no time."),
+    ] = None
+
+    def __post_init__(self) -> None:
+        for key, (other, _) in OPERATOR_KEYS.items():
+            if getattr(self, other) is not None and getattr(self, key) is not None:
+                raise ValueError(f"datacenter {self.name!r} has both `{other}` and `{key}`; keep one of them")
+        if self.vcpus or self.resources:
+            _check_amounts(f"datacenter {self.name!r}", self.vcpus, self.resources)
+
+    @property
+    def states_capacity(self) -> bool:
+        return self.capacity is not None or self.vcpus is not None
 
 
 class Poa(Section, frozen=True, kw_only=True):
@@ -96,6 +178,9 @@ class Poa(Section, frozen=True, kw_only=True):
     datacenter: Annotated[Name, Meta(description="The datacenter that it is attached to.")]
     x: Annotated[Coordinate | None, Meta(description="Metres east.")] = None
     y: Annotated[Coordinate | None, Meta(description="Metres north.")] = None
+    access_rtt_ms: Annotated[Amount | None, Meta(description="The round trip from a vehicle to that datacenter.")] = (
+        None
+    )
 
 
 class ListedTree(Section, frozen=True, kw_only=True, tag_field="kind", tag="tree"):
@@ -301,5 +386,7 @@ def in_full(value: object) -> Any:
     if isinstance(value, Struct):
         config = value.__struct_config__
         kind = {config.tag_field: config.tag} if config.tag else {}
-        return kind | {key: in_full(part) for key, part in asdict(value).items() if part is not None}
+        unused = _OF_A_QUEUE if isinstance(value, Service) and value.fixed_units else ()
+        parts = asdict(value).items()
+        return kind | {key: in_full(part) for key, part in parts if part not in (None, {}) and key not in unused}
     return [in_full(part) for part in value] if isinstance(value, tuple) else value

@@ -8,7 +8,7 @@ from collections.abc import Iterator, Sequence
 from statistics import median
 from typing import Any, NamedTuple, Self
 
-from bupu_producers.scenario.topology import default_cpu_price
+from bupu_producers.scenario.topology import default_cpu_price, some
 from bupu_schemas.errors import InputError
 from bupu_schemas.region import Topology
 from bupu_schemas.scenario import Datacenter, Levels, Service
@@ -16,7 +16,6 @@ from bupu_schemas.scenario import Datacenter, Levels, Service
 _FAR_OFF = 1000
 _PAPERS_MIGRATION_COST = Service(name="default", target_delay_ms=1).migration_cost
 _PAPERS_DEAREST_CPU = 32
-_NAMES_SHOWN = 3
 
 
 class StatedPrices(NamedTuple):
@@ -52,7 +51,7 @@ def refuse_mixed_currencies(
     if not states_any or len(topology.names) == 1:  # a single datacenter has no link and no migration
         return
     prices = list(_prices(topology, listed, services, stated))
-    missing = [f"`{price.key}` of {_some(price.unstated)} ({price.where})" for price in prices if price.unstated]
+    missing = [f"`{price.key}` of {some(price.unstated)} ({price.where})" for price in prices if price.unstated]
     for price in prices:
         factor = median([factor for factor in price.factors if factor] or [1])  # what is free is so in any currency
         if missing and round(max(factor, 1 / factor), 6) >= _FAR_OFF:
@@ -93,8 +92,3 @@ def _prices(
 def _cpu_factor(price: float, default: float) -> float:
     """Defaults go on doubling in a tree that is higher than the paper's. A price that stops at the paper's is near."""
     return price / min(max(price, _PAPERS_DEAREST_CPU), default)
-
-
-def _some(names: Sequence[str]) -> str:
-    more = f" and {len(names) - _NAMES_SHOWN:,} more" if len(names) > _NAMES_SHOWN else ""
-    return ", ".join(names[:_NAMES_SHOWN]) + more

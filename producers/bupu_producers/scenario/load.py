@@ -2,7 +2,9 @@
 
 import re
 import shlex
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from difflib import get_close_matches
 from functools import cached_property
 from importlib.resources import files
 from pathlib import Path
@@ -15,15 +17,29 @@ from bupu_producers.files.collection import files_on_disk, is_collection
 from bupu_producers.files.text import TextFile
 from bupu_producers.files.toml import parse_toml, read_toml
 from bupu_producers.scenario.currency import StatedPrices, refuse_mixed_currencies
-from bupu_producers.scenario.prices import profile_violation_cost
+from bupu_producers.scenario.prices import profile_violation_cost, with_migration_costs
 from bupu_producers.scenario.quadrants import leaf_name, quadrant_topology, quadrant_tree
-from bupu_producers.scenario.topology import build_topology
+from bupu_producers.scenario.topology import build_topology, is_priced_by_the_hour, resource_names, some
 from bupu_producers.synthetic.grid import GridLayout
 from bupu_producers.traces.kinds import EVENT_KINDS, is_parquet, kind_of
 from bupu_producers.traces.paper import read_antloc, read_cells
 from bupu_schemas.errors import InputError
+from bupu_schemas.numbers import plain
 from bupu_schemas.region import Region, Topology
-from bupu_schemas.scenario import Area, CellTree, Control, Datacenter, GridCity, ListedTree, Poa, Positions, Scenario
+from bupu_schemas.scenario import (
+    OPERATOR_KEYS,
+    Area,
+    CellTree,
+    Control,
+    Datacenter,
+    GridCity,
+    ListedTree,
+    Poa,
+    Positions,
+    Scenario,
+    Service,
+    refuse_two_sizes,
+)
 from bupu_schemas.service_mix import ServiceMix
 
 if TYPE_CHECKING:
@@ -43,7 +59,7 @@ _KEYS = {
 """Override: the table and key that it sets."""
 _FOR_ALL_SERVICES = "start_seconds", "violation_cost"
 PROFILES = {"available": {"policy": "bupu-plus", "routing": "any", "start_seconds": 2}}
-"""A profile also sets the violation cost, from the scenario's prices."""
+"""A profile also gives a violation cost, from the scenario's prices, to the services that have none."""
 OVERRIDES = (*_KEYS, *_FOR_ALL_SERVICES, "rt_share", "trace", "region", "profile")
 
 
@@ -55,8 +71,8 @@ class Setup:
     source: str
     folder: Path | None
     """File names in the scenario are relative to this; None for a preset."""
-    profile_note: str | None = None
-    """The violation cost that a profile has chosen."""
+    profile_notes: tuple[str, ...] = ()
+    """What a profile has chosen."""
     names_policy: bool = True
     """False while no file, flag or profile has named one. The policy then follows from the other settings."""
     stated_prices: StatedPrices | None = None
@@ -84,6 +100,8 @@ class Setup:
             if profile not in PROFILES:
                 raise InputError(f"--profile {profile}: there is only {', '.join(PROFILES)}")
             setup = self.overridden(**PROFILES[profile])
+            if overrides.get("start_seconds") is None:
+                setup = replace(setup, profile_notes=self._replaced_start_times(profile))
         for name, value in sorted(overrides.items(), key=lambda override: override[0] != "trace"):
             if name == "trace" and value is not None and self.scenario.trace and self._is_another_trace(value):
                 setup = replace(setup, scenario=msgspec.structs.replace(setup.scenario, positions=Positions()))
@@ -110,14 +128,26 @@ class Setup:
             return self
         return replace(self, scenario=msgspec.structs.replace(self.scenario, control=control))
 
+    def _replaced_start_times(self, profile: str) -> tuple[str, ...]:
+        seconds = PROFILES[profile]["start_seconds"]
+        own = [service.name for service in self.scenario.services if service.start_seconds not in (0, seconds)]
+        note = f"--profile {profile} takes starts to last {seconds} s, in place of the start_seconds of {some(own)}"
+        return (note,) if own else ()
+
     def _with_profile_violation_cost(self, profile: str) -> "Setup":
-        """Like the profile's other values, it takes the place of the scenario's own."""
-        services = self.scenario.services
-        cost = profile_violation_cost(self._topology, services)
-        note = f"--profile {profile} values a second of violation at {cost:,.10g}, by the scenario's prices"
-        if any(service.violation_cost not in (0, cost) for service in services):
-            note += ", in place of its services' own violation_cost"
-        setup = replace(self, scenario=_override(self.scenario, "violation_cost", cost), profile_note=note)
+        """A cost of 0 counts as none, since `bupu scenario build` writes that out for every service."""
+        own = [service.name for service in self.scenario.services if service.violation_cost]
+        if len(own) == len(self.scenario.services):
+            return self
+        cost = profile_violation_cost(self._topology, self._priced_services())
+        note = f"--profile {profile} values a second of violation at {plain(cost)}, by the scenario's prices"
+        if own:
+            note += f", but keeps the violation_cost of {some(own)}"
+        services = tuple(
+            msgspec.structs.replace(one, violation_cost=one.violation_cost or cost) for one in self.scenario.services
+        )
+        scenario = msgspec.structs.replace(self.scenario, services=services)
+        setup = replace(self, scenario=scenario, profile_notes=(*self.profile_notes, note))
         vars(setup).update(_topology=self._topology, _file_tree=self._file_tree)  # a large tree takes long to build
         return setup
 
@@ -134,7 +164,13 @@ class Setup:
             raise InputError("a limit on starts or moves in flight needs --acknowledgements")
         if control.linger and not control.acknowledgements:
             raise InputError("--linger needs --acknowledgements, since only agents know when a copy is ready")
-        return Region(scenario.name, self._topology, scenario.services, scenario.control)
+        return Region(scenario.name, self._topology, self._priced_services(), scenario.control)
+
+    def _priced_services(self) -> tuple[Service, ...]:
+        if not is_priced_by_the_hour(self._listed()):
+            return self.scenario.services
+        stated = self.stated_prices.migrations if self.stated_prices else ()
+        return with_migration_costs(self.scenario.services, self._topology, stated)
 
     @cached_property
     def _topology(self) -> Topology:
@@ -146,7 +182,8 @@ class Setup:
                 topology = quadrant_topology(grid.names, grid.cells, grid.positions, grid.height, scenario.levels)
             else:
                 topology = build_topology(datacenters, poas, scenario.levels)
-            if self.stated_prices is not None:
+            resource_names([*datacenters, *scenario.services])
+            if self.stated_prices is not None and not is_priced_by_the_hour(datacenters):
                 refuse_mixed_currencies(topology, datacenters, scenario.services, self.stated_prices)
         except InputError as error:
             raise InputError(f"{self.source}: {error}") from None
@@ -164,14 +201,26 @@ class Setup:
     def notes(self) -> list[str]:
         """What was chosen or left out in reading the tree, by a profile, and for want of a named policy."""
         notes = list(self._file_tree.notes) if self._file_tree else []
-        if self.profile_note:
-            notes.append(self.profile_note)
+        own_poas = getattr(self.scenario.topology, "poas", None)
+        if own_poas and self._file_tree and any(poa.access_rtt_ms for poa in self._file_tree.poas):
+            notes.append("not used: the file's access_rtt_ms, since the scenario lists `poas`; state it in those")
+        notes += [*self._resources_of_no_datacenter(), *self.profile_notes]
         if self.scenario.control.acknowledgements and not self.names_policy:
             notes.append(
                 "the policy is bupu-plus, since acknowledgements are on and no policy is named: "
                 "it counts the room that old copies still hold"
             )
         return notes
+
+    def _resources_of_no_datacenter(self) -> Iterator[str]:
+        """Probably misspelt. It is no error, so that a region can go on without its last GPU."""
+        stocked = {name for one in self._listed() for name, amount in one.resources.items() if amount}
+        for service in self.scenario.services:
+            for name, amount in service.resources.items():
+                if amount and name not in stocked:
+                    near = get_close_matches(name.lower(), stocked, 1)
+                    hint = f"; is {near[0]!r} meant?" if near else ""
+                    yield f"service {service.name!r} cannot run, since no datacenter has any {name!r}{hint}"
 
     @cached_property
     def _file_tree(self) -> "FileTree | None":
@@ -184,7 +233,17 @@ class Setup:
     def depends_on_leaf_cpu(self) -> bool:
         """False if every datacenter states its own capacity."""
         tree = self.scenario.topology
-        return not isinstance(tree, ListedTree) or any(listed.capacity is None for listed in self._tree(tree)[0])
+        return not isinstance(tree, ListedTree) or not all(listed.states_capacity for listed in self._listed())
+
+    def operator_keys(self) -> set[str]:
+        """Those of `OPERATOR_KEYS` that some datacenter states, so that output can be in the scenario's own units."""
+        listed = self._listed()
+        return {key for key, _ in OPERATOR_KEYS.values() if any(getattr(one, key) is not None for one in listed)}
+
+    def _listed(self) -> Sequence[Datacenter]:
+        """None for a quadrant tree, whose datacenters state nothing."""
+        tree = self.scenario.topology
+        return (self._file_tree or tree).datacenters if isinstance(tree, ListedTree) else ()
 
     def _tree(self, tree: ListedTree | CellTree) -> tuple[list[Datacenter], list[Poa]]:
         if isinstance(tree, ListedTree):
@@ -217,6 +276,11 @@ def load_scenario(source: str | Path, **overrides: Any) -> Setup:
 
 def _as_stated(scenario: Scenario, document: dict[str, Any], source: str, folder: Path | None) -> Setup:
     """Only the file's own tables tell a value that is stated from a default that equals it."""
+    try:
+        for service in document.get("services", ()):
+            refuse_two_sizes(service["name"], service)
+    except ValueError as error:
+        raise InputError(f"{source}: {error}") from None
     names_policy = "policy" in document.get("control", {})
     return Setup(scenario, source, folder, names_policy=names_policy, stated_prices=StatedPrices.of(document))
 
@@ -260,7 +324,7 @@ def _override(scenario: Scenario, name: str, value: Any) -> Scenario:
         if name == "vehicles" and not isinstance(tree, GridCity):
             table = "synthetic"
         listed = tree.datacenters if isinstance(tree, ListedTree) else ()
-        if name == "leaf_cpu" and listed and all(datacenter.capacity is not None for datacenter in listed):
+        if name == "leaf_cpu" and listed and all(datacenter.states_capacity for datacenter in listed):
             raise ValueError("it would change nothing, since every datacenter states its own capacity")
         changes = {table: {**(msgspec.to_builtins(getattr(scenario, table)) or {}), key: value}}
     return msgspec.convert({**msgspec.structs.asdict(scenario), **changes}, Scenario)

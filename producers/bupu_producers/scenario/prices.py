@@ -1,9 +1,9 @@
-"""What a second of violation is worth under `--profile available`, in the scenario's own currency."""
+"""Costs that follow from a scenario's prices, in its own currency: of a migration, and of a second of violation."""
 
-from collections.abc import Sequence
-from math import floor
+from collections.abc import Container, Sequence
 
 import numpy as np
+from msgspec.structs import replace
 from numpy.typing import ArrayLike
 
 from bupu_producers.scenario.topology import default_cpu_price
@@ -12,6 +12,23 @@ from bupu_schemas.scenario import Levels, Service
 
 _AT_DEFAULT_PRICES = 5000.0
 _DEFAULT = Service(name="default", target_delay_ms=1)
+_MIGRATION_SECONDS = 60
+
+
+def with_migration_costs(
+    services: Sequence[Service], topology: Topology, stated: Container[str]
+) -> tuple[Service, ...]:
+    """A service has one cost for all its migrations, so its minute of CPU is at the typical price.
+
+    Those in `stated`, and those whose cost is not the default, keep their own.
+    """
+    price = _MIGRATION_SECONDS * _typical(topology.cpu_price)
+    return tuple(
+        one
+        if one.name in stated or one.migration_cost != _DEFAULT.migration_cost
+        else replace(one, migration_cost=price * one.least_units)
+        for one in services
+    )
 
 
 def profile_violation_cost(topology: Topology, services: Sequence[Service]) -> float:
@@ -21,7 +38,7 @@ def profile_violation_cost(topology: Topology, services: Sequence[Service]) -> f
     violation outweighs each of them whichever others are free. Nothing is rounded, so it scales exactly.
     """
     levels, cpu_prices = np.array(topology.level), np.array(topology.cpu_price)
-    size = _typical([_least_units(service) for service in services]) / _least_units(_DEFAULT)
+    size = _typical([service.least_units for service in services]) / _DEFAULT.least_units
     traffic = _typical([one.uplink + one.downlink for one in services]) / (_DEFAULT.uplink + _DEFAULT.downlink)
     root = topology.level[0]
     factor = max(
@@ -30,10 +47,6 @@ def profile_violation_cost(topology: Topology, services: Sequence[Service]) -> f
         *(size * _typical(cpu_prices[levels == level]) / default_cpu_price(root, level) for level in range(root + 1)),
     )
     return _AT_DEFAULT_PRICES * (factor or 1)
-
-
-def _least_units(service: Service) -> int:
-    return sum(floor(vm.load) + 1 for vm in service.vms)
 
 
 def _typical(values: ArrayLike) -> float:
