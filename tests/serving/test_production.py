@@ -44,4 +44,4 @@ def test_it_ends_with_a_vehicle_that_finds_its_service(own_topics, tmp_path):
     reply, shown = json.loads(reply), json.loads(shown)
     assert reply.keys() == shown.keys() and (reply["vehicle"], reply["count"]) == ("truck", 1)
     assert f"runs on {reply['datacenter']}" in out.read_text()
-    assert "harbour: running, bupu-plus" in out.read_text() and "warning:" not in out.read_text()
+    assert "pilot: running, bupu-plus" in out.read_text() and "warning:" not in out.read_text()

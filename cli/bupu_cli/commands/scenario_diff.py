@@ -16,6 +16,8 @@ from bupu_controller.engine.queries.diff import diff
 from bupu_controller.service.kafka import recovery
 from bupu_schemas.api import Difference
 from bupu_schemas.errors import InputError
+from bupu_schemas.numbers import plain
+from bupu_schemas.settings import as_stated
 from bupu_transport import roles
 
 _NAMES_SHOWN = 10
@@ -24,7 +26,8 @@ _PARTS = {"datacenters": "datacenter", "poas": "PoA", "services": "service", "co
 
 def run(args: Namespace) -> None:
     configure_logging("warning")
-    region = setup_from(args).region
+    setup = setup_from(args)
+    region = setup.region
     stored = asyncio.run(_load(args, region.name)).stored
     if stored is None:
         raise InputError(f"region {region.name!r} has no usable state in Kafka; check its name with `bupu doctor`")
@@ -33,6 +36,9 @@ def run(args: Namespace) -> None:
         note(
             f"the policy would change from {policy_before} to {region.control.policy}; give the controller's flags too"
         )
+    if found.differences:
+        keys = setup.operator_keys()
+        found.differences = [as_stated(difference, keys) for difference in found.differences]
     if args.json:
         print_json(found)
         return
@@ -63,14 +69,16 @@ def _print_differences(differences: list[Difference]) -> None:
     for (part, key), alike in by_key.items():
         for one in alike[:_NAMES_SHOWN]:
             whose = " ".join(filter(None, (_PARTS[part], one.name)))
-            print(printable(f"{whose}: {key} changes from {_shown(one.before)} to {_shown(one.after)}"))
+            digits = 6 if _shown(one.before, 6) != _shown(one.after, 6) else 17
+            before, after = _shown(one.before, digits), _shown(one.after, digits)
+            print(printable(f"{whose}: {key} changes from {before} to {after}"))
         if len(alike) > _NAMES_SHOWN:
-            print(f"{key} changes for {len(alike) - _NAMES_SHOWN:,} more {_PARTS[part]}s (--json has all)")
+            print(printable(f"{key} changes for {len(alike) - _NAMES_SHOWN:,} more {_PARTS[part]}s (--json has all)"))
 
 
-def _shown(value: object) -> str:
+def _shown(value: object, digits: int) -> str:
     if isinstance(value, float):
-        return f"{value:.15g}"
+        return plain(value, digits)
     return value if isinstance(value, str) else "none" if value is None else msgspec.json.encode(value).decode()
 
 

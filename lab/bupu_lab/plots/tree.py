@@ -1,9 +1,11 @@
 """Draw a datacenter tree, in text and as a picture."""
 
-from collections.abc import Iterator
+from collections.abc import Container, Iterator
 from pathlib import Path
 
+from bupu_schemas.numbers import plain
 from bupu_schemas.region import Topology
+from bupu_schemas.scenario import OPERATOR_KEYS
 
 _MOST_LINES, _MOST_LABELS = 30, 24
 
@@ -15,8 +17,18 @@ def _children(topology: Topology) -> list[list[int]]:
     return children
 
 
-def as_text(topology: Topology) -> Iterator[str]:
-    """The top of the tree, as deep as fits on a screen."""
+def _described(topology: Topology, at: int, operator_keys: Container[str]) -> str:
+    (vcpus, of_a_unit), (hourly, of_a_second) = OPERATOR_KEYS["capacity"], OPERATOR_KEYS["cpu_price"]
+    units = topology.capacity[at]
+    parts = [f"{plain(units * of_a_unit, 13)} vCPUs" if vcpus in operator_keys else f"{units} units"]
+    if hourly in operator_keys:
+        parts[0] += f" at {plain(topology.cpu_price[at] * of_a_second, 6)} a vCPU hour"
+    parts += [f"{plain(stock[at], 13)} {name}" for name, stock in topology.resources.items() if stock[at]]
+    return ", ".join(parts)
+
+
+def as_text(topology: Topology, operator_keys: Container[str] = ()) -> Iterator[str]:
+    """The top of the tree, as deep as fits on a screen, in the units of the keys that the scenario uses."""
     children = _children(topology)
     shown, front = {0}, children[0]
     while front and len(shown) + len(front) <= _MOST_LINES:
@@ -26,7 +38,7 @@ def as_text(topology: Topology) -> Iterator[str]:
     def lines(at: int, lead: str, indent: str) -> Iterator[str]:
         below = [child for child in children[at] if child in shown]
         hidden = f", {len(children[at])} children" if children[at] and not below else ""
-        yield f"{lead}{topology.names[at]} ({topology.capacity[at]} units{hidden})"
+        yield f"{lead}{topology.names[at]} ({_described(topology, at, operator_keys)}{hidden})"
         for child in below:
             last = child == below[-1]
             yield from lines(child, indent + ("`- " if last else "|- "), indent + ("   " if last else "|  "))

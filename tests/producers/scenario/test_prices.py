@@ -74,11 +74,22 @@ def test_the_highest_prices_give_a_valid_scenario():
     assert cost_of(city(cpu=1e9 / 16, bandwidth=1e9 / 3, vms=(Vm(load=1e9),) * 64, uplink=1e9, downlink=1e9)) > 1e20
 
 
-def test_a_flag_wins_and_the_files_value_gives_way_with_a_note():
+def test_a_flag_wins_and_then_the_services_own_value():
     own = city(violation_cost=70)
-    assert (cost_of(own, violation_cost=0), cost_of(own, violation_cost=9), cost_of(own)) == (0, 9, 5000)
-    assert "in place of" in own.overridden(profile="available").notes[0]
-    assert not own.overridden(profile="available", violation_cost=9).notes
+    assert (cost_of(own, violation_cost=0), cost_of(own, violation_cost=9), cost_of(own)) == (0, 9, 70)
+    assert not own.overridden(profile="available").notes
+
+    first, second = own.scenario.services
+    mixed = Setup(replace(own.scenario, services=(first, replace(second, violation_cost=0))), "city", None)
+    mixed = mixed.overridden(profile="available")
+    assert [service.violation_cost for service in mixed.region.services] == [70, 5000]
+    assert mixed.notes[0].endswith("at 5,000, by the scenario's prices, but keeps the violation_cost of realtime")
+
+
+def test_start_times_that_the_profile_replaces_are_named():
+    own = city(start_seconds=30)
+    assert "2 s, in place of the start_seconds of realtime, standard" in own.overridden(profile="available").notes[0]
+    assert "start_seconds" not in "".join(own.overridden(profile="available", start_seconds=30).notes)
 
 
 @pytest.mark.long

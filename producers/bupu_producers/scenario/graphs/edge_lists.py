@@ -7,7 +7,7 @@ from contextlib import suppress
 from bupu_producers.files.json import VALUE_SIGNS
 from bupu_producers.files.table import NO_VALUE, NoHeaderError, Table
 from bupu_producers.files.text import TextFile
-from bupu_producers.scenario.graphs.graph import NUMBERS, Graph, Link, Values
+from bupu_producers.scenario.graphs.graph import OF_A_LINK, Graph, Link, Values
 from bupu_schemas.limits import MAX_COLUMNS, MAX_GRAPH_ENTRIES
 
 _PARENT = ("parent", "parent_id", "parentid", "parent_name")
@@ -60,9 +60,7 @@ def read_edge_list(file: TextFile) -> Graph:
         if not up or (graph.direction == "down" and (up == name or (up.lower() in _NO_PARENT and up not in listed))):
             graph.nodes[name] = values  # the root
         elif graph.direction == "down":
-            own: Values = {
-                key: values.pop(key) for key in NUMBERS if key in values and not key.startswith(("link", "band"))
-            }
+            own: Values = {key: values.pop(key) for key in list(values) if key not in OF_A_LINK}
             graph.links.append(Link(up, name, values))
             graph.nodes[name] = graph.nodes.get(name, {}) | own
             graph.nodes.setdefault(up, {})

@@ -12,9 +12,10 @@ from pyproj import Geod
 from bupu_producers.files.text import TextFile
 from bupu_producers.geography import Projection, could_be_degrees, look_like_degrees
 from bupu_producers.scenario.graphs.edge_lists import read_edge_list
-from bupu_producers.scenario.graphs.graph import NUMBERS, Graph, Link, Values
+from bupu_producers.scenario.graphs.graph import NUMBERS, OF_A_POA, RESOURCE, Graph, Link, Values
 from bupu_producers.scenario.graphs.graph_formats import read_gml, read_graphml, read_node_link
 from bupu_producers.scenario.graphs.rooting import Length, links_downwards
+from bupu_producers.scenario.topology import some
 from bupu_schemas.scenario import Datacenter, Poa
 
 _METRES_PER_MS = 200_000
@@ -39,29 +40,49 @@ def read_tree(path: Path, root: str | None, link_delay_ms: float) -> FileTree:
 
     def length(link: Link) -> Length:
         metres = _metres_between(*(graph.nodes.get(end, {}) for end in link[:2]))
-        return link.values.get("link_delay_ms", max(link_delay_ms, round(metres / _METRES_PER_MS, 3))), metres
+        stated = _delay(link.values)
+        return max(link_delay_ms, round(metres / _METRES_PER_MS, 3)) if stated is None else stated, metres
 
     names, links = links_downwards(graph, root, length, file, tree.notes.append)
     nodes, slower = {name: dict(graph.nodes.get(name, {})) for name in names}, 0
     for link in links:
         nodes[link.second] |= {**link.values, "parent": link.first}
-        if "link_delay_ms" not in nodes[link.second] and length(link)[0] > link_delay_ms:
+        if _delay(nodes[link.second]) is None and length(link)[0] > link_delay_ms:
             nodes[link.second]["link_delay_ms"], slower = length(link)[0], slower + 1
     if slower:
         tree.notes.append(f"{slower} links are too long for {link_delay_ms:g} ms, and get 1 ms for each 200 km")
     if graph.unused:
-        tree.notes.append(f"not used: {', '.join(graph.unused)}. The names that are used are {', '.join(NUMBERS)}")
+        used = ", ".join([*NUMBERS, f"{RESOURCE}NAME"])
+        tree.notes.append(f"not used: {', '.join(graph.unused)}. The names that are used are {used}")
     parents = {link.first for link in links}
+    if inner := [name for name in nodes if name in parents and nodes[name].get("access_rtt_ms")]:
+        tree.notes.append(f"not used: access_rtt_ms of {some(inner)}, since only leaves are PoAs")
     places = _places(nodes, [name for name in nodes if name not in parents], tree, file)
     for name, values in nodes.items():
-        own = {key: value for key, value in values.items() if key not in ("x", "y", "lon", "lat")}
         try:
-            tree.datacenters.append(msgspec.convert({"name": name, **own}, Datacenter, strict=False))
+            tree.datacenters.append(_datacenter(name, values))
             if name not in parents:
-                tree.poas.append(msgspec.convert({"name": name, "datacenter": name, **places.get(name, {})}, Poa))
+                poa = {"name": name, "datacenter": name, "access_rtt_ms": values.get("access_rtt_ms")}
+                tree.poas.append(msgspec.convert(poa | places.get(name, {}), Poa))
         except msgspec.ValidationError as error:
-            raise file.error(f"datacenter {name[:60]!r}: {error}", 0) from None
+            whose = "" if repr(name) in str(error) else f"datacenter {name[:60]!r}: "
+            raise file.error(f"{whose}{error}", 0) from None
     return tree
+
+
+def _datacenter(name: str, values: Values) -> Datacenter:
+    own: Values = {"name": name}
+    for key, value in values.items():
+        if key.startswith(RESOURCE):
+            own.setdefault("resources", {})[key.removeprefix(RESOURCE)] = value
+        elif key not in OF_A_POA:
+            own[key] = value
+    return msgspec.convert(own, Datacenter, strict=False)
+
+
+def _delay(values: Values) -> float | None:
+    """One way, if it is stated."""
+    return values["link_rtt_ms"] / 2 if "link_rtt_ms" in values else values.get("link_delay_ms")
 
 
 def _read_graph(file: TextFile) -> Graph:
@@ -72,8 +93,9 @@ def _read_graph(file: TextFile) -> Graph:
         for key in list(values):
             if (text := str(values.pop(key))) not in ("None", "nan"):
                 values[key] = file.number(text, f"{key} at {name[:60]!r}")
-        if values.get("link_delay_ms", 0) < 0:
-            raise file.error(f"link_delay_ms at {name[:60]!r} is negative", 0)
+        for key in ("link_delay_ms", "link_rtt_ms"):
+            if values.get(key, 0) < 0:
+                raise file.error(f"{key} at {name[:60]!r} is negative", 0)
     return graph
 
 
