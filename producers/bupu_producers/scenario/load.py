@@ -215,11 +215,12 @@ class Setup:
     def _resources_of_no_datacenter(self) -> Iterator[str]:
         """Probably misspelt. It is no error, so that a region can go on without its last GPU."""
         stocked = {name for one in self._listed() for name, amount in one.resources.items() if amount}
+        spelt = {name.lower(): name for name in sorted(stocked)}
         for service in self.scenario.services:
             for name, amount in service.resources.items():
                 if amount and name not in stocked:
-                    near = get_close_matches(name.lower(), stocked, 1)
-                    hint = f"; is {near[0]!r} meant?" if near else ""
+                    near = get_close_matches(name.lower(), spelt, 1)
+                    hint = f"; is {spelt[near[0]]!r} meant?" if near else ""
                     yield f"service {service.name!r} cannot run, since no datacenter has any {name!r}{hint}"
 
     @cached_property

@@ -120,6 +120,7 @@ def test_a_resource_that_no_datacenter_has_is_noted(tmp_path):
     assert load_scenario(pilot(tmp_path, ("gpu=1", "gpus=1"))).notes == [
         "service 'teleop' cannot run, since no datacenter has any 'gpus'; is 'gpu' meant?"
     ]
+    assert load_scenario(pilot(tmp_path, ("gpu=2", "GPU=2"))).notes[0].endswith("any 'gpu'; is 'GPU' meant?")
 
 
 def test_leaf_cpu_sets_only_what_is_not_stated(tmp_path):
