@@ -30,7 +30,7 @@ class Remembered(NamedTuple):
     was_ready: bool
     """Its start has succeeded, and its stop has not begun."""
     has_cpu: bool
-    """That of its placement: no command for it was left unfinished."""
+    """That of its placement, and its resources: no command for it was left unfinished."""
     endpoint: str | None = None
     lingers: bool = False
 

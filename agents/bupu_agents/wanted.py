@@ -125,13 +125,15 @@ def stops_of(command: Command) -> list[str]:
 
 def placement_of(command: Command) -> Placement:
     c = command
-    return Placement(c.region, c.seq, c.chain, c.vehicle, c.service, c.datacenter, c.cpu, c.old_copy)
+    return Placement(c.region, c.seq, c.chain, c.vehicle, c.service, c.datacenter, c.cpu, c.old_copy, c.resources)
 
 
 def sync_command(kind: CommandType, chain: Placement) -> Command:
     """A placement does not tell whether its old copy still serves the vehicle, so it is taken to."""
     names = chain.chain, chain.vehicle, chain.service
-    command = Command(kind, chain.region, chain.seq, 0, *names, chain.datacenter, chain.cpu, SYNC)
+    command = Command(
+        kind, chain.region, chain.seq, 0, *names, chain.datacenter, chain.cpu, SYNC, resources=chain.resources
+    )
     return replace(command, old_copy=chain.old_copy, can_wait=True) if chain.old_copy else command
 
 

@@ -89,7 +89,8 @@ class WantedCopies:
             return [Change(command or made_up, [wanted])]
         # It may have left and come back meanwhile, and the controller then waits for an answer.
         needs_answer = self.keeps_old_copies and had.chain.seq != wanted.chain.seq
-        if wanted.role is Role.MAIN and (had.chain.cpu != wanted.chain.cpu or needs_answer):
+        is_resized = (had.chain.cpu, had.chain.resources) != (wanted.chain.cpu, wanted.chain.resources)
+        if wanted.role is Role.MAIN and (is_resized or needs_answer):
             return [Change(replace(command or sync_command("deploy", wanted.chain), type="resize"), [wanted])]
         return []
 

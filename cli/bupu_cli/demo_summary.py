@@ -11,9 +11,12 @@ from rich.progress_bar import ProgressBar
 from rich.table import Table
 from rich.text import Text
 
-from bupu_cli.output import as_augmentation, as_percent, printable
+from bupu_cli.output import as_augmentation, as_number, as_percent, printable
+from bupu_cli.shortages import describe_shortage
+from bupu_controller.engine.engine import ClosedWindow
 from bupu_controller.service.status import RegionStatus
 from bupu_lab.summary import RunTotals
+from bupu_schemas.costs import cost_period
 
 _LINE_SECONDS = 5
 
@@ -22,8 +25,16 @@ class DemoSummary:
     def __init__(self, status: RegionStatus, url: str) -> None:
         self._status, self._url = status, url
         self._run_totals = RunTotals(status.region.control.period)
-        status.listeners.append(lambda window: None if window.report.reset else self._run_totals.add(window.report))
+        self._shortages: list[str] = []
+        """Of the last window that had any."""
+        status.listeners.append(self._add)
         self.progress, self.received, self.done = 0.0, 0, False
+
+    def _add(self, window: ClosedWindow) -> None:
+        if not window.report.reset:
+            self._run_totals.add(window.report)
+        if window.report.shortages:
+            self._shortages = [f"last {describe_shortage(shortage)}" for shortage in window.report.shortages]
 
     async def show(self) -> None:
         try:
@@ -38,7 +49,7 @@ class DemoSummary:
             print("the trace has ended; Ctrl-C stops the demo", file=sys.stderr)
             await asyncio.Event().wait()
         finally:
-            print(self._line(), flush=True)
+            print(self._line(), *self._shortages, sep="\n", flush=True)
 
     def _totals(self) -> list[tuple[str, str]]:
         if self._run_totals.empty:
@@ -48,9 +59,11 @@ class DemoSummary:
             ("unserved chain-windows", f"{summary.unserved:,}"),
             ("needed augmentation", as_augmentation(summary.needed_augmentation)),
         ]
+        seconds, period = cost_period(summary.mean_cost)
+        cost = as_number(summary.mean_cost * seconds) + " (not comparable)" * (not summary.cost_comparable)
         return [
             ("windows", f"{summary.windows:,}"),
-            ("mean cost a second", f"{summary.mean_cost:,.0f}" + " (not comparable)" * (not summary.cost_comparable)),
+            (f"mean cost {period}", cost),
             *(shortfall if summary.unserved or summary.needed_augmentation != 1 else []),
             ("migrations", f"{summary.migrations:,}"),
             ("reshuffles", f"{summary.reshuffles:,}"),
@@ -80,8 +93,9 @@ class DemoSummary:
                     f"level {number}", ProgressBar(1, share, 24), f"{share:4.0%}", f"{level.chains:7,} chains"
                 )
         for total in self._totals():
-            figures.add_row(*total)
+            figures.add_row(*map(Text, total))
         ending = "the trace has ended; Ctrl-C stops the demo" if self.done else "Ctrl-C stops the demo"
         title = Text(printable(f"{self._status.region.name} under {self._status.region.control.policy}"))
-        body = Group(figures, "", levels, "", Columns([ProgressBar(1, self.progress, 54)]), Text(self._url))
+        shortages, done = map(Text, self._shortages[:1]), Columns([ProgressBar(1, self.progress, 54)])
+        body = Group(figures, *shortages, "", levels, "", done, Text(self._url))
         return Panel(body, title=title, subtitle=ending, expand=False)

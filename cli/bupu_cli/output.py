@@ -11,6 +11,7 @@ from typing import BinaryIO
 import msgspec
 
 from bupu_producers.traces.step import Step
+from bupu_schemas.costs import without_exponent
 
 
 def print_json(value: object) -> None:
@@ -36,6 +37,10 @@ def print_record(record: msgspec.Struct) -> None:
 def as_percent(share: float | None) -> str | None:
     """Rounded down, so that only a perfect share shows as 100%."""
     return None if share is None else f"{math.floor(share * 1e4 + 1e-6) / 100:.2f}%"
+
+
+def as_number(value: float) -> str:
+    return without_exponent(value, 4) if abs(value) < 1000 else f"{value:,.0f}"
 
 
 def as_augmentation(needed: float | None) -> str:
@@ -68,7 +73,7 @@ def _cell(value: object) -> str:
     if isinstance(value, bool):
         return "yes" if value else "no"
     if isinstance(value, float):
-        return f"{value:,.0f}" if abs(value) >= 1000 else f"{value:.4g}"
+        return as_number(value)
     return f"{value:,}" if isinstance(value, int) else "-" if value is None else printable(str(value))
 
 

@@ -2,6 +2,7 @@
 
 from bupu_cli.output import print_table, printable
 from bupu_schemas.api import Preview
+from bupu_schemas.costs import cost_period
 
 _COMMANDS_SHOWN = 20
 
@@ -12,12 +13,14 @@ def print_preview(preview: Preview) -> None:
         ("detours", preview.detours_before, preview.detours),
         ("standbys", preview.standbys_before, preview.standbys),
     )
+    costs = preview.cost_per_second_before, preview.cost_per_second_after
+    seconds, period = cost_period(*costs)
     print_table(
         [
             ("", "now", "then"),
             ("migrations", None, preview.migrations),
             ("migration cost", None, preview.migration_cost),
-            ("running cost a second", preview.cost_per_second_before, preview.cost_per_second_after),
+            (f"running cost {period}", *(cost * seconds for cost in costs)),
             ("unserved chains", preview.unserved_before, preview.unserved),
             ("chains that cannot leave", None, preview.waiting),
             ("augmentation", None, preview.augmentation),

@@ -1,9 +1,13 @@
 """The placement dashboard: what runs where, at what cost, and how well it serves the vehicles."""
 
-from dashboards.panels.panel import Panel, now, rate, up
+from bupu_controller.service.usage import MOST_DATACENTERS
+from dashboards.panels.panel import REGION, Panel, now, rate, up
 
 _MIGRATIONS = 'bupu_commands_total{type="migrate"}'
 _RATES = "for each second of real time, so a fast replay raises it."
+_OF_SITE = "region, datacenter, resource"
+_FULLNESS = f"max by ({_OF_SITE}) (bupu_datacenter_used{REGION} / (bupu_datacenter_capacity{REGION} > 0))"
+_SMALL_TREES = f"A tree of over {MOST_DATACENTERS} datacenters has no data here."
 PANELS = (
     up("Controllers up", "bupu"),
     Panel("Vehicles", "short", "Present, served or not.", {"vehicles": now("bupu_vehicles")}, stat=True),
@@ -106,10 +110,22 @@ PANELS = (
         {"{{region}} level {{level}}": now("bupu_utilisation_ratio", "region, level", "max")},
     ),
     Panel(
+        "Fullest datacenters",
+        "percentunit",
+        f"The ten that use most of a resource, with all their copies. {_SMALL_TREES}",
+        {"{{datacenter}}: {{resource}}": f"topk(10, {_FULLNESS})"},
+    ),
+    Panel(
+        "Utilisation by resource",
+        "percentunit",
+        f"What all copies hold over what all datacenters have. {_SMALL_TREES}",
+        {"{{resource}}": f"{now('bupu_datacenter_used', 'resource')} / {now('bupu_datacenter_capacity', 'resource')}"},
+    ),
+    Panel(
         "Short of capacity",
         "short",
-        "Chains that do not fit without a stretch, by the highest datacenter that could serve them.",
-        {"{{datacenter}}": now("bupu_short_chains", "datacenter") + " or on () vector(0)"},
+        "Chains that do not fit without a stretch, by the highest datacenter that could serve them and what it lacks.",
+        {"{{datacenter}} {{resource}}": now("bupu_short_chains", "datacenter, resource") + " or on () vector(0)"},
     ),
     Panel(
         "Chains by level",

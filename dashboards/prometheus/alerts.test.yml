@@ -164,7 +164,7 @@ tests:
       - {alertname: BupuWarning, eval_time: 8m}
   - interval: 1m
     input_series:
-      - {series: 'bupu_short_chains{region="r",datacenter="west",poa="a"}', values: 0x4 7x10 0x20}
+      - {series: 'bupu_short_chains{region="r",datacenter="west",poa="a",resource="gpu",priority="10"}', values: 0x4 7x10 0x20}
       - {series: 'bupu_warning{region="r",kind="vehicles-ignored"}', values: 0x4 1x10 0x20}
       - {series: 'bupu_feed_repairs_total{region="r",repair="stale"}', values: 0x4 0+100x12 1200x20}
       - {series: 'bupu_feed_repairs_total{region="r",repair="clock-ahead"}', values: 0x4 0+1x10 10x20}
@@ -176,10 +176,10 @@ tests:
       - alertname: BupuPlaceShort
         eval_time: 14m
         exp_alerts:
-          - exp_labels: {region: r, datacenter: west, severity: warning}
+          - exp_labels: {region: r, datacenter: west, resource: gpu, severity: warning}
             exp_annotations:
-              summary: west is short of capacity
-              action: "`bupu status` names the PoA; give this datacenter, or one below it, more with `bupu capacity`."
+              summary: west is short of gpu
+              action: "`bupu status` names the PoA, and any priority that took the room. Give this datacenter, or one below it, more: CPU with `bupu capacity`, and the rest in the scenario."
       - {alertname: BupuPlaceShort, eval_time: 30m}
       - {alertname: BupuVehiclesIgnored, eval_time: 4m}
       - alertname: BupuVehiclesIgnored
@@ -332,6 +332,24 @@ tests:
               summary: Over 1% of starts find their datacenter overfull with old copies
               action: "`bupu status` names the fullest datacenter. Give it more capacity, or try --policy bupu-plus."
       - {alertname: BupuStartsCrowded, eval_time: 50m}
+  - interval: 1m
+    input_series:
+      - {series: 'bupu_datacenter_used{region="r",datacenter="west",resource="gpu"}', values: 1x4 2x19 1x10}
+      - {series: 'bupu_datacenter_capacity{region="r",datacenter="west",resource="gpu"}', values: 2x35}
+      - {series: 'bupu_datacenter_used{region="r",datacenter="west",resource="cpu"}', values: 90x35}
+      - {series: 'bupu_datacenter_capacity{region="r",datacenter="west",resource="cpu"}', values: 100x35}
+      - {series: 'bupu_datacenter_used{region="r",datacenter="drained",resource="cpu"}', values: 20x35}
+      - {series: 'bupu_datacenter_capacity{region="r",datacenter="drained",resource="cpu"}', values: 0x35}
+    alert_rule_test:
+      - {alertname: BupuDatacenterNearlyFull, eval_time: 14m}
+      - alertname: BupuDatacenterNearlyFull
+        eval_time: 20m
+        exp_alerts:
+          - exp_labels: {region: r, datacenter: west, resource: gpu, severity: info}
+            exp_annotations:
+              summary: west uses over 90% of its gpu
+              action: "If no other datacenter can serve its vehicles, give it more before they go unserved. The live page shows what runs there."
+      - {alertname: BupuDatacenterNearlyFull, eval_time: 27m}
   - interval: 10s
     input_series:
       - {series: 'bupu_lookup_age_seconds{instance="a"}', values: 1x5 10+10x20 1x20}

@@ -26,12 +26,20 @@ groups:
           summary: Over 1% of starts find their datacenter overfull with old copies
           action: "`bupu status` names the fullest datacenter. Give it more capacity, or try --policy bupu-plus."
       - alert: BupuPlaceShort
-        expr: max by (region, datacenter) (bupu_short_chains) > 0
+        expr: max by (region, datacenter, resource) (bupu_short_chains) > 0
         for: 2m
         labels: {severity: warning}
         annotations:
-          summary: "{{ $labels.datacenter }} is short of capacity"
-          action: "`bupu status` names the PoA; give this datacenter, or one below it, more with `bupu capacity`."
+          summary: "{{ $labels.datacenter }} is short of {{ $labels.resource }}"
+          action: "`bupu status` names the PoA, and any priority that took the room. Give this datacenter, or one below it, more: CPU with `bupu capacity`, and the rest in the scenario."
+      - alert: BupuDatacenterNearlyFull
+        # No warning, since the policies fill the cheapest datacenters on purpose. A drained one has no capacity.
+        expr: max by (region, datacenter, resource) (bupu_datacenter_used / (bupu_datacenter_capacity > 0)) > 0.9
+        for: 10m
+        labels: {severity: info}
+        annotations:
+          summary: "{{ $labels.datacenter }} uses over 90% of its {{ $labels.resource }}"
+          action: "If no other datacenter can serve its vehicles, give it more before they go unserved. The live page shows what runs there."
       - alert: BupuVehiclesIgnored
         expr: max by (region) (bupu_warning{kind="vehicles-ignored"}) > 0
         labels: {severity: critical}

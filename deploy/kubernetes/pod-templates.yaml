@@ -17,4 +17,4 @@ spec:
         exec: {command: [test, -e, /tmp/ready]}
         periodSeconds: 1
       resources:
-        requests: {memory: 32Mi}
+        requests: {memory: 32Mi}  # unless the service has memory_gib or memory_mib

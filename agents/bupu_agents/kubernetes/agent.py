@@ -124,7 +124,10 @@ class KubernetesAgent(ConcurrentAgent[PodCopy]):
         """Keep the heartbeats true."""
         while True:
             self._reports.can_work = self._pods.is_reachable and self._api.may_write
-            self._reports.warnings |= warnings_of(self._api, self._pods, self._nodes)
+            warnings = warnings_of(self._api, self._pods, self._nodes, self._templates)
+            if (unrequested := warnings["resources"]) not in (None, self._reports.warnings.get("resources")):
+                _log.warning(unrequested)
+            self._reports.warnings |= warnings
             await asyncio.sleep(_REPORT_SECONDS)
 
     async def _follow_nodes(self) -> None:

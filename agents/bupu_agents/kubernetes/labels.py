@@ -9,8 +9,8 @@ VMS = "bupu/vms"
 """An annotation: the VMs' containers in order, with the millicores that each was made with. A pod may lack it."""
 PORT = "bupu/port"
 """An annotation: the first port of the pod's template. A pod without it has that of its VMs, if any."""
-TRIAL_VMS = "bupu/trial-vms"
-"""An annotation of a template."""
+TRIAL_VMS, RESOURCES = "bupu/trial-vms", "bupu/resources"
+"""Annotations of a template."""
 DESCRIBING = ("region", "datacenter", "service", "vehicle", "chain")
 """Each is a label `bupu/<field>`, an annotation with the exact text, and a container's variable `BUPU_<FIELD>`."""
 _VALID = re.compile(r"[A-Za-z0-9]([A-Za-z0-9._-]{0,61}[A-Za-z0-9])?")

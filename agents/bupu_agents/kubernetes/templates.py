@@ -11,9 +11,10 @@ from lightkube.resources.core_v1 import Pod
 from msgspec.structs import replace
 
 from bupu_agents.kubernetes import labels
+from bupu_agents.kubernetes.requests import Requests
 from bupu_agents.wanted import placement_of
 from bupu_schemas.errors import InputError
-from bupu_schemas.outputs import Command
+from bupu_schemas.outputs import Command, Placement
 
 DEFAULT = "default"
 """The name of the template for services that have none of their own."""
@@ -25,8 +26,10 @@ class Templates:
         """`path` is a file or a folder. `millicores` is the size of a CPU unit, and `namespace` is bupu's own."""
         self._node_label, self._millicores, self._namespace = node_label, millicores, namespace
         self.by_service: dict[str, Manifest] = {}
+        self._requests: dict[str, Requests] = {}
         for file in sorted([*path.glob("*.yaml"), *path.glob("*.yml")]) if path.is_dir() else [path]:
-            for service, template in _read(file):
+            for service, template, requests in _read(file):
+                self._requests[service] = requests
                 if self.by_service.setdefault(service, template) is not template:
                     raise InputError(f"{file}: there are two templates for {service!r}")
         if not self.by_service:
@@ -47,6 +50,8 @@ class Templates:
             for kind, cpu in self.cpu(units, is_limited="cpu" in resources.get("limits", {})).items():
                 resources[kind] = resources.get(kind, {}) | cpu
             container["env"] = [*_VARIABLES, {"name": "BUPU_VM", "value": str(number)}, *container.get("env", ())]
+        requests = self._requests.get(command.service) or self._requests[DEFAULT]
+        requests.add(command.resources or {}, [container["resources"] for container in containers[:vms]])
         described = {f"bupu/{field}": getattr(command, field).replace("\0", "\ufffd") for field in labels.DESCRIBING}
         values = described | {labels.NAMESPACE: self._namespace}
         placement = {labels.PLACEMENT: msgspec.json.encode(replace(placement_of(command), old_copy=None)).decode()}
@@ -63,6 +68,11 @@ class Templates:
         }
         spec["nodeSelector"] = spec.get("nodeSelector", {}) | {self._node_label: labels.label_value(command.datacenter)}
         return msgspec.convert({"metadata": own, "spec": spec}, Pod)
+
+    def unrequested(self, chain: Placement) -> list[str]:
+        """The chain's resources for which no name on Kubernetes is known."""
+        requests = self._requests.get(chain.service) or self._requests.get(DEFAULT)
+        return requests.unknown(chain.resources) if requests and chain.resources else []
 
     def millicores(self, command: Command) -> tuple[int, ...]:
         return tuple(units * self._millicores for units in command.cpu)
@@ -84,10 +94,11 @@ def first_port(template: Manifest) -> int | None:
     return next((port["containerPort"] for port in ports), None)
 
 
-def _read(file: Path) -> Iterator[tuple[str, Manifest]]:
+def _read(file: Path) -> Iterator[tuple[str, Manifest, Requests]]:
     try:
         for document in filter(None, yaml.safe_load_all(file.read_bytes())):
-            yield _template_of(document)
+            service, template = _template_of(document)
+            yield service, template, Requests(template["metadata"].get("annotations", {}))
     except (yaml.YAMLError, ValueError, RecursionError) as error:
         raise InputError(f"{file}: {' '.join(str(error).replace('`$.', '`').split())}") from None
 

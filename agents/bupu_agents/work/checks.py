@@ -112,6 +112,7 @@ class Checks:
             if copy.state is State.ABSENT and line and (line.says_whose or _is_placed(copy)):
                 # A line that may be another region's must not spare a deploy.
                 copy.state, copy.cpu = State.READY, line.cpu if line.says_whose else None
+                copy.resources = copy.placement.resources  # no list shows them
                 copy.endpoint = self._site.endpoint_in(line, copy)
                 self._site.save(copy)
             elif copy.state is State.ABSENT and self._may_have_run(copy, listing):

@@ -45,7 +45,7 @@ class ProgramAgent(ConcurrentAgent[ProgramCopy]):
         for placement, was_ready, has_cpu, endpoint, lingers in site.state_file.copies():
             copy = self.found(placement)
             copy.state, copy.cpu = State.READY if was_ready else State.UNSURE, placement.cpu if has_cpu else None
-            copy.endpoint, copy.lingers = endpoint, lingers
+            copy.resources, copy.endpoint, copy.lingers = placement.resources, endpoint, lingers
 
     async def begin(self) -> None:
         """The first list comes before any command or heartbeat, so that it shows what the agent has found."""

@@ -11,7 +11,7 @@ from bupu_agents.wanted import SYNC, Role, as_deploy, sync_command
 from bupu_agents.work.agent import WorkOptions
 from bupu_agents.work.chain import Chain, Copy
 from bupu_agents.work.compare import Difference, Running, compare
-from bupu_schemas.outputs import Command
+from bupu_schemas.outputs import Command, Placement
 
 REPAIRS = "failed", "down"
 
@@ -34,6 +34,8 @@ class ProgramCopy(Copy):
     state: State = State.ABSENT
     cpu: tuple[int, ...] | None = None
     """What it runs with, if that is known."""
+    resources: dict[str, float] | None = None
+    """The same, while `cpu` is known."""
     endpoint: str | None = None
     refused_endpoint: object = None
     """The bad one that a list last showed, so that it is reported once."""
@@ -57,6 +59,9 @@ class ProgramCopy(Copy):
     is_orphan: bool = False
     """Only a list has told of it."""
 
+    def runs_with(self, wanted: Command | Placement) -> bool:
+        return self.cpu == wanted.cpu and self.resources == wanted.resources
+
 
 def difference_of(chain: Chain[ProgramCopy]) -> Difference[ProgramCopy]:
     """A main copy that is in doubt counts as missing, since a program accepts a deploy of what runs."""
@@ -64,7 +69,7 @@ def difference_of(chain: Chain[ProgramCopy]) -> Difference[ProgramCopy]:
     for datacenter, copy in chain.copies.items():
         is_ready = copy.is_started and copy.state is State.READY
         if is_ready or (copy.role is not Role.MAIN and copy.state is not State.ABSENT):
-            running.append(Running(copy, datacenter, is_ready, has_cpu=copy.cpu == copy.command.cpu))
+            running.append(Running(copy, datacenter, is_ready, has_cpu=copy.runs_with(copy.command)))
     return compare(chain.roles, running)
 
 
@@ -75,7 +80,7 @@ def start_command(
     start, last = copy.start, copy.command
     if copy.datacenter not in difference.start:
         return replace(as_deploy(last), type="resize") if copy.datacenter in difference.resize else None
-    command = replace(start, seq=last.seq, window=last.window, cpu=last.cpu)
+    command = replace(start, seq=last.seq, window=last.window, cpu=last.cpu, resources=last.resources)
     if start.linger and options.is_supervised:
         return as_deploy(command)
     usable = [

@@ -57,7 +57,7 @@ class Site:
         if copy.state is State.ABSENT:
             self.state_file.forget(copy.placement)
         else:
-            was_ready, has_cpu = copy.state is State.READY and not copy.is_in_the_way, copy.cpu == copy.placement.cpu
+            was_ready, has_cpu = copy.state is State.READY and not copy.is_in_the_way, copy.runs_with(copy.placement)
             self.state_file.remember(Remembered(copy.placement, was_ready, has_cpu, copy.endpoint, copy.lingers))
 
     def endpoint_in(self, line: Listed | None, copy: ProgramCopy) -> str | None:
@@ -78,7 +78,7 @@ class Site:
         copy.endpoint = await self._endpoint_after(copy, output) if output else None
         if command.type != "resize":  # which starts no missing copy
             copy.state, copy.started_at = State.READY, monotonic()
-        copy.cpu = command.cpu
+        copy.cpu, copy.resources = command.cpu, command.resources
         self.save(copy)
 
     async def _endpoint_after(self, copy: ProgramCopy, output: Output) -> str | None:

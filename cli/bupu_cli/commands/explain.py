@@ -5,6 +5,7 @@ from argparse import Namespace
 from bupu_cli.api_client import ask
 from bupu_cli.output import print_json, print_table, printable
 from bupu_schemas.api import Explanation
+from bupu_schemas.costs import cost_period
 
 
 def run(args: Namespace) -> None:
@@ -17,6 +18,14 @@ def run(args: Namespace) -> None:
         f"(target {found.target_delay_ms:g} ms) under load {found.load:g}.",
         f"Its chain {found.chain} " + (f"runs on {found.datacenter}." if found.datacenter else "is unserved."),
     ]
+    if found.unserved_because:
+        lines.append(f"It has no place: {found.unserved_because}.")
+    if found.resources:
+        lines.append(
+            f"Each copy holds {', '.join(f'{amount:.12g} {name}' for name, amount in found.resources.items())}."
+        )
+    if found.priority:
+        lines.append(f"Its priority is {found.priority}.")
     for listing in found.listed_by:
         silent = ", and has fallen silent" * listing.silent
         where = f"PoA {listing.poa}" if listing.poa else "a PoA that the scenario lacks"
@@ -61,16 +70,18 @@ def run(args: Namespace) -> None:
             f"and the chance that it is needed soon is {standby.chance:.1%}."
         )
     print(*map(printable, lines), "", sep="\n")
+    seconds, _ = cost_period(*(option.cost_per_second or 0 for option in found.path))
     rows = [
         (
             o.datacenter,
             o.cpu and "+".join(map(str, o.cpu)),
             o.network_delay_ms,
             o.delay_ms,
-            o.cost_per_second,
+            o.cost_per_second and o.cost_per_second * seconds,
             o.free,
             o.verdict,
         )
         for o in reversed(found.path)
     ]
-    print_table([("datacenter", "CPU", "network ms", "total ms", "cost/s", "free", ""), *rows], text_columns=(0, 6))
+    cost = "cost/s" if seconds == 1 else "cost/h"
+    print_table([("datacenter", "CPU", "network ms", "total ms", cost, "free", ""), *rows], text_columns=(0, 6))

@@ -6,7 +6,9 @@ from collections.abc import Iterator
 from bupu_cli.api_client import ask
 from bupu_cli.feed_notes import describe_repairs
 from bupu_cli.output import as_augmentation, as_percent, print_json, print_table, printable
+from bupu_cli.shortages import describe_shortage
 from bupu_schemas.api import Availability, RegionState, Status
+from bupu_schemas.costs import cost_period
 from bupu_schemas.errors import InputError
 from bupu_schemas.events import SetCapacity
 from bupu_schemas.outputs import AgentsReport, SourceReport
@@ -70,12 +72,13 @@ def _print_region(region: RegionState) -> None:
     if (report := region.report) is None:
         return
     changes = ", ".join(f"{name} = {units}" for name, units in region.capacity_changes.items())
+    seconds, period = cost_period(report.cost_per_second.total)
     print_table(
         [
             ("window", str(report.window)),
             ("vehicles", report.chains),
             ("unserved", report.unserved),
-            ("cost a second", report.cost_per_second.total),
+            (f"cost {period}", report.cost_per_second.total * seconds),
             ("augmentation", report.augmentation),
             ("needed augmentation", as_augmentation(report.needed_augmentation)),
             ("worst load", _load(report.worst_load, report.worst_load_on)),
@@ -95,8 +98,7 @@ def _print_region(region: RegionState) -> None:
     for name, trouble in region.agents.troubled.items() if region.agents else ():
         print(printable(f"{name} is {trouble}"))
     for shortage in report.shortages:
-        lack = f"{shortage.chains} chains ({shortage.units} units), most of them at PoA {shortage.poa}"
-        print(printable(f"short of capacity: {shortage.datacenter} has no room for {lack}"))
+        print(describe_shortage(shortage))
     for action in region.scheduled:
         units = (
             f" to {'default' if action.capacity is None else action.capacity}"

@@ -66,6 +66,7 @@ class Committer:
         if transaction.has_output or len(transaction.state) > 1:
             status.last_commit = now
         status.drained, status.capacity_changes = transaction.operator_changes
+        status.usage = transaction.usage
         if transaction.agents:
             status.note_agents(transaction.agents)
             self._metrics.answered(status.region, transaction.agents, *self.agents.start_times(transaction.ready))

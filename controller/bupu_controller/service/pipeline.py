@@ -20,6 +20,7 @@ from bupu_controller.service.kafka.record_scanner import RecordScanner
 from bupu_controller.service.kafka.state_log import Cursor, Head, StateLog
 from bupu_controller.service.kafka.transaction import TimedWindow, Transaction
 from bupu_controller.service.stopwatch import Stopwatch, TimedPolicy
+from bupu_controller.service.usage import Usage
 from bupu_schemas import topics
 from bupu_schemas.outputs import DeadLetter
 from bupu_schemas.recording import Timeout, TimeoutNote
@@ -135,7 +136,7 @@ class Pipeline:
     def _flush(self) -> Transaction:
         transaction, self._transaction = self._transaction, Transaction()
         state = self.engine.state
-        transaction.operator_changes = state.ledger.operator_changes()
+        transaction.operator_changes, transaction.usage = state.ledger.operator_changes(), Usage.of(state)
         transaction.repairs = dict(self.engine.window.all_repairs)
         self.engine.window.all_repairs.clear()
         if agents := describe_agents(state.copies, state.ledger, state.agents):

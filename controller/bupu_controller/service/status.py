@@ -13,6 +13,7 @@ from msgspec.structs import replace
 from bupu_controller.engine.engine import ClosedWindow
 from bupu_controller.engine.feed.silence import longest_silence
 from bupu_controller.engine.feed.sources import SILENT_SECONDS
+from bupu_controller.service.usage import Usage
 from bupu_controller.service.web.history import History
 from bupu_schemas.events import Action
 from bupu_schemas.outputs import AgentsReport, DeadLetter, SourceReport, WindowReport
@@ -69,6 +70,7 @@ class RegionStatus:
     """The monotonic time since which a commit has been tried without success."""
     report: WindowReport | None = None
     """The last window's, or a description of the restored state."""
+    usage: Usage | None = None
     history: History = field(default_factory=History)
     drained: list[str] = field(default_factory=list)
     capacity_changes: dict[str, int] = field(default_factory=dict)

@@ -17,6 +17,7 @@ from bupu_controller.placement.model.fast_gfa import exact_allocations
 from bupu_controller.placement.model.resources import PARTS, are_lacking
 from bupu_controller.placement.model.tree import NS_PER_MS
 from bupu_schemas.api import Expected, Explanation, LastMove, Listing, Option, Requests, Standby
+from bupu_schemas.costs import cost_period, without_exponent
 from bupu_schemas.errors import InputError
 
 
@@ -148,6 +149,7 @@ def _options(state: State, slot: int) -> list[Option]:
     carrying = tree.links.carry(np.full(len(path), row["host"]), path, np.full(len(path), service.state_mb))[0]
     cost_now = dict(zip(path.tolist(), costs, strict=True)).get(int(row["host"]))
     options, failing = [], state.agents.failures.chains.get(slot)
+    seconds, period = cost_period(*costs[: chains.reach[0]])
     for step, datacenter in enumerate(path.tolist()):
         round_trip, cost = round_trips[step], costs[step]
         cpu = next((allocation.cpu for allocation in exact_allocations(service, load, [round_trip])), None)
@@ -177,10 +179,14 @@ def _options(state: State, slot: int) -> list[Option]:
             if could_hold and highest[datacenter] > service.priority:
                 verdict += f", and priority {highest[datacenter]} has taken the room"
         elif cost_now is None or cost >= cost_now:
-            verdict = "has room" if cost_now is None else f"has room, but costs {cost - cost_now:g} a second more"
+            verdict = "has room"
+            if cost_now is not None:
+                verdict += f", but costs {without_exponent((cost - cost_now) * seconds)} {period} more"
         else:
-            moving = service.migration_cost + carrying[step]
-            verdict = f"has room and saves {cost_now - cost:g} a second, but moving costs {moving:g}"
+            saved, moving = map(
+                without_exponent, ((cost_now - cost) * seconds, service.migration_cost + carrying[step])
+            )
+            verdict = f"has room and saves {saved} {period}, but moving costs {moving}"
         network = round_trip / NS_PER_MS + float(delay.burst)
         total, price = (None, None) if cpu is None else (network + float(delay.computing(cpu)), cost)
         level = int(tree.level[datacenter])

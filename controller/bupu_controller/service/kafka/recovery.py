@@ -4,6 +4,8 @@ import time
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import cramjam
+import msgspec
 from msgspec.structs import replace
 
 from bupu_controller.engine.feed.known import FeedState
@@ -23,12 +25,17 @@ from bupu_schemas.errors import InputError
 from bupu_schemas.outputs import Command, Placement
 from bupu_schemas.region import Region, Topology
 from bupu_schemas.scenario import Service
+from bupu_schemas.settings import Settings
 
 _WAY_OUT = "To release its chains and begin anew, add --start-over"
 _INHERITED_STRETCH = (
     "the stored chains stretch capacity to R = {0:g}, which is no longer allowed by default. The first window releases "
     "none for that, but a datacenter that is over its capacity takes no further chain. To go on stretching, add "
     "--max-augmentation {0:g} or more"
+)
+_OTHER_RESOURCES = (
+    "service {!r} has other resources than before. The new amounts count from now on, but a running copy keeps the old "
+    "ones until it next starts"
 )
 
 
@@ -100,6 +107,8 @@ def carry_on(
             raise InputError(f"{mismatch}. {_WAY_OUT}") from None
         return _start_over(region, found, head, stored)
     releases = release_stranded(stored, stranded, region.name) if stored and stranded else []
+    held = _resources_in(stored.scenario) if stored else {}
+    releases = [replace(command, resources=held[command.service] or None) for command in releases]
     now = describe_scenario(region := with_removed_hosts(stored, region) if stored else region)
     if stored and stored.scenario == now:
         stored.scenario = now  # which frees a second copy of every name
@@ -111,6 +120,8 @@ def carry_on(
         notes.append("the placements topic has lost records: writing them anew")
     if state.ledger.augmentation > region.control.max_augmentation:
         notes.append(_INHERITED_STRETCH.format(state.ledger.augmentation))
+    changed = (one.name for one in region.services if held.get(one.name, one.resources) != one.resources)
+    notes += map(_OTHER_RESOURCES.format, changed)
     if stored is not None and stored.scenario != now:
         found.state_log.snapshot_due = True
     if stored is not None and not stored.scenario.is_same_as(now):
@@ -120,6 +131,14 @@ def carry_on(
     opening = pipeline.close_window()
     opening.releases = releases
     return Start(pipeline, opening, (*notes, f"released {len(releases)} chains whose PoA or service is gone"))
+
+
+def _resources_in(scenario: StoredScenario) -> dict[str, dict[str, float]]:
+    """By service: what its copies were started with."""
+    if scenario.settings is None:
+        return {name: {} for name in scenario.services}
+    settings = msgspec.msgpack.decode(bytes(cramjam.zstd.decompress(scenario.settings)), type=Settings)
+    return {service["name"]: service.get("resources", {}) for service in settings.services}
 
 
 def _upgraded(head: Head, stored: StoredState | None, state_log: StateLog) -> Head:
@@ -145,6 +164,8 @@ def begin(region: Region, found: Found, published: Published | None = None, runn
         Command("release", c.region, seq + number, 0, c.chain, c.vehicle, c.service, c.datacenter, c.cpu, "reset")
         for number, c in enumerate(running, 1)
     ]
+    for release, chain in zip(releases, running, strict=True):
+        release.resources = chain.resources
     if published:
         state.tally.seq = seq + len(releases)
         state.fleet.last_id = state.fleet.id_at_reset = round(
@@ -190,5 +211,7 @@ def _placeholder_region(scenario: StoredScenario, region: Region) -> Region:
     rest, free = len(names) - 1, [0.0] * len(names)
     parents, levels = [-1] + [0] * rest, [min(1, rest)] + [0] * rest
     topology = Topology(names, parents, levels, [1] * len(names), free, free, free, poas, [0] * len(poas), None)
-    services = tuple(Service(name=name, target_delay_ms=1) for name in scenario.services)
+    services = tuple(
+        Service(name=name, target_delay_ms=1, resources=held) for name, held in _resources_in(scenario).items()
+    )
     return Region(region.name, topology, services, region.control)

@@ -15,6 +15,7 @@ from bupu_controller.engine.agents.answers import Ready
 from bupu_controller.engine.engine import ClosedWindow
 from bupu_controller.service.kafka.batches import Headers, TopicBatch, command_batches, encode_within, plain_batches
 from bupu_controller.service.kafka.state_log import KeyValue
+from bupu_controller.service.usage import Usage
 from bupu_schemas import topics
 from bupu_schemas.outputs import AgentsReport, Command, DeadLetter, Placement
 from bupu_schemas.recording import TimeoutNote
@@ -49,7 +50,8 @@ class Transaction:
     dead_letters: list[DeadLetter] = field(default_factory=list)
     state: list[KeyValue] = field(default_factory=list)
     operator_changes: tuple[list[str], dict[str, int]] = field(default_factory=lambda: ([], {}))
-    """As they stand afterwards, for the status."""
+    usage: Usage | None = None
+    """These two as they stand afterwards, for the status."""
     repairs: dict[str, int] = field(default_factory=dict)
     """Since the last transaction, for the metrics."""
     agents: AgentsReport | None = None

@@ -21,6 +21,7 @@ from bupu_controller.engine.state import State
 from bupu_controller.service.controller import Controller
 from bupu_controller.service.region_loop import RegionLoop
 from bupu_controller.service.status import RegionStatus
+from bupu_controller.service.usage import loads
 from bupu_schemas.api import Explanation, RegionState, Status
 from bupu_schemas.errors import BrokerError, InputError
 from bupu_schemas.events import Action
@@ -141,9 +142,7 @@ class Api:
 
 
 def _load_of(state: State) -> msgspec.Raw:
-    return msgspec.Raw(
-        msgspec.json.encode({"used": state.ledger.held_in_all().tolist(), "capacity": state.ledger.capacity.tolist()})
-    )
+    return msgspec.Raw(msgspec.json.encode(loads(state)))
 
 
 def _state_of(status: RegionStatus) -> RegionState:

@@ -1,4 +1,4 @@
-"""Prometheus metrics. Labels are regions, levels, services, sources, short lists and a few places, never vehicles."""
+"""Prometheus metrics. Labels are regions, levels, services, sources, short lists and places, never vehicles."""
 
 import math
 from collections.abc import Callable, Iterator, Mapping
@@ -11,6 +11,7 @@ from bupu_controller.engine.reasons import REASONS, REASONS_BY_TYPE, TYPES
 from bupu_controller.native.arrays import Floats, Ints
 from bupu_controller.service.status import WARNING_KINDS, RegionStatus
 from bupu_controller.service.stopwatch import PHASES
+from bupu_controller.service.usage import MOST_DATACENTERS
 from bupu_controller.service.web.histogram import Histogram
 from bupu_schemas.outputs import DEAD_LETTER_CODES, OUTCOMES, REPAIRS, AgentsReport, Command, DeadLetter, WindowReport
 from bupu_schemas.region import Region
@@ -86,7 +87,18 @@ GAUGES: Table = {
     "bupu_avoided_datacenters": ((), "Datacenters that get no new chain for now, since starts fail there."),
     "bupu_agents": (("state",), "Agents that have sent heartbeats: `alive` or `silent`."),
     "bupu_scheduled_events": ((), "Operator events that wait for their time."),
-    "bupu_short_chains": (("datacenter", "poa"), "Chains that do not fit without a stretch, at the places most short."),
+    "bupu_short_chains": (
+        ("datacenter", "poa", "resource", "priority"),
+        "Chains that do not fit without a stretch, at the places most short. `priority` has taken the room, if set.",
+    ),
+    "bupu_datacenter_used": (
+        ("datacenter", "resource"),
+        f"What all copies hold of a resource, with `cpu` in units. For up to {MOST_DATACENTERS} datacenters a region.",
+    ),
+    "bupu_datacenter_capacity": (
+        ("datacenter", "resource"),
+        "What the datacenter has of it, with the same limit. `cpu` is 0 while it is drained or down.",
+    ),
     "bupu_lag_records": ((), "Records in the region's events partition that are not read yet."),
     "bupu_lag_seconds": ((), "Age of the oldest record not read yet."),
     "bupu_last_commit_timestamp_seconds": ((), "Unix time of the last commit, or of the start before any."),
@@ -236,8 +248,12 @@ def _readings(status: RegionStatus) -> Iterator[tuple[str, float, *tuple[str, ..
     yield "bupu_agents", agents.agents, "alive"
     yield "bupu_agents", agents.silent_agents, "silent"
     yield "bupu_scheduled_events", len(status.scheduled)
-    for shortage in report.shortages:
-        yield "bupu_short_chains", shortage.chains, shortage.datacenter, shortage.poa
+    for short in report.shortages:
+        priority = "" if short.priority is None else str(short.priority)
+        yield "bupu_short_chains", short.chains, short.datacenter, short.poa, short.resource, priority
+    for datacenter, resource, used, has in status.usage.rows() if status.usage and status.phase == "running" else ():
+        yield "bupu_datacenter_used", used, datacenter, resource
+        yield "bupu_datacenter_capacity", has, datacenter, resource
     yield "bupu_lag_records", status.lag_records
     yield "bupu_lag_seconds", status.lag_seconds
     yield "bupu_last_commit_timestamp_seconds", status.last_commit

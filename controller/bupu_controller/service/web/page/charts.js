@@ -1,9 +1,9 @@
 // Three small charts of the recent windows. A column is a place in the API's history rows.
 
-import { brief, clockTime, element, swatch } from "./dom.js";
+import { brief, clockTime, costPeriod, element, swatch } from "./dom.js";
 
 const CHARTS = [
-  { title: "Cost a second", stacked: true, series: [["CPU", 1, "#3488b2"], ["bandwidth", 2, "#6ebcc0"], ["migration", 3, "#f58a1f"]] },
+  { title: "Cost a second", stacked: true, isCost: true, series: [["CPU", 1, "#3488b2"], ["bandwidth", 2, "#6ebcc0"], ["migration", 3, "#f58a1f"]] },
   { title: "Augmentation", floor: 1, least: 0.1, series: [["R", 4, "#8a63d2"]] },
   { title: "SLA violations", least: 2, series: [["begun", 5, "#3488b2"], ["unserved", 6, "#c8385a"]] },
 ];
@@ -21,9 +21,14 @@ function roundUp(value) {
   return power * [1, 1.2, 1.6, 2, 4, 6, 8, 10].find((step) => step * power >= value * (1 - 1e-9));
 }
 
-function plot(svg, { series, stacked, floor = 0, least = 1e-9 }, history) {
+function plot(svg, heading, { series, stacked, isCost, floor = 0, least = 1e-9 }, history) {
   const { width, height } = svg.getBoundingClientRect();
-  const lines = series.map((_, last) => history.map((row) => series.slice(stacked ? 0 : last, last + 1).reduce((sum, [, column]) => sum + row[column], 0)));
+  let lines = series.map((_, last) => history.map((row) => series.slice(stacked ? 0 : last, last + 1).reduce((sum, [, column]) => sum + row[column], 0)));
+  if (isCost) {
+    const { seconds, words } = costPeriod(...lines.at(-1));
+    lines = lines.map((values) => values.map((value) => value * seconds));
+    heading.textContent = svg.ariaLabel = `Cost ${words}`;
+  }
   const span = roundUp(Math.max(least, ...lines.flat().map((value) => value - floor)));
   const x = (index) => MARGIN.left + ((width - MARGIN.left) * index) / Math.max(1, history.length - 1);
   const y = (value) => MARGIN.top + (height - MARGIN.top - MARGIN.bottom) * (1 - (value - floor) / span);
@@ -44,10 +49,10 @@ function plot(svg, { series, stacked, floor = 0, least = 1e-9 }, history) {
 
 export function makeCharts(container) {
   const drawings = CHARTS.map(({ title, series }) => {
-    const svg = shape("svg", { role: "img", "aria-label": title });
+    const [svg, heading] = [shape("svg", { role: "img", "aria-label": title }), element("h2", {}, title)];
     const legend = element("div", { className: "legend" }, ...series.map(([name, , colour]) => element("span", {}, swatch(colour), name)));
-    container.append(element("div", { className: "card" }, element("div", { className: "heading" }, element("h2", {}, title), legend), svg));
-    return svg;
+    container.append(element("div", { className: "card" }, element("div", { className: "heading" }, heading, legend), svg));
+    return [svg, heading];
   });
-  return (history) => drawings.forEach((svg, number) => (history.length > 1 ? plot(svg, CHARTS[number], history) : svg.replaceChildren()));
+  return (history) => drawings.forEach(([svg, heading], number) => (history.length > 1 ? plot(svg, heading, CHARTS[number], history) : svg.replaceChildren()));
 }

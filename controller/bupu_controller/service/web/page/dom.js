@@ -29,7 +29,14 @@ export function swatch(colour) {
 export const whole = new Intl.NumberFormat("en", { maximumFractionDigits: 0 }).format;
 const [plain, compact] = ["standard", "compact"].map((notation) => new Intl.NumberFormat("en", { notation, maximumSignificantDigits: 4 }).format);
 export const brief = (value) => (value < 10000 ? plain : compact)(value);
-export const percent = (used, capacity) => `${Math.round((100 * used) / Math.max(1, capacity))}%`;
+export const amount = new Intl.NumberFormat("en", { maximumFractionDigits: 3 }).format;
+export const percent = (used, capacity) => `${Math.round((100 * used) / (capacity || 1))}%`;
+
+// The time for which to show these costs of a second. In a real currency they are tiny.
+export function costPeriod(...costs) {
+  const most = Math.max(0, ...costs);
+  return most > 0 && most < 0.1 ? { seconds: 3600, words: "an hour", letter: "h" } : { seconds: 1, words: "a second", letter: "s" };
+}
 
 export function clockTime(seconds) {
   const text = new Date(Math.abs(seconds) * 1000).toISOString();

@@ -1,7 +1,7 @@
 // Ask the controller for its latest state, draw it, and ask again. A slow browser only sees fewer windows.
 
 import { makeCharts } from "./charts.js";
-import { byId, clockTime, element, percent, whole } from "./dom.js";
+import { amount, byId, clockTime, element, percent, whole } from "./dom.js";
 import { CityMap, COLOURS } from "./map.js";
 import { detail, figures, migrationList, notices } from "./panels.js";
 
@@ -49,7 +49,8 @@ async function loadRegion() {
   counts = Array(topology.level[0] + 1).fill(0);
   for (const level of topology.level) counts[level] += 1;
   byId("levels").replaceChildren(...counts.map((count, level) => element("button", { title: `Level ${level}: ${whole(count)} datacenters`, onclick: () => pickLevel(level) }, `L${level}`, element("small"))));
-  byId("note").textContent = topology.poa_positions ? "dots are PoAs" : "no coordinates, so each datacenter is a box";
+  const fullest = Object.keys(topology.resources).length ? "; the colour is that of the fullest resource" : "";
+  byId("note").textContent = (topology.poa_positions ? "dots are PoAs" : "no coordinates, so each datacenter is a box") + fullest;
   setLevel(counts[map.level] ? map.level : counts.findIndex((count) => count <= MOST_SHAPES_AT_FIRST));
   [loadedRegion, drawn, lastSeq, suggested] = [wanted, undefined, 0, Infinity];
 }
@@ -74,7 +75,7 @@ async function refresh() {
   byId("repairs").textContent = Object.entries(live.region.repairs).map(([repair, count]) => `${whole(count)} ${repair}`).join(", ");
   const version = `${phase} ${live.windows} ${live.region.drained} ${JSON.stringify(live.region.agents)}`;
   if (name !== loadedRegion || version === drawn || pressing) return;
-  [drawn, history, map.load] = [version, live.history, live.load];
+  [drawn, history, map.load] = [version, live.history, live.load?.fullest ?? live.load];
   const progress = history.length ? `window ${clockTime(report?.window ?? 0)}` : running && "waiting for events";
   const drained = live.region.drained.length && `${whole(live.region.drained.length)} drained`;
   byId("clock").textContent = [policy, `T = ${period} s`, progress, drained].filter(Boolean).join(", ");
@@ -118,7 +119,8 @@ function showTip(event) {
   tip.hidden = datacenter === undefined || !map.load;
   if (tip.hidden) return;
   const [used, capacity] = [map.load.used[datacenter], map.load.capacity[datacenter]];
-  tip.textContent = `${map.topology.names[datacenter]}: ${whole(used)} of ${whole(capacity)} units`;
+  const resource = map.load.resource?.[datacenter]; // the first is CPU
+  tip.textContent = `${map.topology.names[datacenter]}: ${amount(used)} of ${amount(capacity)} ${resource ? map.load.names[resource] : "units"}`;
   Object.assign(tip.style, { left: `${Math.min(event.offsetX + 12, byId("map").clientWidth - tip.offsetWidth)}px`, top: `${event.offsetY + 16}px` });
 }
 
