@@ -1,6 +1,6 @@
 """The chains that a policy serves in an overload, against an exact solution: `python -m benchmarks.resources [CASES]`.
 
-The exact solution knows all vehicles in advance. The controller does not, and stops no chain for one of its own priority.
+The exact solution knows all vehicles in advance. The controller does not, and stops no chain for an equal one.
 """
 
 import sys

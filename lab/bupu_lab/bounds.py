@@ -11,6 +11,7 @@ from bupu_controller.engine.state import State
 from bupu_controller.engine.window.problem import WindowProblem
 from bupu_controller.native.arrays import NOWHERE, Bools, Floats, Ints, with_room
 from bupu_controller.placement import Chains, Decision, Problem, bottom_up
+from bupu_controller.placement.within_resources import place_within
 from bupu_lab.linear_program import cheapest_fractions, least_scale
 from bupu_lab.run_engine import OnRefusal, closed_windows
 from bupu_producers.traces.step import Step
@@ -62,7 +63,8 @@ def _priced(state: State, report: WindowReport, chains: Chains, shares: Floats, 
     running = float((shares * np.where(chains.units > 0, chains.cost, 0)).sum()) * report.seconds
     cpu = float((shares * chains.units * state.tree.cpu_price[chains.path]).sum()) * report.seconds
     unserved = math.ceil(len(chains) - shares.sum() - 100 * _NOISE)
-    needed = least_scale(chains, np.zeros_like(state.ledger.capacity), state.ledger.capacity) if unserved else 1
+    capacity, stock = state.ledger.capacity, state.model.resources.stock
+    needed = least_scale(chains, np.zeros_like(capacity), capacity, stock) if unserved else 1
     return replace(
         report,
         cost=Cost(cpu, running - cpu, float(migrations @ chains.migration)),
@@ -88,7 +90,7 @@ def lbound_windows(
         there, running = fractions.recall(chains)
         moving = np.clip(1 - there, 0, 1) * running[:, None]
         cost = chains.cost * report.seconds + moving * chains.migration[:, None]
-        shares = cheapest_fractions(chains, cost, state.ledger.capacity)
+        shares = cheapest_fractions(chains, cost, state.ledger.capacity, state.model.resources.stock)
         fractions.keep(chains, shares)
         yield _priced(state, report, chains, shares, (shares * moving).sum(axis=1))
 
@@ -107,7 +109,7 @@ def floor_windows(region: Region, steps: Iterable[Step]) -> Iterator[WindowRepor
         stays = still.any(axis=1)
         still_feasible.keep(chains, np.where(np.expand_dims(stays, 1), still, feasible))
         forced = running & ~stays & feasible.any(axis=1)
-        shares = cheapest_fractions(chains, chains.cost, state.ledger.capacity)
+        shares = cheapest_fractions(chains, chains.cost, state.ledger.capacity, state.model.resources.stock)
         yield _priced(state, report, chains, shares, forced.astype(np.float64))
 
 
@@ -118,10 +120,10 @@ def least_fractional_leaf_cpu(at_one: Region, at_two: Region, steps: Iterable[St
     for _, chains in _fleets(state, steps):
         scaled = growth.copy()
         scaled[[*state.ledger.drained, *state.ledger.capacity_changes]] = 0
-        fixed = state.ledger.capacity - scaled
+        fixed, stock = state.ledger.capacity - scaled, state.model.resources.stock
         # A whole placement is a fractional one too, and far quicker to find.
-        if (bottom_up(chains, fixed + least * scaled) == NOWHERE).any():
-            if (needed := least_scale(chains, fixed, scaled)) is None:
+        if (place_within(bottom_up, chains, fixed + least * scaled, stock.copy()) == NOWHERE).any():
+            if (needed := least_scale(chains, fixed, scaled, stock)) is None:
                 return None
             least = max(least, math.ceil(needed - _NOISE))
     return least

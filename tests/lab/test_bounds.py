@@ -7,9 +7,11 @@ from scipy.optimize import linprog
 from bupu_lab import simulate
 from bupu_lab.bounds import floor_windows, lbound_windows
 from bupu_lab.linear_program import cheapest_fractions
+from bupu_producers.scenario.load import load_scenario
 from bupu_producers.traces.step import Step
 from bupu_schemas import Arrive, Handover, Tick
 from tests.placement.test_paper import random_chains
+from tests.support.pilot import PILOT
 from tests.support.regions import engine_for, random_events, random_region, town, windows_of
 
 seeds = st.integers(0, 2**32)
@@ -29,6 +31,15 @@ def test_a_bound_that_cannot_serve_all_says_what_would(bound):
     assert (report.unserved, report.needed_augmentation) == (2, 1.434)
 
 
+@pytest.mark.parametrize("bound", [lbound_windows, floor_windows])
+def test_a_bound_keeps_to_the_resources(bound):
+    """West has two GPUs, and no stretch of CPU gives it a third."""
+    events = [*(Arrive(0, name, "w1", "teleop") for name in "xyz"), Tick(1)]
+    (report,) = bound(load_scenario(PILOT).region, [Step(0, events, 1)])
+    assert (report.unserved, report.needed_augmentation) == (1, None)
+    assert report.cost.total == pytest.approx(2 * 2 * 0.11 / 3600)
+
+
 @given(seeds)
 def test_grouping_chains_gives_the_optimum_of_the_plain_programme(seed):
     chains, topology = random_chains(seed)
@@ -38,7 +49,7 @@ def test_grouping_chains_gives_the_optimum_of_the_plain_programme(seed):
     cost, capacity = chains.window_cost(), np.array(topology.capacity)
     load = (chains.path[chain, step] == np.arange(len(capacity))[:, None]) * chains.units[chain, step]
     plain = linprog(cost[chain, step], load, capacity, chain == np.arange(len(chains))[:, None], np.ones(len(chains)))
-    shares = cheapest_fractions(chains, cost, capacity)[chain, step]
+    shares = cheapest_fractions(chains, cost, capacity, np.zeros((len(capacity), 0)))[chain, step]
     assert (load @ shares <= capacity + 1e-5).all()
     if plain.success:
         assert (shares.sum(), shares @ cost[chain, step]) == pytest.approx((len(chains), plain.fun), abs=1e-4)

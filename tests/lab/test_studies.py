@@ -151,9 +151,18 @@ def test_the_example_policy_is_found_through_its_entry_point(tmp_path):
     assert "unknown policy 'roomiest'" in refusal("simulate", *flags)
 
 
-def test_the_capacity_study_says_when_the_leaf_cpu_changes_nothing(tmp_path):
-    message = refusal("study", "capacity", ROOT / "examples/tree/harbour.toml", "--out", tmp_path)
-    assert "every datacenter states its own capacity" in message
+def test_the_capacity_study_says_which_site_needs_how_much_more_of_what(tmp_path):
+    """West has 2 GPUs for 5 shuttles, and east has none for its one. 21 maps take 84 of the 16 + 64 - 2 vCPUs left."""
+    fleet = [("w1", "teleop")] * 5 + [("e1", "teleop")] + [("e1", "map")] * 21
+    rows = [f"0,arrive,{number},{poa},{service}" for number, (poa, service) in enumerate(fleet)]
+    (trace := tmp_path / "crowd.csv").write_text("\n".join(["time,type,vehicle,poa,service", *rows, "3,tick,,,"]))
+    study = "study", "capacity", ROOT / "examples/pilot.toml", "--seeds", 1, "--jobs", 1, "--out", tmp_path / "out"
+    found = [
+        (row["datacenter"], row["resource"], row["has"], row["more"], row["still_unserved"])
+        for row in bupu_json(*study, "--trace", trace)
+    ]
+    assert found == [("east", "gpu", 0, 1, 0), ("metro", "vcpus", 64, 8, 0), ("west", "gpu", 2, 3, 0)]
+    assert [(row["datacenter"], row["more"]) for row in bupu_json(*study)] == [(None, 0)]
 
 
 @pytest.mark.parametrize("place", ["a tree file", "the scenario"])

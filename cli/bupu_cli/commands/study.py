@@ -12,8 +12,9 @@ from bupu_cli.feed_notes import BOUNDS_ARE_FOR_PATHS, FeedNotes, note
 from bupu_cli.inputs import noted_trace, setup_from, trace_options
 from bupu_cli.output import as_augmentation, as_percent, print_json, print_table, progress
 from bupu_cli.overwriting import refuse_overwriting
+from bupu_controller.placement.registry import LBOUND
 from bupu_lab import simulation
-from bupu_lab.studies import availability, capacity, cost, period
+from bupu_lab.studies import additions, availability, capacity, cost, period
 from bupu_lab.studies.results import save
 from bupu_lab.studies.runner import Row, Study
 from bupu_lab.summary import LBOUND_IS_NO_BOUND, NOT_COMPARABLE
@@ -31,11 +32,9 @@ def run(args: Namespace) -> None:
     if args.max_augmentation is None and (stated := setup.scenario.control.max_augmentation) > 1:
         note(f"a study uses real capacity; for the scenario's stretch, add --max-augmentation {stated:g}")
         setup = setup.overridden(max_augmentation=1)
-    if args.command != "availability" and not setup.depends_on_leaf_cpu():
-        fixed = f"{setup.source}: every datacenter states its own capacity, so the leaf CPU changes nothing"
-        if args.command == "capacity":
-            raise InputError(f"{fixed}. Leave out the capacities that the study should search for")
-        note(f"{fixed}. The study uses those capacities")
+    is_stated = not setup.depends_on_leaf_cpu()
+    if is_stated and args.command in ("cost", "period"):
+        note(f"{setup.source}: every datacenter states its own capacity, so the study uses those and no leaf CPU")
     args.out = out = args.out or Path("results") / f"{args.command}-{Path(setup.source).stem}"
     refuse_overwriting(args)
     _note_feed_faults(setup, trace_options(args))
@@ -51,14 +50,17 @@ def run(args: Namespace) -> None:
         study = Study(setup, trace_options(args), out, range(first, first + args.seeds), args.jobs or cores, report)
         rows = _run(study, args)
     save(study, args.command, rows, shlex.join(["bupu", *sys.argv[1:]]))
-    {"availability": availability, "capacity": capacity, "cost": cost, "period": period}[args.command].plot(study, rows)
+    studies = {"availability": availability, "capacity": additions if is_stated else capacity}
+    (studies | {"cost": cost, "period": period})[args.command].plot(study, rows)
     if args.json:
         print_json(rows)
     else:
         columns = [name for name in rows[0] if not name.endswith("_ci")]
         print_table([columns, *([_shown(name, row[name]) for name in columns] for row in rows)])
-    if args.command == "capacity" and any(row["leaf_cpu"] == 1 for row in rows):
+    if args.command == "capacity" and any(row.get("leaf_cpu") == 1 for row in rows):
         note("leaf CPU 1 is the least that is tried; stated capacities may serve on their own")
+    if any(row.get("still_unserved") for row in rows):
+        note("more room does not serve the chains in still_unserved; `bupu scenario check` names PoAs that are too far")
     if not all(row.get("cost_comparable", True) for row in rows):
         note(f"where cost_comparable is no, the {NOT_COMPARABLE}; needed_augmentation would serve them all")
     print(f"tables with intervals, plots and settings are in {out}", file=sys.stderr)
@@ -89,6 +91,10 @@ def _run(study: Study, args: Namespace) -> list[Row]:
     if args.command == "availability":
         return availability.run(study, args.starts or (0.5, 2, 10), args.costs or (0, 1000, 5000, 20_000))
     control = study.setup.scenario.control
+    if args.command == "capacity" and not study.setup.depends_on_leaf_cpu():
+        if LBOUND in (args.policies or [control.policy]):
+            raise InputError("every datacenter states its own capacity, and only a policy can say which needs more")
+        return additions.run(study, list(dict.fromkeys(args.policies or [control.policy])), args.shares or [None])
     policies = list(dict.fromkeys(args.policies or (*_PAPER_POLICIES, control.policy)))
     if control.routing == "any":
         note(BOUNDS_ARE_FOR_PATHS)

@@ -26,7 +26,7 @@ def add_commands(commands: Any) -> None:
     capacity = _study(
         studies,
         "capacity",
-        "find the least leaf CPU by policy and real-time share",
+        "find the least leaf CPU, or what each site lacks if all state their capacity",
         "--policy",
         "--rt-share",
         "--leaf-cpu",

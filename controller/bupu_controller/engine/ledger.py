@@ -157,14 +157,14 @@ class Ledger:
         self._reserved = np.zeros(0, np.int64), np.zeros(0, np.int64), np.zeros(0, np.bool_)
         self._reserved_resources = np.zeros_like(self._model.resources.stock)
         self._coming: Ints = np.zeros(len(self.capacity), np.int64)
-        self._claimed: tuple[Ints, Ints] | None = None
+        self._claimed: tuple[Ints, Ints] = np.zeros(0, np.int64), np.zeros((0, 1 + self.resources.shape[2]), np.int64)
 
     @contextmanager
     def keeping(self, hosts: Ints, sizes: Ints) -> Iterator[None]:
         """Meanwhile, keep so much of what is free on these datacenters from main chains: CPU, then the resources."""
-        self._claimed = hosts, sizes
+        none, self._claimed = self._claimed, (hosts, sizes)
         yield
-        self._claimed = None
+        self._claimed = none
 
     def note_stretch(self) -> None:
         self.augmentation = needed_augmentation(self.used, self.capacity)
@@ -182,21 +182,21 @@ class Ledger:
             limit = np.maximum(limit, self.used)
         left = np.where(stuck, self.capacity[hosts], limit[hosts]) - units
         limit[hosts] = np.maximum(left, np.minimum(limit[hosts], self.used[hosts]))
-        if self._claimed:
-            hosts, units = self._claimed[0], self._claimed[1][:, 0]
-            limit[hosts] = np.maximum(limit[hosts] - units, np.minimum(limit[hosts], self.used[hosts]))
+        hosts, units = self._claimed[0], self._claimed[1][:, 0]
+        limit[hosts] = np.maximum(limit[hosts] - units, np.minimum(limit[hosts], self.used[hosts]))
         return limit
 
     def resource_limit(self) -> Ints:
         """The same for the other resources."""
         stock = self._model.resources.stock
         limit = stock - self._reserved_resources
-        if self._claimed:
-            limit[self._claimed[0]] -= self._claimed[1][:, 1:]
+        limit[self._claimed[0]] -= self._claimed[1][:, 1:]
         return np.maximum(limit, np.minimum(stock, self.resources[TARGETS]))
 
     def free_resources(self) -> Ints:
-        return np.asarray(self._model.resources.stock - self.resources_held())
+        free = self._model.resources.stock - self.resources_held()
+        free[self._claimed[0]] -= self._claimed[1][:, 1:]
+        return np.asarray(free)
 
     def coming_free(self) -> Ints:
         """What is reserved only until copies have stopped."""
@@ -220,7 +220,9 @@ class Ledger:
     def room_beside(self, leaving: Ints, standbys: Ints) -> tuple[Ints, Ints]:
         """What is really free while these copies run too, and how much is held only until a start or stop is done."""
         leaving = leaving + self.stopping(stuck=False)
-        return self.free_room() - leaving - standbys - self.stopping(stuck=True), leaving
+        free = self.free_room() - leaving - standbys - self.stopping(stuck=True)
+        free[self._claimed[0]] -= self._claimed[1][:, 0]
+        return free, leaving
 
     def lacking(self, copies: Records, freed: Ints) -> Ints:
         """What the main chains lack, even under the largest stretch, if these copies stay and `freed` is given up."""

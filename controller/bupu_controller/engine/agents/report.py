@@ -91,4 +91,4 @@ def why_it_waits(copies: CopyTable, agents: AgentsState, slot: int) -> str:
         wait = max(0, failing.until - agents.liveness.now)
         what = "its resize" if failing.paused else "it"
         return f"{what} has failed on {', '.join(failing.avoids)} ({failing.cause}), and is tried again in {wait:.0f} s"
-    return "no other datacenter that meets its target has room, or is in use"
+    return "no other datacenter that meets its target is in use, and has room beside the copies that run there"

@@ -55,7 +55,7 @@ def make_way(
     olds = copies.where(READY, role=OLD)
     olds = olds[~is_in(copies.column("slot", olds), moves.slots) & ~fleet.rows["gone"][copies.column("slot", olds)]]
     best = copies.best(copies.column("slot", olds))
-    is_idle = (best["row"] != olds) | ~best["meets_target"]
+    is_idle = ((best["row"] != olds) | ~best["meets_target"]) & (copies.column("kept_by", olds) > 0)
     stops = olds[is_idle][give_way(olds[is_idle])]
     lacking -= copies.load(
         np.append(olds[~is_idle], moves.ready[~staying & (targets != NOWHERE) & (moves.ready != NOWHERE)])

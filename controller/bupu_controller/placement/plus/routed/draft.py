@@ -47,16 +47,21 @@ class RoutedDraft(Draft):
 
     def free_room(self) -> Ints:
         """What is left of each datacenter beside every copy that runs once this draft's commands are given."""
-        rows, hosts, free = self._outlook.chains, self.hosts, self._problem.room.free.copy()
+        return self._what_is_free()[0]
+
+    def _what_is_free(self) -> tuple[Ints, Ints]:
+        """Of CPU, and of the other resources."""
+        rows, hosts = self._outlook.chains, self.hosts
+        free, stock = self._problem.room.free.copy(), self._problem.room.resources.copy()
         moved = np.flatnonzero(hosts != rows["standing"])
         placed = moved[hosts[moved] != NOWHERE]
-        take_room(self._assignment, self._survey(free), placed, free, np.ones(len(placed), np.bool_))
+        take_room(self._assignment, self._survey(free), placed, free, stock, np.ones(len(placed), np.bool_))
         left = moved[rows["standing"][moved] != NOWHERE]
         np.add.at(free, rows["standing"][left], (self._outlook.sizing.units[left] - self._held[left]).astype(np.int64))
         if self._problem.moves_overlap and not self.stops_take_time:
             left = self._takeovers(hosts)
             np.add.at(free, rows["origin"][left], self._held[left].astype(np.int64))
-        return free
+        return free, stock
 
     def free_resources(self) -> Ints:
         """For new standbys. The plan sees to it that they take none that a main chain needs."""
@@ -67,7 +72,7 @@ class RoutedDraft(Draft):
         assignment = self._assignment
         self._place_anywhere(np.flatnonzero(self._is_stranded))
         self._withhold_stretch()
-        free, before, was_optional = self.free_room(), assignment.option.copy(), self.optional.copy()
+        (free, stock), before, was_optional = self._what_is_free(), assignment.option.copy(), self.optional.copy()
         survey = self._survey(free + self._problem.room.leaving, self._for_tighter, self._for_equals)
         note_starts(assignment, survey, np.flatnonzero(assignment.home == NOWHERE))
         update_options(assignment, survey, np.argsort(-survey.depth.astype(np.int8), kind="stable"), False)
@@ -77,7 +82,7 @@ class RoutedDraft(Draft):
         super().improve()
         if self._problem.moves_overlap:
             moved = np.flatnonzero(assignment.option != before)
-            take_room(assignment, survey, moved, free, has_room := np.zeros(len(moved), np.bool_))
+            take_room(assignment, survey, moved, free, stock, has_room := np.zeros(len(moved), np.bool_))
             waiting = moved[~has_room]
             assignment.option[waiting], self.optional[waiting] = before[waiting], was_optional[waiting]
         return self

@@ -4,6 +4,7 @@ import numpy as np
 
 from bupu_controller.native.arrays import NOWHERE, Bools, Floats, Ints, lean_kernel
 from bupu_controller.placement.model.chains import NEVER_FITS
+from bupu_controller.placement.model.resources import add_resources, has_resources
 from bupu_controller.placement.plus.assignment import Assignment, assign, fits
 from bupu_controller.placement.plus.routed.detours import Survey, offer_detour, own_units, residual_needed
 from bupu_controller.placement.plus.routed.headroom import Headroom, kept_from, note_start
@@ -30,14 +31,20 @@ def update_options(assignment: Assignment, survey: Survey, chains: Ints, place: 
 
 
 @lean_kernel
-def take_room(assignment: Assignment, survey: Survey, chains: Ints, free: Ints, granted: Bools) -> None:
-    """Take from `free` what these chains add on their options. One that is not `granted` is so only if it fits."""
+def take_room(assignment: Assignment, survey: Survey, chains: Ints, free: Ints, stock: Ints, granted: Bools) -> None:
+    """Take what these chains add on their options from `free`, and their other resources from `stock`.
+
+    One that is not `granted` is so only if it fits.
+    """
     for turn, chain in enumerate(chains):
         option = assignment.option[chain]
         datacenter = assignment.datacenter[chain, option]
-        added = max(0, assignment.units[chain, option] - own_units(survey, chain, datacenter))
-        granted[turn] = granted[turn] or added <= free[datacenter]
+        own = own_units(survey, chain, datacenter)
+        added = max(0, assignment.units[chain, option] - own)
+        has_others = own > 0 or has_resources(assignment.amounts, chain, stock, datacenter)
+        granted[turn] = granted[turn] or (added <= free[datacenter] and has_others)
         free[datacenter] -= added * granted[turn]
+        add_resources(assignment.amounts, chain, stock, datacenter, -1 if granted[turn] and not own else 0)
 
 
 @lean_kernel
