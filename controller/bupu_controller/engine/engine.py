@@ -137,7 +137,7 @@ class Engine:
         protected = stay_where_served(copies, ledger, agents, touched) if times.are_answered else touched[:0]
         pending = fleet.without_target(touched)
         # 2. Ask the policy for their targets, unless its answer would be the last one again.
-        decided = self._decide(pending, touched) if self._has_news and not reset else Decided()
+        decided = self._decide(pending, touched, protected) if self._has_news and not reset else Decided()
         # 3. Plan what starts, stops and waits, and apply that.
         slots = distinct(touched, decided.moved)
         count_at(clock.end, clock.run_ended, copies, fleet.without_target(slots), totals)
@@ -171,7 +171,7 @@ class Engine:
             note_switches(state.copies, window.events, state.clock.start, times.now)
         return touched, totals
 
-    def _decide(self, pending: Ints, touched: Ints) -> Decided:
+    def _decide(self, pending: Ints, touched: Ints, protected: Ints) -> Decided:
         """Whom to serve where room is short is not left to the policy: see `placement.admission`."""
         state, fleet, ledger = self.state, self.state.fleet, self.state.ledger
         limits, pose = Limits(state.copies, state.agents, state.clock), partial(WindowProblem, state, pending, touched)
@@ -183,7 +183,8 @@ class Engine:
         if not is_contested or not len(unserved := fleet.without_target(distinct(pending, decided.moved))):
             return decided
         problem = WindowProblem(state, unserved)
-        return decided._replace(moved=distinct(decided.moved, accept(admit(problem, claims, problem.pinned))))
+        admitted = accept(admit(problem, claims, problem.pinned, protected))
+        return decided._replace(moved=distinct(decided.moved, admitted))
 
     def _command(self, table: Records, ran: Records, times: Times, *, reset: bool) -> Commands:
         """Put the plan's commands in order, and mark them with what agents need to know."""

@@ -168,7 +168,8 @@ def _add_up(state: State) -> None:
     state.fleet.unplaced = present[rows["target"][present] == NOWHERE]
     _note_routes(served, rows, table, state.model.routes)
     state.tally.bandwidth_cost, state.tally.detours = float(rows["bandwidth_cost"].sum()), int(rows["detour"].sum())
-    ledger.hold(TARGETS, host, rows["units"][served], state.fleet.services(served))
+    placed = served[~rows["waits"][served]]
+    ledger.hold(TARGETS, rows["host"][placed], rows["units"][placed], state.fleet.services(placed))
     ledger.hold(WAITING, rows["host"][waiting], rows["held"][waiting], state.fleet.services(waiting))
     np.add.at(state.tally.used_by_level, tree.level, used := ledger.accounts[[TARGETS, WAITING, STANDBYS]].sum(axis=0))
     np.add.at(state.tally.chains_by_level, tree.level[host], 1)

@@ -34,10 +34,13 @@ class Overload(Problem, Protocol):
         """By datacenter: the CPU of copies that are stopping."""
 
 
-def admit(problem: Overload, claims: Claims, pinned: Ints) -> Decision:
-    """For a problem in which the policy has had its say. The `pinned` chains stay."""
+def admit(problem: Overload, claims: Claims, pinned: Ints, served: Ints) -> Decision:
+    """For a problem in which the policy has had its say. The `pinned` chains stay.
+
+    Nobody gives way to the `served` ones, which have no target but a copy that still works.
+    """
     admission = _Admission(problem, claims)
-    admission.run(pinned)
+    admission.run(pinned, served)
     changed = np.flatnonzero(admission.hosts != problem.standing(problem.present.slots))
     return Decision(problem.present.slots[changed], admission.hosts[changed])
 
@@ -52,11 +55,12 @@ class _Admission:
         self._coming[:, 0] = problem.coming_free()
         self._turns: list[tuple[int, bool, int, int]] = []
 
-    def run(self, pinned: Ints) -> None:
+    def run(self, pinned: Ints, served: Ints) -> None:
         chains, claims = self._chains, self._claims
         has_claim, may_give_way = np.isin(chains.slots, claims.slots), ~np.isin(chains.slots, pinned)
         outranks = (chains.priority > chains.priority.min()) | ((chains.origin != NOWHERE) & (len(claims.slots) > 0))
-        for row in np.flatnonzero((self.hosts == NOWHERE) & (chains.reach > 0) & (outranks | has_claim)).tolist():
+        is_unserved = (self.hosts == NOWHERE) & (chains.reach > 0) & ~np.isin(chains.slots, served)
+        for row in np.flatnonzero(is_unserved & (outranks | has_claim)).tolist():
             self._queue(row)
         while self._turns:
             priority, hopeless = -self._turns[0][0], set[bytes]()
