@@ -1,8 +1,10 @@
 """The figures of a whole run."""
 
 import math
+from bisect import bisect_left
 from collections import Counter, defaultdict
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
+from itertools import accumulate
 from typing import Any
 
 from msgspec import Struct
@@ -12,6 +14,22 @@ from bupu_schemas.outputs import ServiceReport, WindowReport
 
 NOT_COMPARABLE = "cost is not comparable, since chains are unserved"
 LBOUND_IS_NO_BOUND = "lbound is the paper's figure and not a bound: a policy can cost less. None can beat the floor"
+
+
+class Delays(Struct):
+    """The percentiles are right to 1%."""
+
+    mean: float
+    p50: float
+    p99: float
+
+    @classmethod
+    def of(cls, seconds: Mapping[float, float]) -> "Delays":
+        """From the time spent at each delay."""
+        delays = sorted(seconds)
+        sums = list(accumulate(seconds[delay] for delay in delays))
+        p50, p99 = (delays[bisect_left(sums, share * sums[-1] - 1e-9)] for share in (0.5, 0.99))
+        return cls(round(sum(delay * seconds[delay] for delay in delays) / sums[-1], 5), p50, p99)
 
 
 class Summary(Struct, kw_only=True, omit_defaults=True):
@@ -49,6 +67,8 @@ class Summary(Struct, kw_only=True, omit_defaults=True):
     """By service: the share of its vehicles' time in which they were served."""
     first_service_seconds: dict[str, float] = {}
     """By service: the mean time from a vehicle's arrival until it was first served."""
+    delay_ms: dict[str, Delays] = {}
+    """By service: over its vehicles' time in which their requests reached a copy."""
     unknown_seconds: float | None = None
     """In a recording: the time in which the feed was silent. It counts in no availability."""
     mean_violation_cost: float | None = None
@@ -56,6 +76,11 @@ class Summary(Struct, kw_only=True, omit_defaults=True):
     standby_starts: int | None = None
     mean_standbys: float | None = None
     mean_detours: float | None = None
+    mean_instances: float | None = None
+    instance_starts: int | None = None
+    """After the first window."""
+    seat_changes: int | None = None
+    """They are among the migrations."""
     mean_overlap_cpu: float | None = None
     """What old copies hold until the new ones are ready."""
     max_overlap_cpu: int | None = None
@@ -81,6 +106,7 @@ class Summary(Struct, kw_only=True, omit_defaults=True):
     vehicles_left_out: int | None = None
 
 
+_CELLS_AN_E_FOLD = 500
 _OF_AGENTS = "in_flight", "queued", "stopping_cpu", "down", "avoided"
 _IF_ANY = (
     "unknown_seconds",
@@ -88,6 +114,7 @@ _IF_ANY = (
     "standby_starts",
     "mean_standbys",
     "mean_detours",
+    "mean_instances",
     "mean_overlap_cpu",
     "max_overlap_cpu",
     "worst_load",
@@ -107,6 +134,7 @@ class RunTotals:
         self._later: dict[str, float] = {}
         self._violation_seconds = self._unknown_seconds = 0.0
         self._services: defaultdict[str, ServiceReport] = defaultdict(lambda: ServiceReport(0, 0, 0, 0))
+        self._delays: defaultdict[str, dict[int, tuple[float, float]]] = defaultdict(dict)
 
     @property
     def empty(self) -> bool:
@@ -143,6 +171,13 @@ class RunTotals:
             total = self._services[name]
             for field in ("violation_seconds", "vehicle_seconds", "first_services", "first_service_seconds"):
                 setattr(total, field, getattr(total, field) + getattr(service, field))
+            for delay, seconds in service.delays:
+                cell = round(math.log(delay + 1e-3) * _CELLS_AN_E_FOLD)
+                before = self._delays[name].get(cell, (0, 0))
+                self._delays[name][cell] = before[0] + seconds * delay, before[1] + seconds
+        if seats := [service.seats for service in report.services.values() if service.seats]:
+            starts = report.commands.get("deploy", {}).get("seats", 0) * bool(self._first)
+            self._counts.update(instance_starts=starts, seat_changes=sum(one.changes for one in seats))
         sums = self._later if self._first else self._first
         for name, value in (
             ("seconds", report.seconds),
@@ -154,9 +189,18 @@ class RunTotals:
             ("mean_violation_cost", report.violation_cost),
             ("mean_standbys", report.standbys * report.seconds),
             ("mean_detours", report.detours * report.seconds),
+            ("mean_instances", sum(one.instances for one in seats) * report.seconds),
             ("mean_overlap_cpu", report.overlap_cpu * report.seconds),
         ):
             sums[name] = sums.get(name, 0) + value
+
+    def delays(self) -> dict[str, dict[float, float]]:
+        """By service: its vehicles' seconds at each delay, in ms."""
+        return {
+            name: {round(weighted / seconds, 5): seconds for weighted, seconds in cells.values()}
+            for name, own in self._delays.items()
+            if (cells := {cell: sums for cell, sums in own.items() if sums[1] > 0})
+        }
 
     def summary(self) -> Summary:
         """At least one window must have been added."""
@@ -171,6 +215,7 @@ class RunTotals:
             first_service_seconds={
                 name: one.first_service_seconds / one.first_services for name, one in services if one.first_services
             },
+            delay_ms={name: Delays.of(seconds) for name, seconds in self.delays().items()},
             answers=dict(self._answers),
             repairs=dict(self._repairs),
             cost_comparable=not self._counts["unserved"],

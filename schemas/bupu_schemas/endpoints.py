@@ -10,7 +10,7 @@ from msgspec import Meta, Struct
 _ADDRESS = re.compile(r"(?:\[([0-9A-Fa-f:.]+)\]|[A-Za-z0-9_](?:[A-Za-z0-9_.-]{0,252})):([1-9][0-9]{0,4})")
 
 
-class EndpointRecord(Struct, gc=False):
+class EndpointRecord(Struct, gc=False, omit_defaults=True):
     """A vehicle's answer. It changes only when one of these fields does."""
 
     region: str
@@ -23,6 +23,11 @@ class EndpointRecord(Struct, gc=False):
     meets_target: Annotated[bool, Meta(description="False for the nearest ready copy, when none is near enough.")]
     previous: Annotated[str | None, Meta(description="The endpoint of the copy that served before this one.")]
     version: Annotated[int, Meta(description="Rises with each change, also through restarts. It is below 2^53.")]
+    service: str | None = None
+    replaced: Annotated[
+        bool, Meta(description="The vehicle has changed to another service, whose copy is not ready yet.")
+    ] = False
+    others: Annotated[tuple["EndpointRecord", ...], Meta(description="The answers for its further services.")] = ()
 
 
 def endpoint_key(region: str, vehicle: str) -> bytes:

@@ -4,7 +4,7 @@ from typing import Annotated, Literal, NamedTuple
 
 from msgspec import Meta, Struct
 
-from bupu_schemas.limits import MAX_CAPACITY, MAX_ID_LENGTH, MAX_LOAD, MAX_TIME
+from bupu_schemas.limits import MAX_CAPACITY, MAX_ID_LENGTH, MAX_LOAD, MAX_SERVICES_A_VEHICLE, MAX_TIME
 
 Name = Annotated[str, Meta(min_length=1, max_length=MAX_ID_LENGTH)]
 Id = Annotated[Name, Meta(extra_json_schema={"type": ["string", "integer"]})]
@@ -20,6 +20,10 @@ Time = Annotated[
 ]
 Load = Annotated[float, Meta(ge=0, le=MAX_LOAD, description="Multiplies the service's nominal traffic.")]
 SourceName = Annotated[Name | None, Meta(description="Who says so. A vehicle stays while any source lists it.")]
+Services = Annotated[
+    Annotated[tuple[Id, ...], Meta(min_length=1, max_length=MAX_SERVICES_A_VEHICLE)] | None,
+    Meta(description="In place of `service`: all that the vehicle uses."),
+]
 Capacity = Annotated[int, Meta(ge=0, le=MAX_CAPACITY, description="CPU units.")]
 
 
@@ -30,7 +34,7 @@ class Message(Struct, kw_only=True, omit_defaults=True, gc=False):
 
 
 class Arrive(Message, tag="arrive"):
-    """A vehicle is at this PoA. A new one gets a chain, and a present one keeps its own unless its service differs."""
+    """A vehicle is at this PoA. A new one gets a chain for each service. A present one keeps those that it names."""
 
     time: Time
     vehicle: Id
@@ -39,6 +43,7 @@ class Arrive(Message, tag="arrive"):
         Id | None, Meta(description="If left out: the one it has, else the default, else by the shares.")
     ] = None
     source: SourceName = None
+    services: Services = None
 
 
 class Handover(Message, tag="handover"):
@@ -49,6 +54,7 @@ class Handover(Message, tag="handover"):
     poa: Id
     service: Annotated[Id | None, Meta(description="Lets a vehicle whose arrival was lost get its chain.")] = None
     source: SourceName = None
+    services: Services = None
 
 
 class Traffic(Message, tag="traffic"):

@@ -12,6 +12,8 @@ Seq = Annotated[int, Meta(description="Rises by one with each command of a regio
 ChainId = Annotated[str, Meta(description="New for each arrival or standby, and never used again in its region.")]
 Cpu = Annotated[tuple[int, ...], Meta(description="CPU units for each VM of the chain.")]
 Held = Annotated[dict[str, float] | None, Meta(description="What each copy holds beside CPU, if its service says so.")]
+Seats = Annotated[int | None, Meta(description="For an instance of a shared service. `vehicle` is then its name.")]
+Revision = Annotated[str | None, Meta(description="Of its service. A chain keeps the one that it began with.")]
 OldCopy = Annotated[str | None, Meta(description="The datacenter on which the chain's old copy keeps running.")]
 
 
@@ -48,6 +50,8 @@ class Command(Message):
         Meta(description="In a migration: the old copy must also outlast the new one's start, until `stop_on`."),
     ] = False
     resources: Held = None
+    seats: Seats = None
+    revision: Revision = None
 
 
 class Placement(Message):
@@ -62,6 +66,8 @@ class Placement(Message):
     cpu: Cpu
     old_copy: OldCopy = None
     resources: Held = None
+    seats: Seats = None
+    revision: Revision = None
 
 
 class Cost(Struct):
@@ -85,8 +91,24 @@ class LevelReport(Struct):
     overlap: Annotated[int, Meta(description="CPU that old copies hold beside that, until the new are ready.")] = 0
 
 
+class SeatsReport(Struct):
+    """Of a shared service."""
+
+    instances: Annotated[int, Meta(description="Those that run or are starting, also while they are emptied.")]
+    free: Annotated[int, Meta(description="Seats that a vehicle could take at once.")]
+    changes: Annotated[int, Meta(description="Changes of seat in this window. Each counts as a migration.")]
+
+
+class RolloutReport(Struct):
+    """While some chains have another revision than their service."""
+
+    revision: str | None
+    outdated: Annotated[int, Meta(description="The chains that are yet to be replaced.")]
+    halted: Annotated[str | None, Meta(description="Why it does not go on.")] = None
+
+
 class ServiceReport(Struct):
-    """The chains of one service."""
+    """The vehicles of one service."""
 
     chains: int
     unserved: int
@@ -100,6 +122,12 @@ class ServiceReport(Struct):
     late_violation_seconds: Annotated[
         float, Meta(description="The part of `violation_seconds` that lay in earlier windows, and was found out now.")
     ] = 0
+    delays: Annotated[
+        list[tuple[float, float]],
+        Meta(description="Pairs of a delay in ms and the vehicles' seconds with it. Delays within 1% share a pair."),
+    ] = []
+    seats: SeatsReport | None = None
+    rollout: RolloutReport | None = None
 
     @property
     def availability(self) -> float | None:
@@ -177,7 +205,7 @@ REPAIRS = {
     "repeated-arrival": "arrivals of a present vehicle, taken as its position",
     "missed-arrival": "handovers of an unknown vehicle, taken as its arrival",
     "listed-twice": "events that changed nothing, since another source also lists their vehicle",
-    "service-changed": "arrivals with another service, which got a new chain",
+    "service-changed": "arrivals with other services, which got new chains",
     "service-assigned": "arrivals with no service, which got one by the scenario",
     "clock-ahead": "applied at once, though their time was ahead of the feed's, or their source's clock was wrong",
     "clock-set": "times that the region's clock was set anew",
@@ -204,7 +232,7 @@ class WindowReport(Message):
     seq: Annotated[int, Meta(description="The seq of the last command so far, or 0.")]
     cost: Cost
     augmentation: float
-    chains: Annotated[int, Meta(description="Vehicles present, served or not.")]
+    chains: Annotated[int, Meta(description="Vehicles present, served or not, once for each of their services.")]
     unserved: int
     unserved_vehicles: Annotated[list[str], Meta(description="Cut off after 200,000 bytes of JSON.")]
     violations: Annotated[int, Meta(description="SLA violations that began in this window.")]

@@ -8,7 +8,7 @@ from msgspec import Meta, Struct, field
 from msgspec.structs import asdict
 
 from bupu_schemas.events import Capacity, Load, Name
-from bupu_schemas.limits import MAX_CAPACITY, MAX_FLEET, MAX_RESOURCE_NAME_LENGTH, MAX_RESOURCES
+from bupu_schemas.limits import MAX_CAPACITY, MAX_FLEET, MAX_RESOURCE_NAME_LENGTH, MAX_RESOURCES, MAX_SEATS
 
 Amount = Annotated[float, Meta(ge=0, le=1e9)]
 Positive = Annotated[float, Meta(gt=0, le=1e9)]
@@ -110,6 +110,13 @@ class Service(Section, frozen=True, kw_only=True):
         int, Meta(ge=-(10**9), le=10**9, description="Where room is short, chains of a lower priority give way.")
     ] = 0
     state_mb: Annotated[Amount, Meta(description="Megabytes that a migration carries over each link on its way.")] = 0
+    seats: Annotated[
+        Annotated[int, Meta(ge=1, le=MAX_SEATS)] | None,
+        Meta(description="Makes the service shared: one instance serves up to so many vehicles."),
+    ] = None
+    revision: Annotated[
+        Name | None, Meta(description="Any text. When it changes, the copies are replaced, a few at a time.")
+    ] = None
 
     def __hash__(self) -> int:
         """The usual one would fail on `resources`."""

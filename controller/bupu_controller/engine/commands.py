@@ -10,6 +10,7 @@ import numpy as np
 from bupu_controller.engine.fleet import Fleet
 from bupu_controller.engine.model import Model
 from bupu_controller.engine.reasons import MIGRATE, REASONS, RELEASE, TYPES
+from bupu_controller.engine.rollouts import Rollouts, Version
 from bupu_controller.native.arrays import NOWHERE, Bools, Ints, Records, distinct
 from bupu_controller.native.text_columns import TextColumn, join
 from bupu_schemas.outputs import Command
@@ -29,6 +30,7 @@ COMMAND = np.dtype(
         ("allocation", "i4"),
         ("stop_on", "i4"),
         ("old_copy", "i4"),
+        ("version", "i4"),
         ("type", "i1"),
         ("reason", "i1"),
         ("bounce", "?"),
@@ -62,14 +64,20 @@ class Commands:
     vehicles: TextColumn
     datacenters: TextColumn
     allocations: Sequence[tuple[int, ...]]
-    """What the numbers in the table's column `allocation` stand for."""
+    versions: Sequence[Version]
+    """What the numbers in the table's columns `allocation` and `version` stand for."""
 
     @classmethod
-    def of(cls, model: Model, fleet: Fleet, window: int | float, first_seq: int, table: Records) -> "Commands":
+    def of(
+        cls, model: Model, fleet: Fleet, rollouts: Rollouts, window: int | float, first_seq: int, table: Records
+    ) -> "Commands":
         """They stay valid whatever becomes of the fleet."""
         vehicles = fleet.vehicles.names(table["slot"]).copy()
         allocations, table["allocation"] = model.demands.allocations(table["allocation"])
-        return cls(model.region, window, first_seq, table, vehicles, model.datacenter_names, allocations)
+        versions: list[Version] = []
+        if not rollouts.is_trivial:
+            versions, table["version"] = rollouts.versions(table["service"], fleet.latest["version"][table["slot"]])
+        return cls(model.region, window, first_seq, table, vehicles, model.datacenter_names, allocations, versions)
 
     def __len__(self) -> int:
         return len(self.table)
@@ -125,6 +133,10 @@ class Commands:
         if any(amounts := [service.resources for service in self.region.services]):
             has_some = np.array(list(map(bool, amounts)))[table["service"]]
             yield ',"resources":', TextColumn.of(amounts).pick(table["service"]).only(has_some)
+        for name in ("seats", "revision"):
+            if any(values := [getattr(version, name) for version in self.versions]):
+                has_one = np.array(list(map(bool, values)))[table["version"]]
+                yield f',"{name}":', TextColumn.of(values).pick(table["version"]).only(has_one)
 
     @property
     def moves(self) -> Bools:

@@ -10,11 +10,12 @@ from bupu_controller.engine import reasons
 from bupu_controller.engine.agents.answers import AgentAnswers
 from bupu_controller.engine.agents.flights import Limits, note_flights
 from bupu_controller.engine.agents.repair import evict_failed, stay_where_served
-from bupu_controller.engine.agents.unwatched import book_unwatched
 from bupu_controller.engine.commands import Commands, new_commands
 from bupu_controller.engine.copies.linger import note_switches
+from bupu_controller.engine.copies.meter import Reading
 from bupu_controller.engine.copies.rows import READY, STARTING, STOPPING
-from bupu_controller.engine.copies.violations import TOTALS, begin_counting, count_at
+from bupu_controller.engine.copies.spans import Spans
+from bupu_controller.engine.copies.violations import begin_counting
 from bupu_controller.engine.feed.batch import EventBatch
 from bupu_controller.engine.feed.departures import Departures
 from bupu_controller.engine.feed.dispatch import Close, Dispatcher, Envelope, Refusal
@@ -22,6 +23,8 @@ from bupu_controller.engine.fleet import Changed
 from bupu_controller.engine.plan.apply import apply_plan
 from bupu_controller.engine.plan.main_chains import Times
 from bupu_controller.engine.plan.make import make_plan
+from bupu_controller.engine.seats.instances import Instances
+from bupu_controller.engine.slots import OWN, TRIAL
 from bupu_controller.engine.state import State
 from bupu_controller.engine.window.apply_events import apply_events, evict
 from bupu_controller.engine.window.check_decision import accept_decision
@@ -51,15 +54,20 @@ class ClosedWindow:
     """How many events of the batch being fed are part of the state now."""
     standing: WindowReport | None = None
     """After a window of no length, whose report has no running cost: the state that it has left."""
+    spans: Spans | None = None
+    """Those that the state's meter has been asked for."""
 
 
 class Engine:
     def __init__(self, state: State, policy: Policy) -> None:
         self.state, self._policy = state, policy
-        self.window = OpenWindow(state.model, state.fleet, state.feed, state.clock)
+        self.window = OpenWindow(state.model, state.fleet, state.feed, state.clock, state.rollouts)
         self.answers = AgentAnswers(state.copies, state.ledger, state.agents, state.clock, state.feed, state.tally)
         self.closed_windows = 0
-        self._dispatcher = Dispatcher(state.model, state.feed, state.clock, self.window, self.answers, state.ledger)
+        parts = state.model, state.feed, state.clock, self.window, self.answers, state.ledger, state.seating
+        self._dispatcher = Dispatcher(*parts)
+        shared = state.seating, state.succession, state.rollouts
+        self._instances = Instances(state.copies, state.ledger, *shared, state.agents, state.clock, state.seats_memory)
         self._asks_always = needs_every_window(policy, state.region.services)
 
     def feed(
@@ -114,15 +122,19 @@ class Engine:
         state.clock.stop()
         state.feed.reset()
         state.fleet.id_at_reset, state.fleet.departures = state.fleet.last_id, Departures()
+        state.rollouts.leaving = {}
+        for rollout in state.rollouts.by_service.values():
+            rollout.trials = {}
         if not state.region.control.warm_start:
             state.memory.clear()
+            state.seats_memory.clear()
         return closed
 
     def describe(self) -> WindowReport:
         """The present state, as the report of a window in which nothing happens."""
-        state, totals = self.state, np.zeros(len(self.state.region.services), TOTALS)
-        empty = OpenWindow(state.model, state.fleet, state.feed, state.clock)
-        return make_report(state, empty, self._numbered(new_commands(0)), totals)
+        state, reading = self.state, Reading.empty(len(self.state.region.services))
+        empty = OpenWindow(state.model, state.fleet, state.feed, state.clock, state.rollouts)
+        return make_report(state, empty, self._numbered(new_commands(0)), reading, state.seating.moves[:0])
 
     def close_window(self, consumed: int = 0, *, ticked: bool = False, reset: bool = False) -> ClosedWindow:
         """Close the open window now. The clock must be running."""
@@ -130,37 +142,54 @@ class Engine:
         fleet, copies, ledger, agents, clock = state.fleet, state.copies, state.ledger, state.agents, state.clock
         # On a quiet feed, the answer that calls for the commands tells when they are given.
         times = Times.of(state.model, clock.end, clock.end if clock.seconds else max(clock.end, agents.heard_at))
-        if not reset:
-            window.add_what_is_due(ticked=ticked)
         # 1. Apply the events, count violations, and find the chains that need a place.
-        touched, totals = self._apply_events(times)
+        touched = self._apply_events(times, ticked=ticked, reset=reset)
         protected = stay_where_served(copies, ledger, agents, touched) if times.are_answered else touched[:0]
+        # 2. Start and retire instances. Ask the policy for the targets, unless its answer would be the last one again.
+        if state.seating.services and not reset:
+            touched = self._instances.plan(
+                WindowProblem(state, fleet.without_target(touched), touched), touched, times.now
+            )
+            state.meter.mute(state.succession.uncounted())
         pending = fleet.without_target(touched)
-        # 2. Ask the policy for their targets, unless its answer would be the last one again.
-        decided = self._decide(pending, touched, protected) if self._has_news and not reset else Decided()
+        has_news = self._has_news or (len(pending) > 0 and not fleet.is_plain)
+        decided = self._decide(pending, touched, protected) if has_news and not reset else Decided()
         # 3. Plan what starts, stops and waits, and apply that.
         slots = distinct(touched, decided.moved)
-        count_at(clock.end, clock.run_ended, copies, fleet.without_target(slots), totals)
+        state.meter.count_at_the_end(fleet.without_target(slots))
         copies.give_rows(slots)
-        ran = copies[copies.where(STARTING, READY)]
-        plan = make_plan(copies, slots, decided.standbys, protected, ledger, agents.failures, times)
+        ran, wishes = copies[copies.where(STARTING, READY)], decided.standbys
+        if not fleet.is_plain:
+            wishes = wishes[
+                (fleet.latest["kind"][wishes["slot"]] == OWN) & (fleet.latest["phase"][wishes["slot"]] < TRIAL)
+            ]
+        plan = make_plan(copies, slots, wishes, protected, ledger, agents.failures, times)
         apply_plan(plan, copies, ledger, agents, state.tally, times)
         # 4. Give the commands, report, and open the next window.
         commands = self._command(plan.commands, ran, times, reset=reset)
-        self._finish_count(commands.table, totals, times)
-        agents.failures.forget(departed := window.departed())
-        report = make_report(state, window, commands, totals)
+        reading = self._finish_count(commands.table, slots, times)
+        agents.failures.forget(departed := distinct(window.departed(), self._instances.dropped))
+        report = make_report(state, window, commands, reading, state.seating.moves)
         report.reshuffled, report.reset, report.policy_fault = decided.reshuffled, reset, decided.fault
-        rewritten = distinct(commands.table["slot"], pending, window.slots_beside_handovers())
+        rewritten = commands.table["slot"], pending, window.slots_beside_handovers(), departed
         relisted = distinct(window.events["slot"], window.relisted) if len(fleet.listings.rows) else window.relisted
-        self._open_next_window(departed)
-        changed = Changed(rewritten, slots, fleet.forecasts.pop_changed(), relisted)
-        return ClosedWindow(commands, report, changed, consumed)
+        places = slots if fleet.is_plain else distinct(slots, window.events["slot"])
+        reseated = self._open_next_window(departed)
+        rewritten_slots = distinct(*rewritten, reseated, state.succession.note_close())
+        changed = Changed(rewritten_slots, places, fleet.forecasts.pop_changed(), relisted)
+        return ClosedWindow(commands, report, changed, consumed, spans=reading.spans)
 
-    def _apply_events(self, times: Times) -> tuple[Ints, Records]:
-        """The vehicles', agents' and operator's. Returns the chains that they touch, and the window's totals."""
-        state, window = self.state, self.window
-        touched, totals = apply_events(window, state.copies, state.ledger, state.clock)
+    def _apply_events(self, times: Times, *, ticked: bool, reset: bool) -> Ints:
+        """The vehicles', agents' and operator's. Returns the chains that they touch."""
+        state, window, end = self.state, self.window, self.state.clock.end
+        if not reset:
+            window.add_what_is_due(ticked=ticked)
+        state.seating.catch_up(window.events, end)
+        state.copies.confirm_the_due(end)
+        state.succession.advance(window, reset=reset)
+        state.seating.catch_up(window.events)
+        state.meter.mute(state.succession.uncounted())
+        touched = apply_events(window, state.copies, state.ledger, state.meter, state.clock)
         if state.agents.repair_due:
             touched = distinct(touched, evict_failed(state.copies, state.ledger, state.agents))
         for action in window.actions:
@@ -169,7 +198,7 @@ class Engine:
             touched = distinct(touched, evict(state.model, state.fleet, state.ledger))
         if state.copies.follows_requests:
             note_switches(state.copies, window.events, state.clock.start, times.now)
-        return touched, totals
+        return state.succession.set_aside(touched)
 
     def _decide(self, pending: Ints, touched: Ints, protected: Ints) -> Decided:
         """Whom to serve where room is short is not left to the policy: see `placement.admission`."""
@@ -182,8 +211,8 @@ class Engine:
         is_contested = len(claims.slots) or np.ptp(state.model.demands.priority)
         if not is_contested or not len(unserved := fleet.without_target(distinct(pending, decided.moved))):
             return decided
-        problem = WindowProblem(state, unserved)
-        admitted = accept(admit(problem, claims, problem.pinned, protected))
+        problem, trials = WindowProblem(state, unserved), unserved[fleet.latest["phase"][unserved] == TRIAL]
+        admitted = accept(admit(problem, claims, problem.pinned, np.append(protected, trials)))
         return decided._replace(moved=distinct(decided.moved, admitted))
 
     def _command(self, table: Records, ran: Records, times: Times, *, reset: bool) -> Commands:
@@ -213,29 +242,37 @@ class Engine:
     def _numbered(self, table: Records) -> Commands:
         state = self.state
         state.tally.seq += len(table)
-        return Commands.of(state.model, state.fleet, state.clock.label, state.tally.seq - len(table) + 1, table)
+        return Commands.of(
+            state.model, state.fleet, state.rollouts, state.clock.label, state.tally.seq - len(table) + 1, table
+        )
 
-    def _finish_count(self, commands: Records, totals: Records, times: Times) -> None:
+    def _finish_count(self, commands: Records, planned: Ints, times: Times) -> Reading:
         """A vehicle that is left unserved is in violation from now on, and one whose start takes no time is served."""
         state, copies, slots = self.state, self.state.copies, self.state.fleet.unplaced
         if not copies.in_use:
             slots = np.concatenate([slots, commands["slot"][commands["type"] == reasons.DEPLOY]])
         begin_counting(state.fleet.rows, slots, times.now)
-        count_at(times.end, state.clock.run_ended, copies, np.concatenate([slots, copies.slots()]), totals)
-        if self.window.is_unknown:
-            totals["violations"] = totals["violation_seconds"] = totals["vehicle_seconds"] = 0
-        if state.agents.unbooked:
-            book_unwatched(state.agents, state.model.service_names, totals)
+        if state.seating.services:
+            if self.window.check_all_chains:
+                state.seating.adopt_sizes()
+            self._instances.settle(times)
+        state.meter.count_at_the_end(np.concatenate([slots, copies.slots(), state.seating.waiting()]))
+        state.meter.note_changes(np.concatenate([planned, commands["slot"]]))
+        return state.meter.read(state.agents, is_unknown=self.window.is_unknown)
 
-    def _open_next_window(self, departed: Ints) -> None:
+    def _open_next_window(self, departed: Ints) -> Ints:
+        """Returns the riders whose seats have changed."""
         state = self.state
         state.feed.repairs, state.agents.outcomes = {}, {}
         state.agents.stops_due = state.agents.room_freed = False
         state.ledger.end_reservation()
         if state.copies.in_use:
             state.copies.forget_the_settled(state.clock.end, departed)
+        reseated, self._instances.dropped = state.seating.end_window(departed), departed[:0]
         state.fleet.free(departed)
+        state.meter.mute(state.succession.uncounted())
         state.clock.advance()
         state.forget_the_unused()
         self.window.clear()
         self.closed_windows += 1
+        return reseated

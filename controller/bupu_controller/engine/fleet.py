@@ -1,4 +1,7 @@
-"""The table of chains: one fixed-size row each, in a slot that is used again after its vehicle has left."""
+"""The table of chains: one fixed-size row each, in a slot that is used again after its vehicle has left.
+
+A rider's row names its instance's `chain`, `host` and `allocation`, holds nothing, and follows the open window.
+"""
 
 from typing import NamedTuple
 
@@ -8,6 +11,7 @@ from bupu_controller.engine.feed.departures import Departures
 from bupu_controller.engine.feed.forecasts import Forecasts
 from bupu_controller.engine.feed.listings import Listings
 from bupu_controller.engine.ledger import TARGETS, Ledger
+from bupu_controller.engine.slots import CURRENT, INSTANCE, LATEST, OWN, RETIRED, RIDER, join_rings, leave_rings
 from bupu_controller.native.arrays import (
     NOWHERE,
     Bools,
@@ -16,6 +20,7 @@ from bupu_controller.native.arrays import (
     Records,
     kernel,
     kernel_part,
+    places_in,
     whole_rows,
     with_room,
 )
@@ -61,23 +66,6 @@ for _field in ("host", "allocation", "target", "previous_host", "slack"):
 BLANK["counted_to"] = -np.inf
 
 
-LATEST = np.dtype(
-    [
-        ("place_time", "f8"),  # of its newest arrival or handover
-        ("traffic_time", "f8"),  # of its newest traffic event, or else of its arrival
-        ("load", "f8"),  # as that event gave it, or NaN
-        ("place_marks", "i8"),  # which events were seen at `place_time`: see `feed.staleness`
-        ("traffic_marks", "i8"),  # the same for `traffic_time`
-        ("heard_at", "f8"),  # on the idle clock
-        ("service", "i4"),
-        ("poa", "i4"),
-        ("present", "?"),
-    ],
-    align=True,
-)
-"""The newest that is known of a vehicle."""
-
-
 class Changed(NamedTuple):
     """Slots, in order."""
 
@@ -98,6 +86,7 @@ class Fleet:
         self.unplaced: Ints = np.zeros(0, np.int64)
         """In order: the chains with no target. They are unserved, or wait on a ready copy."""
         self.by_service: Ints = np.zeros(len(region.services), np.int64)
+        """Own chains."""
         self.last_id = self.id_at_reset = 0
         """Ties are ranked by ids counted from a reset, so that a trace replayed after it is placed as before."""
         self.vehicles = NameIndex()
@@ -105,6 +94,9 @@ class Fleet:
         self.latest: Records = np.zeros(1, LATEST)
         self.listings, self.departures = Listings(), Departures()
         self.forecasts = Forecasts(in_use=keeps_standbys(region))
+        self.is_plain = not any(service.seats for service in region.services)
+        """True while every vehicle has had just one chain, its own. That only saves work."""
+        self._chains: tuple[Ints, Ints] | None = None
 
     def make_room(self, arrivals: int, name_bytes: int) -> None:
         self.vehicles.make_room(arrivals, name_bytes)
@@ -114,9 +106,60 @@ class Fleet:
     def free(self, slots: Ints) -> None:
         whole_rows(self.rows)[slots] = whole_rows(BLANK)
         self.vehicles.free(slots)
+        self.latest["kind"][slots], self.latest["phase"][slots], self._chains = OWN, CURRENT, None
 
     def present(self) -> Ints:
         return _present(self.rows)
+
+    def chains(self) -> Ints:
+        """The present slots that have a target, or need one."""
+        slots = self.present()
+        return slots if self.is_plain else slots[self._are_chains(slots)]
+
+    def movable(self, slots: Ints) -> Ints:
+        """Those of these that a policy may see. An instance stays where it has started."""
+        if self.is_plain:
+            return slots
+        slots = slots[self._are_chains(slots)]
+        return np.asarray(slots[(self.latest["kind"][slots] != INSTANCE) | (self.rows["target"][slots] == NOWHERE)])
+
+    def _are_chains(self, slots: Ints) -> Bools:
+        return np.asarray((self.latest["kind"][slots] != RIDER) & (self.latest["phase"][slots] != RETIRED))
+
+    def hosted(self) -> Ints:
+        """The slots whose chains agents have been told to run."""
+        slots = np.flatnonzero(self.rows["host"] != NOWHERE)
+        return slots if self.is_plain else slots[self.latest["kind"][slots] != RIDER]
+
+    def slots_of(self, chains: Ints) -> Ints:
+        """Of these main chains, or NOWHERE."""
+        if self._chains is None:
+            slots = self.hosted()
+            self._chains = (slots := slots[np.argsort(self.rows["chain"][slots])]), self.rows["chain"][slots]
+        return np.append(self._chains[0], NOWHERE)[places_in(self._chains[1], chains, are_sorted=True)]
+
+    def add(self, names: TextColumn) -> Ints:
+        """Slots that no name leads to. The caller fills them."""
+        slots, self.is_plain = self.vehicles.add_unlisted(names), False
+        self.make_room(0, 0)
+        self.latest["next"][slots] = slots
+        return slots
+
+    def add_beside(self, slots: Ints) -> Ints:
+        """A further slot for each one's vehicle, of which the same is known."""
+        new = self.add(self.vehicles.names(slots).copy())
+        whole_rows(self.latest)[new] = whole_rows(self.latest)[slots]
+        join_rings(self.vehicles.arrays, self.latest, new, slots.astype(np.int64))
+        if len(self.listings.rows):
+            self.listings.make_room(len(self.latest))
+            self.listings.rows[new] = self.listings.rows[slots]
+        return new
+
+    def detach(self, slots: Ints) -> None:
+        """No further event concerns them."""
+        leave_rings(self.vehicles.arrays, self.latest, slots.astype(np.int64))
+        self.forecasts.forget(slots)
+        self.listings.forget(slots)
 
     def without_target(self, slots: Ints) -> Ints:
         """Those of these that are present, and have no target."""
@@ -143,14 +186,23 @@ class Fleet:
         self.rows["target"][slots], self.rows["units"][slots] = NOWHERE, 0
 
     def where(self, field: str, chosen: Bools) -> Ints:
-        """The present chains whose number in this field is chosen."""
+        """The movable chains whose number in this field is chosen."""
         slots = np.flatnonzero(chosen.take(self.rows[field]))
-        return np.asarray(slots[(self.rows["id"][slots] > 0) & ~self.rows["gone"][slots]])
+        return self.movable(slots[(self.rows["id"][slots] > 0) & ~self.rows["gone"][slots]])
 
-    def restore(self, slots: Ints, vehicles: TextColumn) -> None:
-        """Fill an empty fleet's index. The caller fills `rows` and `latest`."""
-        self.vehicles = NameIndex(vehicles, slots)
+    def restore(self, slots: Ints, vehicles: TextColumn, in_rings: Bools) -> None:
+        """Fill an empty fleet's index and rings. The slots are in order. The caller fills in the rest."""
+        first = np.arange(len(slots))
+        if not self.is_plain:
+            seen: dict[str, int] = {}
+            names = vehicles.pick(places := np.flatnonzero(in_rings)).values()
+            first[places] = list(map(seen.setdefault, names, places.tolist()))
+        is_first = first == np.arange(len(slots))
+        self.vehicles = NameIndex(vehicles, slots, in_rings & is_first)
         self.make_room(0, 0)
+        self.latest["next"][slots], self.latest["present"][slots] = slots, in_rings
+        further = slots[~is_first].astype(np.int64), slots[first[~is_first]].astype(np.int64)
+        join_rings(self.vehicles.arrays, self.latest, *further)
 
 
 @kernel_part

@@ -17,8 +17,10 @@ from bupu_controller.placement.augmentation import augmented, needed_augmentatio
 from bupu_controller.placement.model.resources import are_lacking
 from bupu_schemas.events import Action, Drain, Undrain
 
-TARGETS, WAITING, OLD_COPIES, STANDBYS, STOPS, STUCK_STOPS = ACCOUNTS = range(6)
-"""Who holds room: main chains on their targets, those that wait on their hosts with no target, and the other copies."""
+TARGETS, WAITING, OLD_COPIES, STANDBYS, STOPS, STUCK_STOPS, RETIRED_CHAINS = ACCOUNTS = range(7)
+"""Who holds room: main chains on their targets, those that wait on their hosts with no target, the other copies,
+and the chains that are soon to be released.
+"""
 
 
 class Ledger:
@@ -35,6 +37,7 @@ class Ledger:
         self.accounts: Ints = np.zeros((len(ACCOUNTS), len(self.capacity)), np.int64)
         self.used: Ints = self.accounts[TARGETS]
         self.resources: Ints = np.zeros((len(ACCOUNTS), *model.resources.stock.shape), np.int64)
+        self.has_retired = False
         self.end_reservation()
 
     # What a datacenter has.
@@ -87,6 +90,7 @@ class Ledger:
         return np.bincount(hosts, units, len(self.capacity)).astype(np.int64)
 
     def hold(self, account: int, hosts: Ints, units: Ints, services: Ints) -> None:
+        self.has_retired |= account == RETIRED_CHAINS
         np.add.at(self.accounts[account], hosts, units.astype(np.int64))
         self.resources[account] += self._model.resources.load(hosts, services)
 
@@ -132,12 +136,12 @@ class Ledger:
     def resources_held(self) -> Ints:
         """By all copies. While a window closes, a main chain counts on its target: see `Fleet.in_transit`."""
         stops = self.stopping_resources(stuck=False) + self.stopping_resources(stuck=True)
-        return np.asarray(self.resources[[TARGETS, WAITING, OLD_COPIES, STANDBYS]].sum(axis=0) + stops)
+        return np.asarray(self.resources[[TARGETS, WAITING, OLD_COPIES, STANDBYS, RETIRED_CHAINS]].sum(axis=0) + stops)
 
     def leaving(self) -> Ints:
-        """What old and stopping copies hold, and those on which chains wait."""
+        """What old, retired and stopping copies hold, and those on which chains wait."""
         stops = self.stopping(stuck=False) + self.stopping(stuck=True)
-        return np.asarray(self.accounts[OLD_COPIES] + self.accounts[WAITING] + stops)
+        return np.asarray(self.accounts[OLD_COPIES] + self.accounts[WAITING] + self.accounts[RETIRED_CHAINS] + stops)
 
     def held_in_all(self) -> Ints:
         return np.asarray(self.used + self.accounts[STANDBYS] + self.leaving())
@@ -182,14 +186,18 @@ class Ledger:
             limit = np.maximum(limit, self.used)
         left = np.where(stuck, self.capacity[hosts], limit[hosts]) - units
         limit[hosts] = np.maximum(left, np.minimum(limit[hosts], self.used[hosts]))
-        hosts, units = self._claimed[0], self._claimed[1][:, 0]
-        limit[hosts] = np.maximum(limit[hosts] - units, np.minimum(limit[hosts], self.used[hosts]))
+        retired = np.flatnonzero(self.accounts[RETIRED_CHAINS]) if self.has_retired else hosts[:0]
+        for hosts, units in (
+            (self._claimed[0], self._claimed[1][:, 0]),
+            (retired, self.accounts[RETIRED_CHAINS, retired]),
+        ):
+            limit[hosts] = np.maximum(limit[hosts] - units, np.minimum(limit[hosts], self.used[hosts]))
         return limit
 
     def resource_limit(self) -> Ints:
         """The same for the other resources."""
         stock = self._model.resources.stock
-        limit = stock - self._reserved_resources
+        limit = stock - self._reserved_resources - self.resources[RETIRED_CHAINS]
         limit[self._claimed[0]] -= self._claimed[1][:, 1:]
         return np.maximum(limit, np.minimum(stock, self.resources[TARGETS]))
 
@@ -200,7 +208,7 @@ class Ledger:
 
     def coming_free(self) -> Ints:
         """What is reserved only until copies have stopped."""
-        return self._coming.copy()
+        return np.asarray(self._coming + self.accounts[RETIRED_CHAINS])
 
     def free_room(self) -> Ints:
         """Beside the main chains, with no stretch."""
@@ -208,7 +216,7 @@ class Ledger:
 
     def spare_room(self) -> Ints:
         """For standbys, which get neither a stretch nor what is reserved."""
-        room, (hosts, units, _) = self.free_room(), self._reserved
+        room, (hosts, units, _) = self.free_room() - self.accounts[RETIRED_CHAINS], self._reserved
         room[hosts] -= units
         return room
 
@@ -219,7 +227,7 @@ class Ledger:
 
     def room_beside(self, leaving: Ints, standbys: Ints) -> tuple[Ints, Ints]:
         """What is really free while these copies run too, and how much is held only until a start or stop is done."""
-        leaving = leaving + self.stopping(stuck=False)
+        leaving = leaving + self.stopping(stuck=False) + self.accounts[RETIRED_CHAINS]
         free = self.free_room() - leaving - standbys - self.stopping(stuck=True)
         free[self._claimed[0]] -= self._claimed[1][:, 0]
         return free, leaving

@@ -24,6 +24,8 @@ class Model:
         """Whether a chain's old copy holds its room while the new one starts."""
         self.service_names = [service.name for service in self.services]
         self.service_index = NameIndex(self.service_names)
+        self.service_numbers = {name: number for number, name in enumerate(self.service_names)}
+        self.shared = {service.name for service in self.services if service.seats}
         self.service_mix = ServiceMix(self.services, self.control.seed)
 
     @cached_property

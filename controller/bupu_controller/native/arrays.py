@@ -96,11 +96,11 @@ def is_in(values: Ints, others: Ints) -> Bools:
     return np.isin(values, others, kind="table" if is_narrow else None)
 
 
-def places_in(values: Ints, wanted: Ints) -> Ints:
+def places_in(values: Ints, wanted: Ints, *, are_sorted: bool = False) -> Ints:
     """Where each wanted one stands among these distinct values, or NOWHERE."""
     if not len(values):
         return np.full(len(wanted), NOWHERE)
-    order = np.argsort(values)
+    order = np.arange(len(values)) if are_sorted else np.argsort(values)
     places = order[np.minimum(values[order].searchsorted(wanted), len(order) - 1)]
     return np.where(values[places] == wanted, places, NOWHERE)
 

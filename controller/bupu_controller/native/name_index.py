@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bupu_controller.native.arrays import NOWHERE, Bytes, Ints, kernel, kernel_part, lean_kernel, with_room
+from bupu_controller.native.arrays import NOWHERE, Bools, Bytes, Ints, kernel, kernel_part, lean_kernel, with_room
 from bupu_controller.native.prefetch import LEAD, prefetch
 from bupu_controller.native.text_columns import TextColumn, copy_bytes
 
@@ -33,16 +33,19 @@ class IndexArrays(NamedTuple):
 class NameIndex:
     """A name that is removed can no longer be found, but its number stays taken until it is freed."""
 
-    def __init__(self, names: Sequence[str] | TextColumn = (), numbers: Ints | None = None) -> None:
-        """The names must differ. Without `numbers` they count from 0."""
+    def __init__(
+        self, names: Sequence[str] | TextColumn = (), numbers: Ints | None = None, listed: Bools | None = None
+    ) -> None:
+        """Without `numbers` they count from 0. Those that are `listed`, by default all, must differ."""
         lines = names.copy() if isinstance(names, TextColumn) else TextColumn.of(names)
         count, text = len(lines.spans), np.concatenate([TextColumn.of([""]).text, lines.text])
         numbers = np.arange(count) if numbers is None else numbers.astype(np.int64)
         by_number = np.full((int(numbers.max(initial=0)) + 1, 2), _FREE)
         by_number[numbers] = lines.spans + _FREE[1]
-        counts = np.array([len(text), 0, count, count, count])
+        listed = np.ones(count, np.bool_) if listed is None else listed
+        counts = np.array([len(text), 0, count, listed.sum(), listed.sum()])
         self.arrays = IndexArrays(text, by_number, _cells_for(count), counts)
-        _list_all(self.arrays, hashes_of(lines), numbers)
+        _list_all(self.arrays, hashes_of(lines)[listed], numbers[listed])
 
     def __len__(self) -> int:
         return int(self.arrays.counts[LISTED])
@@ -75,6 +78,12 @@ class NameIndex:
         if 2 * (cells_used + names) > len(cells):
             cells, counts[_CELLS_USED] = _rehash(cells, _cells_for(listed + names)), listed
         self.arrays = IndexArrays(text, spans, cells, counts)
+
+    def add_unlisted(self, names: TextColumn) -> Ints:
+        """Numbers for names that are not to be found."""
+        self.make_room(len(names.spans), int(np.diff(names.spans).sum()))
+        _add_all_unlisted(self.arrays, names, numbers := np.empty(len(names.spans), np.int64))
+        return numbers
 
     def remove(self, numbers: Ints) -> None:
         """Their names must be listed."""
@@ -151,8 +160,18 @@ def find_name(arrays: IndexArrays, names: TextColumn, line: int) -> tuple[int, i
 
 @kernel_part
 def add_name(arrays: IndexArrays, names: TextColumn, line: int, cell: int, digest: int) -> int:
-    """List a new name under the lowest free number, a choice that a restored index repeats."""
-    text, spans, cells, counts = arrays
+    """List a new name."""
+    number = add_unlisted(arrays, names, line)
+    arrays.counts[LISTED] += 1
+    arrays.counts[_CELLS_USED] += arrays.cells[cell] == _EMPTY
+    arrays.cells[cell] = digest << 32 | number + 1
+    return number
+
+
+@kernel_part
+def add_unlisted(arrays: IndexArrays, names: TextColumn, line: int) -> int:
+    """Give a name the lowest free number, a choice that a restored index repeats."""
+    text, spans, _, counts = arrays
     number = counts[_LOWEST_FREE]
     while spans[number, 0]:
         number += 1
@@ -160,10 +179,13 @@ def add_name(arrays: IndexArrays, names: TextColumn, line: int, cell: int, diges
     spans[number, 0], spans[number, 1] = counts[_TEXT_END], end
     counts[_TEXT_END], counts[_LOWEST_FREE] = end, number + 1
     counts[_TAKEN] += 1
-    counts[LISTED] += 1
-    counts[_CELLS_USED] += cells[cell] == _EMPTY
-    cells[cell] = digest << 32 | number + 1
     return int(number)
+
+
+@kernel_part
+def relist(arrays: IndexArrays, cell: int, number: int) -> None:
+    """The name in this cell is to be found under another of its numbers."""
+    arrays.cells[cell] = arrays.cells[cell] >> 32 << 32 | number + 1
 
 
 @kernel_part
@@ -181,6 +203,12 @@ def _list_all(arrays: IndexArrays, hashes: Ints, numbers: Ints) -> None:
         while cells[cell] != _EMPTY:
             cell = (cell + 1) & mask
         cells[cell] = digest << 32 | numbers[line] + 1
+
+
+@lean_kernel
+def _add_all_unlisted(arrays: IndexArrays, names: TextColumn, numbers: Ints) -> None:
+    for line in range(len(numbers)):
+        numbers[line] = add_unlisted(arrays, names, line)
 
 
 @lean_kernel

@@ -21,6 +21,7 @@ from bupu_controller.engine.copies.rows import MAIN, OLD, READY, STANDBY, STARTI
 from bupu_controller.engine.copies.violations import begin_counting
 from bupu_controller.engine.feed.known import FeedState
 from bupu_controller.engine.ledger import Ledger
+from bupu_controller.engine.slots import INSTANCE, RETIRED
 from bupu_controller.engine.tally import Tally
 from bupu_controller.native.arrays import NOWHERE, Ints, distinct
 from bupu_controller.native.text_columns import TextColumn
@@ -74,6 +75,10 @@ class AgentAnswers:
     def call_for_commands(self) -> bool:
         return self._agents.repair_due or self._agents.stops_due
 
+    @property
+    def heard_at(self) -> float:
+        return self._agents.heard_at
+
     def came_before(self, time: float) -> None:
         """An answer is placed on the feed's clock by its real time. The feed now shows that all came before this."""
         self._copies.answered_by(time)
@@ -94,6 +99,8 @@ class AgentAnswers:
         )
         chains = np.array([chain_number(answer.chain) for answer in answers])
         seqs = np.array([answer.seq for answer in answers])
+        if not self._fleet.is_plain:
+            slots = self._owners(answers, chains, hosts, slots)
         rows = self._fleet.rows.take(slots)
         is_main = (slots != NOWHERE) & (rows["chain"] == chains) & (rows["host"] == hosts)
         # A main copy that is simply ready has no row, and a `done` can only give it a new endpoint.
@@ -110,6 +117,20 @@ class AgentAnswers:
         found[known[~fits | (seqs[known] < first) | (seqs[known] > self._tally.seq)]] = NOWHERE
         agents.last_read = int(seqs[found != NOWHERE].max(initial=agents.last_read))
         return found
+
+    def _owners(self, answers: Sequence[Answer], chains: Ints, hosts: Ints, named: Ints) -> Ints:
+        """A name leads to just one of its slots, and to no instance. So go by the chain, and check the name."""
+        fleet, copies, slots = self._fleet, self._copies, self._fleet.slots_of(chains)
+        rows = copies.find(copies.where(*WANTED), "chain", chains, hosts)
+        slots[rows != NOWHERE] = copies.column("slot", rows[rows != NOWHERE])
+        others = np.flatnonzero((slots != named) & (slots != NOWHERE))
+        latest, names = fleet.latest.take(slots[others]), fleet.vehicles.names(slots[others]).values()
+        is_named = np.array(
+            [answers[other].vehicle == name for other, name in zip(others.tolist(), names, strict=True)], bool
+        )
+        is_there = latest["present"] | (latest["kind"] == INSTANCE) | (latest["phase"] == RETIRED)
+        slots[others[~(is_named & is_there)]] = NOWHERE
+        return slots
 
     def _take_done(self, answers: list[Done], sent: float | None) -> None:
         copies, agents = self._copies, self._agents

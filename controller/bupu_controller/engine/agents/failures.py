@@ -106,6 +106,13 @@ class Failures(Struct):
                 self._blame(name, chain, now)
             chain.in_a_row, chain.until = 0, now + _CHAIN_MEMORY
 
+    def excuse(self, slot: int) -> str:
+        """This chain is itself at fault, and no datacenter. Returns the cause."""
+        chain = self.chains[slot]
+        for name in chain.avoids:
+            self._clear(name, chain.vehicle)
+        return chain.cause
+
     def forget(self, slots: Ints) -> None:
         for slot in self.chains.keys() & slots.tolist() if self.chains else ():
             del self.chains[slot]

@@ -12,6 +12,17 @@ from bupu_controller.engine.agents.resizes import Resizes
 _STARTS_REMEMBERED = 63
 
 
+class LateOutage(Struct, array_like=True):
+    """One that was found out after its time had been counted as served."""
+
+    vehicle: str
+    service: str
+    poa: str | None
+    start: float
+    end: float
+    cause: int
+
+
 class AgentsState(Struct):
     liveness: Liveness = field(default_factory=Liveness)
     failures: Failures = field(default_factory=Failures)
@@ -30,7 +41,8 @@ class AgentsState(Struct):
     starts: dict[str, list[float]] = {}
     """By service: how long the last starts took, on the feed's clock."""
     unbooked: dict[str, float] = {}
-    """By service: violation seconds that were found out afterwards. See `unwatched`."""
+    late: list[LateOutage] = []
+    """By service the violation seconds that were found out afterwards, and since version 4 each by itself."""
     outcomes: dict[str, int] = {}
     """Since the last report."""
     repair_due: bool = False
@@ -39,6 +51,11 @@ class AgentsState(Struct):
     """By a stop, while a chain has no place. That is looked into with the next window or heartbeat."""
     stops_due: bool = False
     """Some old copy is no longer needed."""
+
+    def book_late(self, outage: LateOutage) -> None:
+        if outage.end > outage.start:
+            self.late.append(outage)
+            self.unbooked[outage.service] = self.unbooked.get(outage.service, 0) + outage.end - outage.start
 
     def note_starts(self, service: str, seconds: list[float]) -> None:
         self.starts[service] = [*self.starts.get(service, ()), *seconds[-_STARTS_REMEMBERED:]][-_STARTS_REMEMBERED:]

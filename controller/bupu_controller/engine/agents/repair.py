@@ -28,7 +28,8 @@ def note_failure(copies: Copies, agents: AgentsState, row: Ints, cause: str) -> 
 
 def lose_the_down(copies: Copies, down: set[int], time: float) -> None:
     """Nothing on a datacenter that is down counts as running."""
-    copies.mains(np.flatnonzero(np.isin(copies.fleet.rows["host"], list(down))))
+    hosted = copies.fleet.hosted()
+    copies.mains(hosted[np.isin(copies.fleet.rows["host"][hosted], list(down))])
     lost = copies.where(*WANTED)
     lost = lost[np.isin(copies.column("host", lost), list(down))]
     copies.stop(lost[copies.column("role", lost) == OLD], time)

@@ -1,9 +1,13 @@
 """A copy that died while its agent was away has been counted as serving. The next report adds that time to its own."""
 
-from bupu_controller.engine.agents.known import AgentsState
+import numpy as np
+
+from bupu_controller.engine.agents.known import AgentsState, LateOutage
 from bupu_controller.engine.copies.life_cycle import Copies
 from bupu_controller.engine.copies.rows import READY, STANDBY, STOPPING
-from bupu_controller.native.arrays import NOWHERE, Ints, Records
+from bupu_controller.engine.copies.spans import UNWATCHED
+from bupu_controller.engine.slots import INSTANCE, RIDER
+from bupu_controller.native.arrays import NOWHERE, Ints
 
 
 def note_unwatched_death(copies: Copies, agents: AgentsState, row: Ints, end: float) -> None:
@@ -15,19 +19,19 @@ def note_unwatched_death(copies: Copies, agents: AgentsState, row: Ints, end: fl
     agent, slot = agents.liveness.agent_of(copies.model.tree.names[copy["host"]]), int(copy["slot"])
     if agent is None or copy["role"] == STANDBY or copy["state"] not in (READY, STOPPING):
         return
-    since = max(agent.unwatched_since, float(copy["since"]))
+    since, until = max(agent.unwatched_since, float(copy["since"])), min(float(copy["until"]), agents.heard_at, end)
     if slot == NOWHERE:
-        service = copies.departed[int(copy["chain"])][1]
-    elif not (fleet.rows[slot]["waits"] and fleet.rows[slot]["critical"]):  # that is a violation already
-        service = copies.model.service_names[fleet.latest["service"][slot]]
-        since = max(since, float(fleet.rows["arrived_at"][slot]))
-    else:
+        vehicle, service = copies.departed[int(copy["chain"])]
+        if service not in copies.model.shared:
+            agents.book_late(LateOutage(vehicle, service, None, since, until, UNWATCHED))
         return
-    if (seconds := min(float(copy["until"]), agents.heard_at, end) - since) > 0:
-        agents.unbooked[service] = agents.unbooked.get(service, 0) + seconds
-
-
-def book_unwatched(agents: AgentsState, services: list[str], totals: Records) -> None:
-    totals["late_violation_seconds"] = [agents.unbooked.get(service, 0.0) for service in services]
-    totals["violation_seconds"] += totals["late_violation_seconds"]
-    agents.unbooked = {}
+    rows, service = fleet.rows, copies.model.service_names[fleet.latest["service"][slot]]
+    if fleet.latest["kind"][slot] == INSTANCE:
+        slots = np.flatnonzero((rows["chain"] == copy["chain"]) & (fleet.latest["kind"] == RIDER) & ~rows["gone"])
+        began = rows["placed_at"][slots]
+    else:
+        slots, began = np.array([slot]), rows["arrived_at"][[slot]]
+    for one, start in zip(slots.tolist(), np.maximum(since, began).tolist(), strict=True):
+        if not (rows[one]["waits"] and rows[one]["critical"]):  # that is a violation already
+            poa = copies.model.tree.poa_names[rows[one]["poa"]]
+            agents.book_late(LateOutage(fleet.vehicles[one], service, poa, start, until, UNWATCHED))

@@ -12,7 +12,7 @@ import numpy as np
 
 from bupu_controller.engine.copies.rows import MAIN, READY, STANDBY, STOPPING
 from bupu_controller.native.arrays import NOWHERE, Ints, Record, Records, kernel_part, lean_kernel
-from bupu_controller.placement.model.routes import Routes, round_trip
+from bupu_controller.placement.model.routes import TOO_FAR, Routes, round_trip
 
 WITHOUT_ROW = -2
 """In place of a row: the main copy, which is simply ready."""
@@ -54,16 +54,23 @@ def meets_target(copy: Record, poa: int, routes: Routes) -> bool:
 
 
 @kernel_part
-def is_served_at(time: float, copies: Records, first: int, end: int, row: Record, routes: Routes) -> tuple[bool, float]:
-    """Rule 1 at any time, for a vehicle with these copies. And until when that holds at least."""
-    served, until, main_has_row = False, np.inf, False
-    for number in range(first, end):
-        copy = copies[number]
+def reached_at(time: float, copies: Records, row: Record, allowed: Routes, physical: Routes) -> tuple[int, bool, float]:
+    """At any time, for a vehicle with these copies: the place of the one that requests go to, or WITHOUT_ROW or
+    NOWHERE; whether that meets the target; and until when both hold at least.
+    """
+    found, best, until, main_has_row = NOWHERE, (True, TOO_FAR, 0, 0, 0), np.inf, False
+    for place, copy in enumerate(copies):
         main_has_row = main_has_row or _is_main(copy)
-        if time < copy["until"] and meets_target(copy, row["poa"], routes):
-            served = served or copy["since"] <= time
+        if time < copy["until"]:
             until = min(until, copy["until"] if copy["since"] <= time else copy["since"])
-    return served or not (main_has_row or row["host"] == NOWHERE or row["critical"]), until
+        if copy["since"] <= time < copy["until"]:
+            meets = meets_target(copy, row["poa"], allowed)
+            key = _key(copy, meets, copy["role"], copy["served_until"] == np.inf, row["poa"], physical, True)
+            found, best = (place, key) if key < best else (found, best)
+    if row["host"] != NOWHERE and not main_has_row:
+        key = _key(row, not row["critical"], MAIN, True, row["poa"], physical, True)
+        found, best = (WITHOUT_ROW, key) if key < best else (found, best)
+    return found, not best[0], until
 
 
 @kernel_part
@@ -101,10 +108,18 @@ def _rank(
 @kernel_part
 def _consider(best: Record, copy: Record, row: int, role: int, was_chosen: bool, poa: int, rules: _Rules) -> None:
     allowed, physical, for_requests = rules
-    meets = meets_target(copy, poa, allowed)
+    key = _key(copy, meets_target(copy, poa, allowed), role, was_chosen, poa, physical, for_requests)
+    theirs = not best["meets_target"], best["distance"], np.int64(best["order"]), best["chain"], np.int64(best["host"])
+    if best["row"] == NOWHERE or key < theirs:
+        best["meets_target"], best["distance"], best["order"] = not key[0], key[1], key[2]
+        best["chain"], best["row"], best["host"] = copy["chain"], row, copy["host"]
+
+
+@kernel_part
+def _key(
+    copy: Record, meets: bool, role: int, was_chosen: bool, poa: int, physical: Routes, for_requests: bool
+) -> tuple[bool, int, int, int, int]:
+    """The least is the best."""
     distance = round_trip(physical, poa, copy["host"]) if for_requests and not meets else 0
     order = 8 * (not (meets and role == MAIN)) + 4 * (not was_chosen) + role * (not for_requests)
-    theirs = not best["meets_target"], best["distance"], np.int64(best["order"]), best["chain"], best["host"]
-    if best["row"] == NOWHERE or (not meets, distance, order, copy["chain"], copy["host"]) < theirs:
-        best["chain"], best["distance"], best["row"], best["host"] = copy["chain"], distance, row, copy["host"]
-        best["meets_target"], best["order"] = meets, order
+    return not meets, distance, int(order), copy["chain"], int(np.int64(copy["host"]))

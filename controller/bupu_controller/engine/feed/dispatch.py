@@ -21,6 +21,7 @@ from bupu_controller.engine.feed.sources import MOST_SOURCES, SILENT_SECONDS, Na
 from bupu_controller.engine.feed.time_guard import HeldEvent, Origin, TimeGuard, source_of
 from bupu_controller.engine.ledger import Ledger
 from bupu_controller.engine.model import Model
+from bupu_controller.engine.seats.seating import Seating
 from bupu_controller.engine.window.open import OpenWindow, refuse
 from bupu_schemas.events import Action, AgentEvent, BadEvent, Forecast, Reset, Tick, Traffic, VehicleEvent, Withdraw
 
@@ -67,10 +68,18 @@ Steps = Iterator[Close | Refusal]
 
 class Dispatcher:
     def __init__(
-        self, model: Model, feed: FeedState, clock: Clock, window: OpenWindow, answers: AgentAnswers, ledger: Ledger
+        self,
+        model: Model,
+        feed: FeedState,
+        clock: Clock,
+        window: OpenWindow,
+        answers: AgentAnswers,
+        ledger: Ledger,
+        seating: Seating,
     ) -> None:
         self._model, self._feed, self._clock, self._window = model, feed, clock, window
-        self._answers, self._ledger, self._most_jump = answers, ledger, model.control.max_time_jump
+        self._answers, self._ledger, self._seating = answers, ledger, seating
+        self._most_jump = model.control.max_time_jump
 
     @property
     def _guard(self) -> TimeGuard:
@@ -116,8 +125,11 @@ class Dispatcher:
     def _agents_events(self, events: list[AgentEvent], consumed: int, record: Envelope) -> Steps:
         if not self._model.control.acknowledgements:
             self._window.count("unasked-answer", len(events))
-        elif misnamed := self._answers.take(events, record.sent):
-            self._window.count("heartbeat-unknown", misnamed)
+        else:
+            self._seating.catch_up(self._window.events)
+            if misnamed := self._answers.take(events, record.sent):
+                self._window.count("heartbeat-unknown", misnamed)
+            self._window.has_reseated |= self._seating.follow_instances(min(self._answers.heard_at, self._clock.end))
         if self._answers.call_for_commands and self._clock.running and self._window.empty:
             yield Close(consumed, instant=True)
 
@@ -256,6 +268,7 @@ class Dispatcher:
     def _set_clock(self, time: float, sent: float | None) -> None:
         """With no windows for the time between."""
         feed, guard = self._feed, self._guard
+        self._seating.catch_up(self._window.events)
         if self._clock.running:
             self._window.count("clock-set")
         self._clock.open_at(time)
@@ -265,6 +278,7 @@ class Dispatcher:
         feed.sources.restart_at(time)
         self._answers.came_before(-inf)
         self._window.restart()
+        self._seating.restart()
 
     # Held events.
 

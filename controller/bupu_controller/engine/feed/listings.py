@@ -8,6 +8,7 @@ import numpy as np
 
 from bupu_controller.engine.feed.sources import MOST_SOURCES
 from bupu_controller.engine.reasons import DEPARTURE
+from bupu_controller.engine.slots import lowest_of_rings
 from bupu_controller.native.arrays import NOWHERE, Bools, Floats, Ints, Record, Records, kernel_part, with_room
 
 LISTING = np.dtype(
@@ -40,9 +41,12 @@ class Listings:
         """Of the vehicles that some source lists."""
         return np.flatnonzero(self.rows["source"][:, 0] != NOWHERE)
 
-    def counts(self) -> Ints:
-        """By source: the vehicles that it lists."""
-        return np.bincount(self.rows["source"].ravel() + 1, minlength=MOST_SOURCES + 1)[1:]
+    def counts(self, latest: Records | None) -> Ints:
+        """By source: the vehicles that it lists. Give `latest` if one may have several slots."""
+        sources = self.rows["source"]
+        if latest is not None:
+            sources = sources[lowest_of_rings(latest, self.slots())]
+        return np.bincount(sources.ravel() + 1, minlength=MOST_SOURCES + 1)[1:]
 
     def listed_only_by(self, chosen: Bools) -> Ints:
         """`chosen` is by source."""

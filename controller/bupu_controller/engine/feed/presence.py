@@ -10,6 +10,7 @@ from bupu_controller.engine.clock import Clock
 from bupu_controller.engine.feed.idle import IdleClock
 from bupu_controller.engine.feed.listings import Listings
 from bupu_controller.engine.feed.sources import GIVEN_UP_SECONDS, MOST_SOURCES, Sources
+from bupu_controller.engine.fleet import Fleet
 from bupu_controller.engine.model import Model
 from bupu_controller.native.arrays import NOWHERE, Ints, Records
 from bupu_schemas.outputs import SourceReport
@@ -53,10 +54,10 @@ def find_unknown(sources: Sources, listings: Listings, clock: Clock) -> Ints:
     return listings.listed_only_by(silent) if silent.any() else _NOBODY
 
 
-def describe_sources(sources: Sources, listings: Listings, clock: Clock, model: Model) -> dict[str, SourceReport]:
+def describe_sources(sources: Sources, fleet: Fleet, clock: Clock, model: Model) -> dict[str, SourceReport]:
     if not sources.known:
         return {}
-    counts = listings.counts()
+    counts = fleet.listings.counts(None if fleet.is_plain else fleet.latest)
     return {
         source.name: SourceReport(
             vehicles=int(counts[number]),

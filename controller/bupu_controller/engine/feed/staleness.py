@@ -41,8 +41,8 @@ def is_stale_after_departure(event: Record, time: float, marks: int) -> bool:
 
 
 @kernel_part
-def is_stale(event: Record, latest: Record, late: bool, horizon: float) -> bool:
-    """For a vehicle that is present."""
+def is_stale(event: Record, latest: Record, late: bool, horizon: float, other_service: bool) -> bool:
+    """For a vehicle that is present. `other_service` marks an arrival that would change its services."""
     time, reason, marks = event["time"], event["reason"], latest["place_marks"]
     place_time = trusted_time(latest["place_time"], time, horizon)
     traffic_time = trusted_time(latest["traffic_time"], time, horizon)
@@ -55,7 +55,6 @@ def is_stale(event: Record, latest: Record, late: bool, horizon: float) -> bool:
             return bool(time < place_time)
         seen = marks & place_mark(event) == place_mark(event)
         undoes_handover = reason == ARRIVAL and marks & MOVED
-        other_service = reason == ARRIVAL and 0 <= event["service"] != latest["service"]
         return bool(seen and (late or undoes_handover or (event["poa"] == latest["poa"] and not other_service)))
     if time != traffic_time:
         return bool(time < traffic_time)

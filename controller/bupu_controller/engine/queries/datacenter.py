@@ -69,7 +69,8 @@ def unheard(state: State) -> set[str]:
 def _copies_on(state: State, datacenter: int) -> Records:
     """The main ones first."""
     rows, copies = state.fleet.rows, state.copies[np.append(state.copies.where(*WANTED), state.copies.stopping())]
-    slots = np.flatnonzero(rows["host"] == datacenter)
+    slots = state.fleet.hosted()
+    slots = slots[rows["host"][slots] == datacenter]
     slots = slots[state.copies.of(slots, MAIN) == NOWHERE]
     copies = np.concatenate([main_copies(rows.take(slots), slots, state=READY), copies[copies["host"] == datacenter]])
     return copies[np.lexsort((copies["slot"], copies["role"], copies["state"] == STOPPING))]

@@ -8,6 +8,7 @@ from msgspec import Struct, field
 
 from bupu_controller.engine.agents.known import AgentsState
 from bupu_controller.engine.feed.known import FeedState
+from bupu_controller.engine.rollouts import Rollouts
 from bupu_controller.engine.snapshot.version_2 import CopiesOfVersion2
 
 STORED_ROW = np.dtype(
@@ -30,6 +31,9 @@ STORED_ROW = np.dtype(
         ("heard_at", "<f8"),
         ("chain", "<i8"),  # 0 or missing: the same as id
         ("start_seq", "<i8"),  # only with acknowledgements
+        ("kind", "<i1"),  # these three only if any is not 0
+        ("phase", "<i1"),
+        ("version", "<u1"),
     ]
 )
 COPIED = ("id", "chain", "poa", "host", "previous_host", "placed_at", "reason")
@@ -38,9 +42,10 @@ FROM_LATEST = {name: name for name in ("place_time", "traffic_time", "place_mark
     "reported_load": "load"
 }
 """Fields that come from `Fleet.latest`, with their names there."""
+OF_SLOT = ("kind", "phase", "version")
 OF_PLACE = ("poa", "place_time", "place_marks", "heard_at")
 """All that a handover changes, if the chain can stay as it is."""
-OF_WATCHED = ("counted_to", "in_violation", "arrived_at", "was_served", "waits")
+OF_WATCHED = ("cause", "counted_to", "in_violation", "arrived_at", "was_served", "waits")
 """Fields of the fleet's rows that matter only for vehicles that are unserved, or have rows among the copies."""
 NOT_IN_VERSION_1 = {"place_time": -np.inf, "traffic_time": -np.inf, "reported_load": np.nan}
 """What such a field is taken to be, where that is not 0."""
@@ -115,6 +120,12 @@ class StoredListings(Struct):
     """`PLACES` times a LISTING for each slot."""
 
 
+class StoredSeats(Struct):
+    memory: dict[str, StoredArray]
+    unserved: list[int]
+    cut_short: list[int]
+
+
 class StateChange(Struct, omit_defaults=True):
     """What a window has changed. A `name` below is the key in the stored format, and must stay."""
 
@@ -147,6 +158,11 @@ class StateChange(Struct, omit_defaults=True):
     listings: StoredListings | None = None
     endpoints: dict[tuple[int, int], str | None] = {}
     """By chain and datacenter. None ends what earlier changes say."""
+    rollouts: Rollouts | None = None
+    """If any service has a revision or seats."""
+    seats: StoredSeats | None = None
+    is_plain: bool = True
+    """Every row is the only one of its vehicle."""
 
 
 Part = StoredScenario | StoredRows | StateChange

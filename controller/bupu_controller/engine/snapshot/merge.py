@@ -34,6 +34,7 @@ class StoredState:
         self.rows: dict[str, NDArray[Any]] = {name: np.zeros(0, STORED_ROW[name]) for name in STORED_ROW.names or ()}
         self.allocations: list[tuple[int, ...]] = []
         self.memory: dict[str, NDArray[Any]] = {}
+        self.seats_memory: dict[str, NDArray[Any]] = {}
         self.forecasts = Forecasts(in_use=True)
         self.listings = Listings()
         self.endpoints: dict[tuple[int, int], str | None] = {}
@@ -97,6 +98,8 @@ class StoredState:
             names = msgspec.json.Encoder().encode_lines(change.vehicles)
             self._add_rows(StoredRows(change.rows, names, change.allocations))
         self.memory = {name: _updated(self.memory.get(name), stored) for name, stored in change.memory.items()}
+        learnt = change.seats.memory.items() if change.seats else ()
+        self.seats_memory = {name: _updated(self.seats_memory.get(name), stored) for name, stored in learnt}
         if stored := change.forecasts:
             columns = {name: np.frombuffer(column, OUTLOOK[name].base) for name, column in stored.columns.items()}
             self.forecasts.restore(np.frombuffer(stored.slots, STORED_ROW["slot"]), columns)

@@ -5,12 +5,14 @@ import numpy as np
 from bupu_controller.engine.feed.forecasts import OF_FORECAST, OF_VEHICLE
 from bupu_controller.engine.feed.known import FeedState
 from bupu_controller.engine.fleet import look_ahead
-from bupu_controller.engine.ledger import STANDBYS, TARGETS, WAITING
-from bupu_controller.engine.snapshot.format import COPIED, FROM_LATEST, StoredCopies, StoredScenario
+from bupu_controller.engine.ledger import RETIRED_CHAINS, STANDBYS, TARGETS, WAITING
+from bupu_controller.engine.rollouts import Rollout, Rollouts
+from bupu_controller.engine.slots import INSTANCE, OWN, RETIRED, RIDER
+from bupu_controller.engine.snapshot.format import COPIED, FROM_LATEST, OF_SLOT, StoredCopies, StoredScenario
 from bupu_controller.engine.snapshot.merge import StoredState
 from bupu_controller.engine.snapshot.write import describe_scenario
 from bupu_controller.engine.state import State
-from bupu_controller.native.arrays import NOWHERE, Ints, Records, kernel
+from bupu_controller.native.arrays import NOWHERE, Ints, Records, distinct, is_in, kernel
 from bupu_controller.native.name_index import NameIndex
 from bupu_controller.native.text_columns import TextColumn
 from bupu_controller.placement.model.routes import Routes, is_detour, round_trip, route_price
@@ -24,12 +26,15 @@ _ROWS_AT_ONCE = 20_000
 def restore(stored: StoredState, region: Region, tree: Tree | None = None, now: StoredScenario | None = None) -> State:
     """`tree` and `now` are the region's own, if they are at hand."""
     last, scenario = stored.last, stored.scenario
-    state = State(region, tree, last.agents if region.control.acknowledgements else None)
+    state = State(region, tree, last.agents if region.control.acknowledgements else None, _rollouts(stored, region))
     state.tally.seq, state.fleet.last_id, state.fleet.id_at_reset = last.seq, last.last_id, last.id_at_reset
     state.feed, state.ledger.augmentation = last.feed or FeedState(), _allowed_augmentation(stored, region)
     state.fleet.departures.restore(stored.departed, stored.departures)
     if stored.memory and scenario.has_same_memory_as(now or describe_scenario(region)):
         state.memory = stored.memory
+    if scenario.datacenters == state.tree.names:
+        names = tuple(f"{name}/" for name in state.model.shared)
+        state.seats_memory |= {name: array for name, array in stored.seats_memory.items() if name.startswith(names)}
     if last.window is not None:
         state.clock.open_at(last.window)
         if state.clock.start < last.window:  # the period has changed, and time must not run backwards
@@ -41,6 +46,7 @@ def restore(stored: StoredState, region: Region, tree: Tree | None = None, now: 
     _restore_listings(state, stored)
     _restore_endpoints(state, stored)
     _add_up(state)
+    _restore_seats(state, stored)
     state.feed.schedule.waiting = [a for a in state.feed.schedule.waiting if state.model.has_datacenter(a.datacenter)]
     if state.clock.running:
         state.forget_the_unused()
@@ -55,6 +61,22 @@ def _allowed_augmentation(stored: StoredState, region: Region) -> float:
     """
     then, now = stored.scenario.max_augmentation, region.control.max_augmentation
     return stored.last.augmentation if now == (then or 1) else min(stored.last.augmentation, now)
+
+
+def _rollouts(stored: StoredState, region: Region) -> Rollouts:
+    """A service whose revision or seats differ from the stored ones begins a rollout."""
+    before, slots, then = (
+        stored.last.rollouts or Rollouts({}),
+        set(stored.rows["slot"].tolist()),
+        stored.scenario.services,
+    )
+    rollouts = Rollouts({}, {slot: seconds for slot, seconds in before.leaving.items() if slot in slots})
+    for service in region.services:
+        own = stored.rows["service"] == (then.index(service.name) if service.name in then else NOWHERE)
+        rollout = Rollout.of(service, before.by_service.get(service.name), distinct(stored.rows["version"][own]))
+        rollout.trials = {slot: old for slot, old in rollout.trials.items() if slot in slots}
+        rollouts.by_service[service.name] = rollout
+    return rollouts
 
 
 def _renumber(numbers: Ints, then: list[str], now: list[str]) -> Ints:
@@ -73,7 +95,10 @@ def _restore_rows(state: State, stored: StoredState) -> None:
         demands.add(saved["service"], saved["load"]),
         allocations[saved["allocation"]],
     )
-    state.fleet.restore(saved["slot"], stored.vehicles)
+    is_rider, in_rings = saved["kind"] == RIDER, (saved["kind"] != INSTANCE) & (saved["phase"] != RETIRED)
+    saved["poa"] = np.where(in_rings, saved["poa"], np.maximum(saved["poa"], 0))  # no vehicle is at theirs
+    state.fleet.is_plain &= stored.last.is_plain
+    state.fleet.restore(saved["slot"], stored.vehicles, in_rings)
     rows, latest = state.fleet.rows, state.fleet.latest
     for first in range(0, len(saved["slot"]), _ROWS_AT_ONCE):
         part = {name: column[first : first + _ROWS_AT_ONCE] for name, column in saved.items()}
@@ -83,9 +108,10 @@ def _restore_rows(state: State, stored: StoredState) -> None:
         rows["target"][slots], rows["slack"][slots] = part["host"], demands.slacks(part["demand"], allocation)
         held = np.where(allocation == NOWHERE, 0, demands.minimal_cpu["units"][allocation])
         rows["held"][slots] = rows["units"][slots] = held
-        for name, live_name in (FROM_LATEST | {"service": "service", "poa": "poa"}).items():
+        for name, live_name in (FROM_LATEST | {name: name for name in ("service", "poa", *OF_SLOT)}).items():
             latest[live_name][slots] = part[name]
-        latest["present"][slots] = True
+    rows["held"][saved["slot"][is_rider]], aside = 0, saved["slot"][is_rider | (saved["phase"] == RETIRED)]
+    rows["target"][aside], rows["units"][aside] = NOWHERE, 0
     _restore_copies(state, stored, allocations)
 
 
@@ -161,20 +187,31 @@ def _restore_endpoints(state: State, stored: StoredState) -> None:
 
 def _add_up(state: State) -> None:
     tree, rows, table = state.tree, state.fleet.rows, state.model.demands.table
-    present = state.fleet.present()
-    served, waiting = present[rows["host"][present] != NOWHERE], present[rows["waits"][present]]
+    fleet, present, served = state.fleet, state.fleet.chains(), state.fleet.hosted()
+    waiting = present[rows["waits"][present]]
     host, ledger = rows["host"][served], state.ledger
     rows["target"][waiting], rows["units"][waiting] = NOWHERE, 0
     state.fleet.unplaced = present[rows["target"][present] == NOWHERE]
     _note_routes(served, rows, table, state.model.routes)
     state.tally.bandwidth_cost, state.tally.detours = float(rows["bandwidth_cost"].sum()), int(rows["detour"].sum())
-    placed = served[~rows["waits"][served]]
+    placed = served[rows["target"][served] != NOWHERE]
     ledger.hold(TARGETS, rows["host"][placed], rows["units"][placed], state.fleet.services(placed))
     ledger.hold(WAITING, rows["host"][waiting], rows["held"][waiting], state.fleet.services(waiting))
-    np.add.at(state.tally.used_by_level, tree.level, used := ledger.accounts[[TARGETS, WAITING, STANDBYS]].sum(axis=0))
+    state.succession.restore()
+    used = ledger.accounts[[TARGETS, WAITING, STANDBYS, RETIRED_CHAINS]].sum(axis=0)
+    np.add.at(state.tally.used_by_level, tree.level, used)
     np.add.at(state.tally.chains_by_level, tree.level[host], 1)
-    np.add.at(state.fleet.by_service, table["service"][rows["demand"][present]], 1)
+    everyone = fleet.present()
+    np.add.at(fleet.by_service, fleet.services(everyone[fleet.latest["kind"][everyone] == OWN]), 1)
     state.tally.cpu_cost = float((used * tree.cpu_price).sum())
+
+
+def _restore_seats(state: State, stored: StoredState) -> None:
+    state.seating.restore()
+    state.meter.mute(state.succession.uncounted())
+    if (seats := stored.last.seats) and state.seating.services:
+        kept = (np.array(slots, np.int64) for slots in (seats.unserved, seats.cut_short))
+        state.seating.unserved, state.seating.cut_short = (own[is_in(own, stored.rows["slot"])] for own in kept)
 
 
 @kernel

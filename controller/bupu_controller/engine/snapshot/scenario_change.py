@@ -7,6 +7,7 @@ import numpy as np
 from msgspec.structs import replace
 
 from bupu_controller.engine.copies.rows import OLD, STANDBY, WANTED
+from bupu_controller.engine.slots import INSTANCE, RETIRED, RIDER
 from bupu_controller.engine.snapshot.merge import StoredState
 from bupu_controller.engine.snapshot.write import describe_scenario
 from bupu_controller.native.arrays import NOWHERE, Bools, Ints, distinct
@@ -41,14 +42,16 @@ class Stranded(NamedTuple):
 
 
 def find_stranded(stored: StoredState, region: Region) -> Stranded:
+    is_vehicle = (stored.rows["kind"] != INSTANCE) & (stored.rows["phase"] != RETIRED)
+
     def lacking(numbers: Ints, then: list[str], now: list[str]) -> tuple[Bools, Counter[str]]:
         marks = _are_gone(then, now)[numbers]
-        return marks, Counter(map(then.__getitem__, numbers[marks].tolist()))
+        return marks, Counter(map(then.__getitem__, numbers[marks & is_vehicle].tolist()))
 
     at_poa, by_poa = lacking(stored.rows["poa"], stored.scenario.poas, region.topology.poa_names)
     services = [service.name for service in region.services]
     with_service, by_service = lacking(stored.rows["service"], stored.scenario.services, services)
-    return Stranded(at_poa | with_service, by_poa, by_service)
+    return Stranded((at_poa & is_vehicle) | with_service, by_poa, by_service)
 
 
 def release_stranded(stored: StoredState, stranded: Stranded, region: str) -> list[Command]:
@@ -64,7 +67,7 @@ def release_stranded(stored: StoredState, stranded: Stranded, region: str) -> li
     for place, vehicle in zip(places.tolist(), stored.vehicles.pick(places).values(), strict=True):
         row = {name: column[place] for name, column in stored.rows.items()}
         for chain in (row, *standbys[standbys["slot"] == row["slot"]]):
-            if chain["host"] != NOWHERE:
+            if chain["host"] != NOWHERE and row["kind"] != RIDER:
                 last.seq += 1
                 names = (
                     str(chain["chain"]),

@@ -15,6 +15,7 @@ from bupu_controller.engine.snapshot.format import (
     COPIED,
     FROM_LATEST,
     OF_PLACE,
+    OF_SLOT,
     OF_WATCHED,
     STORED_ROW,
     Part,
@@ -25,6 +26,7 @@ from bupu_controller.engine.snapshot.format import (
     StoredListings,
     StoredRows,
     StoredScenario,
+    StoredSeats,
 )
 from bupu_controller.engine.state import State
 from bupu_controller.native.arrays import NOWHERE, Ints, Records, distinct
@@ -61,11 +63,15 @@ class SnapshotWriter:
 
     def __init__(self, state: State, scenario: StoredScenario) -> None:
         self._state, self.scenario = state, scenario
-        self._recorded_memory = {name: array.copy() for name, array in state.memory.items()}
+        self._recorded = [{name: array.copy() for name, array in own.items()} for own in self._memories]
         self._departures, self._departures_serial = state.fleet.departures, state.fleet.departures.serial
 
+    @property
+    def _memories(self) -> tuple[dict[str, NDArray[Any]], ...]:
+        return self._state.memory, self._state.seats_memory
+
     def snapshot(self) -> Iterator[Part]:
-        self._recorded_memory, self._departures_serial = {}, 0
+        self._recorded, self._departures_serial = [{}, {}], 0
         yield self.scenario
         yield from self._parts(
             self._state.fleet.present(), self._state.fleet.forecasts.slots(), self._state.fleet.listings.slots(), None
@@ -91,9 +97,7 @@ class SnapshotWriter:
             self._departures, self._departures_serial = state.fleet.departures, 0
         departed, departures = state.fleet.departures.newer_than(self._departures_serial, share or 0, SHARES)
         self._departures_serial, (drained, capacities) = state.fleet.departures.serial, state.ledger.operator_changes()
-        before, self._recorded_memory, memory = self._recorded_memory, {}, {}
-        for name, array in state.memory.items():
-            memory[name], self._recorded_memory[name] = _difference(before.get(name), array, share)
+        (memory, seats_memory), seating = (self._memory(number, share) for number in range(2)), state.seating
         yield StateChange(
             seq=state.tally.seq,
             last_id=state.fleet.last_id,
@@ -111,7 +115,18 @@ class SnapshotWriter:
             forecasts=self._forecasts(with_forecasts) if len(with_forecasts) else None,
             listings=self._listings(listed) if len(listed) else None,
             endpoints=endpoints.all() if share is None else endpoints.changes(share, SHARES),
+            is_plain=state.fleet.is_plain,
+            rollouts=None if state.rollouts.is_trivial else _copy(state.rollouts),
+            seats=StoredSeats(seats_memory, seating.unserved.tolist(), seating.cut_short.tolist())
+            if seating.services
+            else None,
         )
+
+    def _memory(self, number: int, share: int | None) -> dict[str, StoredArray]:
+        before, self._recorded[number], stored = self._recorded[number], {}, {}
+        for name, array in self._memories[number].items():
+            stored[name], self._recorded[number][name] = _difference(before.get(name), array, share)
+        return stored
 
     def _rows(self, slots: Ints) -> StoredRows:
         state = self._state
@@ -125,6 +140,7 @@ class SnapshotWriter:
             "service": demands["service"],
             "load": demands["load"],
         }
+        columns |= {name: latest[name] for name in OF_SLOT if latest[name].any()}
         columns["chain"] = np.where(rows["chain"] == rows["id"], 0, rows["chain"])
         allocations, columns["allocation"][held] = state.model.demands.allocations(rows["allocation"][held])
         if state.region.control.acknowledgements:
@@ -145,7 +161,9 @@ class SnapshotWriter:
 
     def _copies(self) -> StoredCopies | None:
         state, copies = self._state, self._state.copies.all()
-        if not len(slots := distinct(state.copies.slots(), state.fleet.unplaced)) and not len(copies):
+        if not len(slots := distinct(state.copies.slots(), state.fleet.unplaced, state.seating.waiting())) and not len(
+            copies
+        ):
             return None
         allocations, copies["allocation"] = state.model.demands.allocations(copies["allocation"])
         vehicles = {name: state.fleet.rows[name][slots].tobytes() for name in OF_WATCHED}

@@ -4,11 +4,13 @@ import numpy as np
 
 from bupu_controller.engine.clock import Clock
 from bupu_controller.engine.copies.life_cycle import Copies
-from bupu_controller.engine.copies.violations import TOTALS, Count, copies_of, count_all_until, count_until
+from bupu_controller.engine.copies.meter import Meter
+from bupu_controller.engine.copies.violations import Count, copies_of, count_all_until, count_until
 from bupu_controller.engine.fleet import Fleet, look_ahead
 from bupu_controller.engine.ledger import TARGETS, WAITING, Ledger
 from bupu_controller.engine.model import Model
 from bupu_controller.engine.reasons import ARRIVAL, CAPACITY, DEPARTURE, DRAIN, HANDOVER, IDLE, RETRY, SCENARIO, TRAFFIC
+from bupu_controller.engine.slots import OWN, RIDER
 from bupu_controller.engine.window.loads import fill_in_demands
 from bupu_controller.engine.window.open import OpenWindow
 from bupu_controller.native.arrays import NOWHERE, Ints, Records, distinct, lean_kernel
@@ -17,48 +19,45 @@ from bupu_controller.placement.model.demands import find_minimal_cpu
 from bupu_controller.placement.model.routes import prefetch_routes, round_trip
 
 
-def apply_events(window: OpenWindow, copies: Copies, ledger: Ledger, clock: Clock) -> tuple[Ints, Records]:
-    """The vehicles' own. Returns the chains that one concerned or that have no target, and the window's totals.
+def apply_events(window: OpenWindow, copies: Copies, ledger: Ledger, meter: Meter, clock: Clock) -> Ints:
+    """The vehicles' own, but for riders'. Returns the chains that one concerned or that have no target.
 
     Afterwards a chain that can stay has its host as its target, and holds that in the ledger. Any other has no target.
     """
     fleet, rows, demands = copies.fleet, copies.fleet.rows, copies.model.demands
-    everyone = fleet.present() if window.check_all_chains else fleet.unplaced
+    events = window.events if fleet.is_plain else window.events[window.events["kind"] != RIDER]
+    everyone = fleet.chains() if window.check_all_chains else fleet.unplaced
     rows["cause"][everyone] = SCENARIO
     rows["cause"][fleet.unplaced] = RETRY
-    touched = distinct(window.events["slot"], everyone)
-    count = _follow_vehicles(copies, clock, window.events, window.unknown)
+    touched = distinct(events["slot"], everyone)
+    count = _follow_vehicles(copies, meter, clock, events, window.unknown)
     ledger.resources[TARGETS] -= fleet.load(touched, "target", demands.resources)
     _free_critical_and_surplus_cpu(touched, rows, demands.table, demands.minimal_cpu, ledger.used, count, clock.end)
     ledger.resources[TARGETS] += fleet.load(touched, "target", demands.resources)
+    meter.count_the_rest(count)
     if len(waiting := fleet.waiting()):
         ledger.free(WAITING, rows["host"][waiting], rows["held"][waiting], fleet.services(waiting))
         rows["waits"][waiting], waiting = False, waiting[~rows["gone"][waiting]]
         causes = np.where(np.isin(waiting, copies.lingering_vehicles()) & rows["critical"][waiting], HANDOVER, RETRY)
         rows["cause"][waiting] = _why_leave(copies.model, ledger, rows["host"][waiting], causes)
-    return touched, count.totals
+    return touched
 
 
-def _follow_vehicles(copies: Copies, clock: Clock, events: Records, unknown: Ints) -> Count:
+def _follow_vehicles(copies: Copies, meter: Meter, clock: Clock, events: Records, unknown: Ints) -> Count:
     """Apply their events and count their time, for those with copies' rows up to the window's end.
 
     The time of the `unknown` ones does not count.
     """
     fleet, rows, demands = copies.fleet, copies.fleet.rows, copies.model.demands
     fill_in_demands(copies.model, fleet, events)
-    totals = np.zeros(len(fleet.by_service), TOTALS)
     with_rows = distinct(copies.slots(), fleet.unplaced) if copies.in_use else fleet.unplaced
     if len(unknown := unknown[rows["id"][unknown] > 0]):
         rows["counted_to"][unknown] = np.maximum(rows["counted_to"][unknown], clock.end)
         with_rows = distinct(with_rows, unknown)
-    not_due = (rows["counted_to"][with_rows] - clock.start).clip(0, clock.counted_seconds)
-    not_due = np.bincount(fleet.latest["service"][with_rows], not_due, len(totals))
-    totals["vehicle_seconds"] = fleet.by_service * clock.counted_seconds - not_due
-    copies.confirm_the_due(clock.end)
-    count = Count.of(clock.start, clock.run_ended, copies, totals)
-    slacks, end = count.slacks_after(events, demands), min(clock.end, clock.run_ended)
-    fleet.last_id = _apply_vehicle_events(events, rows, fleet.last_id, fleet.by_service, end, count, slacks)
-    count_all_until(count, clock.end, with_rows, rows, demands.table)
+    count = meter.count(len(events) + len(rows))
+    slacks = count.slacks_after(events, demands)
+    fleet.last_id = _apply_vehicle_events(events, rows, fleet.last_id, fleet.by_service, count, slacks)
+    count_all_until(count, clock.end, with_rows, rows)
     if len(slacks):
         copies.note_loads(events["slot"][events["reason"] == TRAFFIC])
     return count
@@ -89,7 +88,7 @@ def _why_leave(model: Model, ledger: Ledger, hosts: Ints, otherwise: Ints | int)
 
 @lean_kernel
 def _apply_vehicle_events(
-    events: Records, rows: Records, last_id: int, chains_by_service: Ints, end: float, count: Count, slacks: Ints
+    events: Records, rows: Records, last_id: int, chains_by_service: Ints, count: Count, slacks: Ints
 ) -> int:
     """Returns the last chain id. A handover or a new load makes a chain critical here, when `meets_target` fails."""
     routes, next_slack = count.routes, 0
@@ -101,11 +100,11 @@ def _apply_vehicle_events(
         if reason == ARRIVAL:
             last_id += 1
             row["id"], row["poa"], row["demand"] = last_id, event["poa"], service
-            row["chain"], row["cause"], row["counted_to"] = last_id, ARRIVAL, np.inf
+            row["chain"], row["cause"], row["counted_to"] = last_id, event["cause"], np.inf
             row["arrived_at"] = event["time"]
             chains_by_service[service] += 1
             continue
-        count_until(count, event["time"], event["slot"], row, service)
+        count_until(count, event["time"], event["slot"], row)
         if reason == HANDOVER:
             row["poa"] = event["poa"]
         elif reason == TRAFFIC:
@@ -114,9 +113,8 @@ def _apply_vehicle_events(
             for copy in range(first, stop):
                 count.copies[copy]["slack"], next_slack = slacks[next_slack], next_slack + 1
         if reason in (DEPARTURE, IDLE):
-            count.totals[service]["vehicle_seconds"] -= max(0.0, end - row["counted_to"])
-            row["gone"], row["cause"] = True, reason
-            chains_by_service[service] -= 1
+            row["gone"], row["cause"] = True, event["cause"] or reason
+            chains_by_service[service] -= event["kind"] == OWN
         elif row["host"] != NOWHERE:
             meets_target = round_trip(routes, row["poa"], row["host"]) <= row["slack"]
             # Keep the event that made the chain critical. A handover changes the CPU only if it changes the delay.
@@ -137,7 +135,7 @@ def _free_critical_and_surplus_cpu(
         row = rows[slot]
         demand = demands[row["demand"]]
         if not row["gone"]:
-            count_until(count, end, slot, row, demand["service"])
+            count_until(count, end, slot, row)
         if row["target"] == NOWHERE:
             continue
         used[row["host"]] -= row["units"]

@@ -32,6 +32,8 @@ def accept_decision(
     slots, datacenters = _well_formed(decision, len(model.tree.names))
     changes = _changes(slots, datacenters, rows)
     slots, datacenters = slots[changes], datacenters[changes]
+    if not fleet.is_plain and len(fleet.movable(slots[datacenters != NOWHERE])) < (datacenters != NOWHERE).sum():
+        raise InvalidDecisionError("the answer moves a chain that was not among the problem's")
     why = np.full(len(slots), RESHUFFLE if decision.reshuffled else MAKE_ROOM, np.int8)
     if decision.optional is not None:
         why[np.asarray(decision.optional, np.bool_)[changes]] = OPTIMISE

@@ -42,11 +42,19 @@ class WindowProblem:
 
     @cached_property
     def everyone(self) -> Chains:
-        return self._servable(self.present)
+        return self._servable(self.present if self._fleet.is_plain else self.chains(self._movable))
 
     @cached_property
     def present(self) -> Chains:
-        return self.chains(self._fleet.present())
+        return self.chains(self._fleet.chains())
+
+    @cached_property
+    def _movable(self) -> Ints:
+        return self._fleet.movable(self._fleet.present())
+
+    @cached_property
+    def _hides_some(self) -> bool:
+        return self.routes.detours or len(self.pinned) > 0 or len(self._state.seating.instances) > 0
 
     @cached_property
     def by_datacenter(self) -> Chains:
@@ -54,7 +62,7 @@ class WindowProblem:
 
     def capacity(self, augmentation: float) -> Ints:
         capacity = self._augmented(augmentation)
-        return np.maximum(capacity - self._held_by_others, 0) if self.routes.detours or len(self.pinned) else capacity
+        return np.maximum(capacity - self._held_by_others, 0) if self._hides_some else capacity
 
     def residual(self, augmentation: float) -> Ints:
         residual = self._augmented(augmentation)
@@ -63,7 +71,7 @@ class WindowProblem:
 
     def resources(self) -> Ints:
         limit = self._ledger.resource_limit()
-        if limit.size and (self.routes.detours or len(self.pinned)):
+        if limit.size and self._hides_some:
             limit -= self._fleet.load(self._unseen, "target", self._model.resources)
         return limit
 
@@ -87,6 +95,7 @@ class WindowProblem:
         carrying = model.tree.links.carry(np.full(len(hosts), origin), hosts, np.full(len(hosts), service.state_mb))[0]
         costs = costs * model.control.period + service.migration_cost * (hosts != origin) + carrying
         allowed = (units != NOWHERE) & ~self.exclusions(slots).cover(hosts[None])[0]
+        allowed &= ~self._state.seating.are_running(slots)  # a ready instance does not move
         return hosts[allowed], units[allowed], costs[allowed]
 
     def standing(self, slots: Ints) -> Ints:
@@ -105,7 +114,7 @@ class WindowProblem:
 
     @cached_property
     def changed(self) -> Ints:
-        return np.asarray(self._touched[~self._column("gone", self._touched)])
+        return self._fleet.movable(self._touched[~self._column("gone", self._touched)])
 
     @cached_property
     def room(self) -> Room:
@@ -126,7 +135,7 @@ class WindowProblem:
         return room.taking_over(self._state.copies)
 
     def present_slots(self) -> Ints:
-        return self._by_datacenter(self._fleet.present())
+        return self._by_datacenter(self._movable)
 
     def held(self, slots: Ints) -> Ints:
         return self._column("held", slots)
@@ -165,7 +174,8 @@ class WindowProblem:
         return Sizing(*tables, needs, units, model.tree.links, model.resources.amounts)
 
     def forecasts(self) -> Records:
-        return self._fleet.forecasts.live()
+        forecasts = self._fleet.forecasts
+        return forecasts.live(None if self._fleet.is_plain else self._fleet.movable(forecasts.slots()))
 
     def chains(self, slots: Ints, *, by_cpu_alone: bool = False) -> Chains:
         """These chains in tie order, whether or not any datacenter could serve them."""
@@ -204,8 +214,10 @@ class WindowProblem:
 
     @cached_property
     def _unseen(self) -> Ints:
-        """Pinned chains, and those on a detour that would fit nowhere on their own path. No policy sees them."""
-        return np.asarray(self._grouped.slots[~self._are_servable(self._grouped)])
+        """Instances, pinned chains, and those on a detour that would fit nowhere on their own path."""
+        instances = self._state.seating.instances
+        instances = instances[self.standing(instances) != NOWHERE]
+        return np.append(self._grouped.slots[~self._are_servable(self._grouped)], instances)
 
     @cached_property
     def _held_by_others(self) -> Ints:
@@ -217,7 +229,7 @@ class WindowProblem:
 
     @cached_property
     def _grouped(self) -> Chains:
-        return self._group(self._fleet.present())
+        return self._group(self._movable)
 
     def _group(self, slots: Ints) -> Chains:
         return self._tabulate(self._by_datacenter(slots))

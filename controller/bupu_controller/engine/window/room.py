@@ -5,6 +5,7 @@ import numpy as np
 from bupu_controller.engine.copies.rows import MAIN, OLD, STANDBY, WANTED
 from bupu_controller.engine.copies.table import CopyTable
 from bupu_controller.engine.ledger import Ledger
+from bupu_controller.engine.slots import RETIRED
 from bupu_controller.native.arrays import NOWHERE, Bools, Ints, Records
 from bupu_controller.placement import policy
 
@@ -13,6 +14,7 @@ def lasting_standbys(copies: CopyTable) -> Records:
     """Those that can still serve their vehicles, with the units that this takes now."""
     rows, standbys = copies.fleet.rows, copies.standbys()
     if len(standbys):
+        standbys = standbys[copies.fleet.latest["phase"][standbys["slot"]] != RETIRED]
         standbys = standbys[~rows["gone"][standbys["slot"]] & (rows["target"][standbys["slot"]] != standbys["host"])]
         sizes, allocations, _ = copies.least_sizes(standbys)
         standbys["units"] = sizes["units"]

@@ -39,7 +39,7 @@ def highest_priorities(model: Model, fleet: Fleet) -> Ints:
     """Of each datacenter's main chains."""
     highest = np.full(len(model.tree.names), _NO_PRIORITY)
     if np.ptp(model.demands.priority):
-        slots = np.flatnonzero(fleet.rows["host"] != NOWHERE)
+        slots = fleet.hosted()
         np.maximum.at(highest, fleet.rows["host"][slots], model.demands.priority[fleet.services(slots)])
     return highest
 

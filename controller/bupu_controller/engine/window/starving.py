@@ -6,6 +6,7 @@ from bupu_controller.engine.agents.known import AgentsState
 from bupu_controller.engine.fleet import Fleet
 from bupu_controller.engine.ledger import Ledger
 from bupu_controller.engine.model import Model
+from bupu_controller.engine.slots import TRIAL
 from bupu_controller.engine.window.problem import WindowProblem
 from bupu_controller.native.arrays import NOWHERE, is_in
 from bupu_controller.placement.admission.claims import Claims, find_claims
@@ -16,12 +17,14 @@ def claims_of_the_starving(
 ) -> Claims:
     """A chain that waits for its turn to start, or after a failure, is not short of room."""
     rows, resources, slots = fleet.rows, model.resources, fleet.without_target(fleet.unplaced)
+    slots = fleet.movable(slots[fleet.latest["phase"][slots] != TRIAL])
     slots = slots[
         (rows["host"][slots] == NOWHERE) & ~is_in(slots, np.array([*agents.queued, *agents.failures.chains], int))
     ]
     if not len(slots):
         return Claims(slots, slots, np.zeros((0, 1 + len(resources.names)), np.int64), slots)
-    later = np.flatnonzero((rows["host"] != NOWHERE) & (rows["id"] > rows["id"][slots].min()))
+    later = fleet.hosted()
+    later = later[rows["id"][later] > rows["id"][slots].min()]
     fields = [("id", "i8"), ("host", "i4"), ("placed_at", "f8")]
     others = np.zeros(len(later), [*fields, ("priority", "i8"), ("size", "i8", (1 + len(resources.names),))])
     for name, _ in fields:

@@ -45,7 +45,8 @@ class Demands:
         self.cpu: Ints = np.zeros((0, self._arrays.work.shape[1]), np.int16)
         """The same rows: each VM's units, padded with 0."""
         self.count = self._rows = 0
-        self._traffic = np.array([service.uplink + service.downlink for service in services], np.float64)
+        self._traffic = np.array([0 if one.seats else one.uplink + one.downlink for one in services], np.float64)
+        """An instance has none of its own: see `engine.seats`."""
         self._migration = np.array([service.migration_cost for service in services], np.float64)
         self.resources = Resources.of(tree, services)
         self.priority: Ints = np.array([service.priority for service in services], np.int64)

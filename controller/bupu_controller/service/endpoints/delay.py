@@ -9,8 +9,12 @@ from math import inf
 
 import numpy as np
 
+from bupu_controller.engine.agents.known import LateOutage
 from bupu_controller.engine.copies.ranking import meets_target
 from bupu_controller.engine.copies.rows import READY
+from bupu_controller.engine.copies.spans import LATE_ANSWER
+from bupu_controller.engine.reasons import ARRIVAL, FAILED, HANDOVER, RETRY, REVISION
+from bupu_controller.engine.slots import RIDER
 from bupu_controller.engine.state import State
 from bupu_controller.native.arrays import NOWHERE, Bools, Ints, Records, kernel
 from bupu_controller.placement.model.routes import Routes
@@ -40,6 +44,11 @@ def book_delay(state: State, slots: Ints, before: Records, now: Records, delay: 
     was_served = olds != NOWHERE
     poas = fleet.latest["poa"][slots[was_served]]
     was_served[was_served] = _meet_target(copies[olds[was_served]], poas, state.model.routes)
+    # A seat that is changed to make room, or to empty an instance, serves meanwhile. So does a chain after its trial.
+    is_rider, reasons = fleet.latest["kind"][slots] == RIDER, fleet.rows["reason"][slots]
+    was_served |= (before["chain"] > 0) & np.where(
+        is_rider, ~np.isin(reasons, (HANDOVER, FAILED, RETRY, ARRIVAL)), reasons == REVISION
+    )
 
     # A copy with no row has been ready since an earlier window. A standby had been for long, and any other was due.
     services, measured = fleet.latest["service"][slots], state.agents.start_seconds()
@@ -47,13 +56,21 @@ def book_delay(state: State, slots: Ints, before: Records, now: Records, delay: 
     took_over = (before["chain"] != now["chain"]) & (before["chain"] > 0)
     since = np.where(took_over, -inf, fleet.rows["placed_at"][slots] + starts[services])
     since[news != NOWHERE] = copies.column("since", news[news != NOWHERE])
+    since[is_rider] = fleet.rows["placed_at"][slots[is_rider]]
     cause = np.maximum(since, fleet.latest["place_time"][slots])
     sent = np.clip(cause - guard.moved_to + (guard.moved_at or delay.newest), delay.oldest, delay.newest)
 
-    seconds = np.bincount(services, (delay.newest - sent + delay.after_newest) * ~was_served)
-    for service in np.flatnonzero(seconds).tolist():
-        name = state.region.services[service].name
-        state.agents.unbooked[name] = state.agents.unbooked.get(name, 0) + float(seconds[service])
+    late = np.flatnonzero(~was_served)
+    names, poas = fleet.vehicles.names(slots[late]).values(), fleet.latest["poa"][slots[late]].tolist()
+    starts, seconds = (
+        np.maximum(cause, state.clock.start - state.clock.lead)[late],
+        (delay.newest - sent + delay.after_newest)[late],
+    )
+    for name, service, poa, start, end in zip(
+        names, services[late].tolist(), poas, starts.tolist(), (starts + seconds).tolist(), strict=True
+    ):
+        where = state.model.service_names[service], state.tree.poa_names[poa]
+        state.agents.book_late(LateOutage(name, *where, start, end, LATE_ANSWER))
 
 
 @kernel

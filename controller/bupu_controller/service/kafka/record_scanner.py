@@ -27,8 +27,10 @@ class RecordScanner:
         self._tags = NameIndex([str(kind.__struct_config__.tag) for kind in _KINDS])
 
     def scan(self, records: Sequence[bytes]) -> tuple[EventBatch, Ints] | None:
-        """The events of all records, and how many each holds. None unless all are plain, valid and of no source."""
-        if max(map(len, records)) > MAX_RECORD_BYTES or any(b'"source"' in record for record in records):
+        """The events of all records, and how many each holds. None unless all are plain and valid."""
+        if max(map(len, records)) > MAX_RECORD_BYTES or any(
+            b'"source"' in one or b'"services"' in one for one in records
+        ):
             return None
         if (found := self._scanner.scan(records)) is None:
             return None
