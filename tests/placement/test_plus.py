@@ -80,7 +80,7 @@ def test_a_hot_spot_stretches_only_the_datacenters_that_could_serve_it_and_is_na
         report = windows_of(engine, [*crowd, *others, Tick(1)])[0].report
         over = np.flatnonzero(engine.state.ledger.used > engine.state.ledger.capacity)
         assert report.unserved == unserved
-        assert report.shortages == [Shortage("west", "a", parked - 6, (parked - 6) * 19)]
+        assert report.shortages == [Shortage("west", "a", parked - 6, units := (parked - 6) * 19, "cpu", units)]
         return {engine.state.tree.names[datacenter] for datacenter in over}
 
     assert outcome("bupu-plus") == {"a", "west"} < outcome("bupu")

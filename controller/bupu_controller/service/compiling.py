@@ -7,11 +7,13 @@ from subprocess import DEVNULL, Popen
 import msgspec
 import numpy as np
 
+from bupu_controller.engine.copies.rows import MAIN
 from bupu_controller.engine.engine import ClosedWindow, Engine
 from bupu_controller.engine.snapshot.merge import StoredState
 from bupu_controller.engine.snapshot.restore import restore
 from bupu_controller.engine.snapshot.write import SnapshotWriter, describe_scenario
 from bupu_controller.engine.state import State
+from bupu_controller.engine.window.problem import WindowProblem
 from bupu_controller.native.arrays import is_cached
 from bupu_controller.native.json_scanner import Scanner
 from bupu_controller.native.name_index import NameIndex, hashes_of
@@ -108,11 +110,11 @@ def warm_up(control: Control, start_seconds: float = 0, violation_cost: float = 
     if control.acknowledgements:
         VehicleAnswers(engine, {}).changes(0)
     exact_allocations(services[0], 1, [0, 1])
-    return [
-        outcome
-        for outcome in engine.feed([*events, *map(Tick, range(3, 7)), Reset()])
-        if isinstance(outcome, ClosedWindow)
-    ]
+    outcomes = list(engine.feed([*events, Tick(3)]))
+    WindowProblem(engine.state, engine.state.fleet.unplaced).options(0)  # no chain is overtaken here
+    engine.state.copies.of(np.zeros(1, np.int64), MAIN)
+    outcomes += engine.feed([*map(Tick, range(4, 7)), Reset()])
+    return [outcome for outcome in outcomes if isinstance(outcome, ClosedWindow)]
 
 
 if __name__ == "__main__":

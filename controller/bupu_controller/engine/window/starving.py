@@ -9,6 +9,8 @@ from bupu_controller.engine.model import Model
 from bupu_controller.engine.window.problem import WindowProblem
 from bupu_controller.native.arrays import NOWHERE, is_in
 from bupu_controller.placement.admission.claims import Claims, find_claims
+from bupu_controller.placement.attempt import Attempt
+from bupu_controller.placement.registry import placement_rule
 
 
 def claims_of_the_starving(
@@ -19,7 +21,7 @@ def claims_of_the_starving(
     slots = slots[
         (rows["host"][slots] == NOWHERE) & ~is_in(slots, np.array([*agents.queued, *agents.failures.chains], int))
     ]
-    if not len(slots):
+    if not len(slots) or _all_fit(problem, model):
         return Claims(slots, slots, np.zeros((0, 1 + len(resources.names)), np.int64), slots)
     later = np.flatnonzero((rows["host"] != NOWHERE) & (rows["id"] > rows["id"][slots].min()))
     fields = [("id", "i8"), ("host", "i4"), ("placed_at", "f8")]
@@ -34,3 +36,9 @@ def claims_of_the_starving(
     room = np.column_stack([problem.residual(most), problem.residual_resources()])
     stock = np.column_stack([ledger.stretched(most), resources.stock])
     return find_claims(waiting, problem.ids(waiting.slots), since, others, room, stock, problem.time)
+
+
+def _all_fit(problem: WindowProblem, model: Model) -> bool:
+    """Then no room is kept, so that the paper's guarantee holds."""
+    room = problem.capacity(problem.max_augmentation), problem.resources()
+    return Attempt.run(placement_rule(model.control), problem.everyone, *room).complete
