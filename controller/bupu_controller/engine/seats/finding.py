@@ -166,7 +166,7 @@ def _offer(hall: Hall, count: Count, instance: int, time: float) -> None:
         row = hall.rows[slot]
         is_alike = hall.seats[slot]["waits"] and row["demand"] == theirs["demand"]
         if is_alike and round_trip(count.routes, row["poa"], theirs["host"]) <= theirs["slack"]:
-            _sit(hall, count, slot, instance, max(time, row["arrived_at"]), row["cause"])
+            _sit(hall, count, slot, instance, max(time, row["arrived_at"]), np.int64(row["cause"]))
             return
 
 
@@ -176,7 +176,7 @@ def follow_events(hall: Hall, count: Count, events: Records, first: int, before:
     routes = count.routes
     for turn in range(first, len(events)):
         event = events[turn]
-        slot, time, reason = event["slot"], event["time"], event["reason"]
+        slot, time, reason = np.int64(event["slot"]), event["time"], np.int64(event["reason"])
         if time >= before:
             return turn
         if event["kind"] != RIDER:
@@ -195,7 +195,7 @@ def follow_events(hall: Hall, count: Count, events: Records, first: int, before:
             seat["instance"], seat["traffic"] = NOWHERE, hall.traffic[event["service"]]
             _cross(hall, routes, shelf, row["poa"], NOWHERE, 0)
         count_until(count, time, slot, row)
-        had = seat["instance"]
+        had = np.int64(seat["instance"])
         if reason != ARRIVAL:
             _book(hall, routes, slot, -1)
         if reason == HANDOVER:
@@ -212,12 +212,13 @@ def follow_events(hall: Hall, count: Count, events: Records, first: int, before:
             _book(hall, routes, slot, 1)
         if seat["waits"] and reason != TRAFFIC:
             row["cause"] = reason
-            if (instance := _find(hall, routes, row, NOWHERE)) != NOWHERE:
+            instance = _find(hall, routes, row, np.int64(NOWHERE))
+            if instance != NOWHERE:
                 _sit(hall, count, slot, instance, time, reason)
             else:
                 hall.recent[hall.counts[RECENT] % len(hall.recent)] = slot
                 hall.counts[RECENT] += 1
-        if had not in (NOWHERE, seat["instance"]):
+        if had >= 0 and had != seat["instance"]:
             _offer(hall, count, had, time)
     return len(events)
 
@@ -227,15 +228,16 @@ def seat_all(hall: Hall, count: Count, slots: Ints, time: float) -> None:
     """These riders wait, or sit in instances that are to be emptied."""
     for slot in slots:
         row, seat = hall.rows[slot], hall.seats[slot]
-        if (instance := _find(hall, count.routes, row, NOWHERE)) != NOWHERE:
+        instance = _find(hall, count.routes, row, np.int64(NOWHERE))
+        if instance != NOWHERE:
             reason = row["cause"] if seat["waits"] else hall.rows[seat["instance"]]["reason"]
-            _sit(hall, count, slot, instance, max(time, row["arrived_at"]), reason)
+            _sit(hall, count, slot, instance, max(time, row["arrived_at"]), np.int64(reason))
 
 
 @lean_kernel
 def unseat_all(hall: Hall, count: Count, slots: Ints, time: float, reason: int) -> None:
     for slot in slots:
-        _sit(hall, count, slot, NOWHERE, time, reason)
+        _sit(hall, count, slot, np.int64(NOWHERE), time, reason)
 
 
 @lean_kernel
@@ -254,9 +256,10 @@ def move_down(hall: Hall, count: Count, slots: Ints, lacking: Ints, time: float)
     """Free as many seats as each datacenter is `lacking`, by moving these riders to lower ones."""
     for slot in slots:
         row = hall.rows[slot]
-        if lacking[row["host"]] > 0 and (instance := _find(hall, count.routes, row, row["host"])) != NOWHERE:
+        instance = _find(hall, count.routes, row, np.int64(row["host"])) if lacking[row["host"]] > 0 else NOWHERE
+        if instance != NOWHERE:
             lacking[row["host"]] -= 1
-            _sit(hall, count, slot, instance, time, MAKE_ROOM)
+            _sit(hall, count, slot, instance, time, np.int64(MAKE_ROOM))
 
 
 @lean_kernel

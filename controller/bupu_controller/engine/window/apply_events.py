@@ -104,7 +104,7 @@ def _apply_vehicle_events(
             row["arrived_at"] = event["time"]
             chains_by_service[service] += 1
             continue
-        count_until(count, event["time"], event["slot"], row)
+        count_until(count, event["time"], np.int64(event["slot"]), row)
         if reason == HANDOVER:
             row["poa"] = event["poa"]
         elif reason == TRAFFIC:

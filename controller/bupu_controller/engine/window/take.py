@@ -117,24 +117,23 @@ def _service_at(event: Record, place: int, known: Known) -> int:
 
 @kernel_part
 def _names_service(event: Record, service: int, known: Known) -> bool:
-    place = 0
-    while NOWHERE != _service_at(event, place, known) != service:
-        place += 1
-    return _service_at(event, place, known) == service
+    is_named = _service_for_new_vehicle(event) == service
+    for further in known.lists[event["listed"]]:
+        is_named = is_named or further == service
+    return is_named
 
 
 @kernel_part
 def _changes_services(event: Record, first: int, known: Known) -> bool:
     if event["reason"] != ARRIVAL or event["service"] < 0:
         return False
-    slot, count = first, 0
-    while True:
-        if known.latest[slot]["phase"] == CURRENT:
-            if not _names_service(event, known.latest[slot]["service"], known):
-                return True
-            count += 1
-        if (slot := int(known.latest[slot]["next"])) == first:
-            return _service_at(event, count, known) != NOWHERE
+    slot, count, differs = np.int64(first), 0, False
+    for _ in range(_ring_size(first, known)):
+        latest = known.latest[slot]
+        if latest["phase"] == CURRENT:
+            count, differs = count + 1, differs or not _names_service(event, latest["service"], known)
+        slot = np.int64(latest["next"])
+    return differs or _service_at(event, count, known) != NOWHERE
 
 
 @lean_kernel
@@ -318,9 +317,11 @@ def _add_services(
 
     New slots follow the `first` in the ring. Returns the last of them, or else that one.
     """
-    last, place = first, 0
-    while (service := _service_at(event, place, known)) != NOWHERE:
-        place, slot, found = place + 1, first, NOWHERE
+    last = first
+    for place in range(known.lists.shape[1]):
+        service, slot, found = _service_at(event, place, known), first, NOWHERE
+        if service == NOWHERE:
+            break
         for _ in range(_ring_size(first, known)):
             latest = known.latest[slot]
             if latest["service"] == service and latest["phase"] != TRIAL and latest["kind"] == known.kinds[service]:

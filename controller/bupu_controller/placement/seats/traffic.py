@@ -1,7 +1,7 @@
 """Learn how fast vehicles enter and leave the area below each datacenter, and from that how many seats to keep free.
 
-A start takes a window and `start_seconds`, its **lead**. The free seats must take whoever comes meanwhile. One more is
-worth keeping while the chance that it is needed, times the cost of a violation, is above its share of an instance.
+A start takes a window and `start_seconds`, its **lead**. The free seats must take whoever comes meanwhile. This is the
+reorder point of a stock that is filled in lots: the seats expected to be lacking cost as much as one more instance.
 """
 
 from statistics import NormalDist
@@ -20,6 +20,8 @@ _BURST = 3
 """A window counts for at most so many times the usual vehicles, and so many more. A crowd comes only once."""
 _VIOLATION_IN_INSTANCES = 20
 """What a second of violation is worth, if the service does not say: so many seconds of an instance."""
+_DEVIATIONS = np.linspace(0, 5, 101)
+_CHANCES = np.array([NormalDist().cdf(-deviations) for deviations in _DEVIATIONS])
 
 
 class Traffic(NamedTuple):
@@ -61,9 +63,9 @@ class Traffic(NamedTuple):
         dearness = (
             cost[places] / violation_cost if violation_cost else np.full(len(places), 1 / _VIOLATION_IN_INSTANCES)
         )
-        chances, same = np.unique(np.clip(dearness / seats, 1e-6, 0.5), return_inverse=True)
-        deviations = -np.array(list(map(NormalDist().inv_cdf, chances.tolist())))[same]
-        needed = np.ceil(np.maximum(entries - exits, 0) + deviations * np.sqrt(entries + exits))
+        spread = np.sqrt(entries + exits)
+        chances = dearness / np.clip(spread / 2, 1, seats)  # a shortage, once it comes, is of about so many seats
+        needed = np.ceil(np.maximum(entries - exits, 0) + spread * np.interp(-chances, -_CHANCES, _DEVIATIONS))
         spare[places] = np.where(
             (riders[places] > 0) | (entries > dearness), needed, 0
         )  # else it takes a whole instance
