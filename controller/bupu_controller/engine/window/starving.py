@@ -22,7 +22,7 @@ def claims_of_the_starving(
         (rows["host"][slots] == NOWHERE) & ~is_in(slots, np.array([*agents.queued, *agents.failures.chains], int))
     ]
     if not len(slots) or _all_fit(problem, model):
-        return Claims(slots, slots, np.zeros((0, 1 + len(resources.names)), np.int64), slots)
+        return Claims(none := slots[:0], none, np.zeros((0, 1 + len(resources.names)), np.int64), none)
     later = np.flatnonzero((rows["host"] != NOWHERE) & (rows["id"] > rows["id"][slots].min()))
     fields = [("id", "i8"), ("host", "i4"), ("placed_at", "f8")]
     others = np.zeros(len(later), [*fields, ("priority", "i8"), ("size", "i8", (1 + len(resources.names),))])
