@@ -14,6 +14,7 @@ from tests.support.deployment import Deployment
 from tests.support.drive.comparison import MOST_DIFFERENCE_POINTS
 from tests.support.drive.gateway import GatewayDrive
 from tests.support.drive.run import Drive
+from tests.support.drive.scenarios import OWN, SHARED, scenario_file
 
 RUNS = {
     "bupu": (Drive, None, None),
@@ -22,8 +23,16 @@ RUNS = {
     "agent-killed": (Drive, "available", "agent"),
     "failover": (Drive, "available", "controller"),
     "gateway": (GatewayDrive, "available", None),
+    "shared": (Drive, "available", None),
+    "instances-killed": (Drive, "available", "copies"),
+    "both-kinds": (Drive, "available", None),
+    "rollout": (Drive, "available", "rollout"),
+    "broken-rollout": (Drive, "available", "broken-rollout"),
 }
 """Each with its kind of feed, its profile and its fault."""
+SERVICES = {"shared": [SHARED], "instances-killed": [SHARED]}
+SERVICES |= {name: [SHARED, OWN] for name in ("both-kinds", "rollout", "broken-rollout")}
+"""These runs are on the grid city, with services of their own."""
 MOST_UNANSWERED_SHARE, MOST_LATE_MS = 0.001, 50
 
 
@@ -77,7 +86,8 @@ def main() -> None:
             with ExitStack() as stack:
                 deployment = Deployment(broker.bootstrap, name, folder, stack, f"drive-{name}")
                 settings = {"vehicles": vehicles, "trace": args.trace, "profile": profile}
-                result = drive(deployment, stack, args.scenario, args.seconds, **settings).run(fault)
+                scenario = scenario_file(folder, *SERVICES[name]) if name in SERVICES else args.scenario
+                result = drive(deployment, stack, scenario, args.seconds, **settings).run(fault)
             result |= {"seconds": args.seconds, "stolen_cpu_share": stolen_share(ticks)}
             results[name] = result | {"failures": failures(result, fault is not None)}
             (args.out / "drive.json").write_text(json.dumps(results))

@@ -125,7 +125,8 @@ def stops_of(command: Command) -> list[str]:
 
 def placement_of(command: Command) -> Placement:
     c = command
-    return Placement(c.region, c.seq, c.chain, c.vehicle, c.service, c.datacenter, c.cpu, c.old_copy, c.resources)
+    held = c.cpu, c.old_copy, c.resources, c.seats, c.revision
+    return Placement(c.region, c.seq, c.chain, c.vehicle, c.service, c.datacenter, *held)
 
 
 def sync_command(kind: CommandType, chain: Placement) -> Command:
@@ -134,6 +135,7 @@ def sync_command(kind: CommandType, chain: Placement) -> Command:
     command = Command(
         kind, chain.region, chain.seq, 0, *names, chain.datacenter, chain.cpu, SYNC, resources=chain.resources
     )
+    command.seats, command.revision = chain.seats, chain.revision
     return replace(command, old_copy=chain.old_copy, can_wait=True) if chain.old_copy else command
 
 

@@ -26,6 +26,7 @@ from bupu_producers.gateway.positions import Areas, Point
 from bupu_producers.gateway.presence import Presence
 from bupu_producers.gateway.reader import Reader, Reading
 from bupu_producers.gateway.sender import Sender
+from bupu_producers.gateway.service_table import read_service_table
 from bupu_producers.gateway.subscribing import Subscriber
 from bupu_producers.scenario.load import Setup
 from bupu_schemas.errors import InputError
@@ -58,7 +59,9 @@ class LiveSource:
         presence = Presence(name, self._regions, cells, areas, hold, self._clock, counts)
         liveness = Liveness(self._every if args.poll else 0, min(hold, DEFAULT_HOLD) / 4)
         identities = Identities(_pseudonym_key(needed=mapping.subscriber_ids and not (dry_run or args.plain_ids)))
-        self.intake = Intake(Reader(mapping), identities, presence, liveness, self._clock, counts)
+        known = dict.fromkeys(service.name for setup in setups for service in setup.scenario.services)
+        table = read_service_table(path, known) if (path := getattr(args, "services", None)) else None
+        self.intake = Intake(Reader(mapping, table), identities, presence, liveness, self._clock, counts)
         if isinstance(counts, PrintedCounts):
             self.intake.taken = lambda: counts.print_message(presence)
             self.intake.one_by_one = True

@@ -27,6 +27,11 @@ def print_record(record: msgspec.Struct) -> None:
             rows += [(f"availability, {service}", as_percent(share)) for service, share in value.items()]
         elif name in ("answers", "first_service_seconds"):
             rows += [(f"{name.replace('_', ' ')}, {part}", figure) for part, figure in value.items()]
+        elif name == "delay_ms":
+            rows += [
+                (f"delay ms, {service}, mean p50 p99", [*msgspec.structs.astuple(one)])
+                for service, one in value.items()
+            ]
         elif name == "needed_augmentation":
             rows.append(("needed augmentation", as_augmentation(value)))
         elif value not in (None, {}):

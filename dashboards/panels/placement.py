@@ -5,6 +5,7 @@ from dashboards.panels.panel import REGION, Panel, now, rate, up
 
 _MIGRATIONS = 'bupu_commands_total{type="migrate"}'
 _RATES = "for each second of real time, so a fast replay raises it."
+_DELAYS = rate("bupu_delay_seconds_bucket", "le, service")
 _OF_SITE = "region, datacenter, resource"
 _FULLNESS = f"max by ({_OF_SITE}) (bupu_datacenter_used{REGION} / (bupu_datacenter_capacity{REGION} > 0))"
 _SMALL_TREES = f"A tree of over {MOST_DATACENTERS} datacenters has no data here."
@@ -63,6 +64,22 @@ PANELS = (
         },
     ),
     Panel(
+        "Delay",
+        "s",
+        "By the model, over the vehicles' time: the median and the 99th percentile.",
+        {f"{{{{service}}}} p{100 * share:g}": f"histogram_quantile({share}, {_DELAYS})" for share in (0.5, 0.99)},
+    ),
+    Panel(
+        "Instances and rollouts",
+        "short",
+        "Instances of shared services with their free seats, and chains that a rollout has yet to replace.",
+        {
+            "{{service}} instances": now("bupu_instances", "service"),
+            "{{service}} free seats": now("bupu_free_seats", "service"),
+            "{{service}} outdated": now("bupu_outdated_chains", "service"),
+        },
+    ),
+    Panel(
         "CPU beside the main chains",
         "short",
         "What standbys hold, and old copies until the new ones are ready.",
@@ -94,7 +111,11 @@ PANELS = (
         "Migrations by reason",
         "ops",
         f"Migrations {_RATES}",
-        {"{{reason}}": rate(_MIGRATIONS, "reason"), "a standby takes over": rate("bupu_takeovers_total")},
+        {
+            "{{reason}}": rate(_MIGRATIONS, "reason"),
+            "a standby takes over": rate("bupu_takeovers_total"),
+            "a change of seat": rate("bupu_seat_changes_total"),
+        },
         stacked=True,
     ),
     Panel(

@@ -35,7 +35,11 @@ static_resources:
                       failure_mode_allow: false
                       status_on_error: {code: ServiceUnavailable}
                       allowed_headers:
-                        patterns: [{exact: x-bupu-region}, {exact: x-bupu-vehicle}, {exact: x-bupu-token}]
+                        patterns:
+                          - exact: x-bupu-region
+                          - exact: x-bupu-vehicle
+                          - exact: x-bupu-service
+                          - exact: x-bupu-token
                       http_service:
                         server_uri: {uri: "http://lookup", cluster: lookup, timeout: 2s}
                         path_override: /v1/envoy

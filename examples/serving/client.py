@@ -1,4 +1,7 @@
-"""A vehicle: it long-polls the lookup, and sends requests to the copy named there. Usage: client.py REGION VEHICLE"""
+"""A vehicle: it long-polls the lookup, and sends requests to the copy named there.
+
+Usage: client.py REGION VEHICLE [SERVICE]
+"""
 
 import asyncio
 import sys
@@ -9,10 +12,10 @@ import web
 
 
 class Client:
-    def __init__(self, lookup, region, vehicle):
+    def __init__(self, lookup, region, vehicle, service=None):
         self.vehicle, self.answer, self.connection = vehicle, None, web.Connection()
         self.name, self.answered = uuid.uuid4().hex, 0
-        self.following = asyncio.create_task(web.follow(lookup, region, vehicle, self.told))
+        self.following = asyncio.create_task(web.follow(lookup, region, vehicle, self.told, service))
 
     async def told(self, answer):
         self.answer = answer

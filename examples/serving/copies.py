@@ -43,10 +43,15 @@ def start(command):
     if (copy := running(path)) and copy["vehicle"] == command["vehicle"]:
         return copy["endpoint"]
     stop(path)
-    copy = {key: command[key] for key in ("region", "vehicle", "chain", "datacenter")}
+    copy = {key: command[key] for key in ("region", "vehicle", "chain", "datacenter", "service")}
     with path.open("w") as file, (FOLDER / "log").open("a") as log:
         fcntl.flock(file, fcntl.LOCK_EX)
-        arguments = [sys.executable, Path(__file__).with_name("counter.py"), *copy.values()]
+        arguments = [
+            sys.executable,
+            Path(__file__).with_name("counter.py"),
+            *copy.values(),
+            str(command.get("seats") or ""),
+        ]
         process = subprocess.Popen(arguments, stdout=subprocess.PIPE, stderr=log, pass_fds=[file.fileno()])
         if not (line := process.stdout.readline()):
             sys.exit(f"the copy did not start: see {log.name}")

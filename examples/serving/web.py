@@ -77,12 +77,13 @@ async def post(endpoint, path, headers, seconds):
         connection.close()
 
 
-async def follow(lookup, region, vehicle, tell):
-    """Call `tell` with each new answer that names a copy, until cancelled."""
+async def follow(lookup, region, vehicle, tell, service=None, left=None):
+    """Call `tell` with each new answer that names a copy, and `left` if the vehicle leaves, until cancelled."""
     connection, version = Connection(), 0
+    question = {"region": region, "vehicle": vehicle} | ({"service": service} if service else {})
     try:
         while True:
-            path = "/v1/endpoint?" + urlencode({"region": region, "vehicle": vehicle, "after": version})
+            path = "/v1/endpoint?" + urlencode(question | {"after": version})
             try:
                 status, answer = await connection.call(lookup, "GET", path, {}, 90)
             except FAILURES:
@@ -93,6 +94,8 @@ async def follow(lookup, region, vehicle, tell):
                     await tell(answer)
             elif status == 404 and version:
                 version = 0  # it has left, and 0 waits for its return
+                if left:
+                    left()
             elif status != 200:
                 await asyncio.sleep(0.1)
     finally:

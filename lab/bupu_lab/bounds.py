@@ -15,6 +15,7 @@ from bupu_controller.placement.within_resources import place_within
 from bupu_lab.linear_program import cheapest_fractions, least_scale
 from bupu_lab.run_engine import OnRefusal, closed_windows
 from bupu_producers.traces.step import Step
+from bupu_schemas.errors import InputError
 from bupu_schemas.outputs import Cost, WindowReport
 from bupu_schemas.region import Region
 
@@ -30,6 +31,8 @@ def _fleets(
     state: State, steps: Iterable[Step], refused: OnRefusal = lambda _: None
 ) -> Iterator[tuple[WindowReport, Chains]]:
     """The chains at the end of each window, as the controller's engine sees them."""
+    if state.model.shared:
+        raise InputError(f"lbound and the floor know no shared service, such as {min(state.model.shared)!r}")
     for window in closed_windows(Engine(state, _PlaceNobody()), steps, refused):
         yield window.report, WindowProblem(state, state.fleet.unplaced).chains(np.sort(state.fleet.unplaced))
 

@@ -69,6 +69,8 @@ class Resident(Struct):
     """main, old or standby."""
     state: str = "ready"
     """starting, ready, failed or stopping."""
+    seats: tuple[int, int] | None = None
+    """Of an instance: those that are taken, and all."""
 
 
 class DatacenterState(Struct):
@@ -167,6 +169,16 @@ class Listing(Struct):
     silent: bool
 
 
+class Seat(Struct):
+    """An instance of a shared service."""
+
+    instance: str
+    seats: int
+    taken: int
+    is_emptied: bool
+    """It takes no further vehicle, and stops once it has none."""
+
+
 class Explanation(Struct):
     vehicle: str
     chain: str
@@ -208,6 +220,14 @@ class Explanation(Struct):
     """These two are its service's."""
     unserved_because: str | None = None
     """The resource that is lacking, or the priority that has taken the room."""
+    shared: bool = False
+    seat: Seat | None = None
+    """With a shared service: the instance that it sits in, or that it is."""
+    revision: str | None = None
+    phase: str = "current"
+    """Or replaced, by another service; on trial, for a new revision; or retired."""
+    others: list["Explanation"] = []
+    """Of its further services."""
 
 
 class Preview(Struct):

@@ -30,6 +30,7 @@ class Mapping(Section, frozen=True, kw_only=True):
         bool, Meta(description="The ids are personal data, so the gateway needs a key for pseudonyms.")
     ] = False
     service: Annotated[Paths, Meta(description="Its service's name. Without it, the controller chooses.")] = ()
+    services: Annotated[Paths, Meta(description="In its place: a list of names, or a text such as `teleop;map`.")] = ()
     cell: Annotated[Paths, Meta(description="Its cell. An entry with a cell needs no position.")] = ()
     cell_base: Annotated[Literal[10, 16], Meta(description="Of a cell's number that is written as text.")] = 10
     longitude: Annotated[Paths, Meta(description="Its position in degrees, with `latitude`.")] = ()

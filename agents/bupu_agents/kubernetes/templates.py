@@ -1,5 +1,6 @@
 """The user's pod templates, and the pod that a command makes of one."""
 
+import re
 from collections.abc import Iterator
 from copy import deepcopy
 from pathlib import Path
@@ -19,6 +20,7 @@ from bupu_schemas.outputs import Command, Placement
 DEFAULT = "default"
 """The name of the template for services that have none of their own."""
 Manifest = dict[str, Any]
+_REVISION, _TAG = "{revision}", re.compile(r"\w[\w.-]{0,127}|sha256:[0-9a-f]{64}", re.ASCII)
 
 
 class Templates:
@@ -45,14 +47,19 @@ class Templates:
             containers[:] = [deepcopy(containers[0]) | {"name": f"{containers[0]['name']}-{n}"} for n in range(vms)]
         if len(containers) < vms:
             raise InputError(f"the template has {len(containers)} containers, and the chain {vms} VMs")
+        fields = [*labels.DESCRIBING, *(field for field in ("seats", "revision") if getattr(command, field))]
         for number, (container, units) in enumerate(zip(containers, command.cpu, strict=False)):
             resources = container.setdefault("resources", {})
             for kind, cpu in self.cpu(units, is_limited="cpu" in resources.get("limits", {})).items():
                 resources[kind] = resources.get(kind, {}) | cpu
-            container["env"] = [*_VARIABLES, {"name": "BUPU_VM", "value": str(number)}, *container.get("env", ())]
+            variables = *map(_variable, fields), {"name": "BUPU_VM", "value": str(number)}
+            container["env"] = [*variables, *container.get("env", ())]
+        for container in (*containers, *spec.get("initContainers", ())):
+            if _REVISION in container.get("image", ""):
+                container["image"] = container["image"].replace(_REVISION, _as_tag(command))
         requests = self._requests.get(command.service) or self._requests[DEFAULT]
         requests.add(command.resources or {}, [container["resources"] for container in containers[:vms]])
-        described = {f"bupu/{field}": getattr(command, field).replace("\0", "\ufffd") for field in labels.DESCRIBING}
+        described = {f"bupu/{field}": str(getattr(command, field)).replace("\0", "\ufffd") for field in fields}
         values = described | {labels.NAMESPACE: self._namespace}
         placement = {labels.PLACEMENT: msgspec.json.encode(replace(placement_of(command), old_copy=None)).decode()}
         asked = {one["name"]: cpu for one, cpu in zip(containers, self.millicores(command), strict=False)}
@@ -82,11 +89,19 @@ class Templates:
         return {kind: {"cpu": f"{units * self._millicores}m"} for kind in ("requests", "limits")[: 1 + is_limited]}
 
 
-# Through the downward API, since Kubernetes would expand a `$(NAME)` in a plain value.
-_VARIABLES = [
-    {"name": f"BUPU_{field.upper()}", "valueFrom": {"fieldRef": {"fieldPath": f"metadata.annotations['bupu/{field}']"}}}
-    for field in labels.DESCRIBING
-]
+def _variable(field: str) -> Manifest:
+    """Through the downward API, since Kubernetes would expand a `$(NAME)` in a plain value."""
+    source = {"fieldRef": {"fieldPath": f"metadata.annotations['bupu/{field}']"}}
+    return {"name": f"BUPU_{field.upper()}", "valueFrom": source}
+
+
+def _as_tag(command: Command) -> str:
+    """A revision must not be able to name another repository."""
+    if command.revision is None:
+        raise InputError(f"the template's image has {_REVISION}, but service {command.service!r} has no `revision`")
+    if not _TAG.fullmatch(command.revision):
+        raise InputError(f"revision {command.revision!r} cannot be an image's tag or digest")
+    return command.revision
 
 
 def first_port(template: Manifest) -> int | None:

@@ -26,7 +26,9 @@ async def try_templates(templates: Templates, pods: Pods) -> None:
     for service, template in templates.by_service.items():
         containers, vms = template["spec"]["containers"], _vms(service, template, running.get(service, _USUAL_VMS))
         try:
-            command = Command("deploy", "trial", 1, 0, "1", "trial", service, "trial", (1,) * vms, SYNC)
+            command = Command(
+                "deploy", "trial", 1, 0, "1", "trial", service, "trial", (1,) * vms, SYNC, revision="trial"
+            )
             await pods.try_out(templates.pod(command))
         except UnavailableError as error:
             _log.warning("cannot try the template", template=service, cause=str(error))

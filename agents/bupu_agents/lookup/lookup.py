@@ -51,12 +51,19 @@ class Lookup:
         self._check_token(question)
         if cause := self.not_ready():
             raise RefusedError("catching-up", f"the lookup has no answers yet: {cause}")
-        record = self.follower.get(region, vehicle)
-        if after is not None and (record.version <= after if record else after == 0):
-            await self._wait((region, vehicle), after, question.wait)
-            record = self.follower.get(region, vehicle)
-        if record is None:
+        whole, deadline = self.follower.get(region, vehicle), time.monotonic() + question.wait
+        record = whole and _for_service(whole, question.service)
+        while after is not None and (record.version <= after if record else after == 0):
+            known = whole.version if whole else 0
+            await self._wait((region, vehicle), max(after, known), deadline - time.monotonic())
+            whole = self.follower.get(region, vehicle)
+            record = whole and _for_service(whole, question.service)
+            if whole is None or whole.version <= max(after, known):  # else only another of its services has news
+                break
+        if whole is None:
             raise RefusedError("unknown-vehicle", f"region {region!r} has no vehicle {vehicle!r}")
+        if record is None:
+            raise RefusedError("unknown-service", f"vehicle {vehicle!r} does not use {question.service!r}")
         _check_endpoints(record)
         return record
 
@@ -105,6 +112,15 @@ class Lookup:
         for woken, after in self._waiters.get((region, vehicle), {}).items():
             if not woken.done() and (record is None or record.version > after):
                 woken.set_result(None)
+
+
+def _for_service(whole: EndpointRecord, service: str | None) -> EndpointRecord | None:
+    """A record of 0.3 names no service."""
+    if service is not None:
+        return next((one for one in (whole, *whole.others) if one.service in (service, None)), None)
+    if len(names := [str(one.service) for one in (whole, *whole.others) if not one.replaced]) > 1:
+        raise RefusedError("which-service", f"the vehicle uses {', '.join(names)}: say which with `service`")
+    return whole
 
 
 def _check_endpoints(record: EndpointRecord) -> None:

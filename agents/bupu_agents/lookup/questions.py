@@ -11,7 +11,7 @@ from bupu_schemas.limits import MAX_ID_LENGTH
 
 LONGEST_WAIT = 25
 """Seconds. Many proxies give up on a request after 30."""
-_PARAMETERS = "region", "vehicle", "after", "wait"
+_PARAMETERS = "region", "vehicle", "service", "after", "wait"
 _VERSION, _SECONDS = re.compile(r"[0-9]{1,19}"), re.compile(r"[0-9]{1,9}(\.[0-9]+)?")
 
 
@@ -22,6 +22,7 @@ class Question(NamedTuple):
     after: int | None = None
     """Wait for a version above this one. 0 also waits for an unknown vehicle to arrive."""
     wait: float = LONGEST_WAIT
+    service: str | None = None
 
 
 def from_query(request: web.BaseRequest) -> Question:
@@ -47,6 +48,7 @@ def from_query(request: web.BaseRequest) -> Question:
         _bearer_token(request),
         None if after is None else int(after),
         min(float(wait or LONGEST_WAIT), LONGEST_WAIT),
+        _id("`service`", given["service"]) if "service" in given else None,
     )
 
 
@@ -59,7 +61,7 @@ def from_headers(request: web.BaseRequest) -> Question:
         return values[0] if values else None
 
     region, vehicle = (_id(f"the header {name}", header(name)) for name in ("x-bupu-region", "x-bupu-vehicle"))
-    return Question(region, vehicle, header("x-bupu-token"))
+    return Question(region, vehicle, header("x-bupu-token"), service=header("x-bupu-service") or None)
 
 
 def id_fault(text: str | None) -> str | None:

@@ -2,9 +2,11 @@
 
 STATUS = {
     "bad-request": 400,
+    "which-service": 400,
     "no-token": 401,
     "wrong-token": 403,
     "unknown-vehicle": 404,
+    "unknown-service": 404,
     "too-many-waiting": 429,
     "catching-up": 503,
     "no-ready-copy": 503,

@@ -69,6 +69,8 @@ class _Handler:
         else:
             outcome, status, headers = "ok", 200, _JSON | _routing_headers(record)
             body = {field: getattr(record, field) for field in _FIELDS}
+            if record.service is not None:
+                body["service"] = record.service
         self._outcomes[outcome] += 1
         if not self._lookup.not_ready():
             headers["Age"] = str(int(self._lookup.age(region)))

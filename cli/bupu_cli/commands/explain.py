@@ -13,11 +13,31 @@ def run(args: Namespace) -> None:
     if args.json:
         print_json(found)
         return
+    for number, one in enumerate((found, *found.others)):
+        print(end="\n" * bool(number))
+        _print(one)
+
+
+def _place(found: Explanation) -> str:
+    if not found.shared:
+        return f"Its chain {found.chain} " + (f"runs on {found.datacenter}." if found.datacenter else "is unserved.")
+    if not (seat := found.seat):
+        return "It has no seat."
+    where = (
+        f"on {found.datacenter}, with {seat.taken} of {seat.seats} seats taken" if found.datacenter else "with no place"
+    )
+    what = "is an instance" if seat.instance == found.vehicle else f"sits in instance {seat.instance}"
+    return f"It {what} {where}." + " That is being emptied." * seat.is_emptied
+
+
+def _print(found: Explanation) -> None:
     lines = [
         f"Vehicle {found.vehicle} is at PoA {found.poa}, with service {found.service} "
         f"(target {found.target_delay_ms:g} ms) under load {found.load:g}.",
-        f"Its chain {found.chain} " + (f"runs on {found.datacenter}." if found.datacenter else "is unserved."),
+        _place(found),
     ]
+    if found.revision or found.phase != "current":
+        lines.append(f"It is {found.phase}" + (f", and has revision {found.revision}." if found.revision else "."))
     if found.unserved_because:
         lines.append(f"It has no place: {found.unserved_because}.")
     if found.resources:

@@ -11,7 +11,7 @@ from bupu_schemas.api import Availability, RegionState, Status
 from bupu_schemas.costs import cost_period
 from bupu_schemas.errors import InputError
 from bupu_schemas.events import SetCapacity
-from bupu_schemas.outputs import AgentsReport, SourceReport
+from bupu_schemas.outputs import AgentsReport, ServiceReport, SourceReport
 
 _IF_ANY = "detours", "standbys", "standby_cpu", "overlap_cpu"
 
@@ -44,6 +44,14 @@ def _availability_rows(periods: list[Availability]) -> Iterator[tuple[str, objec
     for period in periods:
         for service, share in period.services.items():
             yield f"availability, {service}, last {_duration(period.seconds)}", as_percent(share)
+
+
+def _service_rows(services: dict[str, ServiceReport]) -> Iterator[tuple[str, object]]:
+    for name, service in services.items():
+        if seats := service.seats:
+            yield from ((f"instances, {name}", seats.instances), (f"free seats, {name}", seats.free))
+        if rollout := service.rollout:
+            yield f"chains not yet of revision {rollout.revision}, {name}", rollout.outdated
 
 
 def _source_rows(sources: dict[str, SourceReport], unknown_vehicles: int) -> Iterator[tuple[str, object]]:
@@ -87,6 +95,7 @@ def _print_region(region: RegionState) -> None:
             *_availability_rows(region.availability),
             *_source_rows(region.sources, region.unknown_vehicles),
             *((name.replace("_", " "), count) for name in _IF_ANY if (count := getattr(report, name))),
+            *_service_rows(report.services),
             *_agent_rows(region.agents),
             ("last seq", report.seq),
             ("records behind", region.lag_records),

@@ -61,4 +61,7 @@ def live_source(parser: Parser) -> None:
     parser.add_argument(
         "--cells", type=Path, metavar="FILE", help="a table with `cell` and `poa`, or the scenario's OpenCellID export"
     )
+    parser.add_argument(
+        "--services", type=Path, metavar="FILE", help="a table with `vehicle` and `services`, such as teleop;map"
+    )
     flags.switch(parser, "--plain-ids", "send subscribers' ids as they are, with no BUPU_PSEUDONYM_KEY")

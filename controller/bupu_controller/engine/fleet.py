@@ -140,7 +140,8 @@ class Fleet:
 
     def add(self, names: TextColumn) -> Ints:
         """Slots that no name leads to. The caller fills them."""
-        slots, self.is_plain = self.vehicles.add_unlisted(names), False
+        slots = self.vehicles.add_unlisted(names)
+        self.is_plain &= not len(slots)
         self.make_room(0, 0)
         self.latest["next"][slots] = slots
         return slots

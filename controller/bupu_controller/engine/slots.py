@@ -12,8 +12,9 @@ from bupu_controller.native.text_columns import TextColumn
 
 OWN, RIDER, INSTANCE = range(3)
 """The kinds: a vehicle's own chain, its seat in a shared service, and a chain that has such seats."""
-CURRENT, REPLACED, TRIAL, RETIRED = range(4)
-"""The phases, for which see `succession`."""
+PHASES = "current", "replaced", "on trial", "retired"
+"""See `succession`."""
+CURRENT, REPLACED, TRIAL, RETIRED = range(len(PHASES))
 LATEST = np.dtype(
     [
         ("place_time", "f8"),  # of its newest arrival or handover

@@ -9,6 +9,7 @@ import numpy as np
 
 from bupu_controller.engine.copies.rows import MAIN
 from bupu_controller.engine.engine import ClosedWindow, Engine
+from bupu_controller.engine.seats import finding
 from bupu_controller.engine.snapshot.merge import StoredState
 from bupu_controller.engine.snapshot.restore import restore
 from bupu_controller.engine.snapshot.write import SnapshotWriter, describe_scenario
@@ -54,6 +55,7 @@ def _compile_native() -> None:
     names = TextColumn.of(["a name"])
     (index := NameIndex(names)).remove(index.numbers(names))
     index.make_room(100, 100)
+    index.add_unlisted(names)
     list(encode_records(Columns(names, join([("", names)]), names.text, names, names.text), 0, 1000))
     Scanner(["name"], []).scan([b"{}"])
 
@@ -83,6 +85,18 @@ def _compile_engine(controls: Sequence[Control], services: Sequence[Service]) ->
         for settings in {(0, 0), (start, cost)}:  # regions may differ
             for window in warm_up(control, *settings):
                 list(command_batches(window.commands, 0, 0, BATCH_BYTES))
+    if any(service.seats for service in services):
+        _compile_seats()
+
+
+def _compile_seats() -> None:
+    service = Service(name="shared", target_delay_ms=100, vcpus=3, compute_ms=1, seats=2)
+    engine = Engine(State(Region("warm-up", _TOWN, (service,), Control())), make_policy(Control()))
+    list(engine.feed([*(Arrive(0, str(vehicle), "a") for vehicle in range(3)), Tick(1)]))
+    (hall, count), nobody = engine.state.seating.prepared(0), np.zeros(0, np.int64)
+    finding.move_down(hall, count, nobody, nobody, 0.0)
+    finding.seat_again(hall, count.routes, nobody, hall.rows[:0].copy(), hall.seats["instance"][nobody])
+    finding.book_all(hall, count.routes, nobody, 1)
 
 
 def warm_up(control: Control, start_seconds: float = 0, violation_cost: float = 0) -> list[ClosedWindow]:
@@ -112,6 +126,7 @@ def warm_up(control: Control, start_seconds: float = 0, violation_cost: float = 
     exact_allocations(services[0], 1, [0, 1])
     outcomes = list(engine.feed([*events, Tick(3)]))
     WindowProblem(engine.state, engine.state.fleet.unplaced).options(0)  # no chain is overtaken here
+    engine.state.fleet.add_beside(np.zeros(0, np.int64))
     engine.state.copies.of(np.zeros(1, np.int64), MAIN)
     outcomes += engine.feed([*map(Tick, range(4, 7)), Reset()])
     return [outcome for outcome in outcomes if isinstance(outcome, ClosedWindow)]

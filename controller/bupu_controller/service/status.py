@@ -36,6 +36,7 @@ WARNING_KINDS = (
     SOURCE_DIFFERS,
     SOURCE_CLOCK,
     ENDPOINTS_WITHDRAWN,
+    ROLLOUT_HALTED,
 ) = (
     "misplaced-events",
     "unknown-region",
@@ -52,6 +53,7 @@ WARNING_KINDS = (
     "source-differs",
     "source-clock",
     "endpoints-withdrawn",
+    "rollout-halted",
 )
 WARNING_SECONDS = 900
 """A warning about a feed ends when its last cause is so old."""
@@ -181,6 +183,13 @@ class RegionStatus:
     def add(self, window: ClosedWindow) -> None:
         self.report = window.standing or window.report
         self._note_sources()
+        rollouts = ((name, one.rollout) for name, one in window.report.services.items())
+        halts = [
+            f"the rollout of {name!r} to {one.revision!r} has halted, and the old copies serve on: {one.halted}"
+            for name, one in rollouts
+            if one and one.halted
+        ]
+        self.warn(ROLLOUT_HALTED, "; ".join(halts) or None)
         self.crowded_starts += window.report.crowded_starts
         if window.report.worst_load > self.worst_load:
             self.worst_load, self.worst_load_on = window.report.worst_load, window.report.worst_load_on

@@ -20,6 +20,7 @@ from bupu_producers.gateway.reader import Report
 from bupu_schemas.events import Arrive, Forecast, Handover, Leave
 from bupu_schemas.mapping import DEFAULT_HOLD
 from bupu_schemas.region import Region
+from bupu_schemas.wanted import Wanted, asking, names_in, wanted_by
 
 Change = Arrive | Handover | Leave | Forecast
 ABSENT_POLLS, ABSENT_SECONDS = 3, 10
@@ -37,7 +38,7 @@ class _Track:
     deadline: float = inf
     """On the source's clock: when the vehicle leaves, or, if it has left, when it is forgotten."""
     place: Place | None = None
-    service: str | None = None
+    service: Wanted = None
     point: Point | None = None
     missed: int = 0
     missed_since: float = 0.0
@@ -64,7 +65,7 @@ class Presence:
     ) -> None:
         self.source, self.hold = source, hold
         self._cells, self._areas, self._stamp, self._counts = cells, areas, stamp, counts
-        self._services = {region.name: {None, *(one.name for one in region.services)} for region in regions}
+        self._services = {region.name: {one.name for one in region.services} for region in regions}
         self._forecasting = {one.name: Forecasting(one, areas) for one in regions if areas}
         self._memory = min(max(hold, DEFAULT_HOLD), _LONGEST_MEMORY)
         self._tracks: dict[str, _Track] = {}
@@ -79,9 +80,9 @@ class Presence:
         if name != arrival.vehicle or track.place:
             self.changes[region].append(Leave(self._stamp(), arrival.vehicle, self.source))
         if name != arrival.vehicle:
-            self._move(name, track, place, arrival.service)
+            self._move(name, track, place, wanted_by(arrival))
         elif not track.place:
-            track.place, track.service = place, arrival.service
+            track.place, track.service = place, wanted_by(arrival)
             self.vehicles[region] += 1
 
     def take(self, reports: list[Report], clock: float) -> None:
@@ -122,7 +123,7 @@ class Presence:
         """Of all who are present there."""
         now = self._stamp()
         return [
-            Arrive(now, name, track.place.poa, track.service, self.source)
+            asking(Arrive, now, name, track.place.poa, track.service, self.source)
             for name, track in self._tracks.items()
             if track.place and track.place.region == region
         ]
@@ -223,15 +224,15 @@ class Presence:
     def _place(self, report: Report, track: _Track, place: Place) -> None:
         self._move(report.vehicle, track, place, service := report.service or track.service)
         self._counts.report("ok")
-        if service not in self._services[place.region]:
+        if service and (unknown := set(names_in(service)) - self._services[place.region]):
             text = "the scenario has no service {!r}; if the controller's has it, restart the gateway with that"
-            self._counts.report("unknown-service", lambda: text.format(str(service)[:40]))
+            self._counts.report("unknown-service", lambda: text.format(min(unknown)[:40]))
 
     def _leave(self, vehicle: str, track: _Track) -> None:
         self._move(vehicle, track, None, track.service)
         track.point, track.course, track.border, track.missed = None, None, Border(), 0
 
-    def _move(self, vehicle: str, track: _Track, place: Place | None, service: str | None) -> None:
+    def _move(self, vehicle: str, track: _Track, place: Place | None, service: Wanted) -> None:
         """All changes of a place go through here. A move to another region is a leave and an arrival."""
         old = track.place
         if place == old and service == track.service:
@@ -244,7 +245,7 @@ class Presence:
             old = None
         if place:
             kind = Handover if old and service == track.service else Arrive
-            self.changes[place.region].append(kind(self._stamp(), vehicle, place.poa, service, self.source))
+            self.changes[place.region].append(asking(kind, self._stamp(), vehicle, place.poa, service, self.source))
             self.vehicles[place.region] += old is None
         track.place, track.service = place, service
         track.deadline = self._clock + (self.hold if place else self._memory)

@@ -15,6 +15,7 @@ from bupu_producers.gateway.paths import Getter, as_text, getter, is_null, keys_
 from bupu_schemas.limits import MAX_ID_LENGTH
 from bupu_schemas.mapping import Mapping, Paths
 from bupu_schemas.times import parse_time
+from bupu_schemas.wanted import SEPARATOR, Wanted, wanted_of
 
 Alias = tuple[int, str]
 """Which of the mapping's aliases, and its value."""
@@ -33,7 +34,7 @@ class Report(Struct, gc=False):
     point: tuple[float, float] | None = None
     heading: float | None = None
     speed: float | None = None
-    service: str | None = None
+    service: Wanted = None
     fault: tuple[str, str] | None = None
     """Why it has no place: an outcome for `counts`, and the words for an example."""
     bad_time: str | None = None
@@ -70,8 +71,9 @@ class Reading:
 
 
 class Reader:
-    def __init__(self, mapping: Mapping) -> None:
-        self.mapping = mapping
+    def __init__(self, mapping: Mapping, table: dict[str, Wanted] | None = None) -> None:
+        """`table` has the services of vehicles, by their ids or aliases. It goes before what the source says."""
+        self.mapping, self._table, self._services = mapping, table, getter(mapping.services)
         self._list, self._vehicle, self._service = map(getter, (mapping.list, mapping.vehicle, mapping.service))
         self._aliases, self._gone = (list(map(getter, listed(paths))) for paths in (mapping.alias, mapping.gone))
         self._cell, self._x, self._y = map(
@@ -154,9 +156,19 @@ class Reader:
             report.bad_time = str(written)[:40]
         if not leaves:
             self._add_place(report, at)
-        if self.mapping.service and (service := as_text(self._service(*at))):
-            report.service = service[:MAX_ID_LENGTH]
+        if self.mapping.service or self.mapping.services or self._table:
+            report.service = self._wanted(report, at)
         reading.reports.append(report)
+
+    def _wanted(self, report: Report, at: tuple[Any, Any, Message]) -> Wanted:
+        for name in (report.vehicle, *(alias for _, alias in report.aliases)):
+            if self._table and name in self._table:
+                return self._table[name]
+        if isinstance(listed := self._services(*at), str):
+            listed = listed.split(SEPARATOR)
+        given = listed or self._service(*at)
+        names = map(as_text, given if isinstance(given, list) else [given])
+        return wanted_of(name[:MAX_ID_LENGTH] for name in names if name)
 
     def _add_place(self, report: Report, at: tuple[Any, Any, Message]) -> None:
         if _meets_one(self._invalid, at):

@@ -17,6 +17,7 @@ from aiokafka import TopicPartition
 from bupu_schemas import topics
 from bupu_schemas.decoding import decode_record
 from bupu_schemas.events import Arrive, Handover, Leave, Tick
+from bupu_schemas.wanted import asking, wanted_by
 from bupu_transport.cluster import Cluster
 from bupu_transport.reading import Record, header, last_record, read_whole
 
@@ -55,7 +56,7 @@ async def find_earlier_run(cluster: Cluster, region: str, name: str, format_name
                 continue
             last_time = event.time
             if isinstance(event, Arrive | Handover):
-                present[event.vehicle] = Arrive(event.time, event.vehicle, event.poa, event.service)
+                present[event.vehicle] = asking(Arrive, event.time, event.vehicle, event.poa, wanted_by(event))
             elif isinstance(event, Leave):
                 present.pop(event.vehicle, None)
     return EarlierRun(list(present.values()), since, last_time)

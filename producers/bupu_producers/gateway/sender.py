@@ -117,7 +117,7 @@ def merged(changes: list[Change], told: set[str]) -> list[Change]:
     """Each vehicle's last but for forecasts. A handover becomes an arrival, since the real one may be left out."""
     last = {change.vehicle: change for change in changes if not isinstance(change, Forecast)}
     return [
-        Arrive(change.time, change.vehicle, change.poa, change.service, change.source)
+        Arrive(change.time, change.vehicle, change.poa, change.service, change.source, change.services)
         if isinstance(change, Handover)
         else change
         for change in sorted(last.values(), key=lambda change: change.time)

@@ -15,6 +15,7 @@ from bupu_schemas.decoding import decode_record, event_from
 from bupu_schemas.events import Action, Arrive, BadEvent, Event, Forecast, Handover, VehicleEvent
 from bupu_schemas.limits import MAX_LINE_LENGTH, MAX_RECORD_BYTES
 from bupu_schemas.region import Region
+from bupu_schemas.wanted import SEPARATOR, wanted_by
 
 _ALIASES = {"event": "type", "id": "vehicle", "vehicle_id": "vehicle", "service_name": "service"}
 _NUMBERS = "load", "capacity", "seconds", "chance"
@@ -53,6 +54,8 @@ def events_of_table(table: Table) -> Events:
         fields: dict[str, Any] = {"capacity": None} | {name: t for name, t in zip(names, row, strict=True) if t}
         fields |= {name: table.time(fields[name]) for name in ("time", "at") if name in fields}
         fields |= {name: table.number(fields[name], name) for name in _NUMBERS if fields.get(name)}
+        if "services" in fields:
+            fields["services"] = [name.strip() for name in fields["services"].split(SEPARATOR) if name.strip()]
         yield event_from(fields)
 
 
@@ -96,7 +99,11 @@ class EventReader:
             if (name := getattr(event, what, None)) is not None and name not in known:
                 raise file.error(f"{what.replace('poa', 'PoA')} {name!r} is not in the scenario")
         if isinstance(event, Arrive | Handover):
-            self._names_services = self._names_services or event.service is not None
+            if event.service and event.services:
+                raise file.error("it has both `service` and `services`; give one of them")
+            for name in (name for name in event.services or () if name not in self._known["service"]):
+                raise file.error(f"service {name!r} is not in the scenario")
+            self._names_services = self._names_services or wanted_by(event) is not None
             # The engine would choose alike. A replay's own --rt-share reaches the controller only in this way.
             if isinstance(event, Arrive) and not self._names_services:
                 event.service = self._service_of(event.vehicle)

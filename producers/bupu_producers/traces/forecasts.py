@@ -7,6 +7,7 @@ from bupu_producers.traces.step import Step
 from bupu_schemas.events import Arrive, BadEvent, Event, Forecast, Handover, Leave, Reset
 from bupu_schemas.limits import MAX_FORECASTS
 from bupu_schemas.region import Region
+from bupu_schemas.wanted import Wanted, wanted_by
 
 _NONE = -1
 _SPARE_WINDOWS = 2
@@ -44,7 +45,7 @@ class _Trips:
         self._names, self._default_service = region.topology.poa_names, region.control.default_service
         self._numbers = {name: number for number, name in enumerate(self._names)}
         self.event_numbers, self.poas, self._times, self._next = array("q"), array("i"), array("d"), array("q")
-        self._latest: dict[str, tuple[int, float, str | None]] = {}
+        self._latest: dict[str, tuple[int, float, Wanted]] = {}
         """By vehicle: its last visit, the time of its newest event, and its service."""
         number, end = 0, 0.0
         for step in steps:
@@ -79,13 +80,15 @@ class _Trips:
             self._latest[event.vehicle] = _NONE, event.time, None
             return
         poa = self._numbers.get(event.poa)
-        if poa is None or (last == _NONE and not (isinstance(event, Arrive) or event.service or self._default_service)):
+        if poa is None or (
+            last == _NONE and not (isinstance(event, Arrive) or wanted_by(event) or self._default_service)
+        ):
             return
-        if last != _NONE and isinstance(event, Arrive) and service and event.service not in (None, service):
+        if last != _NONE and isinstance(event, Arrive) and service and wanted_by(event) not in (None, service):
             self._append(last, _NONE, event.time, _NONE)
             last = _NONE
         if last == _NONE:
-            service = event.service
+            service = wanted_by(event)
         if last == _NONE or self.poas[last] != poa:
             last = self._append(last, poa, event.time, number)
         self._latest[event.vehicle] = last, event.time, service

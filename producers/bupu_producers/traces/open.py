@@ -161,7 +161,8 @@ class _Earlier:
             elif isinstance(event, Handover) and event.vehicle in self.places:
                 self.places[event.vehicle].poa = event.poa
             else:
-                event.service = event.service or self.places.get(event.vehicle, event).service
+                named = event if event.service or event.services else self.places.get(event.vehicle, event)
+                event.service, event.services = named.service, named.services
                 self.places[event.vehicle] = event
 
     def as_of(self, time: float) -> list[VehicleEvent | Action | Withdraw]:

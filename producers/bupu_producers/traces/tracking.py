@@ -10,12 +10,13 @@ from bupu_producers.traces.locator import OUTSIDE, Locator
 from bupu_producers.traces.notes import TraceNotes
 from bupu_producers.traces.step import Step
 from bupu_schemas.events import Arrive, BadEvent, Event, Forecast, Handover, Leave, Tick
+from bupu_schemas.wanted import Wanted, asking
 
 
 def track_frames(
     frames: Iterable[Frame],
     locator: Locator,
-    service_of: Callable[[str], str],
+    service_of: Callable[[str], Wanted],
     notes: TraceNotes,
     forecaster: HeadingForecaster | None,
 ) -> Iterator[Step]:
@@ -37,7 +38,7 @@ def track_frames(
         events: list[Event | BadEvent] = [Leave(frame.time, vehicle) for vehicle in before if vehicle not in now]
         for vehicle, poa in now.items():
             if vehicle not in before:
-                events.append(Arrive(frame.time, vehicle, locator.names[poa], service_of(vehicle)))
+                events.append(asking(Arrive, frame.time, vehicle, locator.names[poa], service_of(vehicle)))
                 inside.add(vehicle)
             elif before[vehicle] != poa:
                 events.append(Handover(frame.time, vehicle, locator.names[poa]))

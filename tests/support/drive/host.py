@@ -12,6 +12,9 @@ from contextlib import suppress
 from tests.support.drive import lateness
 from tests.support.drive.example import Copy
 
+BROKEN = "broken"
+"""A revision that does not start."""
+
 
 class Host:
     def __init__(self, lookup, start_seconds):
@@ -36,7 +39,8 @@ class Host:
             case "lateness":
                 return [lateness.in_milliseconds(self.delays)]
             case "kill" if spot in self._copies:
-                self._copies.pop(spot).close()
+                (copy := self._copies.pop(spot)).close()
+                return [name for name, counter in copy.counters.items() if counter.state]
             case "release":
                 self._stop(spot)
             case "resize" if spot in self._copies:
@@ -53,8 +57,11 @@ class Host:
 
     async def _start(self, spot, command):
         await asyncio.sleep(self._start_seconds)
-        copy = Copy(*(command[key] for key in ("region", "vehicle", "chain", "datacenter")))
-        copy.about["cpu"] = command["cpu"]
+        if command.get("revision") == BROKEN:
+            del self._starts[spot]
+            raise asyncio.CancelledError
+        copy = Copy(*map(command.get, ("region", "vehicle", "chain", "datacenter", "service", "seats")))
+        copy.about |= {"cpu": command["cpu"], "revision": command.get("revision")}
         await asyncio.shield(copy.start(self._lookup))
         self._copies[spot] = copy
         del self._starts[spot]

@@ -10,13 +10,15 @@ import subprocess
 import sys
 import time
 from collections import Counter, defaultdict
+from functools import partial
 from pathlib import Path
 
 from bupu_producers.scenario.load import load_scenario
-from bupu_schemas import topics
+from bupu_schemas import Arrive, topics
 from tests.support.deployment import stop
 from tests.support.drive import lateness, trace
 from tests.support.drive.comparison import compare_services
+from tests.support.drive.host import BROKEN
 from tests.support.drive.vehicles import INTERVAL, Fleet
 from tests.support.processes import BUPU, ROOT, end, free_port, http_get, listening, running, wait_until
 
@@ -59,10 +61,10 @@ class Drive:
         flags = [part for name, value in settings.items() for part in (f"--{name.replace('_', '-')}", value)]
         self._controller_arguments = scenario, *flags, "--endpoints"
         self._host_port, self._controllers, self._killed = free_port(), [], []
-        self._first_window = 0
+        self._first_window = self._kills = 0
 
     def run(self, fault=None):
-        """`fault` is `copies`, `agent` or `controller`."""
+        """`fault` is `copies`, `agent` or `controller`. Or it is `rollout` or `broken-rollout`, by a new controller."""
         allow_many_connections()
         for _ in range(2 if fault == "controller" else 1):
             self._controllers.append(controller := self._deployment.controller(*self._controller_arguments))
@@ -82,7 +84,12 @@ class Drive:
         return self._result() | {"harness_late_ms": delays}
 
     def _timed_events(self, setup):
-        return trace.timed_events(setup, self._seconds)
+        """Where there are both shared services and others, every fourth vehicle uses them all."""
+        events, services = trace.timed_events(setup, self._seconds), setup.region.services
+        if len({bool(service.seats) for service in services}) > 1:
+            for arrival in [event for event in events if isinstance(event, Arrive)][::4]:
+                arrival.service, arrival.services = None, tuple(service.name for service in services)
+        return events
 
     def _begin(self):
         """Returns the monotonic time at which the first window begins."""
@@ -94,6 +101,7 @@ class Drive:
 
     async def _drive(self, lookup, fault):
         faults = {"copies": self._kill_copies, "agent": self._kill_agent, "controller": self._kill_controller}
+        faults |= {"rollout": partial(self._roll_out, "2"), "broken-rollout": partial(self._roll_out, BROKEN)}
         gc.collect()
         gc.freeze()
         self._began, delays = self._begin(), []
@@ -129,8 +137,18 @@ class Drive:
         for second in range(self._seconds // 4, self._seconds * 3 // 4, KILL_EVERY_SECONDS):
             self._sleep_until(second + draw.random())
             if copies := self._ask_host(type="list"):
-                self._killed.append((copy := draw.choice(copies))["vehicle"])
-                self._ask_host(type="kill", chain=copy["chain"], datacenter=copy["datacenter"])
+                copy, self._kills = draw.choice(copies), self._kills + 1
+                self._killed += self._ask_host(type="kill", chain=copy["chain"], datacenter=copy["datacenter"])
+
+    def _roll_out(self, revision):
+        """The scenario must be a file whose services have revision 1."""
+        self._sleep_until(self._seconds / 4)
+        (scenario, *flags), old = self._controller_arguments, self._leader()
+        changed = self._deployment.folder / "changed.toml"
+        changed.write_text(Path(scenario).read_text().replace('revision = "1"', f'revision = "{revision}"'))
+        self._controllers.append(new := self._deployment.controller(changed, *flags))
+        wait_until(lambda: new.metric("bupu_ready"), f"the new controller; see {new.log}")
+        stop(old.process)
 
     def _kill_agent(self):
         self._sleep_until(self._seconds / 2 + 0.5)
@@ -167,7 +185,9 @@ class Drive:
             "requests": fleet.after_first["requests"],
             "unanswered": fleet.after_first["unanswered"],
             "switches": fleet.switches,
-            "copies_killed": len(self._killed),
+            "copies_killed": self._kills,
+            "revisions": Counter(fleet.revisions.values()),
+            "halted": [one["rollout"]["halted"] for one in reports[-1]["services"].values() if one["rollout"]],
             "states_lost": len(fleet.losses),
             "states_lost_with_no_kill": [loss for loss in fleet.losses if loss[0] in unexplained],
             "wrong_counts": fleet.wrong_counts,

@@ -17,8 +17,9 @@ INTERVAL, PATIENCE = 0.1, 1
 
 
 class Trip:
-    def __init__(self, arrival, end):
-        self.vehicle, self.service, self.start, self.end = arrival.vehicle, arrival.service, arrival.time, end
+    def __init__(self, arrival, end, service):
+        self.vehicle, self.service, self.start, self.end = arrival.vehicle, service, arrival.time, end
+        self.named = service if arrival.services else None
         self.times, self.places = [arrival.time], [(arrival.poa, 1)]
 
     def follow(self, event):
@@ -41,12 +42,14 @@ class Trip:
 class Fleet:
     def __init__(self, region, events, seconds):
         self._region, self._services = region, {service.name: service for service in region.services}
-        self.trips = {}
+        by_vehicle, self._seconds = {}, seconds
         for event in events:
-            if event.vehicle in self.trips:
-                self.trips[event.vehicle].follow(event)
+            if event.vehicle in by_vehicle:
+                for trip in by_vehicle[event.vehicle]:
+                    trip.follow(event)
             elif isinstance(event, Arrive):
-                self.trips[event.vehicle] = Trip(event, seconds)
+                by_vehicle[event.vehicle] = [Trip(event, seconds, name) for name in event.services or [event.service]]
+        self.trips = {(trip.vehicle, trip.service): trip for trips in by_vehicle.values() for trip in trips}
         self._delay = cache(lambda poa, datacenter: plain.route_delay(region, poa, datacenter))
         self._is_enough = cache(lambda name, *given: plain.meets_target(self._services[name], *given))
         self.requests = defaultdict(Counter)
@@ -55,6 +58,8 @@ class Fleet:
         """For each of those requests: its trip, its answer's version and its Unix time."""
         self.after_first = Counter()
         """All requests after a vehicle's first reply, and the `unanswered`."""
+        self.revisions = {}
+        """By trip: that of the copy which replied last."""
         self.switches, self.losses, self.wrong_counts = 0, [], []
 
     async def drive(self, lookup, region_name, began):
@@ -64,15 +69,15 @@ class Fleet:
 
     def count(self, trip, due, sent, reply):
         """Returns the verdict on a request, or None if it came before the first copy was due."""
-        period = self._region.control.period
-        if due < (trip.start // period + 1) * period + self._services[trip.service].start_seconds:
+        period, service = self._region.control.period, self._services[trip.service]
+        if due < (trip.start // period + 1) * period + service.start_seconds and not (service.seats and reply):
             return None
         self.requests[trip.service, int(due)][verdict := self._judge(trip, sent, reply)] += 1
         return verdict
 
     async def _drive(self, trip, lookup, region_name, began, phase):
         await asyncio.sleep(began + trip.start - time.monotonic())
-        client, last = Client(lookup, region_name, trip.vehicle), None
+        client, last = Client(lookup, region_name, trip.vehicle, trip.named), None
         for number in range(math.ceil((trip.end - trip.start) / INTERVAL - phase)):
             due = trip.start + (number + phase) * INTERVAL
             await asyncio.sleep(began + due - time.monotonic())
@@ -86,6 +91,8 @@ class Fleet:
                 self._check_counter(trip, sent, last, reply)
                 last = reply
         client.close()
+        if last and trip.end == self._seconds:
+            self.revisions[trip] = last["revision"]
 
     def _judge(self, trip, moment, reply):
         if reply is None:

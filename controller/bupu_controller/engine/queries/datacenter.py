@@ -16,6 +16,7 @@ from bupu_controller.engine.copies.rows import (
     main_copies,
 )
 from bupu_controller.engine.queries.explain import datacenter_number
+from bupu_controller.engine.slots import INSTANCE
 from bupu_controller.engine.state import State
 from bupu_controller.native.arrays import NOWHERE, Floats, Record, Records
 from bupu_controller.placement.model.resources import PARTS
@@ -84,7 +85,9 @@ def _resident(state: State, copy: Record) -> Resident:
         vehicle, service = fleet.vehicles[slot], state.region.services[fleet.latest["service"][slot]].name
     in_flight = bool(copy["state"] == STARTING) and state.region.control.acknowledgements
     kind = bool(copy["role"] == STANDBY), in_flight, ROLES[copy["role"]], STATES[copy["state"]]
-    return Resident(vehicle, str(chain), service, int(copy["units"]), *kind)
+    is_instance = slot != NOWHERE and fleet.latest["kind"][slot] == INSTANCE
+    seats = state.seating.hall.seats[["taken", "seats"]][slot].item() if is_instance else None
+    return Resident(vehicle, str(chain), service, int(copy["units"]), *kind, seats)
 
 
 def _why_not_empty(state: State, copies: Records, stuck: str | None) -> str:
@@ -94,7 +97,11 @@ def _why_not_empty(state: State, copies: Records, stuck: str | None) -> str:
         first = int(waiting[0])
         example = f"for vehicle {state.fleet.vehicles[first]}, {why_it_waits(state.copies, state.agents, first)}"
         causes.append(f"{len(waiting)} chains cannot leave ({example})")
-    if others := len(slots) - len(waiting):
+    instances = slots[state.fleet.latest["kind"][slots] == INSTANCE]
+    if len(instances):
+        riders = state.seating.hall.seats["taken"][instances].sum()
+        causes.append(f"{len(instances)} instances are being emptied, and have {riders} vehicles left")
+    if others := len(slots) - len(waiting) - len(instances):
         causes.append(f"{others} copies run until their successors are ready")
     if is_stopping.any():
         causes.append(stuck or f"{is_stopping.sum()} copies are stopping")

@@ -7,6 +7,7 @@ import numpy as np
 from bupu_controller.engine.agents.report import trouble_of, why_it_waits
 from bupu_controller.engine.copies.rows import MAIN, OLD, READY, STANDBY, STARTING, WANTED
 from bupu_controller.engine.reasons import REASONS
+from bupu_controller.engine.slots import OWN, PHASES, RETIRED, RIDER, rings_of
 from bupu_controller.engine.state import State
 from bupu_controller.engine.window.problem import WindowProblem
 from bupu_controller.engine.window.shortages import highest_priorities, lacking_resources
@@ -16,7 +17,7 @@ from bupu_controller.placement.model.delay import ChainDelay
 from bupu_controller.placement.model.fast_gfa import exact_allocations
 from bupu_controller.placement.model.resources import PARTS, are_lacking
 from bupu_controller.placement.model.tree import NS_PER_MS
-from bupu_schemas.api import Expected, Explanation, LastMove, Listing, Option, Requests, Standby
+from bupu_schemas.api import Expected, Explanation, LastMove, Listing, Option, Requests, Seat, Standby
 from bupu_schemas.costs import cost_period, without_exponent
 from bupu_schemas.errors import InputError
 
@@ -31,17 +32,28 @@ def datacenter_number(state: State, name: str) -> int:
     return state.tree.index[name]
 
 
-def slot_of(state: State, vehicle: str) -> int:
-    slot = int(state.fleet.vehicles.numbers(TextColumn.of([vehicle]))[0])
-    if slot == NOWHERE:
+def slots_of(state: State, vehicle: str) -> list[int]:
+    """In the order of their services. An instance's name will do too."""
+    fleet, instances = state.fleet, state.seating.instances
+    if (slot := int(fleet.vehicles.numbers(TextColumn.of([vehicle]))[0])) != NOWHERE:
+        slots = np.append(slot, rings_of(fleet.latest, np.array([slot]))[1])
+    else:
+        slots = instances[[name == vehicle for name in fleet.vehicles.names(instances).values()]]
+    if not len(slots):
         raise NotFoundError(f"vehicle {vehicle!r} is not present in region {state.region.name!r}")
-    if not state.fleet.rows[slot]["id"]:
+    if not len(slots := slots[fleet.rows["id"][slots] > 0]):
         raise NotFoundError(f"vehicle {vehicle!r} has just arrived, and its first window is still open")
-    return slot
+    return [int(slot) for slot in slots[np.lexsort((fleet.services(slots), fleet.latest["phase"][slots]))]]
 
 
 def explain(state: State, vehicle: str) -> Explanation:
-    slot, names = slot_of(state, vehicle), state.tree.names
+    first, *others = (_explain_slot(state, vehicle, slot) for slot in slots_of(state, vehicle))
+    first.others = others
+    return first
+
+
+def _explain_slot(state: State, vehicle: str, slot: int) -> Explanation:
+    names = state.tree.names
     row = state.fleet.rows[slot]
     service, load = state.model.demands.table[["service", "load"]][row["demand"]].item()
     served, source = row["host"] != NOWHERE, None if row["previous_host"] == NOWHERE else names[row["previous_host"]]
@@ -80,7 +92,36 @@ def explain(state: State, vehicle: str) -> Explanation:
         explanation.unserved_because = "; ".join(f"{option.datacenter} is {option.verdict}" for option in full[::-1])
     if failing := state.agents.failures.chains.get(slot):
         explanation.failed_on, explanation.failure = list(failing.avoids), failing.cause
+    explanation.phase, owner = PHASES[state.fleet.latest["phase"][slot]], slot
+    if state.fleet.latest["kind"][slot] != OWN:
+        owner = _add_seat(explanation, state, slot)
+    if owner != NOWHERE:
+        versions = state.rollouts.by_service[explanation.service].versions
+        explanation.revision = versions[state.fleet.latest["version"][owner]].revision
     return explanation
+
+
+def _add_seat(explanation: Explanation, state: State, slot: int) -> int:
+    """Returns the instance's slot."""
+    fleet, seating, hall = state.fleet, state.seating, state.seating.hall
+    is_rider, explanation.shared = fleet.latest["kind"][slot] == RIDER, True
+    if (instance := int(hall.seats["instance"][slot]) if is_rider else slot) != NOWHERE:
+        seats, taken = hall.seats[["seats", "taken"]][instance].item()
+        explanation.seat = Seat(
+            fleet.vehicles[instance], seats, taken, bool(fleet.latest["phase"][instance] == RETIRED)
+        )
+    if not is_rider:
+        return instance
+    own = hall.open[fleet.services(hall.open) == fleet.latest["service"][slot]]
+    for option in explanation.path:
+        there = hall.seats[own[fleet.rows["host"][own] == state.tree.index[option.datacenter]]]
+        if len(there) or option.ruled_out is None:
+            option.verdict = f"{(there['seats'] - there['taken']).sum()} of {there['seats'].sum()} seats are free"
+    if not hall.seats["waits"][slot]:
+        explanation.unserved_because = None
+    elif slot not in seating.unserved:
+        explanation.unserved_because, explanation.waits_because = None, "no seat is free, and an instance is to start"
+    return instance
 
 
 def _listings(state: State, slot: int) -> list[Listing]:

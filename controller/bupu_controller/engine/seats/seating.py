@@ -63,7 +63,7 @@ class Seating:
             self._hall = self._hall._replace(rows=rows, seats=with_room(self._hall.seats, len(rows), _BLANK))
         return self._hall
 
-    def _prepared(self, riders: int) -> tuple[Hall, Count]:
+    def prepared(self, riders: int) -> tuple[Hall, Count]:
         """For so many riders' changes, each of which may free a seat for another."""
         hall = self.hall
         self._hall = hall._replace(moves=with_room(hall.moves, int(hall.counts[MOVES]) + 2 * riders))
@@ -113,7 +113,7 @@ class Seating:
         due = self._ready_times() if until > -np.inf else np.zeros(0)
         for time in [*np.unique(due[due <= until]).tolist(), np.inf]:
             if self._followed < len(events):
-                (hall, count), fleet = self._prepared(len(events) - self._followed), self._fleet
+                (hall, count), fleet = self.prepared(len(events) - self._followed), self._fleet
                 hall.counts[LAST_ID], moves = fleet.last_id, int(hall.counts[MOVES])
                 self._followed = finding.follow_events(hall, count, events, self._followed, time)
                 fleet.last_id = int(hall.counts[LAST_ID])
@@ -134,7 +134,7 @@ class Seating:
             return False
         self._open(running)
         lost = self.riders_of(before[~is_in(before, running)])
-        finding.unseat_all(*self._prepared(len(lost)), lost, time, reasons.RETRY if at_close else reasons.FAILED)
+        finding.unseat_all(*self.prepared(len(lost)), lost, time, reasons.RETRY if at_close else reasons.FAILED)
         self._note(lost)
         self._seat(self.waiting(), time)
         if at_close:
@@ -163,7 +163,7 @@ class Seating:
     def _seat(self, slots: Ints, time: float) -> None:
         if len(slots) and len(self._hall.open):
             moves = len(self.moves)
-            finding.seat_all(*self._prepared(len(slots)), slots, time)
+            finding.seat_all(*self.prepared(len(slots)), slots, time)
             self._note(self.moves["slot"][moves:])
 
     def _trade_far_seats(self, time: float) -> None:
@@ -171,7 +171,7 @@ class Seating:
         waiting, rows = self.waiting(), self._fleet.rows
         if len(far := waiting[rows["critical"][waiting]]):
             before, instances = rows.take(far), self.hall.seats["instance"][far]
-            finding.unseat_all(*self._prepared(len(far)), far, time, reasons.HANDOVER)
+            finding.unseat_all(*self.prepared(len(far)), far, time, reasons.HANDOVER)
             self._seat(waiting, time)
             finding.seat_again(self.hall, self._model.routes, far, before, instances)
             self._note(far)
@@ -187,7 +187,7 @@ class Seating:
             is_helped[above] = True
         if len(riders := self.riders_of(own[(lacking[hosts] > 0) & is_helped[hosts]])):
             riders, moves = riders[~hall.seats["waits"][riders]], len(self.moves)
-            finding.move_down(*self._prepared(len(riders)), riders, lacking, time)
+            finding.move_down(*self.prepared(len(riders)), riders, lacking, time)
             self._note(self.moves["slot"][moves:])
 
     def _note(self, slots: Ints) -> None:

@@ -165,7 +165,7 @@ def begin(region: Region, found: Found, published: Published | None = None, runn
         for number, c in enumerate(running, 1)
     ]
     for release, chain in zip(releases, running, strict=True):
-        release.resources = chain.resources
+        release.resources, release.seats, release.revision = chain.resources, chain.seats, chain.revision
     if published:
         state.tally.seq = seq + len(releases)
         state.fleet.last_id = state.fleet.id_at_reset = round(

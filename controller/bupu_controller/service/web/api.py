@@ -13,7 +13,7 @@ import msgspec
 from aiohttp import web
 
 from bupu_controller.engine.queries.datacenter import describe_datacenter
-from bupu_controller.engine.queries.explain import NotFoundError, explain, slot_of
+from bupu_controller.engine.queries.explain import NotFoundError, explain, slots_of
 from bupu_controller.engine.queries.preview import preview
 from bupu_controller.engine.snapshot.format import Part
 from bupu_controller.engine.snapshot.write import SnapshotWriter
@@ -90,12 +90,13 @@ class Api:
     async def vehicle(self, request: web.BaseRequest) -> object:
         status, vehicle = self._region(request), _parameter(request, "id")
 
-        def look_up(state: State) -> tuple[Explanation, int, int]:
-            slot = slot_of(state, vehicle)
-            return explain(state, vehicle), slot, int(state.fleet.rows["id"][slot])
+        def look_up(state: State) -> tuple[Explanation, list[tuple[int, int]]]:
+            trips = [(slot, int(state.fleet.rows["id"][slot])) for slot in slots_of(state, vehicle)]
+            return explain(state, vehicle), trips
 
-        explanation, slot, first_chain = await self._ask(status, look_up)
-        explanation.story = status.history.story(slot, first_chain)
+        explanation, trips = await self._ask(status, look_up)
+        for one, trip in zip((explanation, *explanation.others), trips, strict=True):
+            one.story = status.history.story(*trip)
         return explanation
 
     async def preview(self, request: web.BaseRequest) -> object:

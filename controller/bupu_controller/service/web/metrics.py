@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Iterator, Mapping
 
+import numpy as np
 from prometheus_client import CollectorRegistry, Counter, Gauge, ProcessCollector
 from prometheus_client.core import GaugeMetricFamily
 from prometheus_client.registry import Collector
@@ -12,7 +13,7 @@ from bupu_controller.native.arrays import Floats, Ints
 from bupu_controller.service.status import WARNING_KINDS, RegionStatus
 from bupu_controller.service.stopwatch import PHASES
 from bupu_controller.service.usage import MOST_DATACENTERS
-from bupu_controller.service.web.histogram import Histogram
+from bupu_controller.service.web.histogram import DELAYS, TIMES, Histogram
 from bupu_schemas.outputs import DEAD_LETTER_CODES, OUTCOMES, REPAIRS, AgentsReport, Command, DeadLetter, WindowReport
 from bupu_schemas.region import Region
 from bupu_transport import http_limits
@@ -37,6 +38,7 @@ COUNTERS: Table = {
     "bupu_first_service_seconds_total": (("service",), "Event time from those vehicles' arrivals until then."),
     "bupu_violation_cost_total": ((), "What the violations were worth. It is no part of the cost."),
     "bupu_takeovers_total": ((), "Migrations in which a standby took over. Their command is a release."),
+    "bupu_seat_changes_total": (("service",), "Migrations in which a vehicle changed its seat. They have no command."),
     "bupu_crowded_starts_total": ((), "Starts on a datacenter that is overfull with its old and stopping copies."),
     "bupu_events_total": ((), "Vehicle and operator events applied."),
     "bupu_late_events_total": ((), "Events that joined a later window than their own."),
@@ -52,6 +54,7 @@ HISTOGRAMS: Table = {
     "bupu_window_phase_seconds": (("phase",), "Time spent on a window, by phase."),
     "bupu_commit_delay_seconds": ((), "Time from the sending of a window's closing event to its commit."),
     "bupu_restore_seconds": ((), "Time taken to restore the region."),
+    "bupu_delay_seconds": (("service",), "Delays by the model. The counts are the vehicles' seconds with each."),
     "bupu_command_to_ready_seconds": (("service",), "Real time from the commit of a start to its agent's answer."),
 }
 GAUGES: Table = {
@@ -69,6 +72,9 @@ GAUGES: Table = {
     "bupu_chains": (("level",), "Main chains running."),
     "bupu_utilisation_ratio": (("level",), "CPU in use over capacity, drained datacenters left out."),
     "bupu_detours": ((), "Main chains that run off their vehicles' paths."),
+    "bupu_instances": (("service",), "Instances of a shared service that run or are starting."),
+    "bupu_free_seats": (("service",), "Their seats that a vehicle could take at once."),
+    "bupu_outdated_chains": (("service",), "Chains that a rollout has yet to replace."),
     "bupu_standbys": ((), "Standbys running."),
     "bupu_standby_cpu_units": ((), "CPU that the standbys hold."),
     "bupu_overlap_cpu_units": (("level",), "CPU that old copies hold until the new ones are ready."),
@@ -120,7 +126,10 @@ class Metrics:
             for name, (labels, text) in COUNTERS.items()
         }
         self._histograms = {
-            name: Histogram(name, text, ("region", *labels), registry) for name, (labels, text) in HISTOGRAMS.items()
+            name: Histogram(
+                name, text, ("region", *labels), registry, DELAYS if name == "bupu_delay_seconds" else TIMES
+            )
+            for name, (labels, text) in HISTOGRAMS.items()
         }
         for status in statuses.values():
             self._start_at_zero(status)
@@ -136,7 +145,8 @@ class Metrics:
         count("bupu_bounces_total", report.bounces)
         count("bupu_violation_cost_total", report.violation_cost)
         count("bupu_crowded_starts_total", report.crowded_starts)
-        count("bupu_takeovers_total", report.migrations - sum(report.commands.get("migrate", {}).values()))
+        reseated = sum(service.seats.changes for service in report.services.values() if service.seats)
+        count("bupu_takeovers_total", report.migrations - reseated - sum(report.commands.get("migrate", {}).values()))
         count("bupu_events_total", report.events)
         count("bupu_late_events_total", report.late_events)
         count("bupu_policy_faults_total", report.policy_fault is not None)
@@ -151,6 +161,11 @@ class Metrics:
             count("bupu_first_services_total", service.first_services, name)
             count("bupu_first_service_seconds_total", service.first_service_seconds, name)
             count("bupu_vehicle_seconds_total", service.vehicle_seconds, name)
+            count("bupu_seat_changes_total", service.seats.changes if service.seats else 0, name)
+            delays, weights = np.reshape(service.delays, (-1, 2)).T
+            self._histograms["bupu_delay_seconds"].labels(report.region, name).observe(
+                (delays / 1000).round(7), weights
+            )
         for phase, spent in seconds.items():
             self._histograms["bupu_window_phase_seconds"].labels(report.region, phase).observe(spent)
         self._histograms["bupu_solve_seconds"].labels(report.region).observe(seconds["solve"])
@@ -262,6 +277,9 @@ def _readings(status: RegionStatus) -> Iterator[tuple[str, float, *tuple[str, ..
     for name, service in report.services.items():
         yield "bupu_vehicles", service.chains, name
         yield "bupu_unserved_chains", service.unserved, name
+        yield "bupu_instances", service.seats.instances if service.seats else 0, name
+        yield "bupu_free_seats", service.seats.free if service.seats else 0, name
+        yield "bupu_outdated_chains", service.rollout.outdated if service.rollout else 0, name
     for number, level in enumerate(report.levels):
         yield "bupu_chains", level.chains, str(number)
         yield "bupu_overlap_cpu_units", level.overlap, str(number)

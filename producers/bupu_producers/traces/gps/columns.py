@@ -11,7 +11,7 @@ FILE = "file"
 NONE = "none"
 """As in `--columns service=none`: the column of that name means something else."""
 _OPTIONAL = {
-    "service": "service servicename",
+    "service": "service servicename services",
     "valid": "valid isvalid validity fixvalid validfix fixtype fixquality fixstatus gpsstatus",
     "outdated": "outdated",
     "accuracy": "accuracy acc horizontalaccuracy accuracyhorizontal haccuracy",

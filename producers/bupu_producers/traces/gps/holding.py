@@ -13,6 +13,7 @@ from bupu_producers.traces.locator import OUTSIDE, Locator
 from bupu_producers.traces.notes import TraceNotes
 from bupu_producers.traces.step import Step
 from bupu_schemas.events import Arrive, BadEvent, Event, Forecast, Handover, Leave, Tick
+from bupu_schemas.wanted import Wanted, asking
 
 _SAME_TIME = 1e-6
 _CHANGE = np.dtype([("time", "f8"), ("vehicle", "i4"), ("source", "i4"), ("target", "i4")])
@@ -34,7 +35,7 @@ class Holder:
         self._heard, self._poa = np.full(len(log.vehicles), -np.inf), np.full(len(log.vehicles), OUTSIDE)
         self._was_inside = np.zeros(len(log.vehicles), np.bool_)
 
-    def steps(self, service_of: Callable[[str], str], cuts: list[float]) -> Iterator[Step]:
+    def steps(self, service_of: Callable[[str], Wanted], cuts: list[float]) -> Iterator[Step]:
         """No step reaches across one of `cuts`. The first in each window begins with a tick, so that the engine need
         not doubt a lone vehicle's time.
         """
@@ -44,7 +45,7 @@ class Holder:
             events: list[Event | BadEvent] = [
                 Leave(time, vehicles[vehicle])
                 if target == OUTSIDE
-                else Arrive(time, vehicles[vehicle], poas[target], service_of(vehicles[vehicle]))
+                else asking(Arrive, time, vehicles[vehicle], poas[target], service_of(vehicles[vehicle]))
                 if source == OUTSIDE
                 else Handover(time, vehicles[vehicle], poas[target])
                 for time, vehicle, source, target in changes.tolist()
