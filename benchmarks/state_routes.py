@@ -13,7 +13,7 @@ from benchmarks.policies import print_row, spread
 from bupu_controller.engine.engine import Engine
 from bupu_controller.engine.state import State
 from bupu_controller.native.arrays import Ints
-from bupu_controller.placement.policy import Decision, Policy, Problem, RoutedProblem, needs_every_window
+from bupu_controller.placement.policy import Decision, Policy, Problem, needs_every_window
 from bupu_controller.placement.registry import make_policy
 from bupu_lab.run_engine import closed_windows
 from bupu_lab.summary import Summary, summarise
@@ -31,7 +31,7 @@ _SEEDS = range(5)
 class _WithoutState:
     """A problem in which no service has a state. bupu-plus reads links only for a chain that has one."""
 
-    def __init__(self, problem: RoutedProblem) -> None:
+    def __init__(self, problem: Problem) -> None:
         self._problem = problem
         self.services = [replace(service, state_mb=0) for service in problem.services]
 
@@ -50,7 +50,7 @@ class Blind:
         return needs_every_window(self._policy, services)
 
     def decide(self, problem: Problem) -> Decision:
-        return self._policy.decide(cast(Problem, _WithoutState(cast(RoutedProblem, problem))))
+        return self._policy.decide(cast(Problem, _WithoutState(problem)))
 
 
 def told_and_blind(state_mb: float, price_per_gb: float = _PRICE_PER_GB, **flags: Any) -> tuple[Summary, Summary]:

@@ -7,12 +7,15 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+import msgspec
+
 from bupu_schemas.errors import InputError
 
 Parser = argparse.ArgumentParser
 _ROOT = "the root of a topology file; a mesh becomes its tree of least delay from there"
 _POLICY = (
-    "bupu, bupu-plus, first-fit, cpvnf, an installed policy, or offline lbound; "
+    "bupu, bupu-plus, first-fit, cpvnf, never-migrate, always-migrate, an installed policy, module:make, or offline "
+    "lbound or optimal; "
     "if none is named, bupu, or bupu-plus with --acknowledgements"
 )
 _PROFILE = (
@@ -51,10 +54,29 @@ def number(least: float, kind: Callable[[str], float] = float) -> Callable[[str]
 def several(parser: Parser, flag: str, dest: str, kind: Callable[[str], object], text: str) -> None:
     """A flag that may be repeated, and whose values may be joined by commas."""
 
-    def convert(values: str) -> list[object]:
-        return [kind(value.strip()) for value in values.split(",")]
+    def convert(text: str) -> list[object]:
+        return [kind(value.strip()) for value in text.split(",")]
 
     parser.add_argument(flag, dest=dest, type=convert, action="extend", metavar="A,B", help=text)
+
+
+def _value(text: str) -> object:
+    """JSON, or else the text itself."""
+    try:
+        return msgspec.json.decode(text)
+    except msgspec.DecodeError:
+        return text
+
+
+def assignment(text: str) -> tuple[str, object]:
+    key, sign, value = text.partition("=")
+    if not (key and sign):
+        raise argparse.ArgumentTypeError(f"{text!r} is not KEY=VALUE")
+    return key.strip(), _value(value.strip())
+
+
+def values(text: str) -> tuple[str, list[object]]:
+    return assignment(text)[0], [_value(value.strip()) for value in text.partition("=")[2].split(",")]
 
 
 def _speed(text: str) -> float:
@@ -138,6 +160,11 @@ def model(parser: Parser, *, without: tuple[str, ...] = (), environment: bool = 
             from_environment(parser, flag, text, metavar=metavar, type=kind)
         else:
             parser.add_argument(flag, metavar=metavar, type=kind, help=text)
+    for flag, text in (
+        ("--policy-option", "a keyword for the `make` of your own policy"),
+        ("--set", "any key of the scenario, as in services.realtime.target_delay_ms=8"),
+    ):
+        parser.add_argument(flag, type=assignment, action="append", metavar="KEY=VALUE", help=f"{text}; repeatable")
     switch(
         parser, "--acknowledgements", "a copy is ready when its agent says so, and failures are repaired", environment
     )

@@ -11,7 +11,7 @@ from typing import Any
 from bupu_cli.feed_notes import note
 from bupu_cli.overwriting import refuse_overwriting
 from bupu_cli.parser import parse
-from bupu_schemas.errors import BupuError, InputNote
+from bupu_schemas.errors import BupuError, InputNote, PolicyError
 
 
 def main() -> None:
@@ -24,6 +24,7 @@ def main() -> None:
         run_command(sys.argv[1:])
         sys.stdout.flush()
     except BupuError as error:
+        print(end=error.args[1] if isinstance(error, PolicyError) else "", file=sys.stderr)
         _fail(str(error))
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

@@ -1,12 +1,9 @@
 """Results go to standard output or to files; progress goes to standard error, and only on a terminal."""
 
 import math
-import secrets
 import sys
 from collections.abc import Callable, Container, Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from pathlib import Path
-from typing import BinaryIO
 
 import msgspec
 
@@ -80,27 +77,6 @@ def _cell(value: object) -> str:
     if isinstance(value, float):
         return as_number(value)
     return f"{value:,}" if isinstance(value, int) else "-" if value is None else printable(str(value))
-
-
-@contextmanager
-def replacing(path: Path) -> Iterator[BinaryIO]:
-    """A file that takes the place of `path` only if all goes well, so that a failed run destroys no earlier result."""
-    if path.is_symlink() or (path.exists() and not path.is_file()):
-        with path.open("wb") as file:
-            yield file
-        return
-    # It is no input's name, and is hidden from patterns.
-    partial = path.with_name(f".{path.name}.{secrets.token_hex(4)}.partial")
-    try:
-        with partial.open("xb") as file:
-            yield file
-        partial.replace(path)
-    except OSError as error:
-        if error.filename == str(partial):
-            error.filename = str(path)
-        raise
-    finally:
-        partial.unlink(missing_ok=True)
 
 
 @contextmanager

@@ -12,7 +12,7 @@ from pathlib import Path
 
 from bupu_schemas.errors import InputError
 
-_OUTPUTS = "commands", "windows", "out", "state", "data_dir"
+_OUTPUTS = "commands", "windows", "intervals", "plot", "out", "state", "data_dir"
 """The arguments that name what is written. Every other path is read."""
 _FILES_OR_WORDS = {"format": "--format", "file": "the command"}
 _PROGRAMS = {"program": "--exec", "list": "--list"}

@@ -34,7 +34,7 @@ def _fleets(
     if state.model.shared:
         raise InputError(f"lbound and the floor know no shared service, such as {min(state.model.shared)!r}")
     for window in closed_windows(Engine(state, _PlaceNobody()), steps, refused):
-        yield window.report, WindowProblem(state, state.fleet.unplaced).chains(np.sort(state.fleet.unplaced))
+        yield window.report, WindowProblem(state, state.fleet.unplaced).chains(state.fleet.present())
 
 
 class _Carried:
@@ -76,7 +76,7 @@ def _priced(state: State, report: WindowReport, chains: Chains, shares: Floats, 
         needed_augmentation=None if needed is None else math.ceil(1000 * (needed - _NOISE)) / 1000,
         unserved_vehicles=[],
         shortages=[],
-        services={name: replace(one, vehicle_seconds=0) for name, one in report.services.items()},
+        services={name: replace(one, vehicle_seconds=0, delays=[]) for name, one in report.services.items()},
         violation_cost=0,
         violations=0,
         violation_seconds=0,

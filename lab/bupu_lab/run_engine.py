@@ -12,7 +12,7 @@ from bupu_controller.placement.registry import make_policy
 from bupu_lab.agent_script import AgentScript
 from bupu_lab.simulated_agents import SimulatedAgents
 from bupu_producers.traces.step import Step
-from bupu_schemas.errors import InputError
+from bupu_schemas.errors import InputError, PolicyError
 from bupu_schemas.events import AgentEvent, BadEvent, Event
 from bupu_schemas.region import Region
 
@@ -40,7 +40,10 @@ def closed_windows(
             refused(outcome.event)
         elif fault := outcome.report.policy_fault:
             policy = engine.state.region.control.policy
-            raise InputError(f"policy {policy!r} failed in window {outcome.report.window}: {fault}")
+            what = f"policy {policy!r} failed in window {outcome.report.window}"
+            raise (
+                PolicyError.of(what, outcome.error) if outcome.error else InputError(f"{what}: {fault}")
+            ) from outcome.error
         else:
             yield outcome
 

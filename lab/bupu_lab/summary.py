@@ -203,7 +203,8 @@ class RunTotals:
         }
 
     def summary(self) -> Summary:
-        """At least one window must have been added."""
+        if self.empty:
+            raise InputError("no window has closed, since none of the events could be accepted")
         sums = dict(self._later if self._later.get("seconds") else self._first)
         seconds = sums.pop("seconds")
         figures: dict[str, Any] = {**self._counts, **{name: total / seconds for name, total in sums.items()}}
@@ -232,6 +233,4 @@ def summarise(
         totals.add(report)
         if watch:
             watch(report)
-    if totals.empty:
-        raise InputError("no window has closed, since none of the events could be accepted")
     return totals.summary()

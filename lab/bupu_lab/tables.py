@@ -1,7 +1,7 @@
 """CSV files that are safe to open in a spreadsheet."""
 
 import csv
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import TextIO
 
 from bupu_schemas.outputs import OUTCOMES, REPAIRS, AgentsReport, WindowReport
@@ -15,6 +15,10 @@ class CsvTable:
     def __init__(self, file: TextIO) -> None:
         self._writer = csv.writer(file)
         self._started = False
+
+    def write_all(self, rows: Iterable[Mapping[str, object]]) -> None:
+        for row in rows:
+            self.write(row)
 
     def write(self, row: Mapping[str, object]) -> None:
         if not self._started:
@@ -36,39 +40,34 @@ def _of_agents(agents: AgentsReport | None) -> dict[str, int]:
     return counts | {f"answers_{name.replace('-', '_')}": agents.outcomes.get(name, 0) for name in OUTCOMES}
 
 
-class WindowTable(CsvTable):
-    def add(self, report: WindowReport) -> None:
-        cost = report.cost
-        copied = ("chains", "unserved", "augmentation", "violations", "violation_seconds", "migrations")
-        self.write(
-            {
-                "region": report.region,
-                "window": report.window,
-                "seconds": report.seconds,
-                "cost": cost.total,
-                "cpu_cost": cost.cpu,
-                "bandwidth_cost": cost.bandwidth,
-                "migration_cost": cost.migration,
-                **{
-                    name: getattr(report, name) for name in (*copied, "critical_migrations", "bounces", "events", "seq")
-                },
-                "reshuffled": int(report.reshuffled),
-                "late_events": report.late_events,
-                **{repair.replace("-", "_"): report.repairs.get(repair, 0) for repair in REPAIRS},
-                **{
-                    name: getattr(report, name)
-                    for name in ("violation_cost", "detours", "standbys", "standby_cpu", "overlap_cpu")
-                },
-                **_of_agents(report.agents),
-                **{f"availability_{name}": service.availability for name, service in report.services.items()},
-                "unknown_seconds": report.unknown_seconds,
-                **{
-                    name: sum(getattr(service, name) for service in report.services.values())
-                    for name in ("first_services", "first_service_seconds")
-                },
-                "crowded_starts": report.crowded_starts,
-                "worst_load": report.worst_load,
-                "needed_augmentation": report.needed_augmentation,
-                "cost_comparable": int(not report.unserved),
-            }
-        )
+def window_row(report: WindowReport) -> dict[str, object]:
+    cost = report.cost
+    copied = ("chains", "unserved", "augmentation", "violations", "violation_seconds", "migrations")
+    return {
+        "region": report.region,
+        "window": report.window,
+        "seconds": report.seconds,
+        "cost": cost.total,
+        "cpu_cost": cost.cpu,
+        "bandwidth_cost": cost.bandwidth,
+        "migration_cost": cost.migration,
+        **{name: getattr(report, name) for name in (*copied, "critical_migrations", "bounces", "events", "seq")},
+        "reshuffled": int(report.reshuffled),
+        "late_events": report.late_events,
+        **{repair.replace("-", "_"): report.repairs.get(repair, 0) for repair in REPAIRS},
+        **{
+            name: getattr(report, name)
+            for name in ("violation_cost", "detours", "standbys", "standby_cpu", "overlap_cpu")
+        },
+        **_of_agents(report.agents),
+        **{f"availability_{name}": service.availability for name, service in report.services.items()},
+        "unknown_seconds": report.unknown_seconds,
+        **{
+            name: sum(getattr(service, name) for service in report.services.values())
+            for name in ("first_services", "first_service_seconds")
+        },
+        "crowded_starts": report.crowded_starts,
+        "worst_load": report.worst_load,
+        "needed_augmentation": report.needed_augmentation,
+        "cost_comparable": int(not report.unserved),
+    }

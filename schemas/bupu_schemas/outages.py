@@ -4,9 +4,6 @@ from typing import Annotated
 
 from msgspec import Meta, Struct
 
-from bupu_schemas.events import Message
-from bupu_schemas.outputs import WindowStart
-
 CAUSES = {
     "handover": "it has driven out of its copy's reach, and the next copy is not due yet",
     "traffic": "its load has outgrown its copy's CPU",
@@ -17,10 +14,11 @@ CAUSES = {
     "no-seat": "no instance that is near enough has a free seat",
     "too-far": "no datacenter can meet its target, from its PoA and with its load",
     "late-answer": "a copy could serve it, but its answer had not been published yet",
+    "stayed": "the policy has chosen to leave its chain where it misses its target",
 }
 
 
-class Outage(Struct):
+class Outage(Struct, array_like=True, gc=False):
     """A stretch of time in which a vehicle was not served, and nothing changed for it."""
 
     vehicle: str
@@ -32,11 +30,3 @@ class Outage(Struct):
     cpu: int | None
     delay_ms: float | None
     cause: Annotated[str, Meta(examples=list(CAUSES))]
-
-
-class Outages(Message):
-    """Those that a window has counted, or some of them. One that goes on is cut at the window's end."""
-
-    region: str
-    window: WindowStart
-    outages: list[Outage]

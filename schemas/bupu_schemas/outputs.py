@@ -5,6 +5,7 @@ from typing import Annotated, Literal
 from msgspec import Meta, Struct, field
 
 from bupu_schemas.events import Message
+from bupu_schemas.outages import Outage
 
 CommandType = Literal["deploy", "migrate", "resize", "release"]
 WindowStart = Annotated[int | float, Meta(description="The start of the window, in seconds on the feed's clock.")]
@@ -278,6 +279,9 @@ class WindowReport(Message):
     unknown_vehicles: Annotated[
         int, Meta(description="Those that only silent sources list. Their time counts in no availability.")
     ] = 0
+    outages: Annotated[
+        list[Outage], Meta(description="Live, cut at the window's ends. Too many go on in reports of no length.")
+    ] = field(default_factory=list)
 
     @property
     def cost_per_second(self) -> Cost:

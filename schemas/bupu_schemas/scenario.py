@@ -295,8 +295,12 @@ class Control(Section, frozen=True, kw_only=True):
     """How the controller decides."""
 
     policy: Annotated[
-        Name, Meta(description="Built in or installed. If none is named, it is `bupu-plus` with `acknowledgements`.")
+        Name,
+        Meta(
+            description="Built in, installed or `module:make`. If none is named, `bupu-plus` with `acknowledgements`."
+        ),
     ] = "bupu"
+    policy_options: Annotated[dict[str, Any], Meta(description="Keywords for the `make` of a policy of your own.")] = {}
     period: Annotated[float, Meta(ge=0.001, le=86_400, description="The window T, in seconds.")] = 1
     max_augmentation: Annotated[
         float, Meta(ge=1, le=100, description="The most that capacity is stretched. At 1, stated capacity is real.")

@@ -121,3 +121,25 @@ def test_beyond_loopback_it_needs_a_secret_that_is_not_weak(tmp_path):
     (tmp_path / "empty").touch()
     for env in ({"BUPU_LOOKUP_SECRET": "short"}, {"BUPU_LOOKUP_SECRET_FILE": str(tmp_path / "empty")}):
         assert "at least 16 characters" in refusal("token", "--region", "a", "b", env=env)
+
+
+def test_a_vehicle_with_several_services_says_which(own_topics, tmp_path):
+    def both(version):
+        teleop = msgspec.structs.replace(answer("v", 1, "192.0.2.1:7000"), service="teleop")
+        return msgspec.structs.replace(answer("v", version), service="map", others=(teleop,))
+
+    commit(own_topics.kafka, both(2))
+    with running_lookup(own_topics.kafka, tmp_path) as lookup, ThreadPoolExecutor() as pool:
+        lookup.wait_for("bupu_lookup_vehicles", 1)
+        path = "/v1/endpoint?region=town&vehicle=v&service="
+        assert lookup.ready().ask("v").refusal == (400, "which-service")
+        assert lookup.get(f"{path}tv").refusal == (404, "unknown-service")
+        assert [lookup.get(path + name).body["endpoint"] for name in ("map", "teleop")] == [
+            "192.0.2.9:7000",
+            "192.0.2.1:7000",
+        ]
+        waits = {name: pool.submit(lookup.get, f"{path}{name}&after=2&wait=20") for name in ("map", "teleop")}
+        commit(own_topics.kafka, both(3))
+        assert waits["map"].result().body["version"] == 3 and not waits["teleop"].done()
+        commit(own_topics.kafka, msgspec.structs.replace(answer("v", 4), service="teleop"))
+        assert waits["teleop"].result().body["version"] == 4

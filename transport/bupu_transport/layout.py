@@ -18,7 +18,7 @@ _COMPACTED: dict[str, str | int] = {
 SETTINGS: dict[str, dict[str, str | int]] = {
     topics.EVENTS: {},
     topics.COMMANDS: {},
-    topics.WINDOWS: {},
+    topics.WINDOWS: {"retention.ms": 40 * 24 * 60 * _MINUTE},  # so that `bupu report` has all of last month
     topics.DEAD_LETTERS: {},
     # The lag keeps the cleaner away from records that are written while a late agent reads.
     topics.PLACEMENTS: {**_COMPACTED, "min.compaction.lag.ms": _MINUTE},

@@ -45,7 +45,8 @@ ANSWERS = Role("answers", {topics.EVENTS: (WRITE,)})
 """What an agent that acknowledges needs beside its own rights, and so does the bridge for its agents."""
 BRIDGE = Role("bridge", AGENT.topics, group=BRIDGE_GROUP)
 RECORDER = Role("recorder", {topics.EVENTS: (READ,), topics.WINDOWS: (READ,)})
-ROLES = {role.name: role for role in (CONTROLLER, ENDPOINTS, LOOKUP, FEED, AGENT, ANSWERS, BRIDGE, RECORDER)}
+REPORTER = Role("reporter", {topics.WINDOWS: (READ,)})
+ROLES = {role.name: role for role in (CONTROLLER, ENDPOINTS, LOOKUP, FEED, AGENT, ANSWERS, BRIDGE, RECORDER, REPORTER)}
 
 
 def controller(*, endpoints: bool) -> Role:

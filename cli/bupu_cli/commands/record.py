@@ -8,7 +8,8 @@ from contextlib import ExitStack
 from typing import BinaryIO, cast
 
 from bupu_cli.long_running import configure_logging, look_at
-from bupu_cli.output import printable, replacing
+from bupu_cli.output import printable
+from bupu_producers.files.replacing import replacing
 from bupu_producers.record import Recorded, record
 from bupu_schemas.errors import InputError
 from bupu_transport import roles

@@ -11,9 +11,10 @@ from msgspec.structs import replace
 
 from bupu_cli.feed_notes import note
 from bupu_cli.inputs import noted_trace
-from bupu_cli.output import printable, progress, replacing, showing
+from bupu_cli.output import printable, progress, showing
 from bupu_cli.overwriting import refuse_overwriting
 from bupu_producers.files.collection import files_on_disk
+from bupu_producers.files.replacing import replacing
 from bupu_producers.files.toml import check_size
 from bupu_producers.geography import inside, read_network
 from bupu_producers.scenario.antennas import Filters, read_antennas

@@ -1,19 +1,17 @@
 """`bupu simulate`."""
 
-import io
 from argparse import Namespace
 from collections.abc import Iterator
-from contextlib import ExitStack
 
 from bupu_cli.feed_notes import BOUNDS_ARE_FOR_PATHS, FeedNotes, note
 from bupu_cli.inputs import noted_trace, setup_from, trace_options
-from bupu_cli.output import as_augmentation, print_json, print_record, progress, replacing, showing
-from bupu_controller.engine.commands import Commands
+from bupu_cli.output import as_augmentation, print_json, print_record, progress, showing
 from bupu_lab import simulation
 from bupu_lab.agent_script import read_agent_script
+from bupu_lab.interface import refuse_unused_options
+from bupu_lab.outputs import Outputs
 from bupu_lab.recorded_answers import TO_OTHER_COMMANDS
 from bupu_lab.summary import LBOUND_IS_NO_BOUND, NOT_COMPARABLE
-from bupu_lab.tables import WindowTable
 from bupu_producers.traces.notes import TraceNotes
 from bupu_producers.traces.open import open_trace
 from bupu_producers.traces.step import Step
@@ -26,26 +24,14 @@ def run(args: Namespace) -> None:
     notes, options = FeedNotes(), trace_options(args)
     if (setup.scenario.control.policy, setup.scenario.control.routing) == ("lbound", "any"):
         note(BOUNDS_ARE_FOR_PATHS)
-    with ExitStack() as stack:
-        log = stack.enter_context(replacing(args.commands)) if args.commands else None
-        table = None
-        if args.windows:
-            file = stack.enter_context(replacing(args.windows))
-            table = WindowTable(stack.enter_context(io.TextIOWrapper(file, "utf-8", newline="")))
-
-        def write(commands: Commands) -> None:
-            if log:
-                for numbers in commands.chunks():
-                    log.write(commands.json(numbers).text.data)
-
-        show = stack.enter_context(progress(f"simulating {setup.scenario.name}"))
+    refuse_unused_options(setup)
+    with Outputs(setup.region) as outputs, progress(f"simulating {setup.scenario.name}") as show:
+        outputs.to_files(args.commands, args.windows, args.intervals)
 
         def trace(read: TraceNotes | None) -> Iterator[Step]:
             return showing(open_trace(setup, options) if read is None else noted_trace(setup, options, read), show)
 
-        summary = simulation.run(
-            setup.region, trace, table.add if table else None, write if log else None, notes.refused, script
-        )
+        summary = simulation.run(setup.region, trace, outputs, notes.refused, script, plot=args.plot)
     (print_json if args.json else print_record)(summary)
     notes.print(summary.repairs, summary.refused)
     if foreign := summary.answers.get(TO_OTHER_COMMANDS):

@@ -1,4 +1,4 @@
-"""`bupu study capacity|cost|period`."""
+"""`bupu study capacity|cost|period|availability|sweep`."""
 
 import os
 import shlex
@@ -9,12 +9,12 @@ from pathlib import Path
 from typing import Any
 
 from bupu_cli.feed_notes import BOUNDS_ARE_FOR_PATHS, FeedNotes, note
-from bupu_cli.inputs import noted_trace, setup_from, trace_options
+from bupu_cli.inputs import keys_of, noted_trace, setup_from, trace_options
 from bupu_cli.output import as_augmentation, as_percent, print_json, print_table, progress
 from bupu_cli.overwriting import refuse_overwriting
 from bupu_controller.placement.registry import LBOUND
 from bupu_lab import simulation
-from bupu_lab.studies import additions, availability, capacity, cost, period
+from bupu_lab.studies import additions, availability, capacity, cost, period, sweep
 from bupu_lab.studies.results import save
 from bupu_lab.studies.runner import Row, Study
 from bupu_lab.summary import LBOUND_IS_NO_BOUND, NOT_COMPARABLE
@@ -51,11 +51,11 @@ def run(args: Namespace) -> None:
         rows = _run(study, args)
     save(study, args.command, rows, shlex.join(["bupu", *sys.argv[1:]]))
     studies = {"availability": availability, "capacity": additions if is_stated else capacity}
-    (studies | {"cost": cost, "period": period})[args.command].plot(study, rows)
+    (studies | {"cost": cost, "period": period, "sweep": sweep})[args.command].plot(study, rows)
     if args.json:
         print_json(rows)
     else:
-        columns = [name for name in rows[0] if not name.endswith("_ci")]
+        columns = [name for name in rows[0] if not name.endswith("_ci") or name.endswith("difference_ci")]
         print_table([columns, *([_shown(name, row[name]) for name in columns] for row in rows)])
     if args.command == "capacity" and any(row.get("leaf_cpu") == 1 for row in rows):
         note("leaf CPU 1 is the least that is tried; stated capacities may serve on their own")
@@ -91,6 +91,8 @@ def _run(study: Study, args: Namespace) -> list[Row]:
     if args.command == "availability":
         return availability.run(study, args.starts or (0.5, 2, 10), args.costs or (0, 1000, 5000, 20_000))
     control = study.setup.scenario.control
+    if args.command == "sweep":
+        return sweep.run(study, list(dict.fromkeys(args.policies or [control.policy])), keys_of(args.vary))
     if args.command == "capacity" and not study.setup.depends_on_leaf_cpu():
         if LBOUND in (args.policies or [control.policy]):
             raise InputError("every datacenter states its own capacity, and only a policy can say which needs more")

@@ -14,6 +14,10 @@ def add_commands(commands: Any) -> None:
     simulate.add_argument("--commands", type=Path, metavar="FILE", help="write the commands as JSON Lines")
     simulate.add_argument("--windows", type=Path, metavar="FILE.csv", help="write a row for each window")
     simulate.add_argument(
+        "--intervals", type=Path, metavar="FILE", help="write what each vehicle got, as CSV or as FILE.parquet"
+    )
+    simulate.add_argument("--plot", type=Path, metavar="FILE.png", help="draw the distribution of delays, also as SVG")
+    simulate.add_argument(
         "--agents", type=Path, metavar="FILE", help="simulate agents that start, fail and fall silent as this TOML says"
     )
     flags.json(simulate)
@@ -21,7 +25,7 @@ def add_commands(commands: Any) -> None:
     flags.trace(simulate)
     flags.forecast(simulate)
 
-    studies = add_group(commands, "study", "the paper's experiments, and one on availability")
+    studies = add_group(commands, "study", "the paper's experiments, one on availability, and any sweep")
     policies = "the policies (default lbound,bupu,first-fit,cpvnf and the scenario's)"
     capacity = _study(
         studies,
@@ -54,6 +58,11 @@ def add_commands(commands: Any) -> None:
     flags.several(availability, "--start-seconds", "starts", number(0), "the start times (default 0.5,2,10)")
     flags.several(
         availability, "--violation-cost", "costs", number(0), "the violation costs (default 0,1000,5000,20000)"
+    )
+    sweep = _study(studies, "sweep", "compare any policies while any keys of the scenario vary", "--policy")
+    flags.several(sweep, "--policy", "policies", str, "the first is the control (default: the scenario's)")
+    sweep.add_argument(
+        "--vary", type=flags.values, action="append", metavar="KEY=A,B", help="a key as for --set, or a flag's name"
     )
 
 

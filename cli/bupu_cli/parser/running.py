@@ -87,6 +87,14 @@ def add_commands(commands: Any) -> None:
     for flag, side in (("--since", "from"), ("--until", "before")):
         record.add_argument(flag, type=flags.time, metavar="TIME", help=f"only what was sent {side} this real time")
 
+    report = add_command(commands, "report", "say from Kafka what a region's vehicles got, and why some were unserved")
+    flags.bootstrap(report)
+    from_environment(report, "--region", "whose windows to add up", metavar="NAME")
+    for flag, side in (("--since", "from"), ("--until", "before")):
+        report.add_argument(flag, type=flags.time, metavar="TIME", help=f"only {side} this time on the feed's clock")
+    report.add_argument("--vehicle", metavar="ID", help="list only this vehicle's outages, and all of them")
+    flags.json(report)
+
     broker = add_command(commands, "broker", "run the embedded Kafka-protocol broker, for trials only")
     broker.add_argument(
         "--port", type=number(0, int), default=9092, help="on 127.0.0.1 (default 9092; 0 picks a free one)"

@@ -1,8 +1,9 @@
 """The engine: it cuts events into windows, and closes each through a policy."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import cast
 
 import numpy as np
 
@@ -37,7 +38,7 @@ from bupu_controller.engine.window.report import make_report
 from bupu_controller.engine.window.starving import claims_of_the_starving
 from bupu_controller.native.arrays import Ints, Records, distinct
 from bupu_controller.placement.admission.priorities import admit
-from bupu_controller.placement.policy import Policy, needs_every_window
+from bupu_controller.placement.policy import Policy, Problem, needs_every_window
 from bupu_schemas.events import BadEvent, Event
 from bupu_schemas.outputs import WindowReport
 
@@ -56,6 +57,12 @@ class ClosedWindow:
     """After a window of no length, whose report has no running cost: the state that it has left."""
     spans: Spans | None = None
     """Those that the state's meter has been asked for."""
+    error: Exception | None = None
+    """What the policy has raised."""
+
+
+Closing = Generator[Callable[[], Problem], Policy, ClosedWindow]
+"""If a policy is to be asked, it pauses once: it gives the way to the problem, and is sent the policy."""
 
 
 class Engine:
@@ -138,6 +145,19 @@ class Engine:
 
     def close_window(self, consumed: int = 0, *, ticked: bool = False, reset: bool = False) -> ClosedWindow:
         """Close the open window now. The clock must be running."""
+        closing = self.closing(consumed, ticked=ticked, reset=reset)
+        try:
+            next(closing)
+            while True:
+                closing.send(self._policy)
+        except StopIteration as end:
+            return cast(ClosedWindow, end.value)
+
+    def steps(self, events: Sequence[Event | BadEvent]) -> Iterator[Close | Refusal]:
+        """As `feed`, for a caller that closes the windows itself."""
+        return self._dispatcher.feed(EventBatch.of(self.state.model, events), 0, len(events), lambda _: Envelope())
+
+    def closing(self, consumed: int = 0, *, ticked: bool = False, reset: bool = False) -> Closing:
         state, window = self.state, self.window
         fleet, copies, ledger, agents, clock = state.fleet, state.copies, state.ledger, state.agents, state.clock
         # On a quiet feed, the answer that calls for the commands tells when they are given.
@@ -153,7 +173,8 @@ class Engine:
             state.meter.mute(state.succession.uncounted())
         pending = fleet.without_target(touched)
         has_news = self._has_news or (len(pending) > 0 and not fleet.is_plain)
-        decided = self._decide(pending, touched, protected) if has_news and not reset else Decided()
+        decided = (yield from self._decide(pending, touched, protected)) if has_news and not reset else Decided()
+        copies.in_use |= len(decided.standbys) + len(decided.staying) > 0
         # 3. Plan what starts, stops and waits, and apply that.
         slots = distinct(touched, decided.moved)
         state.meter.count_at_the_end(fleet.without_target(slots))
@@ -163,11 +184,12 @@ class Engine:
             wishes = wishes[
                 (fleet.latest["kind"][wishes["slot"]] == OWN) & (fleet.latest["phase"][wishes["slot"]] < TRIAL)
             ]
-        plan = make_plan(copies, slots, wishes, protected, ledger, agents.failures, times)
+        plan = make_plan(copies, slots, wishes, protected, ledger, agents.failures, times, decided.staying)
+        stayed = fleet.staying
         apply_plan(plan, copies, ledger, agents, state.tally, times)
         # 4. Give the commands, report, and open the next window.
         commands = self._command(plan.commands, ran, times, reset=reset)
-        reading = self._finish_count(commands.table, slots, times)
+        reading = self._finish_count(commands.table, slots, stayed, times)
         agents.failures.forget(departed := distinct(window.departed(), self._instances.dropped))
         report = make_report(state, window, commands, reading, state.seating.moves)
         report.reshuffled, report.reset, report.policy_fault = decided.reshuffled, reset, decided.fault
@@ -177,7 +199,7 @@ class Engine:
         reseated = self._open_next_window(departed)
         rewritten_slots = distinct(*rewritten, reseated, state.succession.note_close())
         changed = Changed(rewritten_slots, places, fleet.forecasts.pop_changed(), relisted)
-        return ClosedWindow(commands, report, changed, consumed, spans=reading.spans)
+        return ClosedWindow(commands, report, changed, consumed, spans=reading.spans, error=decided.error)
 
     def _apply_events(self, times: Times, *, ticked: bool, reset: bool) -> Ints:
         """The vehicles', agents' and operator's. Returns the chains that they touch."""
@@ -200,14 +222,16 @@ class Engine:
             note_switches(state.copies, window.events, state.clock.start, times.now)
         return state.succession.set_aside(touched)
 
-    def _decide(self, pending: Ints, touched: Ints, protected: Ints) -> Decided:
+    def _decide(
+        self, pending: Ints, touched: Ints, protected: Ints
+    ) -> Generator[Callable[[], Problem], Policy, Decided]:
         """Whom to serve where room is short is not left to the policy: see `placement.admission`."""
         state, fleet, ledger = self.state, self.state.fleet, self.state.ledger
         limits, pose = Limits(state.copies, state.agents, state.clock), partial(WindowProblem, state, pending, touched)
         accept = partial(accept_decision, model=state.model, fleet=fleet, ledger=ledger, limits=limits, pending=pending)
         claims = claims_of_the_starving(pose(), state.model, fleet, ledger, state.agents)
         with ledger.keeping(claims.datacenters, claims.sizes):
-            decided = decide(self._policy, pose, accept)
+            decided = decide((yield pose), pose, accept)
         is_contested = len(claims.slots) or np.ptp(state.model.demands.priority)
         if not is_contested or not len(unserved := fleet.without_target(distinct(pending, decided.moved))):
             return decided
@@ -246,7 +270,7 @@ class Engine:
             state.model, state.fleet, state.rollouts, state.clock.label, state.tally.seq - len(table) + 1, table
         )
 
-    def _finish_count(self, commands: Records, planned: Ints, times: Times) -> Reading:
+    def _finish_count(self, commands: Records, planned: Ints, stayed: Ints, times: Times) -> Reading:
         """A vehicle that is left unserved is in violation from now on, and one whose start takes no time is served."""
         state, copies, slots = self.state, self.state.copies, self.state.fleet.unplaced
         if not copies.in_use:
@@ -258,7 +282,7 @@ class Engine:
             self._instances.settle(times)
         state.meter.count_at_the_end(np.concatenate([slots, copies.slots(), state.seating.waiting()]))
         state.meter.note_changes(np.concatenate([planned, commands["slot"]]))
-        return state.meter.read(state.agents, is_unknown=self.window.is_unknown)
+        return state.meter.read(state.agents, stayed, is_unknown=self.window.is_unknown)
 
     def _open_next_window(self, departed: Ints) -> Ints:
         """Returns the riders whose seats have changed."""

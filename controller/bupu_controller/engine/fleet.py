@@ -85,6 +85,8 @@ class Fleet:
         self.rows: Records = BLANK.copy()
         self.unplaced: Ints = np.zeros(0, np.int64)
         """In order: the chains with no target. They are unserved, or wait on a ready copy."""
+        self.staying: Ints = self.unplaced
+        """Those of them that wait by the policy's choice."""
         self.by_service: Ints = np.zeros(len(region.services), np.int64)
         """Own chains."""
         self.last_id = self.id_at_reset = 0

@@ -20,6 +20,12 @@ def cpvnf(chains: Chains, residual: Ints) -> Ints:
     return _cheapest_fit(order, chains.path, chains.units, chains.window_cost(), chains.reach, residual)
 
 
+def nearest(chains: Chains, residual: Ints) -> Ints:
+    """Each chain on the lowest datacenter with room."""
+    steps = np.tile(np.arange(chains.path.shape[1], dtype=np.float64), (len(chains), 1))
+    return _cheapest_fit(np.argsort(chains.push_rank), chains.path, chains.units, steps, chains.reach, residual)
+
+
 @kernel
 def _cheapest_fit(order: Ints, path: Ints, units: Ints, cost: Floats, reach: Ints, residual: Ints) -> Ints:
     steps = np.full(len(order), NOWHERE, np.int32)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from bupu_controller.native.arrays import Bools, Floats, Ints, Records
 from bupu_controller.placement.exclusions import Exclusions
@@ -107,9 +107,32 @@ class Problem(Protocol):
     def ids(self, slots: Ints) -> Ints:
         """A number for each of these chains that, unlike its slot, is never used again."""
 
+    # What each chain is, and what it would get.
 
-class RoutedProblem(Problem, Protocol):
-    """What bupu-plus needs for large fleets, detours, standbys and acknowledgements. It is not public."""
+    @property
+    def datacenter_names(self) -> Sequence[str]: ...
+
+    @property
+    def poa_names(self) -> Sequence[str]: ...
+
+    def chains(self, slots: Ints) -> Chains:
+        """Any chains, in tie order."""
+
+    def vehicles(self, slots: Ints) -> list[str]: ...
+
+    def delays(self, chains: Chains) -> Floats:
+        """In ms, for each chain and step: the whole delay on its `units` there. It is infinite past its `reach`."""
+
+    def round_trips(self, poas: Ints, datacenters: Ints) -> Floats:
+        """In ms, for each pair: over the tree's route, whether or not that is a detour."""
+
+    def candidates(self, slot: int) -> tuple[Ints, Ints, Floats]:
+        """Where the chain would meet its target and may start, detours included. With its units, and cost a second."""
+
+    def may_stay(self, slots: Ints) -> Bools:
+        """Whether each has a copy that `Decision.staying` could leave it on."""
+
+    # For large fleets, detours, standbys and acknowledgements. bupu-plus uses nothing else.
 
     @property
     def routes(self) -> Routes: ...
@@ -157,7 +180,7 @@ class RoutedProblem(Problem, Protocol):
 
     def poas(self, slots: Ints) -> Ints: ...
 
-    def part(self, slots: Ints) -> "RoutedProblem":
+    def part(self, slots: Ints) -> "Problem":
         """The same question, if only the pending chains and these may move. Others' CPU is left out of `capacity`."""
 
     def move_limits(self) -> MoveLimits: ...
@@ -189,17 +212,21 @@ class Decision:
     With acknowledgements, the engine leaves out those of chains in flight, and those over the operator's limits.
     """
 
+    standbys: Records | None = None
+    """All that are to run, each as a STANDBY, in order of worth. They get the room that the chains leave."""
+    staying: Ints | None = None
+    """Pending chains that keep their place and their CPU, though they miss their targets there."""
+
     @classmethod
     def of(cls, chains: Chains, steps: Ints, *, reshuffled: bool = False) -> "Decision":
         return cls(chains.slots, chains.datacenters(steps), reshuffled)
 
 
-@dataclass(frozen=True)
-class RoutedDecision(Decision):
-    """It is not public. After any other decision, no standby is left."""
-
-    standbys: Records | None = None
-    """All that are to run, in order of worth."""
+def standbys_on(slots: ArrayLike, datacenters: ArrayLike, poas: ArrayLike, chances: ArrayLike = 1) -> Records:
+    """For `Decision.standbys`: each chain's standby on its datacenter, sized to serve its vehicle from its PoA."""
+    standbys = np.zeros(len(np.atleast_1d(slots)), STANDBY)
+    standbys["slot"], standbys["datacenter"], standbys["poa"], standbys["chance"] = slots, datacenters, poas, chances
+    return standbys
 
 
 class Policy(Protocol):

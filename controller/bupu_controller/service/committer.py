@@ -88,7 +88,9 @@ class Committer:
         if report.agents and len(commands):
             self.agents.committed(commands.first_seq, now)
         if report.policy_fault:
-            self._log.error("the policy's answer was replaced by BUPU's", fault=report.policy_fault)
+            self._log.error(
+                "the policy's answer was replaced by BUPU's", fault=report.policy_fault, exc_info=window.closed.error
+            )
         self._log.debug(
             "window",
             window=report.window,

@@ -7,6 +7,7 @@ import numpy as np
 from msgspec.structs import replace
 
 from bupu_controller.engine.agents.report import describe_agents
+from bupu_controller.engine.copies.violations import OUTAGES
 from bupu_controller.engine.engine import ClosedWindow, Engine
 from bupu_controller.engine.feed.dispatch import Refusal
 from bupu_controller.engine.fleet import Changed
@@ -16,6 +17,7 @@ from bupu_controller.engine.snapshot.write import SnapshotWriter, describe_scena
 from bupu_controller.engine.state import State
 from bupu_controller.placement.registry import make_policy
 from bupu_controller.service.kafka.event_records import RecordGroup, in_groups
+from bupu_controller.service.kafka.outages import OutageEncoder
 from bupu_controller.service.kafka.record_scanner import RecordScanner
 from bupu_controller.service.kafka.state_log import Cursor, Head, StateLog
 from bupu_controller.service.kafka.transaction import TimedWindow, Transaction
@@ -43,6 +45,7 @@ class Pipeline:
         """All placements are to be written anew."""
         self._state_log, self._scanner = state_log, RecordScanner(state)
         self._transaction = Transaction()
+        self._outages, state.meter.wanted = OutageEncoder(state.model), OUTAGES
 
     def process(self, records: list[Record], position: int) -> Iterator[Transaction]:
         """The transactions must be committed in order. `position` is the offset after these."""
@@ -124,7 +127,8 @@ class Pipeline:
     def _add(self, closed: ClosedWindow, cursor: Cursor, due: float) -> None:
         with self._stopwatch.phase("state"):
             self._record(closed.changed, cursor)
-        self._transaction.windows.append(TimedWindow(closed, self._stopwatch.lap(), due))
+            outages = self._outages.lines(closed.spans) if closed.spans and len(closed.spans.table) else None
+        self._transaction.windows.append(TimedWindow(closed, self._stopwatch.lap(), due, outages))
 
     def _record(self, changed: Changed, cursor: Cursor) -> None:
         if self.rewrite_due:

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from bupu_controller.placement.registry import LBOUND
 from bupu_lab.plots.style import figure, look
 from bupu_lab.studies.cost import policy_summary
-from bupu_lab.studies.results import estimate, shortfall
+from bupu_lab.studies.results import estimate, service_figures, shortfall
 from bupu_lab.studies.runner import Job, Row, Study
 from bupu_lab.summary import NOT_COMPARABLE
 from bupu_schemas.errors import InputError
@@ -13,7 +13,6 @@ from bupu_schemas.errors import InputError
 _FIGURES = (
     "mean_cost",
     "migrations",
-    "violation_seconds",
     "standby_starts",
     "max_overlap_cpu",
     "crowded_starts",
@@ -41,8 +40,7 @@ def run(study: Study, starts: Sequence[float], costs: Sequence[float]) -> list[R
         row: Row = dict(case)
         for name in _FIGURES:
             row |= estimate(name, [run[name] or 0 for run in runs])
-        for service in study.setup.scenario.services:
-            row |= estimate(f"availability_{service.name}", [run["availability"].get(service.name) for run in runs])
+        row |= service_figures(runs, study.services)
         rows.append(row | shortfall(runs) | {"seeds": len(runs)})
     return rows
 

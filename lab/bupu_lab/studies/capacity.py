@@ -35,9 +35,9 @@ def least_leaf_cpu(setup: Setup, options: TraceOptions) -> Row:
     """With the floor's, below which not even fractions of chains fit. LBound needs just as much."""
     at_one, at_two = (setup.overridden(leaf_cpu=units).region for units in (1, 2))
     steps = list(open_trace(setup, options))
-    floor = least_fractional_leaf_cpu(at_one, at_two, steps)
-    control = setup.scenario.control
-    if floor is None or control.policy == LBOUND:
+    control, is_shared = setup.scenario.control, any(service.seats for service in setup.scenario.services)
+    floor = None if is_shared and control.policy != LBOUND else least_fractional_leaf_cpu(at_one, at_two, steps)
+    if (floor is None and not is_shared) or control.policy == LBOUND:
         return {"leaf_cpu": floor, "floor": floor}
 
     def serves(leaf_cpu: int) -> bool:
@@ -45,8 +45,8 @@ def least_leaf_cpu(setup: Setup, options: TraceOptions) -> Row:
             window.report.unserved for window in policy_windows(setup.overridden(leaf_cpu=leaf_cpu).region, steps)
         )
 
-    plenty = sum(len(step.events) for step in steps) * max(service.cpu_limit for service in setup.scenario.services)
-    least = max(1, int((floor - 1) / control.max_augmentation) + 1)
+    plenty = sum(len(step.events) for step in steps) * max(service.most_units for service in setup.scenario.services)
+    least = max(1, int(((floor or 1) - 1) / control.max_augmentation) + 1)
     if control.routing == "any":  # the LP knows no detours, so a policy may need less than it does
         while least > 1 and serves(least - 1):
             least = max(1, least * 3 // 4)

@@ -11,7 +11,9 @@ OWN_PACKAGES = "bupu_schemas", "bupu_controller", "bupu_producers", "bupu_lab"
 
 def entry_point_of(policy: str) -> str | None:
     """None for a built-in policy."""
-    return next((entry.value for entry in entry_points(group="bupu.policies", name=policy)), None)
+    return next(
+        (entry.value for entry in entry_points(group="bupu.policies", name=policy)), policy if ":" in policy else None
+    )
 
 
 def loaded_packages() -> set[str]:

@@ -12,7 +12,7 @@ from bupu_lab.agent_script import AgentScript
 from bupu_lab.bounds import floor_windows, lbound_windows
 from bupu_lab.plots.style import figure, look
 from bupu_lab.studies.capacity import least_leaf_cpu
-from bupu_lab.studies.results import estimate, series, shortfall
+from bupu_lab.studies.results import differences, estimate, series, service_figures, shortfall
 from bupu_lab.studies.runner import Job, Row, Study
 from bupu_lab.summary import summarise
 from bupu_producers.scenario.load import Setup
@@ -28,7 +28,7 @@ _FACTORS = (1.002, 1.06, 1.1, 1.5, 1.58, 2, 2.35, 2.4, 2.5)
 def policy_summary(setup: Setup, options: TraceOptions) -> Row:
     """Agents are simulated, since a recording's answers fit only the settings with which it was made."""
     summary = simulation.run(setup.region, lambda notes: open_trace(setup, options, notes), script=AgentScript())
-    return msgspec.structs.asdict(summary)
+    return msgspec.structs.asdict(summary) | {"delay_ms": msgspec.to_builtins(summary.delay_ms)}
 
 
 def lbound_summary(setup: Setup, options: TraceOptions) -> Row:
@@ -63,7 +63,8 @@ def run(study: Study, policies: Sequence[str], capacities: Sequence[int]) -> lis
     }
     runs_of, rows = dict(zip(jobs, study.run([*jobs.values()]), strict=True)), []
     for (name, leaf_cpu), runs in runs_of.items():
-        costs = _costs(runs, "mean_cost")
+        costs, control = _costs(runs, "mean_cost"), next((one for one in policies if one != LBOUND), LBOUND)
+        served = service_figures(runs, study.services) | differences(runs, runs_of[control, leaf_cpu])
         rows.append(
             {
                 "policy": name,
@@ -73,6 +74,7 @@ def run(study: Study, policies: Sequence[str], capacities: Sequence[int]) -> lis
                 **estimate("normalised", _ratios(runs, runs_of[LBOUND, leaf_cpu])),
                 **estimate("over_floor", _ratios(runs, runs_of[FLOOR, leaf_cpu])),
                 **estimate("migration_cost", _costs(runs, "mean_migration_cost")),
+                **(dict.fromkeys(served) if name in (LBOUND, FLOOR) else served),
                 **shortfall(runs),
                 "seeds_served": sum(cost is not None for cost in costs),
                 "seeds": len(runs),

@@ -7,7 +7,7 @@ from operator import truediv
 from bupu_controller.placement.registry import LBOUND
 from bupu_lab.plots.style import figure
 from bupu_lab.studies.cost import least_capacity, policy_summary
-from bupu_lab.studies.results import estimate, series, shortfall
+from bupu_lab.studies.results import estimate, series, service_figures, shortfall
 from bupu_lab.studies.runner import Job, Row, Study
 from bupu_lab.summary import NOT_COMPARABLE
 from bupu_schemas.errors import InputError
@@ -40,7 +40,7 @@ def run(study: Study, periods: Sequence[float], leaf_cpu: int | None) -> list[Ro
         row |= estimate(
             "violation_length", [r["violation_seconds"] / r["violations"] if r["violations"] else None for r in runs]
         )
-        rows.append(row | shortfall(runs) | {"seeds": len(runs)})
+        rows.append(row | service_figures(runs, study.services) | shortfall(runs) | {"seeds": len(runs)})
     return rows
 
 

@@ -2,7 +2,7 @@
 
 import math
 import statistics
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import msgspec
 from scipy.special import stdtrit
@@ -30,6 +30,29 @@ def shortfall(runs: Sequence[Row]) -> Row:
         "needed_augmentation": None if None in needed else max(needed),
         "cost_comparable": all(run["cost_comparable"] for run in runs),
     }
+
+
+def service_figures(runs: Sequence[Row], services: Iterable[str]) -> Row:
+    """Violations, and each service's availability and delay."""
+    row = estimate("violations", [run["violations"] for run in runs])
+    row |= estimate("violation_seconds", [run["violation_seconds"] for run in runs])
+    for name in services:
+        row |= estimate(f"availability_{name}", [run.get("availability", {}).get(name) for run in runs])
+        for figure in ("mean", "p99"):
+            row |= estimate(
+                f"delay_{figure}_{name}", [run.get("delay_ms", {}).get(name, {}).get(figure) for run in runs]
+            )
+    return row
+
+
+def differences(runs: Sequence[Row], control: Sequence[Row]) -> Row:
+    """Each run less the control's under the same seed. That interval is far narrower than the two of their own."""
+    pairs = list(zip(runs, control, strict=False)) if len(runs) == len(control) else []
+    costs = [
+        a["mean_cost"] - b["mean_cost"] if a["cost_comparable"] and b["cost_comparable"] else None for a, b in pairs
+    ]
+    violations = [a["violation_seconds"] - b["violation_seconds"] for a, b in pairs]
+    return estimate("cost_difference", costs or [None]) | estimate("violation_seconds_difference", violations or [None])
 
 
 def series(rows: Sequence[Row], x: str, y: str) -> tuple[list[float], list[float], list[float]]:

@@ -17,7 +17,7 @@ from typing import Any
 
 import msgspec
 
-from bupu_controller.placement.registry import LBOUND, make_policy
+from bupu_controller.placement.registry import BUILT_IN, LBOUND, make_policy
 from bupu_lab.studies.code import OWN_PACKAGES, entry_point_of, loaded_packages, stamp_of
 from bupu_producers.scenario.load import Setup
 from bupu_producers.traces.formats import TraceOptions
@@ -56,6 +56,10 @@ class Study:
     progress: Callable[[int, int], None]
     """Takes the runs done and the runs in all."""
 
+    @property
+    def services(self) -> list[str]:
+        return [service.name for service in self.setup.scenario.services]
+
     def run(self, jobs: Sequence[Job]) -> list[list[Row]]:
         """Each job's results, by seed."""
         seeds_of_bounds = cache(self._seeds_of_bounds)
@@ -79,7 +83,7 @@ class Study:
         setups = [self.setup.overridden(**job.overrides) for job in jobs]
         controls = [setup.scenario.control for setup in setups]
         for control in controls:
-            if control.policy != LBOUND:
+            if control.policy not in BUILT_IN:
                 make_policy(control)
         is_installed = [entry_point(control.policy) is not None for control in controls]
         # Now, so that an edit during the study is not taken for the code that ran.

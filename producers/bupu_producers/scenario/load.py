@@ -2,7 +2,7 @@
 
 import re
 import shlex
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from difflib import get_close_matches
 from functools import cached_property
@@ -17,6 +17,7 @@ from bupu_producers.files.collection import files_on_disk, is_collection
 from bupu_producers.files.text import TextFile
 from bupu_producers.files.toml import parse_toml, read_toml
 from bupu_producers.scenario.currency import StatedPrices, refuse_mixed_currencies
+from bupu_producers.scenario.keys import plain_values, with_key
 from bupu_producers.scenario.prices import profile_violation_cost, with_migration_costs
 from bupu_producers.scenario.quadrants import leaf_name, quadrant_topology, quadrant_tree
 from bupu_producers.scenario.topology import build_topology, is_priced_by_the_hour, resource_names, some
@@ -94,8 +95,8 @@ class Setup:
         return [file for name in self.file_names() for file in files_on_disk(self.path(name))]
 
     def overridden(self, **overrides: Any) -> "Setup":
-        """Overrides are named as their flags are; None leaves a value as it is."""
-        setup = self
+        """Overrides are named as their flags are, or by a dotted key of the file. None leaves a value as it is."""
+        setup, overrides = self, plain_values(overrides)
         if (profile := overrides.pop("profile", None)) is not None:
             if profile not in PROFILES:
                 raise InputError(f"--profile {profile}: there is only {', '.join(PROFILES)}")
@@ -110,13 +111,27 @@ class Setup:
                     setup = replace(setup, scenario=_override(setup.scenario, name, value))
                 except ValueError as error:
                     cause = str(error).partition(" - at ")[0]
-                    raise InputError(f"--{name.replace('_', '-')} {value}: {cause}") from None
-        if overrides.get("policy") is not None:
+                    given = f"--set {name}=" if "." in name else f"--{name.replace('_', '-')} "
+                    raise InputError(f"{given}{value}: {cause}") from None
+        if overrides.get("policy") is not None or "control.policy" in overrides:
             setup = replace(setup, names_policy=True)
-        setup = setup._with_implied_settings()
+        setup = setup._with_stated_prices([name for name in overrides if "." in name])._with_implied_settings()
         if profile is not None and overrides.get("violation_cost") is None:
             return setup._with_profile_violation_cost(profile)
         return setup
+
+    def _with_stated_prices(self, keys: list[str]) -> "Setup":
+        """A migration cost that is set counts as stated, as if it stood in the file."""
+        if self.stated_prices is None or not (keys := [key for key in keys if key.endswith(".migration_cost")]):
+            return self
+        names = [
+            one.name
+            for number, one in enumerate(self.scenario.services)
+            if {f"services.{part}.migration_cost" for part in (one.name, number, "*")} & {*keys}
+        ]
+        return replace(
+            self, stated_prices=self.stated_prices._replace(migrations=self.stated_prices.migrations.union(names))
+        )
 
     def _with_implied_settings(self) -> "Setup":
         """Only agents know where a copy is ready, and only bupu-plus leaves room for the old copies that they keep."""
@@ -259,8 +274,15 @@ class Setup:
         return quadrant_tree(cells, height), poas
 
 
-def load_scenario(source: str | Path, **overrides: Any) -> Setup:
-    """`source` is a preset's name, a TOML file, or a tree file to which the paper's settings are applied."""
+def load_scenario(source: str | Path | Mapping[str, Any], **overrides: Any) -> Setup:
+    """`source` is a preset's name, a TOML file or its tables, or a tree file that gets the paper's settings."""
+    if isinstance(source, Mapping):
+        document = plain_values({"version": 1, "name": "scenario", **source})
+        try:
+            scenario = msgspec.convert(document, Scenario)
+        except msgspec.ValidationError as error:
+            raise InputError(f"the scenario: {str(error).replace('`$.', '`')}") from None
+        return _as_stated(scenario, document, "the scenario", Path.cwd()).overridden(**overrides)
     if source in PRESETS:
         text, folder = (files("bupu_producers.scenario") / "presets" / f"{source}.toml").read_text("utf-8"), None
     elif Path(source).exists() and _holds_a_tree(Path(source)):
@@ -307,6 +329,8 @@ def _refuse_trace(path: Path) -> None:
 
 def _override(scenario: Scenario, name: str, value: Any) -> Scenario:
     changes: dict[str, Any]
+    if "." in name:
+        return with_key(scenario, name, value)
     if name == "trace":
         changes = {"trace": str(Path(value).absolute())}
     elif name == "region":

@@ -7,6 +7,7 @@ import pyarrow
 import pyarrow.parquet
 import pytest
 
+from bupu_lab import simulate
 from bupu_producers.scenario.load import load_scenario
 from bupu_producers.traces.open import open_trace
 from bupu_schemas import InputError
@@ -103,3 +104,24 @@ def test_the_column_may_have_any_name(services):
 def test_a_vehicle_keeps_its_service(services):
     with pytest.raises(InputError, match="line 8: vehicle 'a' changes its service from 'hdmap' to 'teleop'"):
         services(table() + "2,a,10,50,teleop\n")
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "time,id,x,y,service\n0,v,0,0,teleop; hdmap\n1,v,1,0,hdmap;teleop\n",
+        "time,type,vehicle,poa,services\n0,arrive,v,a,hdmap;teleop\n",
+    ],
+    ids=["positions", "events"],
+)
+def test_a_cell_may_list_several_services(tmp_path, text):
+    (trace := tmp_path / "trace.csv").write_text(text)
+    tree = {"kind": "tree", "datacenters": [{"name": "a"}], "poas": [{"name": "a", "datacenter": "a", "x": 0, "y": 0}]}
+    services = [{"name": name, "target_delay_ms": 20} for name in ("teleop", "hdmap", "other")]
+    run = simulate(
+        {"topology": tree, "services": services},
+        trace=trace,
+        coordinates="metres" if ",x," in text else None,
+        tables=True,
+    )
+    assert sorted(row["service"] for row in run.commands.to_pylist() if row["type"] == "deploy") == ["hdmap", "teleop"]

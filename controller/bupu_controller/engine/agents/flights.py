@@ -11,6 +11,7 @@ from bupu_controller.engine.copies.life_cycle import Copies
 from bupu_controller.engine.copies.rows import FAILED, MAIN, STARTING, STOPPING
 from bupu_controller.engine.copies.table import CopyTable
 from bupu_controller.engine.reasons import OPTIMISE, RELEASE
+from bupu_controller.engine.slots import OWN
 from bupu_controller.native.arrays import NOWHERE, Bools, Ints, Records, is_in, places_in
 from bupu_controller.placement.exclusions import Exclusions
 from bupu_controller.placement.policy import NO_LIMIT, MoveLimits
@@ -88,6 +89,12 @@ class Limits:
         marks = np.zeros(len(self._copies.fleet.rows), np.bool_)
         marks[self._copies.slots_where(STARTING, FAILED, role=MAIN)] = marks[list(self._agents.failures.chains)] = True
         return marks[slots]
+
+    def may_stay(self, slots: Ints) -> Bools:
+        """Whether each has a copy of its own that runs, or is starting."""
+        copies, fleet = self._copies, self._copies.fleet
+        is_own = (fleet.rows["host"][slots] != NOWHERE) & (fleet.latest["kind"][slots] == OWN)
+        return np.asarray(is_own & ~copies.are(copies.of(slots, MAIN), FAILED))
 
     def on_moves(self) -> MoveLimits:
         """There is no optional move in a repair between two windows, while starts queue, or while they fail."""

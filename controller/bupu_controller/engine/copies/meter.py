@@ -6,7 +6,7 @@ import numpy as np
 
 from bupu_controller.engine.agents.known import AgentsState
 from bupu_controller.engine.clock import Clock
-from bupu_controller.engine.copies.spans import SPAN, UNCOUNTED, Physics, Spans
+from bupu_controller.engine.copies.spans import NO_ROOM, SPAN, STAYED, UNCOUNTED, Physics, Spans
 from bupu_controller.engine.copies.table import CopyTable
 from bupu_controller.engine.copies.violations import (
     ALL_SPANS,
@@ -51,18 +51,22 @@ class Meter:
         self._totals, self._spans, self._counts = np.zeros(services, TOTALS), np.zeros(0, SPAN), np.zeros(2, np.int64)
         self._delays, self._used_cells = np.zeros((services * CELLS, 2)), np.zeros(services * CELLS, np.int32)
 
+    @property
+    def physics(self) -> Physics:
+        demands = self._model.demands
+        return self._physics._replace(demands=demands.table, minimal_cpu=demands.minimal_cpu, cpu=demands.cpu)
+
     def count(self, calls: int, *, with_copies: bool = True, start: float | None = None) -> Count:
         """For at most so many calls of `count_until`. Riders have no copies."""
-        demands, clock = self._model.demands, self._clock
+        clock = self._clock
         copies = self._copies.all() if with_copies else self._copies[self._muted[:0]]
         self._metered = with_room(self._metered, len(self._fleet.rows), _BLANK)
         if self.wanted:
             most = self._counts[SPANS] + _SPANS_A_CALL * calls + _SPANS_A_COPY * len(copies)
             self._spans = with_room(self._spans, int(most))
-        physics = self._physics._replace(demands=demands.table, minimal_cpu=demands.minimal_cpu, cpu=demands.cpu)
         times = float(clock.start if start is None else start), float(clock.run_ended)
         results = self._totals, self._delays, self._used_cells, self._spans, self.wanted, self._counts
-        return Count(*times, self._model.routes, physics, copies, self._metered, *results)
+        return Count(*times, self._model.routes, self.physics, copies, self._metered, *results)
 
     def mute(self, slots: Ints) -> None:
         """From now on, these are the slots that stand for no vehicle's time."""
@@ -89,14 +93,19 @@ class Meter:
     def restart(self) -> None:
         self._metered["to"], self._totals[:], self._delays[:], self._counts[:] = -np.inf, 0, 0, 0
 
-    def read(self, agents: AgentsState, *, is_unknown: bool) -> Reading:
-        """And begin anew. What has been found out about earlier windows is added."""
+    def read(self, agents: AgentsState, stayed: Ints, *, is_unknown: bool) -> Reading:
+        """And begin anew. What has been found out about earlier windows is added.
+
+        The `stayed` chains have waited in this window by the policy's choice.
+        """
         reading = Reading.empty(len(self._totals))
         totals, cells = reading.totals, np.sort(self._used_cells[: self._counts[USED_CELLS]])
         totals[:], self._totals[:], spans = self._totals, 0, self._spans[: self._counts[SPANS]].copy()
         for cell, (seconds, weighted) in zip(cells.tolist(), self._delays[cells].tolist(), strict=True):
             reading.delays[cell // CELLS] += [(round(weighted / seconds, 5), round(seconds, 6))] * (not is_unknown)
         self._delays[cells], self._counts[:] = 0, 0
+        if len(stayed):
+            spans["cause"][(spans["cause"] == NO_ROOM) & np.isin(spans["slot"], stayed)] = STAYED
         if is_unknown:
             totals["violations"] = totals["violation_seconds"] = totals["vehicle_seconds"] = 0
             spans = spans[: len(spans) * (self.wanted == ALL_SPANS)]

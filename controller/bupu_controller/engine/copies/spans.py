@@ -8,10 +8,12 @@ from bupu_controller.engine.copies.rows import FAILED, MAIN, STOPPING
 from bupu_controller.engine.model import Model
 from bupu_controller.engine.reasons import DOWN, TRAFFIC
 from bupu_controller.engine.reasons import FAILED as AFTER_FAILURE
-from bupu_controller.native.arrays import NOWHERE, Bools, Floats, Ints, Record, Records, kernel_part
+from bupu_controller.native.arrays import NOWHERE, Bools, Floats, Ints, Record, Records, kernel, kernel_part
 from bupu_controller.native.text_columns import TextColumn
 from bupu_controller.placement.model.delay import ChainDelay
-from bupu_controller.placement.model.routes import Routes
+from bupu_controller.placement.model.demands import find_minimal_cpu
+from bupu_controller.placement.model.routes import Routes, round_trip
+from bupu_controller.placement.model.tree import NS_PER_MS
 from bupu_schemas.outages import CAUSES
 
 SPAN = np.dtype(
@@ -31,7 +33,7 @@ SPAN = np.dtype(
 )
 SERVED, UNCOUNTED = -1, -2
 _HANDOVER, _TRAFFIC, _SLOW_START, _FAILED_START, _DEATH, _NO_ROOM, _NO_SEAT, _TOO_FAR = range(8)
-UNWATCHED, LATE_ANSWER = map(list(CAUSES).index, ("death", "late-answer"))
+UNWATCHED, NO_ROOM, LATE_ANSWER, STAYED = map(list(CAUSES).index, ("death", "no-room", "late-answer", "stayed"))
 
 
 class Spans(NamedTuple):
@@ -79,6 +81,27 @@ def computing_ms(physics: Physics, demand: Record, allocation: int) -> float:
             spare = physics.cpu[allocation, vm] - physics.vm_load[service, vm] * demand["load"]
             delay += physics.work[service, vm] / spare if spare > 1e-9 else np.nan
     return float(delay)
+
+
+@kernel
+def delays_on_paths(physics: Physics, poas: Ints, demands: Ints, reach: Ints) -> Floats:
+    """Of chains on the least CPU that meets their targets."""
+    delays = np.full((len(poas), physics.routes.paths.shape[1]), np.inf)
+    for chain, poa in enumerate(poas):
+        demand = physics.demands[demands[chain]]
+        for step in range(reach[chain]):
+            network = physics.routes.delay[physics.routes.kind[poa], step]
+            allocation = find_minimal_cpu(physics.minimal_cpu, demand["first"], demand["end"], network)
+            delays[chain, step] = network / NS_PER_MS + computing_ms(physics, demand, allocation)
+    return delays
+
+
+@kernel
+def round_trips_ms(routes: Routes, poas: Ints, datacenters: Ints) -> Floats:
+    found = np.empty(len(poas))
+    for pair, poa in enumerate(poas):
+        found[pair] = round_trip(routes, poa, datacenters[pair]) / NS_PER_MS
+    return found
 
 
 @kernel_part

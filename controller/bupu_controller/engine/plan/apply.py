@@ -18,13 +18,14 @@ def apply_plan(plan: Plan, copies: Copies, ledger: Ledger, agents: AgentsState, 
     rows = fleet.rows
     more_cost, more_detours = (chains[name].sum() - rows[name][slots].sum() for name in ("bandwidth_cost", "detour"))
     tally.add(plan.commands, float(more_cost), int(more_detours))
-    fleet.withdraw_targets(plan.waits.held_back, ledger)
+    fleet.withdraw_targets(np.append(plan.waits.held_back, plan.waits.staying), ledger)
+    fleet.staying = plan.waits.staying
     whole_rows(rows)[slots] = whole_rows(chains)
     before, fleet.unplaced, agents.queued = fleet.unplaced, plan.unplaced, plan.waits.queued.tolist()
     # Those that have just found no other place may try an avoided one next.
     agents.repair_due = bool(agents.failures.avoided()) and not np.isin(fleet.unplaced, before).all()
     if copies.in_use:
-        waiting = plan.waits.waiting
+        waiting = np.append(plan.waits.waiting, plan.waits.staying)
         ledger.hold(WAITING, rows["host"][waiting], rows["held"][waiting], fleet.services(waiting))
         copies.apply(plan.changes, times.now)
         copies.confirm_the_due(times.end)

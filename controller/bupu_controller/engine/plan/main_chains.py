@@ -63,9 +63,9 @@ def go_to_targets(model: Model, slots: Ints, chains: Records, times: Times) -> M
 
 def plan_main_chains(copies: CopyTable, slots: Ints, moves: Moves, waits: Waits, times: Times) -> MainChains:
     chains = copies.fleet.rows.take(slots)
-    held_back = slots.searchsorted(waits.held_back)
+    held_back = slots.searchsorted(np.append(waits.held_back, waits.staying))
     chains["target"][held_back], chains["units"][held_back] = NOWHERE, 0
-    chains["waits"][slots.searchsorted(waits.waiting)] = True
+    chains["waits"][slots.searchsorted(np.append(waits.waiting, waits.staying))] = True
 
     standbys = moves.standby[moves.may_be_taken_over(copies) & ~is_in(moves.slots, waits.held_back)]
     takeovers = _switch_to(copies, standbys, slots, chains, times)

@@ -41,7 +41,14 @@ class Plan(NamedTuple):
 
 
 def make_plan(
-    copies: CopyTable, slots: Ints, wishes: Records, protected: Ints, ledger: Ledger, failures: Failures, times: Times
+    copies: CopyTable,
+    slots: Ints,
+    wishes: Records,
+    protected: Ints,
+    ledger: Ledger,
+    failures: Failures,
+    times: Times,
+    staying: Ints,
 ) -> Plan:
     """For the chains in these slots, whose targets are in the fleet's rows, and the standbys that the policy wishes.
 
@@ -55,6 +62,7 @@ def make_plan(
         waits = plan_waits(copies, slots, moves, protected, ledger, times.now)
     else:
         waits = plan_timed_waits(copies, slots, moves, ledger, times.due <= times.end)
+    waits = waits._replace(staying=staying[copies.fleet.rows["target"][staying] == copies.fleet.rows["host"][staying]])
     main = plan_main_chains(copies, slots, moves, waits, times)
     then = copies.after(main.changes)
     commands, changes = plan_standbys(copies, then, main, wishes, waits, ledger, failures, times)

@@ -32,6 +32,8 @@ class Waits(NamedTuple):
     """The old copies that must stop, while their chains wait on the main ones or start anew."""
     blocked: Ints = _NONE
     """The chains that nothing serves, and whose starts wait for resources."""
+    staying: Ints = _NONE
+    """The chains that wait on their main copies by the policy's choice."""
 
 
 def plan_waits(copies: CopyTable, changed: Ints, moves: Moves, protected: Ints, ledger: Ledger, now: float) -> Waits:

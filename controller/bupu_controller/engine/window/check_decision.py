@@ -10,11 +10,11 @@ from bupu_controller.engine.fleet import Fleet, look_ahead
 from bupu_controller.engine.ledger import TARGETS, Ledger
 from bupu_controller.engine.model import Model
 from bupu_controller.engine.reasons import MAKE_ROOM, OPTIMISE, RESHUFFLE
-from bupu_controller.native.arrays import NOWHERE, Bools, Ints, Records, is_in, kernel
+from bupu_controller.native.arrays import NOWHERE, Bools, Ints, Records, distinct, is_in, kernel
 from bupu_controller.placement.model.demands import find_minimal_cpu
 from bupu_controller.placement.model.resources import PARTS
 from bupu_controller.placement.model.routes import Routes, round_trip
-from bupu_controller.placement.policy import Decision
+from bupu_controller.placement.policy import STANDBY, Decision
 
 
 class InvalidDecisionError(Exception):
@@ -28,8 +28,10 @@ def accept_decision(
 
     The chains that were `pending` in this window keep the reason for that.
     """
-    rows, accept = fleet.rows, partial(_accept, model, fleet, ledger, pending)
     slots, datacenters = _well_formed(decision, len(model.tree.names))
+    staying = _staying(decision, fleet, limits, pending, slots[datacenters != NOWHERE])
+    _check_standbys(decision.standbys, model, fleet)
+    rows, accept = fleet.rows, partial(_accept, model, fleet, ledger, pending, staying)
     changes = _changes(slots, datacenters, rows)
     slots, datacenters = slots[changes], datacenters[changes]
     if not fleet.is_plain and len(fleet.movable(slots[datacenters != NOWHERE])) < (datacenters != NOWHERE).sum():
@@ -54,7 +56,7 @@ def accept_decision(
 
 
 def _accept(
-    model: Model, fleet: Fleet, ledger: Ledger, pending: Ints, slots: Ints, datacenters: Ints, why: Ints
+    model: Model, fleet: Fleet, ledger: Ledger, pending: Ints, staying: Ints, slots: Ints, datacenters: Ints, why: Ints
 ) -> Ints:
     rows, tree, demands = fleet.rows, model.tree, model.demands
     used = ledger.used.copy()
@@ -63,7 +65,8 @@ def _accept(
         first = int(units.argmin())
         vehicle, datacenter = fleet.vehicles[slots[first]], tree.names[datacenters[first]]
         raise InvalidDecisionError(f"{datacenter} is off the path of vehicle {vehicle!r}, or too far for its target")
-    filled = datacenters[datacenters != NOWHERE]
+    np.add.at(used, rows["host"][staying], rows["held"][staying].astype(np.int64))
+    filled = np.append(datacenters[datacenters != NOWHERE], rows["host"][staying])
     over = used[filled] > ledger.limit(model.control.max_augmentation)[filled]
     if over.any():
         full = filled[over.argmax()]
@@ -71,7 +74,7 @@ def _accept(
 
     resources = model.resources
     held = ledger.resources[TARGETS] - fleet.load(slots, "target", resources)
-    held += resources.load(filled, fleet.services(slots[datacenters != NOWHERE]))
+    held += resources.load(filled, fleet.services(np.append(slots[datacenters != NOWHERE], staying)))
     if len(over := np.argwhere((held > ledger.resource_limit()) & (held > ledger.resources[TARGETS]))):
         (full, resource), has = over[0], resources.stock[tuple(over[0])] / PARTS
         what = f"{held[full, resource] / PARTS:g} {resources.names[resource]} of {has:g}"
@@ -80,8 +83,36 @@ def _accept(
     could_stay = (rows["target"][slots] != NOWHERE) & ~is_in(slots, pending)
     rows["cause"][slots[could_stay]] = why[could_stay]
     rows["target"][slots], rows["units"][slots] = datacenters, units
+    rows["target"][staying], rows["units"][staying] = rows["host"][staying], rows["held"][staying]
     ledger.used[:], ledger.resources[TARGETS] = used, held
     return np.asarray(slots)
+
+
+def _staying(decision: Decision, fleet: Fleet, limits: Limits, pending: Ints, placed: Ints) -> Ints:
+    """Until the plan is applied, they have their hosts for targets, so that nobody else gets their room."""
+    if decision.staying is None or not len(slots := np.asarray(decision.staying)):
+        return pending[:0]
+    if slots.ndim != 1 or slots.dtype.kind not in "iu" or not np.isin(slots, np.setdiff1d(pending, placed)).all():
+        raise InvalidDecisionError("`staying` must name pending chains that the answer gives no place")
+    if not limits.may_stay(slots := distinct(slots)).all():
+        raise InvalidDecisionError("`staying` names a chain that has no copy to stay on")
+    return slots
+
+
+def _check_standbys(standbys: Records | None, model: Model, fleet: Fleet) -> None:
+    if standbys is None:
+        return
+    if not isinstance(standbys, np.ndarray) or standbys.dtype != STANDBY or standbys.ndim != 1:
+        raise InvalidDecisionError("`standbys` must come from `standbys_on`, or from `problem.standbys`")
+    sizes = {"slot": len(fleet.rows), "datacenter": len(model.tree.names), "poa": len(model.tree.poa_names)}
+    for name, size in sizes.items():
+        if ((standbys[name] < -(name == "poa")) | (standbys[name] >= size)).any():
+            raise InvalidDecisionError(f"a standby names a {name} that does not exist")
+    slots = standbys["slot"]
+    if not ((fleet.rows["id"][slots] > 0) & ~fleet.rows["gone"][slots]).all():
+        raise InvalidDecisionError("a standby names a chain that does not exist")
+    if len(distinct(slots * sizes["datacenter"] + standbys["datacenter"])) < len(slots):
+        raise InvalidDecisionError("the answer names a standby twice")
 
 
 def _well_formed(decision: Decision, size: int) -> tuple[Ints, Ints]:

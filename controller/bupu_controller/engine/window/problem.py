@@ -9,6 +9,7 @@ from msgspec.structs import replace
 from numpy.typing import NDArray
 
 from bupu_controller.engine.agents.flights import Limits
+from bupu_controller.engine.copies.spans import delays_on_paths, round_trips_ms
 from bupu_controller.engine.ledger import TARGETS
 from bupu_controller.engine.state import State
 from bupu_controller.engine.window import room
@@ -22,13 +23,14 @@ from bupu_schemas.scenario import Service
 
 
 class WindowProblem:
-    """A `RoutedProblem` and an `Overload`. It hands out nothing by which a policy could harm the state by mistake."""
+    """A `Problem`, and an `Overload` too. It hands out nothing by which a policy could harm the state by mistake."""
 
     def __init__(self, state: State, pending: Ints, touched: Ints | None = None, *, with_failures: bool = True) -> None:
         self._state, self._model, self._fleet, self._ledger = state, state.model, state.fleet, state.ledger
         self._limits = Limits(state.copies, state.agents, state.clock)
         self._pending, self._touched = pending, pending if touched is None else touched
         self.time = state.clock.end
+        self.datacenter_names, self.poa_names = state.tree.names, state.tree.poa_names
         self.paths, self.routes = state.tree.paths, state.model.routes
         self.fleet_size, self.moves_overlap = int(state.fleet.by_service.sum()), state.model.moves_overlap
         self.max_augmentation = state.region.control.max_augmentation
@@ -84,19 +86,36 @@ class WindowProblem:
     def coming_free(self) -> Ints:
         return self._ledger.coming_free()
 
-    def options(self, slot: int) -> tuple[Ints, Ints, Floats]:
-        model, slots = self._model, np.array([slot])
-        poa, origin = self._fleet.rows[["poa", "host"]][slot].item()
-        hosts = (
-            np.arange(len(model.tree.names)) if self.routes.detours else self.paths[poa, : model.tree.path_length[poa]]
-        )
+    def candidates(self, slot: int) -> tuple[Ints, Ints, Floats]:
+        tree, slots, poa = self._model.tree, np.array([slot]), int(self._fleet.rows["poa"][slot])
+        hosts = np.arange(len(tree.names)) if self.routes.detours else self.paths[poa, : tree.path_length[poa]]
         units, costs = running_on(self.sizing(slots), 0, poa, hosts := hosts.astype(np.int64))
-        service = model.services[self._fleet.latest["service"][slot]]
-        carrying = model.tree.links.carry(np.full(len(hosts), origin), hosts, np.full(len(hosts), service.state_mb))[0]
-        costs = costs * model.control.period + service.migration_cost * (hosts != origin) + carrying
         allowed = (units != NOWHERE) & ~self.exclusions(slots).cover(hosts[None])[0]
         allowed &= ~self._state.seating.are_running(slots)  # a ready instance does not move
         return hosts[allowed], units[allowed], costs[allowed]
+
+    def options(self, slot: int) -> tuple[Ints, Ints, Floats]:
+        model, (hosts, units, costs), origin = self._model, self.candidates(slot), self._fleet.rows["host"][slot]
+        service = model.services[self._fleet.latest["service"][slot]]
+        carrying = model.tree.links.carry(np.full(len(hosts), origin), hosts, np.full(len(hosts), service.state_mb))[0]
+        return hosts, units, costs * model.control.period + service.migration_cost * (hosts != origin) + carrying
+
+    def vehicles(self, slots: Ints) -> list[str]:
+        return self._fleet.vehicles.names(np.asarray(slots, np.int64)).values()
+
+    def delays(self, chains: Chains) -> Floats:
+        return delays_on_paths(
+            self._state.meter.physics, chains.poa, self._column("demand", chains.slots), chains.reach
+        )
+
+    def round_trips(self, poas: Ints, datacenters: Ints) -> Floats:
+        pairs = np.broadcast_arrays(np.arange(len(self.paths))[poas], np.arange(len(self._ledger.used))[datacenters])
+        return round_trips_ms(self._state.meter.physics.routes, *(one.flatten() for one in pairs)).reshape(
+            pairs[0].shape
+        )
+
+    def may_stay(self, slots: Ints) -> Bools:
+        return self._limits.may_stay(slots)
 
     def standing(self, slots: Ints) -> Ints:
         return self._column("target", slots)

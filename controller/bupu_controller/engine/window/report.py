@@ -140,7 +140,7 @@ def _shortages(state: State) -> list[Shortage]:
         chains, room = problem.chains(state.fleet.chains(), by_cpu_alone=True), state.ledger.stretched(1)
         chains = chains.take(place_within(bottom_up, chains, room, state.model.resources.stock.copy()) == NOWHERE)
     else:
-        may_start = np.append(state.agents.queued, state.copies.slots_where(STARTING))
+        may_start = np.append(state.agents.queued, np.append(state.copies.slots_where(STARTING), state.fleet.staying))
         chains = problem.chains(unplaced[~np.isin(unplaced, may_start)], by_cpu_alone=True)
     return find_shortages(chains, state.model, state.fleet, state.ledger)
 
@@ -157,7 +157,7 @@ def _unserved(state: State) -> Ints:
     if not rows["waits"][slots].any():
         return slots
     covered = np.isin(slots, state.copies.slots_where(STARTING, role=STANDBY))
-    covered |= np.isin(slots, state.copies.lingering_vehicles())
+    covered |= np.isin(slots, np.append(state.copies.lingering_vehicles(), state.fleet.staying))
     return np.asarray(slots[~rows["waits"][slots] | (rows["critical"][slots] & ~covered)])
 
 

@@ -12,7 +12,7 @@ from bupu_controller.placement.plus.fallback import reshuffle_subtrees
 from bupu_controller.placement.plus.options import Options, Outlook
 from bupu_controller.placement.plus.packing import repack
 from bupu_controller.placement.plus.search import Search, improve, place_all, set_prices, undo_moves
-from bupu_controller.placement.policy import Decision, MoveLimits, RoutedProblem
+from bupu_controller.placement.policy import Decision, MoveLimits, Problem
 
 _WORK_PER_CHAIN, _LEAST_WORK, _MOST_WORK = 40, 1_000_000, 5_000_000
 """Residents that the searches of one attempt may look at. The most keeps the first window of a large fleet short."""
@@ -28,7 +28,7 @@ class Limits(NamedTuple):
 
 class Draft:
     def __init__(
-        self, problem: RoutedProblem, chains: Chains, outlook: Outlook, options: Options, limits: Limits, capacity: Ints
+        self, problem: Problem, chains: Chains, outlook: Outlook, options: Options, limits: Limits, capacity: Ints
     ) -> None:
         self._chains, self._stretch = chains, capacity - problem.capacity(1)
         self._assignment = Assignment.of(

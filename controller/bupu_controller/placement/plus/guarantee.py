@@ -10,10 +10,10 @@ from bupu_controller.placement.bupu import least_reshuffle
 from bupu_controller.placement.overload import losses, reshuffle_most, serve_most
 from bupu_controller.placement.plus.draft import Draft
 from bupu_controller.placement.plus.stretch import datacenters_to_stretch
-from bupu_controller.placement.policy import Problem, RoutedProblem
+from bupu_controller.placement.policy import Problem
 
 
-def with_guarantee(problem: RoutedProblem, attempt: Callable[[Ints], Draft]) -> Draft:
+def with_guarantee(problem: Problem, attempt: Callable[[Ints], Draft]) -> Draft:
     # Detours may do without a stretch that BUPU needs.
     if (problem.augmentation == 1 or problem.routes.detours) and (draft := attempt(problem.capacity(1))).place():
         return draft

@@ -17,7 +17,7 @@ from bupu_controller.native.prefetch import LEAD, prefetch
 from bupu_controller.placement.model.chains import Chains
 from bupu_controller.placement.model.tree import step_of
 from bupu_controller.placement.plus.review import Review
-from bupu_controller.placement.policy import Problem, RoutedProblem
+from bupu_controller.placement.policy import Problem
 
 MARGIN = 2
 """The most promising of many estimated savings are overestimates, so a move must promise this many times its cost."""
@@ -59,7 +59,7 @@ def _tables(problem: Problem, slots: int) -> _Tables:
     return _Tables(*arrays)
 
 
-def learn_mobility(problem: RoutedProblem, review: Review, chains: Chains) -> float:
+def learn_mobility(problem: Problem, review: Review, chains: Chains) -> float:
     """From this window. `chains` are the pending ones and at least a sample of the others. Returns the horizon."""
     known, slots = "totals" in problem.memory, review.observed
     tables = _tables(problem, int(slots.max(initial=0)) + 1)

@@ -11,7 +11,7 @@ from bupu_controller.placement.model.subtrees import Sizing
 from bupu_controller.placement.model.transfers import transfer
 from bupu_controller.placement.plus.mobility import MARGIN, expected_departures
 from bupu_controller.placement.plus.size_penalty import add_size_penalty
-from bupu_controller.placement.policy import MOST_STANDBYS, RoutedProblem
+from bupu_controller.placement.policy import MOST_STANDBYS, Problem
 
 _CHAIN = np.dtype(
     [
@@ -44,7 +44,7 @@ class Outlook(NamedTuple):
     """See `standby_table`."""
 
     @classmethod
-    def of(cls, problem: RoutedProblem, chains: Chains, horizon: float) -> "Outlook":
+    def of(cls, problem: Problem, chains: Chains, horizon: float) -> "Outlook":
         sizing, rows = problem.sizing(chains.slots), np.zeros(len(chains), _CHAIN)
         rows["poa"], rows["origin"], rows["reach"] = chains.poa, chains.origin, chains.reach
         rows["standing"], rows["departure_cost"] = problem.standing(chains.slots), chains.migration
@@ -97,7 +97,7 @@ class Options(NamedTuple):
     """The option on which it runs and could stay, or NOWHERE."""
 
     @classmethod
-    def of(cls, problem: RoutedProblem, chains: Chains, outlook: Outlook) -> "Options":
+    def of(cls, problem: Problem, chains: Chains, outlook: Outlook) -> "Options":
         datacenter, units, number = chains.path, chains.units, chains.reach
         if problem.routes.detours:
             datacenter, units = (np.pad(table, ((0, 0), (0, 2))) for table in (datacenter, units))

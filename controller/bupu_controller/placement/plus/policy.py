@@ -3,7 +3,6 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import cast
 
 import numpy as np
 
@@ -16,7 +15,7 @@ from bupu_controller.placement.plus.options import Options, Outlook
 from bupu_controller.placement.plus.review import Review, plan_review
 from bupu_controller.placement.plus.routed.draft import RoutedDraft
 from bupu_controller.placement.plus.routed.standbys import add_standbys
-from bupu_controller.placement.policy import NO_LIMIT, Decision, Problem, RoutedProblem
+from bupu_controller.placement.policy import NO_LIMIT, Decision, Problem
 from bupu_controller.placement.within_resources import place_within
 from bupu_schemas.scenario import Service
 
@@ -34,14 +33,13 @@ class BupuPlus:
         return _has_standbys(services)
 
     def decide(self, problem: Problem) -> Decision:
-        routed = cast(RoutedProblem, problem)
-        review = plan_review(routed)
-        draft = self._place(routed, review).improve()
-        if isinstance(draft, RoutedDraft) and _has_standbys(routed.services):
-            return add_standbys(routed, draft, review, _or_no_limit(self.standby_budget))
+        review = plan_review(problem)
+        draft = self._place(problem, review).improve()
+        if isinstance(draft, RoutedDraft) and _has_standbys(problem.services):
+            return add_standbys(problem, draft, review, _or_no_limit(self.standby_budget))
         return draft.decision()
 
-    def _place(self, problem: RoutedProblem, review: Review) -> Draft:
+    def _place(self, problem: Problem, review: Review) -> Draft:
         if review.area is None or problem.augmentation > 1:
             horizon = learn_mobility(problem, review, problem.by_datacenter)
         else:
@@ -56,13 +54,13 @@ class BupuPlus:
                 part = problem.part(slots := np.append(slots, problem.residents(draft.in_the_way())))
         return with_guarantee(problem, self._drafts(problem, horizon))
 
-    def _drafts(self, problem: RoutedProblem, horizon: float) -> Callable[[Ints], Draft]:
+    def _drafts(self, problem: Problem, horizon: float) -> Callable[[Ints], Draft]:
         is_routed = problem.routes.detours or problem.moves_overlap or _has_standbys(problem.services)
         outlook = Outlook.of(problem, chains := problem.movable, horizon)
         options = Options.of(problem, chains, outlook)
         return partial(RoutedDraft if is_routed else Draft, problem, chains, outlook, options, self._limits(problem))
 
-    def _limits(self, problem: RoutedProblem) -> Limits:
+    def _limits(self, problem: Problem) -> Limits:
         slots, left = problem.movable.slots, problem.move_limits()
         may_move = ~problem.in_flight(slots)
         if self.least_stay:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bupu_controller.native.arrays import Floats, Ints, distinct
-from bupu_controller.placement.policy import RoutedProblem
+from bupu_controller.placement.policy import Problem
 
 _CHAINS_AN_AREA, _MOST_AREAS = 20_000, 32
 """A fleet of up to so many chains is one area. Beyond so many areas, they grow instead."""
@@ -21,7 +21,7 @@ class Review(NamedTuple):
     """For each of those: for how many chains its time at its PoA stands."""
 
 
-def plan_review(problem: RoutedProblem) -> Review:
+def plan_review(problem: Problem) -> Review:
     areas = min(_MOST_AREAS, -(-problem.fleet_size // _CHAINS_AN_AREA))
     if areas <= 1:
         observed = distinct(problem.by_datacenter.slots)

@@ -5,7 +5,7 @@ from asyncio import Future
 from collections.abc import AsyncIterator, Awaitable, Callable, Iterator
 from contextlib import asynccontextmanager
 from dataclasses import dataclass, field
-from itertools import islice, starmap
+from itertools import islice
 from typing import Any, NamedTuple
 
 import msgspec
@@ -13,7 +13,9 @@ from aiokafka import AIOKafkaProducer, TopicPartition
 
 from bupu_controller.engine.agents.answers import Ready
 from bupu_controller.engine.engine import ClosedWindow
+from bupu_controller.native.text_columns import TextColumn
 from bupu_controller.service.kafka.batches import Headers, TopicBatch, command_batches, encode_within, plain_batches
+from bupu_controller.service.kafka.outages import encode_reports
 from bupu_controller.service.kafka.state_log import KeyValue
 from bupu_controller.service.usage import Usage
 from bupu_schemas import topics
@@ -34,6 +36,7 @@ class TimedWindow:
     """By phase."""
     due: float
     """The Unix time at which the event that closed it was sent."""
+    outages: TextColumn | None = None
 
 
 @dataclass
@@ -136,9 +139,11 @@ def _batches(producer: AIOKafkaProducer, to: Destination, transaction: Transacti
     def chain_key(chain: Command | Placement) -> bytes:
         return f"{to.region}/{chain.chain}".encode()
 
-    def report(place: int, window: TimedWindow) -> tuple[bytes, bytes, Headers]:
-        note = [(topics.TIMEOUT_HEADER, _encode(transaction.timeouts[place]))] if place in transaction.timeouts else []
-        return key, encode_within(window.closed.report, to.batch_bytes), [*log, *note]
+    def reports() -> Iterator[tuple[bytes, bytes, Headers]]:
+        for place, window in enumerate(transaction.windows):
+            note = [(topics.TIMEOUT_HEADER, _encode(timeout))] if (timeout := transaction.timeouts.get(place)) else []
+            for number, data in enumerate(encode_reports(window.closed.report, window.outages, to.batch_bytes)):
+                yield key, data, log if number else [*log, *note]
 
     releases, events = transaction.releases, to.events_topic
     yield from plain_batches(producer, topics.COMMANDS, ((key, _encode(release), log) for release in releases), now)
@@ -149,7 +154,7 @@ def _batches(producer: AIOKafkaProducer, to: Destination, transaction: Transacti
     letters = (msgspec.structs.replace(letter, topic=events) for letter in transaction.dead_letters)
     for topic, records in (
         (topics.PLACEMENTS, ((chain_key(placement), _encode(placement), log) for placement in transaction.placements)),
-        (topics.WINDOWS, starmap(report, enumerate(transaction.windows))),
+        (topics.WINDOWS, reports()),
         (topics.DEAD_LETTERS, ((key, encode_within(letter, to.batch_bytes), []) for letter in letters)),
         (topics.STATE, ((state_key, value, []) for state_key, value in transaction.state)),
     ):

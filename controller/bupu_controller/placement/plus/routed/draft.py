@@ -16,7 +16,7 @@ from bupu_controller.placement.plus.routed.detours import Survey
 from bupu_controller.placement.plus.routed.headroom import Headroom, recall_starts, weight
 from bupu_controller.placement.plus.routed.room import note_starts, take_room, update_options, urge_to_leave
 from bupu_controller.placement.plus.search import NO_WAY, gains_of
-from bupu_controller.placement.policy import RoutedProblem
+from bupu_controller.placement.policy import Problem
 
 _DEVIATIONS = 2
 """Of the headroom that a start leaves. Residents are moved away when less than half as many are left."""
@@ -24,7 +24,7 @@ _DEVIATIONS = 2
 
 class RoutedDraft(Draft):
     def __init__(
-        self, problem: RoutedProblem, chains: Chains, outlook: Outlook, options: Options, limits: Limits, capacity: Ints
+        self, problem: Problem, chains: Chains, outlook: Outlook, options: Options, limits: Limits, capacity: Ints
     ) -> None:
         super().__init__(problem, chains, outlook, options, limits, capacity)
         self._problem, self._outlook, self._exclusions = problem, outlook, problem.exclusions(chains.slots)

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from bupu_controller.native.arrays import NOWHERE, Floats, Ints, Records, kernel, kernel_part, with_room
 from bupu_controller.native.prefetch import LEAD, prefetch
 from bupu_controller.placement.plus.review import Review
-from bupu_controller.placement.policy import RoutedProblem
+from bupu_controller.placement.policy import Problem
 
 _STAYS = 16
 """Classes of the seconds at a PoA: two for each doubling. The last has no end, and holds the parked vehicles."""
@@ -54,7 +54,7 @@ class Passages(NamedTuple):
     """The passages in use, and the last time."""
 
 
-def learn(problem: RoutedProblem, review: Review, last_slot: int) -> Passages:
+def learn(problem: Problem, review: Review, last_slot: int) -> Passages:
     memory, observed, poas = problem.memory, review.observed, problem.poas(review.observed)
     slots, used = int(observed.max(initial=last_slot)) + 1, int(memory.get("passage_totals", [0])[0])
     known = observed < len(memory.get("trip", ()))

@@ -10,14 +10,14 @@ from bupu_controller.placement.plus.routed.doubt import update_doubt
 from bupu_controller.placement.plus.routed.draft import RoutedDraft
 from bupu_controller.placement.plus.routed.handovers import fleet_shares, learn, scratch_space
 from bupu_controller.placement.plus.routed.wishes import LOOK_AHEAD, WISH, Owners, Terms, wish
-from bupu_controller.placement.policy import MOST_STANDBYS, NO_LIMIT, STANDBY, RoutedDecision, RoutedProblem
+from bupu_controller.placement.policy import MOST_STANDBYS, NO_LIMIT, STANDBY, Decision, Problem
 
 _WORK_A_WINDOW = 160_000
 """In a large fleet, planning ends when so many handovers have been foreseen. The other chains keep their standbys."""
 _GOLDEN = 0.618
 
 
-def add_standbys(problem: RoutedProblem, draft: RoutedDraft, review: Review, budget: int) -> RoutedDecision:
+def add_standbys(problem: Problem, draft: RoutedDraft, review: Review, budget: int) -> Decision:
     """The draft's decision, with all the standbys to have. At most `budget` of them are new."""
     decision, slots, forecasts = draft.decision(), problem.present_slots(), problem.forecasts()
     hosts = problem.standing(slots)
@@ -40,10 +40,10 @@ def add_standbys(problem: RoutedProblem, draft: RoutedDraft, review: Review, bud
     standbys = np.zeros(granted.sum(), STANDBY)
     for name in STANDBY.names or ():
         standbys[name] = wishes[name][granted]
-    return RoutedDecision(decision.slots, decision.datacenters, decision.reshuffled, decision.optional, standbys)
+    return Decision(decision.slots, decision.datacenters, decision.reshuffled, decision.optional, standbys)
 
 
-def _terms(problem: RoutedProblem, draft: RoutedDraft, takes_over: Bools, forecasts: Records) -> Terms:
+def _terms(problem: Problem, draft: RoutedDraft, takes_over: Bools, forecasts: Records) -> Terms:
     costs, starts = np.array([(s.violation_cost, s.start_seconds) for s in problem.services], float).T.copy()
     period, standbys = draft.period, problem.standbys
     learnt = ~is_in(standbys["slot"], forecasts["slot"])
@@ -56,13 +56,13 @@ def _terms(problem: RoutedProblem, draft: RoutedDraft, takes_over: Bools, foreca
     return Terms(float(problem.time), period, starts + period, costs, doubt, *room, draft.starts)
 
 
-def _owners(problem: RoutedProblem, slots: Ints, hosts: Ints, running: Records, forecasts: Records) -> Owners:
+def _owners(problem: Problem, slots: Ints, hosts: Ints, running: Records, forecasts: Records) -> Owners:
     bounds = np.append(0, np.bincount(forecasts["slot"], minlength=int(slots.max(initial=0)) + 1).cumsum())
     standbys, sizing, exclusions = standby_table(slots, running), problem.sizing(slots), problem.exclusions(slots)
     return Owners(slots, problem.poas(slots), hosts, standbys, sizing, exclusions, forecasts, bounds)
 
 
-def _wishes(problem: RoutedProblem, review: Review, terms: Terms, owners: Owners, running: Records) -> Records:
+def _wishes(problem: Problem, review: Review, terms: Terms, owners: Owners, running: Records) -> Records:
     passages = learn(problem, review, int(owners.slots.max(initial=0)))
     wishes, work = (
         np.empty(len(owners.slots) * MOST_STANDBYS, WISH),
