@@ -43,6 +43,8 @@ def violation_seconds(windows):
 class Town:
     """With agents that start everything but revision `broken`, and with the answers that vehicles get."""
 
+    is_waiting = False
+
     def __init__(self, *services, **control):
         self.region = town(100, services, acknowledgements=True, endpoints=True, **control)
         self.engine, self.agents = engine_for(self.region), Picky(self.region, AgentScript())

@@ -162,17 +162,14 @@ def test_the_environment():
             chains = problem.pending
             return Decision.of(chains, chains.reach - 1)
 
-    env = gymnasium.make(
-        "bupu_lab:bupu/Placement-v0", scenario="grid", start_seconds=1, violation_cost=50, leaf_cpu=999, **SMALL
-    )
+    flags = {"start_seconds": 1, "violation_cost": 50, "leaf_cpu": 999, "rt_share": 1, "vehicles": 60, "until": 60}
+    env = gymnasium.make("bupu_lab:bupu/Placement-v0", scenario="grid", **flags)
     (_, info), total, is_over = env.reset(seed=3), 0, False
     while not is_over:
         assert info["action_mask"].any()
         _, reward, is_over, _, info = env.step(env.action_space.n - 1)
         total += reward
-    run = simulate(
-        "grid", policy=Highest(), seed=3, start_seconds=1, violation_cost=50, leaf_cpu=999, tables=True, **SMALL
-    )
+    run = simulate("grid", policy=Highest(), seed=3, tables=True, **flags)
     assert run.violation_seconds > 0 and info["summary"].mean_cost == pytest.approx(run.mean_cost)
     assert -total == pytest.approx(sum(run.windows["cost"].to_pylist()) + 50 * run.violation_seconds)
 

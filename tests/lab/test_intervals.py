@@ -36,7 +36,7 @@ def rows(result):
 
 
 def test_a_queue_with_a_burst_an_access_delay_and_a_start_time(tmp_path):
-    """The burst takes 0.25 + 0.25 ms. From `a`, 3.5 ms are gone, and 6 / (5 - 2) meets 6 ms. From `b`, 6 / (4 - 2) does."""
+    """The burst takes 0.5 ms. From `a`, 3.5 ms are gone, and 6 / (5 - 2) meets 6 ms. From `b`, 6 / (4 - 2) does."""
     result = run(tmp_path, QUEUE | {"target_delay_ms": 6, "burst": 0.25, "start_seconds": 2})
     assert rows(result) == [
         (0.5, 3, "a", None, None, None, None, None),

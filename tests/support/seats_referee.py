@@ -1,4 +1,4 @@
-"""Count seats and violations from the trace, the commands and what vehicles are told. It shares no code with the engine."""
+"""Count seats and violations from the trace, the commands and what vehicles are told. It uses no code of the engine."""
 
 import bisect
 from collections import Counter, defaultdict

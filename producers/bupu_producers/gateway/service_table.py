@@ -11,11 +11,13 @@ from bupu_schemas.wanted import SEPARATOR, Wanted, wanted_of
 _VEHICLE, _SERVICES = {"vehicle", "vehicle_id", "id"}, {"service", "services"}
 
 
+def _columns(names: list[str], _: list[str]) -> list[str] | None:
+    return names if _VEHICLE & {*names} and _SERVICES & {*names} else None
+
+
 def read_service_table(path: Path, known: Collection[str]) -> dict[str, Wanted]:
     """A vehicle may have several rows, and a row several services."""
-    table = Table(
-        path, lambda names: bool(_VEHICLE & {*names} and _SERVICES & {*names}), "columns vehicle and services"
-    )
+    table = Table(path, _columns, "columns vehicle and services")
     places = [next(n for n, name in enumerate(table.columns) if name in names) for names in (_VEHICLE, _SERVICES)]
     found = defaultdict[str, set[str]](set)
     for row in table:

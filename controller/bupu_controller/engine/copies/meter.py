@@ -46,6 +46,7 @@ class Meter:
         self._copies, self._fleet, self._model, self._clock = copies, copies.fleet, copies.model, clock
         self.wanted = NO_SPANS
         """Which spans its readings are to have."""
+        self._all_counted_to = -np.inf
         self._physics, self._metered, self._muted = Physics.of(copies.model), _BLANK[:0], np.zeros(0, np.int64)
         services = len(copies.model.services)
         self._totals, self._spans, self._counts = np.zeros(services, TOTALS), np.zeros(0, SPAN), np.zeros(2, np.int64)
@@ -56,7 +57,7 @@ class Meter:
         demands = self._model.demands
         return self._physics._replace(demands=demands.table, minimal_cpu=demands.minimal_cpu, cpu=demands.cpu)
 
-    def count(self, calls: int, *, with_copies: bool = True, start: float | None = None) -> Count:
+    def count(self, calls: int, *, with_copies: bool = True) -> Count:
         """For at most so many calls of `count_until`. Riders have no copies."""
         clock = self._clock
         copies = self._copies.all() if with_copies else self._copies[self._muted[:0]]
@@ -64,7 +65,7 @@ class Meter:
         if self.wanted:
             most = self._counts[SPANS] + _SPANS_A_CALL * calls + _SPANS_A_COPY * len(copies)
             self._spans = with_room(self._spans, int(most))
-        times = float(clock.start if start is None else start), float(clock.run_ended)
+        times = float(max(clock.start, self._all_counted_to)), float(clock.run_ended)
         results = self._totals, self._delays, self._used_cells, self._spans, self.wanted, self._counts
         return Count(*times, self._model.routes, self.physics, copies, self._metered, *results)
 
@@ -79,11 +80,12 @@ class Meter:
         """`count` must allow a call for each slot."""
         clock = self._clock
         count_the_rest(count, min(clock.end, clock.run_ended), clock.counted_seconds, self._fleet.rows)
+        self._all_counted_to = clock.end
 
     def count_at_the_end(self, slots: Ints) -> None:
         """The violations of these vehicles that begin or end at the window's very end."""
         if len(slots):
-            count_all_until(self.count(0, start=self._clock.end), self._clock.end, slots, self._fleet.rows)
+            count_all_until(self.count(0), self._clock.end, slots, self._fleet.rows)
 
     def note_changes(self, slots: Ints) -> None:
         """The plan may have changed how these are served."""
@@ -98,7 +100,7 @@ class Meter:
 
         The `stayed` chains have waited in this window by the policy's choice.
         """
-        reading = Reading.empty(len(self._totals))
+        reading, self._all_counted_to = Reading.empty(len(self._totals)), -np.inf
         totals, cells = reading.totals, np.sort(self._used_cells[: self._counts[USED_CELLS]])
         totals[:], self._totals[:], spans = self._totals, 0, self._spans[: self._counts[SPANS]].copy()
         for cell, (seconds, weighted) in zip(cells.tolist(), self._delays[cells].tolist(), strict=True):
