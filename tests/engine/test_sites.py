@@ -119,5 +119,5 @@ def test_bupu_plus_serves_nearly_as_many_as_an_exact_solution():
 
 @pytest.mark.long
 def test_bupu_plus_costs_less_if_it_knows_what_a_migrations_route_costs():
-    told, blind = told_and_blind(1000, vehicles=300, until=120)
+    told, blind = told_and_blind(1000, vehicles=300, **{"topology.seconds": 120})
     assert total_cost(told) < 0.99 * total_cost(blind)

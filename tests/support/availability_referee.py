@@ -157,8 +157,11 @@ class AvailabilityReferee:
         held = Counter()
         for copy in (*(self.chains[one.main] for one in self.vehicles.values() if one.main), *olds):
             held[copy.datacenter] += sum(copy.cpu)
+        # Room may be kept for a vehicle that has long gone without any.
+        waiting = [one for one in self.vehicles.values() if not one.main]
+        free = [name for name in self.topology.names if not any(self._has_room(o, name, Counter()) for o in waiting)]
         self.seen["crowded with no room"] += any(
-            not any(self._has_room(self.owners[c.chain], name, held) for name in self.topology.names)
+            not any(self._has_room(self.owners[c.chain], name, held) for name in free)
             for c in starts
             if c.datacenter in overfull
         )

@@ -2,6 +2,7 @@
 
 import random
 
+import msgspec
 from msgspec.structs import replace
 
 from bupu_controller.engine.engine import ClosedWindow, Engine
@@ -44,6 +45,7 @@ def engine_for(region, policy=None):
 def windows_of(engine, events):
     outcomes = list(engine.feed(events))
     assert all(isinstance(outcome, ClosedWindow) for outcome in outcomes), outcomes
+    assert msgspec.json.encode([outcome.report for outcome in outcomes])  # which refuses numpy's numbers
     return outcomes
 
 

@@ -193,7 +193,7 @@ class Engine:
         agents.failures.forget(departed := distinct(window.departed(), self._instances.dropped))
         report = make_report(state, window, commands, reading, state.seating.moves)
         report.reshuffled, report.reset, report.policy_fault = decided.reshuffled, reset, decided.fault
-        rewritten = commands.table["slot"], pending, window.slots_beside_handovers(), departed
+        rewritten = commands.table["slot"], pending, fleet.unplaced, window.slots_beside_handovers(), departed
         relisted = distinct(window.events["slot"], window.relisted) if len(fleet.listings.rows) else window.relisted
         places = slots if fleet.is_plain else distinct(slots, window.events["slot"])
         reseated = self._open_next_window(departed)
@@ -280,7 +280,7 @@ class Engine:
             if self.window.check_all_chains:
                 state.seating.adopt_sizes()
             self._instances.settle(times)
-        state.meter.count_at_the_end(np.concatenate([slots, copies.slots(), state.seating.waiting()]))
+        state.meter.count_at_the_end(np.concatenate([slots, copies.slots(), state.seating.unsettled()]))
         state.meter.note_changes(np.concatenate([planned, commands["slot"]]))
         return state.meter.read(state.agents, stayed, is_unknown=self.window.is_unknown)
 

@@ -32,6 +32,8 @@ class Succession:
         self.changing: Ints = _NONE
         """The slots that were not current at the last close."""
         self._booked: Ints = _NONE
+        self._swapped: Ints = _NONE
+        """The trials that have just become current, and their old chains. Those still count for this window."""
         self.twins: list[tuple[Rollout, Ints]] = []
         """The instances that are to get a trial in this window."""
 
@@ -53,13 +55,15 @@ class Succession:
         if self._fleet.is_plain:
             return _NONE
         latest = self._fleet.latest
-        return np.flatnonzero((latest["phase"] >= TRIAL) | (latest["kind"] == INSTANCE))
+        is_aside = latest["phase"] >= TRIAL
+        is_aside[self._swapped] ^= True
+        return np.flatnonzero(is_aside | (latest["kind"] == INSTANCE))
 
     def set_aside(self, touched: Ints) -> Ints:
         """Once the events are applied: retire the ready instances that cannot stay, and take the retired chains off
         their targets. Returns the other touched chains.
         """
-        fleet, rows, latest = self._fleet, self._fleet.rows, self._fleet.latest
+        fleet, rows, latest, self._swapped = self._fleet, self._fleet.rows, self._fleet.latest, _NONE
         if fleet.is_plain:
             return touched
         evicted = fleet.without_target(touched[latest["kind"][touched] == INSTANCE])
@@ -126,13 +130,14 @@ class Succession:
         ].T
         has_old = (rows["id"][old] == ids) & (latest["phase"][old] == CURRENT)
         is_wanted = (latest["version"][new] == rollout.wanted) & has_old
-        failed = np.isin(new, list(self._failures.chains))
+        has_host, failed = rows["host"][old] != NOWHERE, np.isin(new, list(self._failures.chains))
         unplaced = is_in(new, fleet.unplaced) & ~failed
         is_ready = self._are_ready(new) & is_wanted & ~failed & ~unplaced
         if is_ready.any():
             rollout.note_success()
             latest["phase"][new[is_ready]], rows["was_served"][new[is_ready]] = CURRENT, True
-            rows["counted_to"][new[is_ready]] = self._clock.start
+            rows["counted_to"][new[is_ready]] = self._clock.end
+            self._swapped = np.concatenate([self._swapped, new[is_ready], old[is_ready & has_host]])
             self._retire(old[is_ready], reasons.REVISION, window)
         for slot in new[failed & is_wanted].tolist():
             rollout.note_failure(self._failures.excuse(slot))

@@ -87,6 +87,11 @@ class Seating:
     def waiting(self) -> Ints:
         return np.flatnonzero(self.hall.seats["waits"]) if self.services else _NONE
 
+    def unsettled(self) -> Ints:
+        """The riders that wait, or have waited until the window's end."""
+        rows, touched = self._fleet.rows, np.concatenate([_NONE, *self._touched])
+        return np.append(self.waiting(), touched[rows["in_violation"][touched] | ~rows["was_served"][touched]])
+
     def riders_of(self, instances: Ints) -> Ints:
         seats = self.hall.seats
         if not len(instances := instances[seats["taken"][instances] > 0]):
