@@ -45,6 +45,11 @@ def _by_resource(resources: dict[str, Any]) -> dict[str, Any]:
     return {_RESOURCE + name: value for name, value in resources.items()}
 
 
+def resources_of(service: dict[str, Any]) -> dict[str, float]:
+    """Of one of the settings' services."""
+    return {key.removeprefix(_RESOURCE): amount for key, amount in service.items() if key.startswith(_RESOURCE)}
+
+
 def tables_of(settings: Settings, names: list[str], poas: list[str]) -> dict[str, _Tables]:
     """With names in place of numbers, which shift when a datacenter is added."""
     datacenters = _Tables()

@@ -25,7 +25,7 @@ from bupu_schemas.errors import InputError
 from bupu_schemas.outputs import Command, Placement
 from bupu_schemas.region import Region, Topology
 from bupu_schemas.scenario import Service
-from bupu_schemas.settings import Settings
+from bupu_schemas.settings import Settings, resources_of
 
 _WAY_OUT = "To release its chains and begin anew, add --start-over"
 _INHERITED_STRETCH = (
@@ -138,7 +138,7 @@ def _resources_in(scenario: StoredScenario) -> dict[str, dict[str, float]]:
     if scenario.settings is None:
         return {name: {} for name in scenario.services}
     settings = msgspec.msgpack.decode(bytes(cramjam.zstd.decompress(scenario.settings)), type=Settings)
-    return {service["name"]: service.get("resources", {}) for service in settings.services}
+    return {service["name"]: resources_of(service) for service in settings.services}
 
 
 def _upgraded(head: Head, stored: StoredState | None, state_log: StateLog) -> Head:
