@@ -134,7 +134,7 @@ def _command(parser: argparse.ArgumentParser, shared: dict[str, list[_Argument]]
             which = _listed(has)
         else:
             which = f"all but {_listed(lacks)}" if lacks else "all"
-        variables = ", also as variables" if not any(argument in table for argument in taken) else ""
+        variables = ", also as variables" if not all(argument in table for argument in taken) else ""
         lines.append(f"- {link}: {which}{variables}\n")
     parts = [f"### {parser.prog}\n", f"{parser.description}\n"]
     if own:
@@ -155,7 +155,8 @@ def _commands() -> Iterator[str]:
     yield "## Shared flags\n"
     yield (
         'Where a command takes flags "also as variables", each has a variable named after it, such as `BUPU_LEAF_CPU`\n'
-        "for `--leaf-cpu`. If a command's own table has a flag of the same name, that entry holds.\n"
+        "for `--leaf-cpu`, but for `--set` and `--policy-option`. If a command's own table has a flag of the same\n"
+        "name, that entry holds.\n"
     )
     yield from (f"### {title}\n\n{_argument_table(table)}" for title, table in shared.items())
 

@@ -61,9 +61,9 @@ def several(parser: Parser, flag: str, dest: str, kind: Callable[[str], object],
 
 
 def _value(text: str) -> object:
-    """JSON, or else the text itself."""
+    """JSON, or else the text itself. `True` and `False` are no text either."""
     try:
-        return msgspec.json.decode(text)
+        return msgspec.json.decode(text.lower() if text in ("True", "False") else text)
     except msgspec.DecodeError:
         return text
 

@@ -64,7 +64,7 @@ def _print(found: Explanation) -> None:
         lines.append(f"Its requests go to {where}" + ("." if to.meets_target else ", which misses its target."))
         lines += [f"The copy on {name} served before, and stays for a moment." for name in to.lingering]
     if found.detour:
-        lines.append(f"That is off its path, and still meets its target. The route is {' > '.join(found.route)}.")
+        lines.append(f"That is off its path. The route is {' > '.join(found.route)}.")
     old = f" Its old copy on {found.old_copy} runs until then." if found.old_copy else ""
     if found.ready_at is not None:
         lines.append(f"It will be ready at {found.ready_at:.15g} s.{old}")

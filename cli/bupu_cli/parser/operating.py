@@ -49,7 +49,7 @@ def add_commands(commands: Any) -> None:
 def _doctor(commands: Any) -> None:
     doctor = add_command(commands, "doctor", "check Kafka's rights, topics and stored state, and say what to mend")
     flags.bootstrap(doctor)
-    roles = "controller", "endpoints", "lookup", "feed", "agent", "answers", "bridge", "recorder"
+    roles = "controller", "endpoints", "lookup", "feed", "agent", "answers", "bridge", "recorder", "reporter"
     doctor.add_argument(
         "--role", choices=roles, default=roles[0], metavar="|".join(roles), help="whose needs (default controller)"
     )

@@ -33,7 +33,7 @@ class Succession:
         """The slots that were not current at the last close."""
         self._booked: Ints = _NONE
         self._swapped: Ints = _NONE
-        """The trials that have just become current, and their old chains. Those still count for this window."""
+        """The chains that have just become current or retired. This window counts as their last phase has it."""
         self.twins: list[tuple[Rollout, Ints]] = []
         """The instances that are to get a trial in this window."""
 
@@ -92,6 +92,7 @@ class Succession:
         fleet, kinds = self._fleet, self._fleet.latest["kind"][slots]
         lingers = (fleet.rows["host"][slots] != NOWHERE) & (kinds != RIDER)
         window.release(slots[~lingers], reasons.DEPARTURE, self._clock.end, reason)
+        self._swapped = np.append(self._swapped, slots[lingers & (kinds == OWN)])
         fleet.detach(slots := slots[lingers])
         fleet.latest["phase"][slots], fleet.rows["reason"][slots] = RETIRED, reason
 
@@ -130,14 +131,14 @@ class Succession:
         ].T
         has_old = (rows["id"][old] == ids) & (latest["phase"][old] == CURRENT)
         is_wanted = (latest["version"][new] == rollout.wanted) & has_old
-        has_host, failed = rows["host"][old] != NOWHERE, np.isin(new, list(self._failures.chains))
+        failed = np.isin(new, list(self._failures.chains))
         unplaced = is_in(new, fleet.unplaced) & ~failed
         is_ready = self._are_ready(new) & is_wanted & ~failed & ~unplaced
         if is_ready.any():
             rollout.note_success()
             latest["phase"][new[is_ready]], rows["was_served"][new[is_ready]] = CURRENT, True
             rows["counted_to"][new[is_ready]] = self._clock.end
-            self._swapped = np.concatenate([self._swapped, new[is_ready], old[is_ready & has_host]])
+            self._swapped = np.append(self._swapped, new[is_ready])
             self._retire(old[is_ready], reasons.REVISION, window)
         for slot in new[failed & is_wanted].tolist():
             rollout.note_failure(self._failures.excuse(slot))

@@ -115,12 +115,14 @@ def count_until(count: Count, time: float, slot: int, row: Record) -> int:
         if count.wanted == ALL_SPANS or cause != SERVED:
             _add_span(count, at, min(until, time), slot, row, host, units, delay, cause)
         totals["vehicle_seconds"] += seconds
-        totals["violations"] += not served and not row["in_violation"]
+        # A rider that takes another seat at once has met no violation.
+        is_violated = not served and (seconds > 0 or row["in_violation"] or not physics.is_shared[demand["service"]])
+        totals["violations"] += is_violated and not row["in_violation"]
         totals["violation_seconds"] += 0.0 if served else seconds
         if served and not row["was_served"]:
             totals["first_services"] += 1
             totals["first_service_seconds"] += at - row["arrived_at"]
-        row["in_violation"], row["was_served"], at = not served, served or row["was_served"], until
+        row["in_violation"], row["was_served"], at = is_violated, served or row["was_served"], until
         if at >= time:
             break
     row["counted_to"] = time

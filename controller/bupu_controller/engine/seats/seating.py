@@ -12,7 +12,7 @@ from bupu_controller.engine.clock import Clock
 from bupu_controller.engine.copies.life_cycle import Copies
 from bupu_controller.engine.copies.meter import Meter
 from bupu_controller.engine.copies.rows import FAILED, MAIN, STARTING
-from bupu_controller.engine.copies.violations import Count
+from bupu_controller.engine.copies.violations import Count, count_all_until
 from bupu_controller.engine.rollouts import Rollouts
 from bupu_controller.engine.seats import finding
 from bupu_controller.engine.seats.finding import DETOURS, LAST_ID, MOVE, MOVES, RECENT, SEAT, Hall
@@ -86,6 +86,14 @@ class Seating:
 
     def waiting(self) -> Ints:
         return np.flatnonzero(self.hall.seats["waits"]) if self.services else _NONE
+
+    def counted_apart(self) -> Ints:
+        """The riders that wait, or whose time is counted beyond the last close."""
+        if not self.services:
+            return _NONE
+        hall = self.hall
+        is_ahead = (hall.seats["instance"][: len(hall.rows)] >= 0) & (hall.rows["counted_to"] > self._clock.start)
+        return np.append(self.waiting(), np.flatnonzero(is_ahead))
 
     def unsettled(self) -> Ints:
         """The riders that wait, or have waited until the window's end."""
@@ -175,6 +183,7 @@ class Seating:
         """Two riders might else each keep the seat that the other needs."""
         waiting, rows = self.waiting(), self._fleet.rows
         if len(far := waiting[rows["critical"][waiting]]):
+            count_all_until(self.prepared(len(far))[1], time, far, rows)
             before, instances = rows.take(far), self.hall.seats["instance"][far]
             finding.unseat_all(*self.prepared(len(far)), far, time, reasons.HANDOVER)
             self._seat(waiting, time)

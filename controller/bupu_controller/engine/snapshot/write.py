@@ -161,9 +161,8 @@ class SnapshotWriter:
 
     def _copies(self) -> StoredCopies | None:
         state, copies = self._state, self._state.copies.all()
-        if not len(slots := distinct(state.copies.slots(), state.fleet.unplaced, state.seating.waiting())) and not len(
-            copies
-        ):
+        slots = distinct(state.copies.slots(), state.fleet.unplaced, state.seating.counted_apart())
+        if not len(slots) and not len(copies):
             return None
         allocations, copies["allocation"] = state.model.demands.allocations(copies["allocation"])
         vehicles = {name: state.fleet.rows[name][slots].tobytes() for name in OF_WATCHED}

@@ -90,7 +90,8 @@ class OpenWindow:
     def is_unknown(self) -> bool:
         """Whether it lies in a silence of the feed."""
         clock = self._clock
-        return clock.running and clock.end <= self._feed.silence.unknown_until and self._counts[ROWS] == self._own_rows
+        is_silent = clock.running and clock.end <= self._feed.silence.unknown_until
+        return is_silent and bool(self._counts[ROWS] == self._own_rows)
 
     def count(self, repair: str, times: int = 1) -> None:
         repairs = self._feed.repairs
