@@ -162,7 +162,7 @@ def test_the_environment():
             chains = problem.pending
             return Decision.of(chains, chains.reach - 1)
 
-    flags = {"start_seconds": 1, "violation_cost": 50, "leaf_cpu": 999, "rt_share": 1, "vehicles": 60, "surge_rate": 0.1, "until": 20}
+    flags = {"start_seconds": 1, "violation_cost": 50, "leaf_cpu": 999, "rt_share": 1, "surge_rate": 0.1} | SMALL
     env = gymnasium.make("bupu_lab:bupu/Placement-v0", scenario="grid", **flags)
     (_, info), total, is_over = env.reset(seed=3), 0, False
     while not is_over:
