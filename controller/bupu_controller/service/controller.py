@@ -47,13 +47,15 @@ class Controller:
         self._group_problem: str | None = None
         self._broker_up = False
 
-    def not_ready(self) -> str | None:
-        """Why windows cannot commit, or None. A spare instance is ready."""
+    def not_ready(self, region: str | None = None) -> str | None:
+        """Why windows cannot commit, in this region or in any, or None. A spare instance is ready."""
         if self.cluster is None or self._assignment is None:
             return "starting" + (f": {self._group_problem}" if self._group_problem else "")
         if not self._broker_up:
             return "the Kafka cluster does not answer"
         for name in self._assignment.running:
+            if region not in (None, name):
+                continue
             if cause := why_not_ready(self.cluster, self.statuses[name], self.supervisors.get(name)):
                 return cause
         return None

@@ -48,7 +48,7 @@ def test_the_commands_bring_the_secret_and_probes_need_none(deployment):
         for path in ("/healthz", "/readyz", "/activez", "/metrics"):
             reply = exchange(connection, path)
             assert reply.status == 200 and "car-7" not in reply.body
-        for question in ("status", "topology", "live", "datacenter", "vehicle", "preview"):
+        for question in ("status", "topology", "live", "datacenter", "vehicle", "find", "preview"):
             assert exchange(connection, f"/api/{question}?id=car-7&name=west&soft=1").status == 401
         bearer = {"Authorization": f"Bearer {SECRET}"}
         assert exchange(connection, "/api/vehicle?id=car-7", bearer).body["datacenter"] == "west"

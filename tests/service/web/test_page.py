@@ -1,6 +1,7 @@
 """The live page in Chromium."""
 
 import os
+import re
 import socket
 from concurrent.futures import ThreadPoolExecutor
 
@@ -35,6 +36,17 @@ def browse(url, visit, **options):
     return problems
 
 
+def meanwhile(work, *arguments):
+    """On another thread, since Playwright has this one's event loop."""
+    with ThreadPoolExecutor() as thread:
+        return thread.submit(work, *arguments).result()
+
+
+def find(page, text):
+    page.fill("#query", text)
+    page.press("#query", "Enter")
+
+
 @pytest.mark.parametrize("width", [1360, 390])
 def test_a_live_replay(deployment, width):
     controller = deployment.controller("grid").ready()
@@ -63,12 +75,16 @@ def test_a_vehicles_standby_and_the_availability_show(deployment):
 
     def visit(page, _):
         # Two handovers of 3 s each come before the route is learnt, in the 56 s since the first copy was due.
-        expect(page.locator("#figures")).to_contain_text("Availability, near, 59 s89.2%")
+        expect(page.locator("#services")).to_contain_text("Availability, last 59 s")
+        expect(page.locator("#services .bad")).to_have_text("89.2%")
+        expect(page.locator("#verdict.bad")).to_contain_text("was 89.2%, for near: below 95%.")
+        expect(page.locator("#state.bad")).to_be_visible()
         expect(page.locator("#figures")).to_contain_text("Standbys1")
         page.fill("#query", "v")
         page.press("#query", "Enter")
         expect(page.locator("#detail-body")).to_contain_text("Standby on west for PoA a")
         expect(page.locator("#detail-body")).to_contain_text("takeover west → east")
+        expect(page.locator("#cells")).to_have_accessible_name(re.compile("chain on east; standby on west; vehicle at"))
 
     assert browse(controller.url, visit) == []
 
@@ -117,7 +133,7 @@ def test_names_stay_text_with_no_coordinates_and_the_page_reconnects(deployment)
     def visit(page, problems):
         expect(page.locator("#note")).to_contain_text("no coordinates")
         expect(page.locator('#levels [aria-pressed="true"]')).to_contain_text("L1")  # L0 is empty
-        page.get_by_role("button", name=NAME).click()
+        page.get_by_role("link", name=NAME).click()
         expect(page.locator("#detail-title")).to_have_text(f"Vehicle {NAME}")
         expect(page.locator("#detail-body")).to_contain_text("migrate west → east")
         assert page.locator("aside b").count() == 0 and page.evaluate(CANVAS_COLOURS, "cells") > 2
@@ -128,8 +144,7 @@ def test_names_stay_text_with_no_coordinates_and_the_page_reconnects(deployment)
         controller.kill()
         expect(page.locator("#state")).to_have_text("reconnecting")
         deployment.controller(scenario, port=controller.port)
-        with ThreadPoolExecutor() as thread:  # Playwright has this thread's event loop
-            thread.submit(deployment.send, [arrive(2, "second"), tick(3)]).result()
+        meanwhile(deployment.send, [arrive(2, "second"), tick(3)])
         expect(page.locator("#figures .card").first).to_have_text("Vehicles2")
 
     browse(controller.url, visit)
@@ -142,6 +157,9 @@ def test_the_page_takes_the_secret_as_a_password(deployment):
 
     def visit(page, _):
         expect(page.locator("#figures .card").first).to_have_text("Vehicles1")
+        find(page, "v")
+        expect(page.locator("#detail-body")).to_contain_text("Runs on west")
+        assert secret not in page.evaluate("location.href")
 
     assert browse(controller.ready().url, visit, http_credentials={"username": "me", "password": secret}) == []
     browse(f"http://me:{secret}@{controller.address}", visit)

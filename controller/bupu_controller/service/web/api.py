@@ -5,6 +5,7 @@ written on the event loop, so no client, however slow, holds up a window.
 """
 
 import asyncio
+import time
 from collections import defaultdict
 from collections.abc import Awaitable, Callable
 from typing import Any, TypeVar
@@ -14,6 +15,8 @@ from aiohttp import web
 
 from bupu_controller.engine.queries.datacenter import describe_datacenter
 from bupu_controller.engine.queries.explain import NotFoundError, explain, slots_of
+from bupu_controller.engine.queries.find import find_exactly, find_loosely, vehicle_names
+from bupu_controller.engine.queries.overview import count_vehicles, replay_has_ended
 from bupu_controller.engine.queries.preview import preview
 from bupu_controller.engine.snapshot.format import Part
 from bupu_controller.engine.snapshot.write import SnapshotWriter
@@ -27,6 +30,7 @@ from bupu_schemas.errors import BrokerError, InputError
 from bupu_schemas.events import Action
 
 _MIGRATIONS_SHOWN = 150
+_NO_OVERVIEW: dict[str, object] = {"load": None, "vehicles": None, "replay_ended": False}
 _Answer = TypeVar("_Answer")
 _Question = Callable[[web.BaseRequest], Awaitable[object]]
 
@@ -36,8 +40,8 @@ class Api:
         self._controller = controller
         self._turns: defaultdict[str, asyncio.Lock] = defaultdict(asyncio.Lock)
         self._previewing = asyncio.Lock()
-        self._loads: dict[str, tuple[object, msgspec.Raw]] = {}
-        questions = self.status, self.topology, self.live, self.datacenter, self.vehicle, self.preview
+        self._overviews: dict[str, tuple[object, dict[str, object]]] = {}
+        questions = self.status, self.topology, self.live, self.datacenter, self.vehicle, self.find, self.preview
         self.questions: dict[str, _Question] = {f"/api/{question.__name__}": question for question in questions}
 
     async def answer(self, request: web.BaseRequest) -> web.Response:
@@ -65,16 +69,17 @@ class Api:
 
     async def live(self, request: web.BaseRequest) -> dict[str, Any]:
         status = self._region(request)
-        name, history, load = status.region.name, status.history, None
+        name, history, overview = status.region.name, status.history, _NO_OVERVIEW
         if status.phase == "running":
             version = status.report, status.last_commit
-            if name not in self._loads or self._loads[name][0] != version:
-                self._loads[name] = version, await self._ask(status, _load_of)
-            load = self._loads[name][1]
-        return {
+            if name not in self._overviews or self._overviews[name][0] != version:
+                self._overviews[name] = version, await self._ask(status, _overview_of)
+            overview = self._overviews[name][1]
+        return overview | {
             "region": _state_of(status),
             "windows": history.count,
-            "load": load,
+            "not_ready": self._controller.not_ready(name),
+            "quiet_seconds": time.monotonic() - history.added_at,
             "history": list(history.points),
             "migrations": history.migrations(_MIGRATIONS_SHOWN),
         }
@@ -98,6 +103,15 @@ class Api:
         for one, trip in zip((explanation, *explanation.others), trips, strict=True):
             one.story = status.history.story(*trip)
         return explanation
+
+    async def find(self, request: web.BaseRequest) -> object:
+        status, text = self._region(request), _parameter(request, "text")
+        if not (found := await self._ask(status, lambda state: find_exactly(state, text))):
+            vehicles = await self._ask(status, vehicle_names)
+            found = await asyncio.to_thread(find_loosely, status.region.topology, vehicles, text)
+        if not found:
+            raise NotFoundError(f"region {status.region.name!r} has no vehicle, datacenter or PoA {text.strip()!r}")
+        return found._asdict()
 
     async def preview(self, request: web.BaseRequest) -> object:
         status = self._region(request)
@@ -142,8 +156,9 @@ class Api:
             return await region_loop.off_loop(lambda: question(region_loop.pipeline.engine.state))
 
 
-def _load_of(state: State) -> msgspec.Raw:
-    return msgspec.Raw(msgspec.json.encode(loads(state)))
+def _overview_of(state: State) -> dict[str, object]:
+    load = msgspec.Raw(msgspec.json.encode(loads(state)))
+    return {"load": load, "vehicles": count_vehicles(state), "replay_ended": replay_has_ended(state)}
 
 
 def _state_of(status: RegionStatus) -> RegionState:

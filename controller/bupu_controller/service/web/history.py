@@ -1,5 +1,6 @@
 """The recent past of a region, in bounded memory, for the live page. It starts afresh with each process."""
 
+import time
 from collections import deque
 from typing import NamedTuple
 
@@ -30,6 +31,8 @@ class History:
     def __init__(self) -> None:
         self.count = 0
         """Windows so far."""
+        self.added_at = time.monotonic()
+        """Of the last one."""
         self.points: deque[Point] = deque(maxlen=_WINDOWS)
         self.availability = AvailabilityLog()
         self._commands: deque[Commands] = deque()
@@ -37,7 +40,7 @@ class History:
 
     def add(self, window: ClosedWindow) -> None:
         report = window.report
-        self.count += 1
+        self.count, self.added_at = self.count + 1, time.monotonic()
         self.availability.add(report)
         costs = astuple(report.cost_per_second)
         if report.seconds:

@@ -1,6 +1,8 @@
 // Three small charts of the recent windows. A column is a place in the API's history rows.
 
-import { brief, clockTime, costPeriod, element, swatch } from "./dom.js";
+import { element, swatch } from "./dom.js";
+import { brief, clockTime, costPeriod } from "./format.js";
+import { show } from "./show.js";
 
 const CHARTS = [
   { title: "Cost a second", stacked: true, isCost: true, series: [["CPU", 1, "#3488b2"], ["bandwidth", 2, "#6ebcc0"], ["migration", 3, "#f58a1f"]] },
@@ -27,7 +29,7 @@ function plot(svg, heading, { series, stacked, isCost, floor = 0, least = 1e-9 }
   if (isCost) {
     const { seconds, words } = costPeriod(...lines.at(-1));
     lines = lines.map((values) => values.map((value) => value * seconds));
-    heading.textContent = svg.ariaLabel = `Cost ${words}`;
+    show(heading, (svg.ariaLabel = `Cost ${words}`));
   }
   const span = roundUp(Math.max(least, ...lines.flat().map((value) => value - floor)));
   const x = (index) => MARGIN.left + ((width - MARGIN.left) * index) / Math.max(1, history.length - 1);
@@ -43,8 +45,8 @@ function plot(svg, heading, { series, stacked, isCost, floor = 0, least = 1e-9 }
       ? shape("polygon", { points: `${x(0)},${y(floor)} ${points} ${x(values.length - 1)},${y(floor)}`, fill: colour })
       : shape("polyline", { points, fill: "none", stroke: colour, "stroke-width": 1.8, "stroke-linejoin": "round" });
   });
-  const times = [[0, "start"], [history.length - 1, "end"]].map(([index, anchor]) => shape("text", { x: x(index), y: height - 2, "text-anchor": anchor }, clockTime(history[index][0])));
-  svg.replaceChildren(...axis, ...curves.reverse(), ...times);
+  const times = [[0, "start"], [history.length - 1, "end"]].map(([index, anchor]) => shape("text", { x: x(index), y: height - 2, "text-anchor": anchor }, clockTime(history[index][0], history.at(-1)[0])));
+  show(svg, ...axis, ...curves.reverse(), ...times);
 }
 
 export function makeCharts(container) {

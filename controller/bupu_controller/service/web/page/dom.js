@@ -1,5 +1,7 @@
 // Build elements. Strings only ever become text nodes, so a name can never become markup.
 
+import { addressOf } from "./address.js";
+
 export const byId = (id) => document.getElementById(id);
 
 export function element(tag, properties, ...children) {
@@ -8,12 +10,19 @@ export function element(tag, properties, ...children) {
   return node;
 }
 
-// One listener in main.js handles these, so a table may be redrawn under the pointer.
+export const paragraph = (...parts) => element("p", {}, ...parts);
+export const quiet = (text) => element("p", { className: "quiet" }, text);
+export const alarm = (text) => element("b", { className: "bad" }, text);
+export const joined = (items, separator) => items.flatMap((item, place) => [...(place ? [separator] : []), ...[item].flat()]);
+
+// One listener in main.js handles these, so that they need none of their own.
 export function link(kind, name) {
-  const node = element("button", { className: "link" }, name);
+  const node = element("a", { href: addressOf({ kind, name }) }, name);
   Object.assign(node.dataset, { kind, name });
   return node;
 }
+
+export const datacenterLinks = (names, separator) => joined(names.map((name) => link("datacenter", name)), separator);
 
 export function table(headings, rows) {
   const row = (tag, cells) => element("tr", {}, ...cells.map((cell) => element(tag, {}, ...[cell].flat())));
@@ -24,21 +33,4 @@ export function swatch(colour) {
   const node = element("i", { className: "swatch" });
   node.style.background = colour;
   return node;
-}
-
-export const whole = new Intl.NumberFormat("en", { maximumFractionDigits: 0 }).format;
-const [plain, compact] = ["standard", "compact"].map((notation) => new Intl.NumberFormat("en", { notation, maximumSignificantDigits: 4 }).format);
-export const brief = (value) => (value < 10000 ? plain : compact)(value);
-export const amount = new Intl.NumberFormat("en", { maximumFractionDigits: 3 }).format;
-export const percent = (used, capacity) => `${Math.round((100 * used) / (capacity || 1))}%`;
-
-// The time for which to show these costs of a second. In a real currency they are tiny.
-export function costPeriod(...costs) {
-  const most = Math.max(0, ...costs);
-  return most > 0 && most < 0.1 ? { seconds: 3600, words: "an hour", letter: "h" } : { seconds: 1, words: "a second", letter: "s" };
-}
-
-export function clockTime(seconds) {
-  const text = new Date(Math.abs(seconds) * 1000).toISOString();
-  return (seconds < 0 ? "-" : "") + text.slice(11, Number.isInteger(seconds) ? 19 : 22);
 }

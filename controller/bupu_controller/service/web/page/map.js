@@ -1,15 +1,26 @@
 // The city: cells on one canvas, redrawn once a window, and migrations in flight on another.
 
+import { ends } from "./commands.js";
 import { layOut } from "./geometry.js";
-import { ends } from "./panels.js";
+import { drawMarks, writeLabel } from "./marks.js";
 
 const RAMP = [[240, 246, 243], [190, 226, 214], [110, 188, 192], [52, 136, 178], [27, 72, 124]];
 export const COLOURS = { ramp: RAMP.map((stop) => `rgb(${stop})`), over: "#c8385a", drained: "#8b9099" };
+const UNKNOWN = hatching();
 const FLIGHT_MS = 1100;
 const MOST_FLIGHTS = 250;
 const MOST_POINTS = 20000;
 const MOST_LABELS = 20;
 const still = matchMedia("(prefers-reduced-motion: reduce)");
+
+function hatching() {
+  const context = new OffscreenCanvas(10, 10).getContext("2d");
+  context.fillStyle = "#d9dce1";
+  context.fillRect(0, 0, 10, 10);
+  context.fillStyle = "#a9afb8";
+  context.fillRect(0, 0, 10, 3);
+  return context.createPattern(context.canvas, "repeat");
+}
 
 function colour(used, capacity) {
   if (!capacity) return COLOURS.drained;
@@ -20,6 +31,8 @@ function colour(used, capacity) {
 }
 
 export class CityMap {
+  load = null; // while it is unknown
+  marks = [];
   #flights = [];
   #shapes = new Map();
 
@@ -30,8 +43,9 @@ export class CityMap {
   }
 
   setTopology(topology) {
-    Object.assign(this, { topology, layout: layOut(topology), load: null, selected: null });
+    Object.assign(this, { topology, layout: layOut(topology), load: null, marks: [] });
     this.numbers = new Map(topology.names.map((name, number) => [name, number]));
+    this.poas = new Map(topology.poa_names.map((name, number) => [name, number]));
     this.#shapes.clear();
     this.#flights = [];
   }
@@ -59,8 +73,9 @@ export class CityMap {
     const { cells: context, load, shapes } = this;
     const pixel = this.#prepare(context);
     Object.assign(context, { strokeStyle: "#fff", lineWidth: pixel * (shapes.size > 400 ? 0.5 : 1.3) });
+    UNKNOWN.setTransform(new DOMMatrix().scale(pixel).rotate(-45));
     for (const [datacenter, { area }] of shapes) {
-      context.fillStyle = load ? colour(load.used[datacenter], load.capacity[datacenter]) : COLOURS.ramp[0];
+      context.fillStyle = load ? colour(load.used[datacenter], load.capacity[datacenter]) : UNKNOWN;
       context.fill(area);
     }
     if (shapes.size < MOST_POINTS) for (const { border } of shapes.values()) context.stroke(border);
@@ -70,23 +85,21 @@ export class CityMap {
       for (const [x, y] of this.layout.points) context.fillRect(x - side / 2, y - side / 2, side, side);
     }
     Object.assign(context, { strokeStyle: "#ffd23e", lineWidth: 3 * pixel });
-    if (shapes.has(this.selected)) context.stroke(shapes.get(this.selected).border);
-    if (shapes.size <= MOST_LABELS) this.#label(context);
-  }
-
-  #label(context) {
+    const selected = shapes.get(this.numbers.get(this.selected));
+    if (selected) context.stroke(selected.border);
     const toCanvas = context.getTransform();
+    const spot = (point) => toCanvas.transformPoint(new DOMPoint(...point));
     context.save();
     context.resetTransform();
-    Object.assign(context, { font: `600 ${12 * devicePixelRatio}px system-ui`, textAlign: "center", fillStyle: "#17212e", strokeStyle: "#fff", lineWidth: 3 * devicePixelRatio, lineJoin: "round" });
-    for (const datacenter of this.shapes.keys()) {
-      const { x, y } = toCanvas.transformPoint(new DOMPoint(...this.layout.centres[datacenter]));
-      const name = this.topology.names[datacenter].slice(0, 24);
-      const half = context.measureText(name).width / 2 + context.lineWidth;
-      const inside = Math.max(half, Math.min(x, context.canvas.width - half));
-      for (const paint of ["strokeText", "fillText"]) context[paint](name, inside, y - 7 * devicePixelRatio);
-    }
+    if (shapes.size <= MOST_LABELS) for (const number of shapes.keys()) writeLabel(context, this.topology.names[number].slice(0, 24), spot(this.layout.centres[number]), -12);
+    drawMarks(context, this.marks.map((mark) => ({ ...mark, at: spot(this.#pointOf(mark)) })));
     context.restore();
+  }
+
+  // Without coordinates, a PoA lies in the middle of its datacenter's box. What is not on the map lies at NaN.
+  #pointOf({ poa, datacenter }) {
+    const { points, centres } = this.layout, number = this.poas.get(poa);
+    return points[number] ?? centres[this.topology.poa_datacenter[number] ?? this.numbers.get(datacenter)] ?? [NaN, NaN];
   }
 
   datacenterAt({ offsetX, offsetY }) {
