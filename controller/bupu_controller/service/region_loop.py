@@ -159,6 +159,8 @@ class RegionLoop:
         if last := next((r for r in reversed(records) if self._is_from_feed(r) and sets_pace(r)), None):
             self._timeout.saw(last, now, running_late=engine.window.late > 0)
             self._feed_heard_at = now
+            is_paced = header(last, topics.FEED_HEADER) == topics.PACED  # all of a replay is, except its last tick
+            self._status.replay_ended = engine.state.feed.silence.of_replay and not is_paced
         self._status.note_feed(0 if engine.state.feed.silence.of_replay else now - self._feed_heard_at)
         self._note_lag(consumer, records)
         if endpoints and endpoints.has_backlog:

@@ -90,6 +90,8 @@ class RegionStatus:
     worst_load_on: str | None = None
     lag_records: int = 0
     lag_seconds: float = 0
+    replay_ended: bool = False
+    """The feed's last record was the tick that ends a replay."""
     settled_offset: int = 0
     """Every event before this offset is part of a committed window, or changes nothing."""
     last_commit: float = field(default_factory=time.time)

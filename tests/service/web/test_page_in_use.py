@@ -2,6 +2,7 @@
 
 import json
 import re
+import signal
 from contextlib import ExitStack
 
 import pytest
@@ -75,7 +76,6 @@ def keep_ones_place(page, send):
 
 
 def drain(page, send):
-    """The copy on `a` has nowhere to go."""
     expect(page.locator("#places")).to_have_text("Fullest: a 43%, L1-6 24%.")
     drains = [{"type": "drain", "datacenter": name} for name in "abc"]
     send(*drains, {"type": "drain", "datacenter": "east", "time": MARCH_2031}, tick(4))
@@ -140,8 +140,12 @@ def test_seats_a_traces_end_and_a_restart_with_another_revision(deployment):
         expect(body).to_contain_text("map, 3 of 5 seats taken")
         assert problems == []
 
-        controller.kill()
-        assert_unknown(page)
+        controller.process.send_signal(signal.SIGSTOP)
+        try:
+            assert_unknown(page)
+            assert problems == []  # no request has failed yet
+        finally:
+            controller.kill()
         deployment.controller(scenario(NAME), port=controller.port)
         meanwhile(deployment.send, [tick(second) for second in range(5, 9)])
         expect(services.last).to_contain_text(f"to revision {NAME}: 2 chains to replace. Halted: there is no room")

@@ -78,7 +78,13 @@ def test_one_silent_source_and_then_all(deployment):
     assert controller.metric("bupu_warning", kind="source-silent") == 1
     status = words("status", controller)
     assert "vehicles of source south, silent for" in status and "vehicles of silent sources only 3" in status
-    assert_figures(controller, "Sources heard0 of 2Unknown vehicles3")
+
+    def visit(page, _):
+        expect(page.locator("#figures")).to_contain_text("Sources heard0 of 2Unknown vehicles3")
+        expect(page.locator("#state")).to_have_text("quiet")
+        expect(page.locator("#verdict")).to_contain_text("Nobody knows the place of 3 vehicles.")
+
+    assert browse(controller.url, visit) == []
 
     deployment.send([tick(second) | {"source": source} for second in (16, 17, 18) for source in lists])
     wait_until(lambda: not controller.metric("bupu_warning", kind="source-silent"), "the warning to end")

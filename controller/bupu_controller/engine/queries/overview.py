@@ -10,8 +10,3 @@ def count_vehicles(state: State) -> int:
     if fleet.is_plain:
         return len(slots)
     return len(lowest_of_rings(fleet.latest, slots[fleet.latest["present"][slots]]))
-
-
-def replay_has_ended(state: State) -> bool:
-    """The feed's last event was the tick that ends a replay."""
-    return state.feed.silence.of_replay and not state.feed.silence.in_replay

@@ -16,7 +16,7 @@ from aiohttp import web
 from bupu_controller.engine.queries.datacenter import describe_datacenter
 from bupu_controller.engine.queries.explain import NotFoundError, explain, slots_of
 from bupu_controller.engine.queries.find import find_exactly, find_loosely, vehicle_names
-from bupu_controller.engine.queries.overview import count_vehicles, replay_has_ended
+from bupu_controller.engine.queries.overview import count_vehicles
 from bupu_controller.engine.queries.preview import preview
 from bupu_controller.engine.snapshot.format import Part
 from bupu_controller.engine.snapshot.write import SnapshotWriter
@@ -30,7 +30,7 @@ from bupu_schemas.errors import BrokerError, InputError
 from bupu_schemas.events import Action
 
 _MIGRATIONS_SHOWN = 150
-_NO_OVERVIEW: dict[str, object] = {"load": None, "vehicles": None, "replay_ended": False}
+_NO_OVERVIEW: dict[str, object] = {"load": None, "vehicles": None}
 _Answer = TypeVar("_Answer")
 _Question = Callable[[web.BaseRequest], Awaitable[object]]
 
@@ -79,6 +79,7 @@ class Api:
             "region": _state_of(status),
             "windows": history.count,
             "not_ready": self._controller.not_ready(name),
+            "replay_ended": status.replay_ended,
             "quiet_seconds": time.monotonic() - history.added_at,
             "history": list(history.points),
             "migrations": history.migrations(_MIGRATIONS_SHOWN),
@@ -158,7 +159,7 @@ class Api:
 
 def _overview_of(state: State) -> dict[str, object]:
     load = msgspec.Raw(msgspec.json.encode(loads(state)))
-    return {"load": load, "vehicles": count_vehicles(state), "replay_ended": replay_has_ended(state)}
+    return {"load": load, "vehicles": count_vehicles(state)}
 
 
 def _state_of(status: RegionStatus) -> RegionState:

@@ -93,7 +93,7 @@ export class City {
   #draw() {
     const map = this.#map;
     if (!map.topology) return;
-    const caption = `Each area is served by one datacenter of level ${map.level}, and its colour shows how full that is. Click one for its chains.`;
+    const caption = `Each area lies under one datacenter of level ${map.level}: the darker, the fuller. Click for its chains.`;
     show(byId("levels"), ...this.#counts.map((_, level) => this.#levelButton(level)));
     show(byId("caption"), caption);
     byId("cells").ariaLabel = ["The area under each datacenter, coloured by utilisation", ...map.marks.map(({ label }) => label)].join("; ");

@@ -16,7 +16,7 @@ function copiesOf(one, isNamed) {
 
 export function marksOf(found) {
   const copies = [found, ...found.others].flatMap((one) => copiesOf(one, found.others.length > 0));
-  return isInstance(found) ? copies : [...copies, { poa: found.poa, label: `vehicle at ${found.poa}` }];
+  return isInstance(found) ? copies : [...copies, { poa: found.poa, label: `vehicle at PoA ${found.poa}` }];
 }
 
 export function writeLabel(context, text, { x, y }, below) {
@@ -60,6 +60,7 @@ function drawLabels(context, marks) {
 export function drawMarks(context, marks) {
   const vehicle = marks.find(({ poa }) => poa !== undefined);
   if (vehicle) for (const mark of marks) drawTie(context, vehicle.at, mark);
-  for (const mark of marks) drawSymbol(context, mark);
+  const layer = ({ poa, isMain }) => (poa !== undefined ? 2 : isMain ? 1 : 0);
+  for (const mark of marks.toSorted((a, b) => layer(a) - layer(b))) drawSymbol(context, mark);
   drawLabels(context, marks);
 }
