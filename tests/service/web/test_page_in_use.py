@@ -132,6 +132,8 @@ def test_seats_a_traces_end_and_a_restart_with_another_revision(deployment):
         expect(body).to_contain_text("It has 2 services: map, teleop.")
         expect(body.locator("section").first).to_contain_text("3 of 5 seats taken.")
         expect(body.locator("section").last).to_contain_text("Revision 1.")
+        expect(body).to_contain_text("no instance here takes vehicles")
+        expect(body).to_contain_text("too far: the network and the computing exceed the 18 ms" + "\u2013" * 3)
         expect(page.locator("#cells")).to_have_accessible_name(re.compile("map: instance on metro; teleop: chain on"))
         body.locator('[data-kind="vehicle"]').click()
         expect(page.locator("#detail-title")).to_contain_text("Instance map")

@@ -116,7 +116,8 @@ def _add_seat(explanation: Explanation, state: State, slot: int) -> int:
     for option in explanation.path:
         there = hall.seats[own[fleet.rows["host"][own] == state.tree.index[option.datacenter]]]
         if len(there) or option.ruled_out is None:
-            option.verdict = f"{(there['seats'] - there['taken']).sum()} of {there['seats'].sum()} seats are free"
+            free = f"{(there['seats'] - there['taken']).sum()} of {there['seats'].sum()} seats are free"
+            option.verdict = free if len(there) else "no instance here takes vehicles"
     if not hall.seats["waits"][slot]:
         explanation.unserved_because = None
     elif slot not in seating.unserved:
@@ -201,7 +202,8 @@ def _options(state: State, slot: int) -> list[Option]:
                 "runs here" + ", on a detour that still meets the target" * bool(row["detour"]),
             )
         elif not delay.within_reach(round_trip):
-            ruled_out, verdict = "too-far", f"too far: the network alone uses up the {service.target_delay_ms:g} ms"
+            cause = "the network and the computing exceed" if service.fixed_units else "the network alone uses up"
+            cpu, ruled_out, verdict = None, "too-far", f"too far: {cause} the {service.target_delay_ms:g} ms"
         elif cpu is None:
             ruled_out, verdict = "cpu-limit", f"would need more than the limit of {service.cpu_limit} units"
         elif datacenter in state.ledger.drained:

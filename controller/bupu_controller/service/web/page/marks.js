@@ -4,6 +4,7 @@ import { isInstance } from "./vehicle.js";
 
 const [INK, VEHICLE, COPY] = ["#17212e", "#ffd23e", "#b026c9"];
 const LINE_HEIGHT = 14;
+const font = () => `600 ${12 * devicePixelRatio}px system-ui`;
 
 function copiesOf(one, isNamed) {
   const copy = (datacenter, role, isMain) => ({ datacenter, isMain, label: `${isNamed ? `${one.service}: ` : ""}${role} on ${datacenter}` });
@@ -20,7 +21,7 @@ export function marksOf(found) {
 }
 
 export function writeLabel(context, text, { x, y }, below) {
-  Object.assign(context, { font: `600 ${12 * devicePixelRatio}px system-ui`, textAlign: "center", fillStyle: INK, strokeStyle: "#fff", lineWidth: 3 * devicePixelRatio, lineJoin: "round" });
+  Object.assign(context, { font: font(), textAlign: "center", fillStyle: INK, strokeStyle: "#fff", lineWidth: 3 * devicePixelRatio, lineJoin: "round" });
   const half = context.measureText(text).width / 2 + context.lineWidth;
   const inside = Math.max(half, Math.min(x, context.canvas.width - half));
   for (const paint of ["strokeText", "fillText"]) context[paint](text, inside, y + below * devicePixelRatio);
@@ -49,11 +50,13 @@ function drawSymbol(context, { at: { x, y }, poa, isMain }) {
 
 function drawLabels(context, marks) {
   const taken = [], line = LINE_HEIGHT * devicePixelRatio;
+  context.font = font();
   for (const { at, label } of marks) {
     const step = at.y > context.canvas.height - 5 * line ? -line : line, spot = { x: at.x, y: at.y + 1.3 * step };
-    while (taken.some(({ x, y }) => Math.abs(x - spot.x) < 10 * line && Math.abs(y - spot.y) < line - 1)) spot.y += step;
-    taken.push(spot);
-    writeLabel(context, label.slice(0, 48), spot, 4);
+    const text = label.slice(0, 48), half = (context.measureText(text).width + line) / 2;
+    while (taken.some((other) => Math.abs(other.x - spot.x) < other.half + half && Math.abs(other.y - spot.y) < line - 1)) spot.y += step;
+    taken.push({ ...spot, half });
+    writeLabel(context, text, spot, 4);
   }
 }
 
