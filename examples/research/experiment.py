@@ -51,7 +51,7 @@ class Lookahead:
 if __name__ == "__main__":
     folder = Path((sys.argv[1:] or ["results"])[0])
     check_policy(Lookahead(4), cases=10)
-    policies = {"bupu": "bupu", "2 s ahead": Lookahead(2), "4 s ahead": Lookahead(4)}
+    policies = {"bupu": "bupu", "1 s ahead": Lookahead(1), "4 s ahead": Lookahead(4)}
     table = sweep(SCENARIO, {"levels.leaf_cpu": [200, 400]}, policies, seeds=3, forecast="perfect")
     for row in table.to_pylist():
         print(

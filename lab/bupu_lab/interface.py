@@ -41,8 +41,8 @@ class Run(Summary, kw_only=True):
     """A summary with Arrow tables."""
 
     intervals: Any
-    windows: Any  # type: ignore[assignment]
-    commands: Any  # type: ignore[assignment]
+    windows: Any
+    commands: Any
 
 
 def read_flags(scenario: Source, flags: Mapping[str, Any]) -> tuple[Setup, TraceOptions]:

@@ -27,5 +27,5 @@ def wanted_by(event: Arrive | Handover) -> Wanted:
 
 def asking(kind: type[_Kind], time: float, vehicle: str, poa: str, wanted: Wanted, source: str | None = None) -> _Kind:
     if isinstance(wanted, tuple):
-        return kind(time, vehicle, poa, None, source, wanted)  # type: ignore[return-value]
-    return kind(time, vehicle, poa, wanted, source)  # type: ignore[return-value]
+        return kind(time, vehicle, poa, None, source, wanted)
+    return kind(time, vehicle, poa, wanted, source)

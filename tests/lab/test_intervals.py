@@ -138,6 +138,4 @@ def test_they_add_up_to_what_the_audit_counts(real_data, tmp_path, city, leaf_cp
         for start, end, served in zip(table["start"], table["end"], table["served"], strict=True)
         if served is False
     )
-    assert lost == pytest.approx(
-        audit(city, tmp_path / "log", leaf_cpu, "-sla", "--routing", "any")["violation_seconds"]
-    )
+    assert lost == pytest.approx(audit(city, tmp_path / "log", leaf_cpu, "-sla")["violation_seconds"])

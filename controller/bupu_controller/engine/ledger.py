@@ -150,7 +150,7 @@ class Ledger:
         """Until the window has closed, give nobody the room of these copies, or of those that are stopping."""
         stuck = self.stopping(stuck=True)
         departed = departed[self.is_held_until_stopped(departed["host"], stuck[departed["host"]] > 0)]
-        self._coming = self.load(departed["host"], departed["units"]) + self.stopping(stuck=False)
+        self._coming: Ints = self.load(departed["host"], departed["units"]) + self.stopping(stuck=False)
         units = self.load(serving["host"], serving["units"]) + self._coming + stuck
         hosts = np.flatnonzero(units)
         self._reserved = hosts, units[hosts], stuck[hosts] > 0
@@ -160,7 +160,7 @@ class Ledger:
     def end_reservation(self) -> None:
         self._reserved = np.zeros(0, np.int64), np.zeros(0, np.int64), np.zeros(0, np.bool_)
         self._reserved_resources = np.zeros_like(self._model.resources.stock)
-        self._coming: Ints = np.zeros(len(self.capacity), np.int64)
+        self._coming = np.zeros(len(self.capacity), np.int64)
         self._claimed: tuple[Ints, Ints] = np.zeros(0, np.int64), np.zeros((0, 1 + self.resources.shape[2]), np.int64)
 
     @contextmanager
@@ -199,7 +199,7 @@ class Ledger:
         stock = self._model.resources.stock
         limit = stock - self._reserved_resources - self.resources[RETIRED_CHAINS]
         limit[self._claimed[0]] -= self._claimed[1][:, 1:]
-        return np.maximum(limit, np.minimum(stock, self.resources[TARGETS]))
+        return np.asarray(np.maximum(limit, np.minimum(stock, self.resources[TARGETS])))
 
     def free_resources(self) -> Ints:
         free = self._model.resources.stock - self.resources_held()
@@ -218,7 +218,7 @@ class Ledger:
         """For standbys, which get neither a stretch nor what is reserved."""
         room, (hosts, units, _) = self.free_room() - self.accounts[RETIRED_CHAINS], self._reserved
         room[hosts] -= units
-        return room
+        return np.asarray(room)
 
     def room_for_moves(self, augmentation: float) -> tuple[Ints, Ints]:
         """What is left of CPU under this R, and of the rest, after a window's commands. Their order goes by it."""

@@ -22,6 +22,9 @@ Record = Any
 NOWHERE = -1
 """In place of a number that there is not: of a datacenter, a step on a path, or a name."""
 
+widened = cast(Callable[[Any], int], np.int64)
+"""In a kernel: a number as 64 bits, so that what it is passed to is compiled only once."""
+
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
 

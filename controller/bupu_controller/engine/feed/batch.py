@@ -126,7 +126,7 @@ class EventBatch:
         for names, place in places.items():
             if names and len(numbers := {model.service_numbers.get(name, NOWHERE) for name in names}) < table.shape[1]:
                 table[place, : len(numbers)] = sorted(numbers)
-        listing = np.flatnonzero(self.rows["listed"]) if lists else []
+        listing = np.flatnonzero(self.rows["listed"] if lists else [])
         firsts = table[self.rows["listed"][listing], 0]
         self.rows["service"][listing] = np.where(self.rows["service"][listing] == UNNAMED, firsts, NOWHERE)
         return table[:, 1:].copy()

@@ -15,7 +15,17 @@ import numpy as np
 from bupu_controller.engine.copies.violations import Count, count_until
 from bupu_controller.engine.reasons import ARRIVAL, DEPARTURE, HANDOVER, IDLE, MAKE_ROOM, TRAFFIC
 from bupu_controller.engine.slots import RIDER
-from bupu_controller.native.arrays import NOWHERE, Bools, Floats, Ints, Record, Records, kernel_part, lean_kernel
+from bupu_controller.native.arrays import (
+    NOWHERE,
+    Bools,
+    Floats,
+    Ints,
+    Record,
+    Records,
+    kernel_part,
+    lean_kernel,
+    widened,
+)
 from bupu_controller.native.prefetch import LEAD, prefetch
 from bupu_controller.placement.model.routes import Routes, is_detour, round_trip, route_price
 from bupu_controller.placement.model.subtrees import Subtrees
@@ -166,7 +176,7 @@ def _offer(hall: Hall, count: Count, instance: int, time: float) -> None:
         row = hall.rows[slot]
         is_alike = hall.seats[slot]["waits"] and row["demand"] == theirs["demand"]
         if is_alike and round_trip(count.routes, row["poa"], theirs["host"]) <= theirs["slack"]:
-            _sit(hall, count, slot, instance, max(time, row["arrived_at"]), np.int64(row["cause"]))
+            _sit(hall, count, slot, instance, max(time, row["arrived_at"]), widened(row["cause"]))
             return
 
 
@@ -176,7 +186,7 @@ def follow_events(hall: Hall, count: Count, events: Records, first: int, before:
     routes = count.routes
     for turn in range(first, len(events)):
         event = events[turn]
-        slot, time, reason = np.int64(event["slot"]), event["time"], np.int64(event["reason"])
+        slot, time, reason = widened(event["slot"]), event["time"], widened(event["reason"])
         if time >= before:
             return turn
         if event["kind"] != RIDER:
@@ -195,7 +205,7 @@ def follow_events(hall: Hall, count: Count, events: Records, first: int, before:
             seat["instance"], seat["traffic"] = NOWHERE, hall.traffic[event["service"]]
             _cross(hall, routes, shelf, row["poa"], NOWHERE, 0)
         count_until(count, time, slot, row)
-        had = np.int64(seat["instance"])
+        had = widened(seat["instance"])
         if reason != ARRIVAL:
             _book(hall, routes, slot, -1)
         if reason == HANDOVER:
@@ -212,7 +222,7 @@ def follow_events(hall: Hall, count: Count, events: Records, first: int, before:
             _book(hall, routes, slot, 1)
         if seat["waits"] and reason != TRAFFIC:
             row["cause"] = reason
-            instance = _find(hall, routes, row, np.int64(NOWHERE))
+            instance = _find(hall, routes, row, widened(NOWHERE))
             if instance != NOWHERE:
                 _sit(hall, count, slot, instance, time, reason)
             else:
@@ -228,16 +238,16 @@ def seat_all(hall: Hall, count: Count, slots: Ints, time: float) -> None:
     """These riders wait, or sit in instances that are to be emptied."""
     for slot in slots:
         row, seat = hall.rows[slot], hall.seats[slot]
-        instance = _find(hall, count.routes, row, np.int64(NOWHERE))
+        instance = _find(hall, count.routes, row, widened(NOWHERE))
         if instance != NOWHERE:
             reason = row["cause"] if seat["waits"] else hall.rows[seat["instance"]]["reason"]
-            _sit(hall, count, slot, instance, max(time, row["arrived_at"]), np.int64(reason))
+            _sit(hall, count, slot, instance, max(time, row["arrived_at"]), widened(reason))
 
 
 @lean_kernel
 def unseat_all(hall: Hall, count: Count, slots: Ints, time: float, reason: int) -> None:
     for slot in slots:
-        _sit(hall, count, slot, np.int64(NOWHERE), time, reason)
+        _sit(hall, count, slot, widened(NOWHERE), time, reason)
 
 
 @lean_kernel
@@ -256,10 +266,10 @@ def move_down(hall: Hall, count: Count, slots: Ints, lacking: Ints, time: float)
     """Free as many seats as each datacenter is `lacking`, by moving these riders to lower ones."""
     for slot in slots:
         row = hall.rows[slot]
-        instance = _find(hall, count.routes, row, np.int64(row["host"])) if lacking[row["host"]] > 0 else NOWHERE
+        instance = _find(hall, count.routes, row, widened(row["host"])) if lacking[row["host"]] > 0 else NOWHERE
         if instance != NOWHERE:
             lacking[row["host"]] -= 1
-            _sit(hall, count, slot, instance, time, np.int64(MAKE_ROOM))
+            _sit(hall, count, slot, instance, time, widened(MAKE_ROOM))
 
 
 @lean_kernel

@@ -217,6 +217,6 @@ def _matched(ones: Ints, others: Ints, values: Ints) -> tuple[Bools, Ints]:
         order, theirs = np.argsort(own, kind="stable"), np.sort(theirs)
         ranks, marks = np.arange(len(own)) - own[order].searchsorted(own[order]), np.empty(len(own), np.bool_)
         marks[order] = ranks < theirs.searchsorted(own[order], "right") - theirs.searchsorted(own[order])
-        return marks & (own != NOWHERE)
+        return np.asarray(marks & (own != NOWHERE))
 
     return have_partners(ones, others), values[~have_partners(others, ones)]

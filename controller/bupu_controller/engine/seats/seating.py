@@ -48,13 +48,23 @@ class Seating:
         model, reach, shelves = self._model, self.reach.values(), len(self.services)
         shelf, size = np.full(len(model.services), NOWHERE), len(model.tree.names)
         shelf[self.services] = np.arange(shelves)
-        by_poa = np.array([one.steps for one in reach]), np.zeros((shelves, len(model.tree.paths)), np.int64)
-        first, end = np.zeros((2, shelves, size), np.int64)
-        by_datacenter = np.array([one.is_last for one in reach]), first, end, np.zeros((shelves, 2, size), np.int64)
-        traffic = np.array([service.uplink + service.downlink for service in model.services], np.float64)
-        results = np.zeros(1), np.zeros(0, MOVE), Hall.no_recent(), np.zeros(4, np.int64)
         return Hall(
-            self._fleet.rows, _BLANK[:0], shelf, *by_poa, *by_datacenter, _NONE, model.subtrees, traffic, *results
+            rows=self._fleet.rows,
+            seats=_BLANK[:0],
+            shelf=shelf,
+            steps=np.array([one.steps for one in reach]),
+            riders=np.zeros((shelves, len(model.tree.paths)), np.int64),
+            is_last=np.array([one.is_last for one in reach]),
+            first=np.zeros((shelves, size), np.int64),
+            end=np.zeros((shelves, size), np.int64),
+            crossings=np.zeros((shelves, 2, size), np.int64),
+            open=_NONE,
+            subtrees=model.subtrees,
+            traffic=np.array([service.uplink + service.downlink for service in model.services], np.float64),
+            bandwidth_cost=np.zeros(1),
+            moves=np.zeros(0, MOVE),
+            recent=Hall.no_recent(),
+            counts=np.zeros(4, np.int64),
         )
 
     @property

@@ -13,7 +13,7 @@ from bupu_controller.engine.reasons import ARRIVAL, CAPACITY, DEPARTURE, DRAIN, 
 from bupu_controller.engine.slots import OWN, RIDER
 from bupu_controller.engine.window.loads import fill_in_demands
 from bupu_controller.engine.window.open import OpenWindow
-from bupu_controller.native.arrays import NOWHERE, Ints, Records, distinct, lean_kernel
+from bupu_controller.native.arrays import NOWHERE, Ints, Records, distinct, lean_kernel, widened
 from bupu_controller.native.prefetch import LEAD, prefetch
 from bupu_controller.placement.model.demands import find_minimal_cpu
 from bupu_controller.placement.model.routes import prefetch_routes, round_trip
@@ -67,7 +67,7 @@ def evict(model: Model, fleet: Fleet, ledger: Ledger) -> Ints:
     """Take chains off each datacenter that has shrunk until the rest fit: the lowest priority, then the youngest."""
     rows, resources, evicted = fleet.rows, model.resources, []
     excess = np.column_stack([ledger.used - ledger.stretched(), ledger.resources[TARGETS] - resources.stock])
-    residents = np.flatnonzero((rows["target"] != NOWHERE) & (excess > 0).any(axis=1)[rows["target"]])
+    residents = np.flatnonzero((rows["target"] != NOWHERE) & (excess.max(axis=1) > 0)[rows["target"]])
     residents = residents[np.lexsort((-rows["id"][residents], model.demands.priority[fleet.services(residents)]))]
     sizes = np.column_stack([rows["units"][residents], resources.amounts[fleet.services(residents)]])
     for slot, host, size in zip(residents.tolist(), rows["target"][residents].tolist(), sizes, strict=True):
@@ -104,7 +104,7 @@ def _apply_vehicle_events(
             row["arrived_at"] = event["time"]
             chains_by_service[service] += 1
             continue
-        count_until(count, event["time"], np.int64(event["slot"]), row)
+        count_until(count, event["time"], widened(event["slot"]), row)
         if reason == HANDOVER:
             row["poa"] = event["poa"]
         elif reason == TRAFFIC:

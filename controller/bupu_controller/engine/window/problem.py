@@ -91,7 +91,7 @@ class WindowProblem:
         hosts = np.arange(len(tree.names)) if self.routes.detours else self.paths[poa, : tree.path_length[poa]]
         units, costs = running_on(self.sizing(slots), 0, poa, hosts := hosts.astype(np.int64))
         allowed = (units != NOWHERE) & ~self.exclusions(slots).cover(hosts[None])[0]
-        allowed &= ~self._state.seating.are_running(slots)  # a ready instance does not move
+        allowed &= ~self._state.seating.are_running(slots) & (len(self._fleet.movable(slots)) > 0)
         return hosts[allowed], units[allowed], costs[allowed]
 
     def options(self, slot: int) -> tuple[Ints, Ints, Floats]:

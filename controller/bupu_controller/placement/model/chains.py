@@ -120,7 +120,7 @@ def tabulate(
         demands.minimal_cpu,
     )
     migration, service = demands.table["migration"][demand], demands.table["service"][demand]
-    route_cost = np.zeros((len(path), 0))
+    route_cost: Floats = np.zeros((len(path), 0))
     if demands.state_mb.any() and tree.links.price.any():
         sources, megabytes = origin.repeat(path.shape[1]), demands.state_mb[service].repeat(path.shape[1])
         route_cost = tree.links.carry(sources, path.ravel(), megabytes)[0].reshape(path.shape)

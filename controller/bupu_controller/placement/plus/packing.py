@@ -47,7 +47,7 @@ def _clear_and_fill(assignment: Assignment, rows: Ints, ranks: Ints, shares: Flo
     gain, improved = np.zeros(ranks.max() + 2, np.int64), False
     cleared, keys = np.zeros(len(assignment.residual), np.bool_), np.empty(len(rows))
     for _ in range(tries):
-        before, weights = assignment.option[rows], np.random.random(shares.shape[1])
+        before, weights = assignment.option[rows], np.random.rand(shares.shape[1])
         if before.min() != NOWHERE:
             break
         chosen = rows[np.random.randint(0, len(rows), np.random.randint(1, 4))]

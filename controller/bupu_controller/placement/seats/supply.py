@@ -136,7 +136,7 @@ class Supply:
     def _needs(self) -> Ints:
         """For each offer: the seats that its zone's home would have to give up without it."""
         is_lower = self._places != self.zone_of_offers
-        return np.maximum(0, self._offers["seats"] - self._poured.free[self._places] * is_lower)
+        return np.asarray(np.maximum(0, self._offers["seats"] - self._poured.free[self._places] * is_lower))
 
     def _surplus(self) -> Ints:
         """The offers of which their zones could each do without one, the dearest and emptiest first."""

@@ -37,7 +37,7 @@ class Graph:
 
     def known(self, values: Mapping[str, Any]) -> Values:
         """Those that we use, under our names. The others are noted."""
-        known = {}
+        known: Values = {}
         for text, value in values.items():
             name = value_name(text)
             if name == "resources" and isinstance(value, dict):
