@@ -20,6 +20,7 @@ def main() -> None:
         return lambda: live.city(vehicles, args.seconds or 300, *flags, **more)
 
     plus, available = ("--policy", "bupu-plus"), ("--profile", "available", "--acknowledgements")
+    shared = [f"--set=services.*.{value}" for value in ("vcpus=4", "compute_ms=2", "seats=25")]
     parts: dict[str, Callable[[], object]] = {
         "offline": offline.whole_processes,
         "first-start": offline.first_start,
@@ -32,6 +33,7 @@ def main() -> None:
         "available-100k": city(100_000, *available),
         "available-300k": city(300_000, *available),
         "endpoints-100k": city(100_000, *available, "--endpoints"),
+        "shared-300k": city(300_000, "--profile", "available", "--endpoints", *shared),
         "handover-to-answer": lambda: handover_to_answer(args.seconds or 180),
         "single-events-300k": city(300_000, one_event_a_record=True),
         "regions": lambda: ten_regions(args.seconds or 300),

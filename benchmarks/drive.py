@@ -28,10 +28,11 @@ RUNS = {
     "both-kinds": (Drive, "available", None),
     "rollout": (Drive, "available", "rollout"),
     "broken-rollout": (Drive, "available", "broken-rollout"),
+    "killed-rollout": (Drive, "available", "killed-rollout"),
 }
 """Each with its kind of feed, its profile and its fault."""
 SERVICES = {"shared": [SHARED], "instances-killed": [SHARED]}
-SERVICES |= {name: [SHARED, OWN] for name in ("both-kinds", "rollout", "broken-rollout")}
+SERVICES |= {name: [SHARED, OWN] for name in ("both-kinds", "rollout", "broken-rollout", "killed-rollout")}
 """These runs are on the grid city, with services of their own."""
 MOST_UNANSWERED_SHARE, MOST_LATE_MS = 0.001, 50
 

@@ -77,7 +77,7 @@ def city(vehicles: int, seconds: int, *flags: str, one_event_a_record: bool = Fa
         wait_until(controller.is_ready, "the controller", 600)
         ticks, sending = processor_ticks(), send(deployment.kafka, [deployment.region], records, one_event_a_record)
         agent = partial(answer, deployment.kafka, deployment.region, endpoints="--endpoints" in flags)
-        answering = [agent()] if "--acknowledgements" in flags else []
+        answering = [agent()] if {"--acknowledgements", "--endpoints"} & {*flags} else []
         began = time.time()
         asyncio.run(until_first_ends(sending, *answering))
         slip = time.time() - began - seconds

@@ -1,7 +1,6 @@
 """The lab from Python: keywords, policies of one's own, the optimum, sweeps and Gymnasium."""
 
 import json
-import random
 import re
 import subprocess
 import sys
@@ -11,6 +10,7 @@ import numpy as np
 import pytest
 from gymnasium.utils.env_checker import check_env
 
+from benchmarks.optimum import POLICIES, small_runs
 from bupu_cli.parser import parse
 from bupu_controller.placement import Decision, Reshuffling, bottom_up, push_up, standbys_on
 from bupu_controller.placement.policy import Problem
@@ -133,16 +133,9 @@ def test_the_checker():
 @pytest.mark.parametrize("seeds", [range(2), pytest.param(range(2, 12), marks=pytest.mark.long)], ids=str)
 def test_no_policy_beats_the_optimum_nor_that_the_floor(seeds):
     for seed in seeds:
-        draw = random.Random(seed)
-        city = {"topology": {"kind": "grid", "vehicles": draw.randint(5, 20), "seconds": 15, "poas": 40}}
-        flags = {"seed": seed, "leaf_cpu": draw.choice([40, 60]), "surge_rate": draw.choice([0, 0.02])}
-        best = simulate(city, policy="optimal", **flags)
-        runs = [
-            simulate(city, policy=name, **flags)
-            for name in ("bupu", "bupu-plus", "first-fit", "cpvnf", "always-migrate")
-        ]
+        best, bound, *runs = small_runs(seed, ("optimal", "lbound", *POLICIES)).values()
         assert all(run.unserved >= best.unserved for run in runs) and best.unserved == 0
-        assert simulate(city, policy="lbound", **flags).floor <= best.mean_cost + 1e-6
+        assert bound.floor <= best.mean_cost + 1e-6
         assert best.mean_cost <= min(run.mean_cost for run in runs if not run.unserved) + 1e-6
 
 

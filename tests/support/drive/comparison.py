@@ -1,10 +1,11 @@
 """What the vehicles saw, beside what the controller reported."""
 
-from collections import Counter
+from collections import Counter, defaultdict
 
 from tests.support.drive.vehicles import INTERVAL
 
 MOST_DIFFERENCE_POINTS = 0.3
+_SLACK = 2 * INTERVAL
 
 
 def compare_services(fleet, reports, first_window, seconds):
@@ -16,6 +17,29 @@ def compare_services(fleet, reports, first_window, seconds):
             [(second, services[name]) for second, services in reports],
         )
         for name in sorted({name for name, _ in fleet.requests})
+    }
+
+
+def compare_outages(fleet, outages, first_window):
+    """`bupu report`'s outages beside each vehicle's missed requests. Seconds in one and not the other are `apart`."""
+    spans, apart = defaultdict(list), Counter()
+    for one in outages:
+        spans[one["vehicle"], one["service"]].append((one["start"] - first_window, one["end"] - first_window))
+    for trip, times in fleet.missed.items():
+        unlisted = (time for time in times if not any(a - _SLACK <= time <= b + _SLACK for a, b in spans[trip]))
+        apart["clients"] += INTERVAL * len([*unlisted])
+    for trip, own in spans.items():
+        for start, end in own:
+            seen = sum(start - _SLACK <= time <= end + _SLACK for time in fleet.missed.get(trip, ()))
+            apart["report"] += max(0, end - start - _SLACK - INTERVAL * seen)
+    return {
+        "outages": len(outages),
+        "causes": Counter(one["cause"] for one in outages),
+        "seconds": {
+            "clients": round(INTERVAL * sum(map(len, fleet.missed.values())), 1),
+            "report": round(sum(one["end"] - one["start"] for one in outages), 1),
+        },
+        "apart": {side: round(apart[side], 1) for side in ("clients", "report")},
     }
 
 

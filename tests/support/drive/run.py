@@ -17,10 +17,10 @@ from bupu_producers.scenario.load import load_scenario
 from bupu_schemas import Arrive, topics
 from tests.support.deployment import stop
 from tests.support.drive import lateness, trace
-from tests.support.drive.comparison import compare_services
+from tests.support.drive.comparison import compare_outages, compare_services
 from tests.support.drive.host import BROKEN
 from tests.support.drive.vehicles import INTERVAL, Fleet
-from tests.support.processes import BUPU, ROOT, end, free_port, http_get, listening, running, wait_until
+from tests.support.processes import BUPU, ROOT, bupu_json, end, free_port, http_get, listening, running, wait_until
 
 START_SECONDS = 2
 KILL_EVERY_SECONDS, AGENT_AWAY_SECONDS = 2, 5
@@ -64,7 +64,7 @@ class Drive:
         self._first_window = self._kills = 0
 
     def run(self, fault=None):
-        """`fault` is `copies`, `agent` or `controller`. Or it is `rollout` or `broken-rollout`, by a new controller."""
+        """`fault` is `copies`, `agent` or `controller`. Or it is one of the rollouts, by a new controller."""
         allow_many_connections()
         for _ in range(2 if fault == "controller" else 1):
             self._controllers.append(controller := self._deployment.controller(*self._controller_arguments))
@@ -102,6 +102,7 @@ class Drive:
     async def _drive(self, lookup, fault):
         faults = {"copies": self._kill_copies, "agent": self._kill_agent, "controller": self._kill_controller}
         faults |= {"rollout": partial(self._roll_out, "2"), "broken-rollout": partial(self._roll_out, BROKEN)}
+        faults |= {"killed-rollout": partial(self._roll_out, "2", end)}
         gc.collect()
         gc.freeze()
         self._began, delays = self._begin(), []
@@ -140,14 +141,14 @@ class Drive:
                 copy, self._kills = draw.choice(copies), self._kills + 1
                 self._killed += self._ask_host(type="kill", chain=copy["chain"], datacenter=copy["datacenter"])
 
-    def _roll_out(self, revision):
+    def _roll_out(self, revision, stop=stop):
         """The scenario must be a file whose services have revision 1."""
         self._sleep_until(self._seconds / 4)
         (scenario, *flags), old = self._controller_arguments, self._leader()
         changed = self._deployment.folder / "changed.toml"
         changed.write_text(Path(scenario).read_text().replace('revision = "1"', f'revision = "{revision}"'))
         self._controllers.append(new := self._deployment.controller(changed, *flags))
-        wait_until(lambda: new.metric("bupu_ready"), f"the new controller; see {new.log}")
+        wait_until(new.is_ready, f"the new controller; see {new.log}")
         stop(old.process)
 
     def _kill_agent(self):
@@ -180,8 +181,11 @@ class Drive:
         for name, seconds in self._too_far_as_told().items():
             services[name]["too_far_as_told_seconds"] = round(seconds, 1)
         unexplained = Counter(vehicle for vehicle, _ in fleet.losses) - Counter(self._killed)
+        period = "--since", self._first_window, "--until", self._first_window + self._seconds
+        outages = bupu_json("report", *self._deployment.flags(), *period)["outages"]
         return {
             "services": services,
+            "outages": compare_outages(fleet, outages, self._first_window),
             "requests": fleet.after_first["requests"],
             "unanswered": fleet.after_first["unanswered"],
             "switches": fleet.switches,

@@ -54,6 +54,8 @@ class Fleet:
         self._is_enough = cache(lambda name, *given: plain.meets_target(self._services[name], *given))
         self.requests = defaultdict(Counter)
         """By service and second, from when a first copy was due: `served`, `too_far` and `unanswered`."""
+        self.missed = defaultdict(list)
+        """By vehicle and service: when each request was sent that was not served."""
         self.too_far = []
         """For each of those requests: its trip, its answer's version and its Unix time."""
         self.after_first = Counter()
@@ -73,6 +75,8 @@ class Fleet:
         if due < (trip.start // period + 1) * period + service.start_seconds and not (service.seats and reply):
             return None
         self.requests[trip.service, int(due)][verdict := self._judge(trip, sent, reply)] += 1
+        if verdict != "served":
+            self.missed[trip.vehicle, trip.service].append(sent)
         return verdict
 
     async def _drive(self, trip, lookup, region_name, began, phase):

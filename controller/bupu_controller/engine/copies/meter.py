@@ -65,11 +65,9 @@ class Meter:
         if self.wanted:
             most = self._counts[SPANS] + _SPANS_A_CALL * calls + _SPANS_A_COPY * len(copies)
             self._spans = with_room(self._spans, int(most))
-        times = float(max(clock.start, self._all_counted_to)), float(clock.run_ended)
-        given = self._model.routes, self.physics, copies, self._metered
-        return Count(
-            *times, *given, self._totals, self._delays, self._used_cells, self._spans, self.wanted, self._counts
-        )
+        start, ended = float(max(clock.start, self._all_counted_to)), float(clock.run_ended)
+        results = self._totals, self._delays, self._used_cells, self._spans, self.wanted, self._counts
+        return Count(start, ended, self._model.routes, self.physics, copies, self._metered, *results)
 
     def mute(self, slots: Ints) -> None:
         """From now on, these are the slots that stand for no vehicle's time."""
