@@ -180,3 +180,8 @@ def test_the_examples(tmp_path):
     assert shares[3] < shares[4] < shares[5] and (tmp_path / "delays.png").exists()
     costs = dict(re.findall(r"(\S+) +cost +(\d+), unserved 0", example("learn.py", 2)))
     assert int(costs["trained"]) < 0.8 * int(costs["untrained"])
+
+
+def test_keys_that_need_each_other_can_be_set_together():
+    keys = {"services.*.vcpus": 1, "services.*.compute_ms": 2, "services.*.seats": 25}
+    assert simulate("grid", **keys, **SMALL).mean_instances > 0

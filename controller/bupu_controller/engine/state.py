@@ -43,7 +43,7 @@ class State:
         self.rollouts, self.meter = rollouts or Rollouts.of(region.services), Meter(self.copies, self.clock)
         self.seating = Seating(self.copies, self.meter, self.rollouts, self.clock)
         parts = self.copies, self.ledger, self.seating, self.rollouts, self.agents.failures, self.clock
-        self.succession = Succession(*parts)
+        self.succession = Succession(*parts, self.tally)
         self.memory: dict[str, NDArray[Any]] = {}
         self.seats_memory: dict[str, NDArray[Any]] = {}
         """What the policy has learnt, and what `placement.seats` has."""

@@ -17,6 +17,7 @@ from bupu_controller.engine.ledger import RETIRED_CHAINS, Ledger
 from bupu_controller.engine.rollouts import Rollout, Rollouts
 from bupu_controller.engine.seats.seating import Seating
 from bupu_controller.engine.slots import CURRENT, INSTANCE, OWN, REPLACED, RETIRED, RIDER, TRIAL, rings_of
+from bupu_controller.engine.tally import Tally
 from bupu_controller.engine.window.open import OpenWindow
 from bupu_controller.native.arrays import NOWHERE, Bools, Ints, distinct, is_in
 
@@ -25,8 +26,16 @@ _NONE: Ints = np.zeros(0, np.int64)
 
 class Succession:
     def __init__(
-        self, copies: CopyTable, ledger: Ledger, seating: Seating, rollouts: Rollouts, failures: Failures, clock: Clock
+        self,
+        copies: CopyTable,
+        ledger: Ledger,
+        seating: Seating,
+        rollouts: Rollouts,
+        failures: Failures,
+        clock: Clock,
+        tally: Tally,
     ) -> None:
+        self._tally = tally
         self._copies, self._fleet, self._model, self._ledger = copies, copies.fleet, copies.model, ledger
         self._seating, self._rollouts, self._failures, self._clock = seating, rollouts, failures, clock
         self.changing: Ints = _NONE
@@ -83,6 +92,10 @@ class Succession:
     def _book(self, retired: Ints) -> None:
         rows, services = self._fleet.rows, self._fleet.services
         before, self._booked = self._booked, retired[rows["host"][retired] != NOWHERE]
+        if len(retired):  # they carry no more traffic
+            self._tally.bandwidth_cost -= float(rows["bandwidth_cost"][retired].sum())
+            self._tally.detours -= int(rows["detour"][retired].sum())
+            rows["bandwidth_cost"][retired], rows["detour"][retired] = 0, False
         for verb, slots in ((self._ledger.free, before), (self._ledger.hold, self._booked)):
             if len(slots):
                 verb(RETIRED_CHAINS, rows["host"][slots], rows["held"][slots], services(slots))

@@ -18,12 +18,16 @@ def plain_values(value: Any) -> Any:
     return value.tolist() if hasattr(value, "tolist") else str(value) if isinstance(value, Path) else value
 
 
-def with_key(scenario: Scenario, key: str, value: Any) -> Scenario:
-    """A row of a list is picked by its name or its number from 0, and `*` picks all. Raises ValueError."""
-    document, (table, _, rest) = msgspec.to_builtins(scenario), key.partition(".")
-    if table == "services":
-        document["services"] = msgspec.to_builtins(scenario.services)
-    _set(document := plain_values(document), table, rest, value)
+def with_keys(scenario: Scenario, values: Mapping[str, Any]) -> Scenario:
+    """A row of a list is picked by its name or its number from 0, and `*` picks all. Raises ValueError.
+
+    All are set before any is checked, since some keys need others.
+    """
+    document = plain_values(msgspec.to_builtins(scenario))
+    if any(key.startswith("services.") for key in values):
+        document["services"] = plain_values(msgspec.to_builtins(scenario.services))
+    for key, value in values.items():
+        _set(document, *key.partition(".")[::2], value)
     return msgspec.convert(document, Scenario)
 
 

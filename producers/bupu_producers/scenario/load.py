@@ -17,7 +17,7 @@ from bupu_producers.files.collection import files_on_disk, is_collection
 from bupu_producers.files.text import TextFile
 from bupu_producers.files.toml import parse_toml, read_toml
 from bupu_producers.scenario.currency import StatedPrices, refuse_mixed_currencies
-from bupu_producers.scenario.keys import plain_values, with_key
+from bupu_producers.scenario.keys import plain_values, with_keys
 from bupu_producers.scenario.prices import profile_violation_cost, with_migration_costs
 from bupu_producers.scenario.quadrants import leaf_name, quadrant_topology, quadrant_tree
 from bupu_producers.scenario.topology import build_topology, is_priced_by_the_hour, resource_names, some
@@ -106,19 +106,26 @@ class Setup:
         for name, value in sorted(overrides.items(), key=lambda override: override[0] != "trace"):
             if name == "trace" and value is not None and self.scenario.trace and self._is_another_trace(value):
                 setup = replace(setup, scenario=msgspec.structs.replace(setup.scenario, positions=Positions()))
-            if value is not None:
+            if value is not None and "." not in name:
                 try:
                     setup = replace(setup, scenario=_override(setup.scenario, name, value))
                 except ValueError as error:
                     cause = str(error).partition(" - at ")[0]
-                    given = f"--set {name}=" if "." in name else f"--{name.replace('_', '-')} "
-                    raise InputError(f"{given}{value}: {cause}") from None
+                    raise InputError(f"--{name.replace('_', '-')} {value}: {cause}") from None
+        setup = setup._with_keys({key: value for key, value in overrides.items() if "." in key and value is not None})
         if overrides.get("policy") is not None or "control.policy" in overrides:
             setup = replace(setup, names_policy=True)
         setup = setup._with_stated_prices([name for name in overrides if "." in name])._with_implied_settings()
         if profile is not None and overrides.get("violation_cost") is None:
             return setup._with_profile_violation_cost(profile)
         return setup
+
+    def _with_keys(self, values: dict[str, Any]) -> "Setup":
+        try:
+            return replace(self, scenario=with_keys(self.scenario, values)) if values else self
+        except ValueError as error:
+            given = " ".join(f"--set {key}={value}" for key, value in values.items())
+            raise InputError(f"{given}: {str(error).partition(' - at ')[0]}") from None
 
     def _with_stated_prices(self, keys: list[str]) -> "Setup":
         """A migration cost that is set counts as stated, as if it stood in the file."""
@@ -329,8 +336,6 @@ def _refuse_trace(path: Path) -> None:
 
 def _override(scenario: Scenario, name: str, value: Any) -> Scenario:
     changes: dict[str, Any]
-    if "." in name:
-        return with_key(scenario, name, value)
     if name == "trace":
         changes = {"trace": str(Path(value).absolute())}
     elif name == "region":
