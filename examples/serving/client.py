@@ -14,7 +14,7 @@ import web
 class Client:
     def __init__(self, lookup, region, vehicle, service=None):
         self.vehicle, self.answer, self.connection = vehicle, None, web.Connection()
-        self.name, self.answered = uuid.uuid4().hex, 0
+        self.name, self.answered, self.holder = uuid.uuid4().hex, 0, "none"
         self.following = asyncio.create_task(web.follow(lookup, region, vehicle, self.told, service))
 
     async def told(self, answer):
@@ -25,14 +25,14 @@ class Client:
         if not (answer := self.answer):
             return None
         headers = web.headers_for(self.vehicle, answer["version"], answer["previous"])
-        headers["idempotency-key"] = f"{self.name}-{self.answered}"
+        headers |= {"idempotency-key": f"{self.name}-{self.answered}", "x-holder": self.holder}
         try:
             status, reply = await self.connection.call(answer["endpoint"], "POST", "/", headers, seconds)
         except web.FAILURES:
             return None
         if status != 200:
             return None
-        self.answered += 1
+        self.answered, self.holder = self.answered + 1, answer["endpoint"]
         return reply
 
     def close(self):

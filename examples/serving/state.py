@@ -20,6 +20,7 @@ class Counter:
         self.state = None
         self.version, self.serving, self.previous = 0, None, None  # the newest answer that this copy knows
         self.peers = []  # the copies that have served, the last one first
+        self.holder = None  # the copy that was last seen with the state, or "none" if the vehicle has had no reply
         self.fetching = asyncio.Lock()
 
     async def told(self, answer):
@@ -27,7 +28,7 @@ class Counter:
         self.learn(answer["version"], answer["endpoint"], answer["previous"])
         await self.fetch()
         if self.state and self.serving != self.endpoint and self.copy.is_instance:
-            await web.post(self.serving, "/follow", self.headers(), PEER_SECONDS)
+            await web.post(self.serving, "/follow", {**self.headers(), "x-holder": self.endpoint}, PEER_SECONDS)
 
     def learn(self, version, serving, previous):
         if version > self.version:
@@ -44,6 +45,7 @@ class Counter:
         self.learn(int(version), headers.get("x-serving", self.endpoint), headers.get("x-bupu-previous") or None)
         if path == "/handover":
             return await self.hand_over(int(version))
+        self.holder = headers.get("x-holder")
         await self.fetch()
         if path == "/follow":
             return 200, {}
@@ -92,7 +94,8 @@ class Counter:
         version, headers = self.version, self.headers()
         if self.previous is None:
             return {"count": 0, "lost_at": None, "recent": {}}
-        peers = [self.previous, *(peer for peer in self.peers if peer != self.previous)]
+        known = dict.fromkeys([self.previous, *self.peers, self.holder])
+        peers = [peer for peer in known if peer == self.previous or peer not in (None, "none", self.endpoint)]
         for peer in peers:
             status, reply = await web.post(peer, "/handover", headers, PEER_SECONDS)
             if status == 409 and reply["version"] > version:
@@ -101,5 +104,7 @@ class Counter:
                 return reply["state"]
             if status == 200:
                 peers += [other for other in reply["peers"] if other not in (*peers, self.endpoint)]
+        if self.holder == "none":  # an instance that got no request knows nothing of the vehicle
+            return {"count": 0, "lost_at": None, "recent": {}}
         print(f"the state of vehicle {self.vehicle} is lost: none of {peers} has it", file=sys.stderr)
         return {"count": 0, "lost_at": version, "recent": {}}

@@ -1,5 +1,6 @@
 """Shared instances, several services and rollouts, case by case."""
 
+import json
 from collections import Counter
 from itertools import groupby
 
@@ -23,6 +24,9 @@ from bupu_producers.traces.step import Step
 from bupu_schemas import Arrive, Drain, Failed, Handover, Leave, Tick
 from bupu_schemas.scenario import Service
 from tests.engine.test_properties import POLICIES
+from tests.service.kafka.test_state_log import Topics
+from tests.support import stored_seats
+from tests.support.processes import ROOT
 from tests.support.regions import engine_for, town, transcript, windows_of
 from tests.support.seats_referee import count_seats
 
@@ -92,6 +96,7 @@ def test_a_move_to_a_free_seat_waits_for_nothing_and_counts_as_a_migration(polic
     assert {command.seats for command in first[0].commands} == {3}
     (window,) = windows_of(engine, [Handover(5.5, "0", "c"), Tick(6)])
     assert (window.report.violation_seconds, window.report.migrations, window.report.cost.migration) == (0, 1, 600)
+    assert window.report.violations == 0
     assert (explain(engine.state, "0").seat.instance, explain(engine.state, "map-4").seat.taken) == ("map-4", 2)
     assert not any(command.type == "migrate" for command in window.commands)
 
@@ -207,6 +212,19 @@ def test_a_service_can_get_other_seats_while_it_runs(before, after):
     city.run(until=60)
     assert set(city.running("seats")) == {after} and violation_seconds(city.windows) == 0
     assert all(answer.meets_target for answer in city.answers)
+
+
+def test_a_stored_state_opens_with_its_seats_and_finishes_its_rollouts():
+    topics, region = Topics(), stored_seats.region("2")
+    stored = json.loads((ROOT / "tests/fixtures/state-v4-seats.json").read_text())
+    topics.state = {key.encode(): bytes.fromhex(value) for key, value in stored["state"].items()}
+    for events in (*[[]] * stored["records"], [Tick(40)]):
+        topics.send(region, events)
+    topics.run(region)
+    first, last = topics.windows[0].report.services.values(), topics.windows[-1].report.services.values()
+    assert all(one.rollout.revision == "2" for one in first) and not any(one.rollout for one in last)
+    assert [(one.chains, one.violation_seconds) for one in last] == [(3, 0), (3, 0)]
+    assert explain(topics.engine.state, "x").seat.taken == 2
 
 
 def counted(scenario, **flags):

@@ -121,5 +121,5 @@ def test_no_instance_is_overfull_or_stopped_too_soon_and_the_report_is_what_vehi
 
 @pytest.mark.parametrize("run", [restarted_timed_run, pytest.param(restarted_answered_run, marks=pytest.mark.long)])
 def test_a_restart_after_any_commit_changes_no_seat(run):
-    for seed in range(6):
-        run(seed, "bupu")
+    for seed in (0, 1, 3, 13, 26, 36):
+        run(seed, "bupu-plus" if seed == 36 else "bupu")

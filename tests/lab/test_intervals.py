@@ -139,3 +139,13 @@ def test_they_add_up_to_what_the_audit_counts(real_data, tmp_path, city, leaf_cp
         if served is False
     )
     assert lost == pytest.approx(audit(city, tmp_path / "log", leaf_cpu, "-sla")["violation_seconds"])
+
+
+def test_a_change_of_service_leaves_no_hole(tmp_path):
+    services = [FIXED | {"name": name, "target_delay_ms": 6, "start_seconds": 2} for name in ("old", "new")]
+    events = [("arrive", 0, "old"), ("arrive", 5, "new"), ("leave", 12, None)]
+    lines = (json.dumps({"type": k, "time": t, "vehicle": "v", "poa": "b", "service": s}) for k, t, s in events)
+    (trace := tmp_path / "trace.jsonl").write_text("\n".join(lines))
+    found = simulate({"topology": TREE, "services": services}, trace=trace, tables=True).intervals.to_pylist()
+    served = sorted((row["start"], row["end"], row["service"]) for row in found if row["served"])
+    assert served == [(3, 8, "old"), (8, 12, "new")]
