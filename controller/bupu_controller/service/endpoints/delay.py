@@ -58,14 +58,12 @@ def book_delay(state: State, slots: Ints, before: Records, now: Records, delay: 
     since[news != NOWHERE] = copies.column("since", news[news != NOWHERE])
     since[is_rider] = fleet.rows["placed_at"][slots[is_rider]]
     cause = np.maximum(since, fleet.latest["place_time"][slots])
-    sent = np.clip(cause - guard.moved_to + (guard.moved_at or delay.newest), delay.oldest, delay.newest)
+    to_unix_time = (guard.moved_at or delay.newest) - guard.moved_to
+    sent = np.clip(cause + to_unix_time, delay.oldest, delay.newest)
 
     late = np.flatnonzero(~was_served)
     names, poas = fleet.vehicles.names(slots[late]).values(), fleet.latest["poa"][slots[late]].tolist()
-    starts, seconds = (
-        np.maximum(cause, state.clock.start - state.clock.lead)[late],
-        (delay.newest - sent + delay.after_newest)[late],
-    )
+    starts, seconds = np.maximum(cause, sent - to_unix_time)[late], (delay.newest - sent + delay.after_newest)[late]
     for name, service, poa, start, end in zip(
         names, services[late].tolist(), poas, starts.tolist(), (starts + seconds).tolist(), strict=True
     ):
