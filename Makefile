@@ -31,7 +31,7 @@ bench: .venv/.dev .venv/.kernels  ## an hour; ARGS="--only soak" for the long ru
 faults: .venv/.dev .venv/.kernels  ## the real cities under crashes; some minutes
 	$(BIN)/python -m benchmarks.faults $(ARGS)
 
-drive-test: .venv/.dev .venv/.kernels  ## availability as vehicles see it; twelve minutes on a quiet machine
+drive-test: .venv/.dev .venv/.kernels  ## availability as vehicles see it; half an hour on a quiet machine
 	$(BIN)/python -m benchmarks.drive $(ARGS)
 
 generate: .venv/.dev

@@ -3,9 +3,11 @@
 import heapq
 from collections import Counter, defaultdict
 from math import inf, isfinite
+from operator import attrgetter
 
 import msgspec
 from msgspec import Struct
+from msgspec.structs import asdict
 
 from bupu_schemas.outages import Outage
 from bupu_schemas.outputs import Cost
@@ -13,6 +15,7 @@ from bupu_schemas.outputs import Cost
 _WORST = 10
 _CLOSE = 1e-5
 """Seconds. Outages are published to the microsecond."""
+_circumstances = attrgetter("poa", "datacenter", "cause", "delay_ms")
 
 
 class _Service(Struct, gc=False):
@@ -63,7 +66,11 @@ class PeriodReport(Struct):
     unexplained_seconds: float
     """Violation seconds that have no outages, since a release before 0.4 has counted them."""
     worst_vehicles: list[Worst]
-    outages: list[dict[str, object]]
+    outages: list[Outage]
+
+    def as_json(self) -> dict[str, object]:
+        """On the topic an outage is a list, to save room. Here its fields have names."""
+        return asdict(self) | {"outages": list(map(asdict, self.outages))}
 
 
 class Period:
@@ -87,7 +94,7 @@ class Period:
             return
         share = (end - start) / report.seconds if report.seconds else 1
         self._runs, self._is_reset = self._runs + (self._is_reset and not report.reset), report.reset
-        for name, value in msgspec.structs.asdict(report.cost).items():
+        for name, value in asdict(report.cost).items():
             self._sums[name] += value * share
         self._sums["violation_cost"] += report.violation_cost * share
         self._sums["unknown_seconds"] += report.unknown_seconds * share
@@ -106,15 +113,10 @@ class Period:
         for one in outages:
             if one.end <= since or one.start >= until or vehicle not in (None, one.vehicle):
                 continue
-            one.start, one.end = max(one.start, since), min(one.end, until)
+            if one.start < since or one.end > until:
+                one.start, one.end = max(one.start, since), min(one.end, until)
             last = self._last.get(key := (one.vehicle, one.service))
-            is_same = last and (last.poa, last.datacenter, last.cause, last.delay_ms) == (
-                one.poa,
-                one.datacenter,
-                one.cause,
-                one.delay_ms,
-            )
-            if last and is_same and abs(last.end - one.start) < _CLOSE:
+            if last and abs(last.end - one.start) < _CLOSE and _circumstances(last) == _circumstances(one):
                 last.end = one.end
             else:
                 self._outages.append(one)
@@ -148,7 +150,7 @@ class Period:
             violation_cost=self._sums["violation_cost"],
             unexplained_seconds=self._sums["unexplained"],
             worst_vehicles=[Worst(name, round(seconds[name], 6), counts[name]) for name in worst],
-            outages=list(map(msgspec.structs.asdict, sorted(self._outages, key=lambda one: one.start))),
+            outages=sorted(self._outages, key=attrgetter("start")),
         )
 
     def _gaps(self, *, has_lost_some: bool) -> list[Gap]:

@@ -58,6 +58,6 @@ def test_outages_that_do_not_fit_one_record_go_on_in_others():
     assert [sum(getattr(one, key) for one in reports) for key in ("seconds", "violation_seconds")] == [1, 500]
     for record in records:
         period.add(record)
-    whole = json.loads(msgspec.json.encode(period.report("town", has_lost_some=False)))
+    whole = json.loads(msgspec.json.encode(period.report("town", has_lost_some=False).as_json()))
     assert len({one["vehicle"] for one in whole["outages"]}) == 500 and whole["availability"] == {"near": 0}
     assert {one["cause"] for one in whole["outages"]} == {"no-room"}

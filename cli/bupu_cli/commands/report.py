@@ -31,7 +31,7 @@ def run(args: Namespace) -> None:
     if since >= until:
         raise InputError("--since must lie before --until")
     report = run_async(_read(args, since, until))
-    print_json(report) if args.json else _print(report, all_outages=args.vehicle is not None)
+    print_json(report.as_json()) if args.json else _print(report, all_outages=args.vehicle is not None)
 
 
 async def _read(args: Namespace, since: float, until: float) -> PeriodReport:
@@ -93,9 +93,9 @@ def _print(report: PeriodReport, *, all_outages: bool) -> None:
         worst = ((one.vehicle, one.violation_seconds, one.outages) for one in report.worst_vehicles)
         print_table([("worst vehicles", "seconds", "outages"), *worst])
     if shown := report.outages if all_outages else report.outages[-_OUTAGES_SHOWN:]:
-        print(f"\nThe last {len(shown)} outages. --vehicle or --json gives all." * (shown != report.outages))
+        print(f"\nThe last {len(shown)} outages. --vehicle or --json gives all." * (len(shown) < len(report.outages)))
         names = "vehicle", "service", "poa", "datacenter", "cause"
-        rows = ((_time(one["start"]), _time(one["end"]), *map(one.get, names)) for one in shown)
+        rows = ((_time(one.start), _time(one.end), *(getattr(one, name) for name in names)) for one in shown)
         print_table([("start", "end", *names), *rows], text_columns=range(7))
     for gap in report.missing:
         note(f"Kafka has no report from {_time(gap.start)} to {_time(gap.end)}, so that time is not counted")

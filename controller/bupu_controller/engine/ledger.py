@@ -1,4 +1,4 @@
-"""The ledger: what each datacenter has, and who holds it. Every rule about room is a method here.
+"""The ledger: what each datacenter has, and who holds it. It answers every question of how much is free.
 
 Arrays go by datacenter. CPU is counted in units, and may be stretched or crowded. The other resources have a column
 each, and are never overfilled. The ledger knows no vehicle: `Copies` books each copy as it changes, and whoever gives
