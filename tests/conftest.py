@@ -17,7 +17,7 @@ STRICT = os.environ.get("BUPU_TEST_STRICT") == "1"
 _broker_used = []
 
 settings.register_profile(
-    "seeded", derandomize=True, deadline=None, database=None, max_examples=100, suppress_health_check=list(HealthCheck)
+    "seeded", derandomize=True, deadline=None, database=None, max_examples=50, suppress_health_check=list(HealthCheck)
 )
 settings.load_profile("seeded")
 

@@ -160,8 +160,7 @@ def test_with_detours_it_serves_everyone_whenever_bupus_reshuffle_would():
             assert report.policy_fault is None
             assert seed % 2 == 0 or not any(command.reason == "optimise" for command in window.commands)
             if promise := watched.promises.get(report.window + report.seconds):
-                assert report.chains - report.unserved >= promise[0], seed
-                assert report.augmentation <= promise[1] or promise[0] < report.chains  # the others need detours
+                assert report.chains - report.unserved >= promise[0] and report.augmentation <= promise[1], seed
                 stretched += promise[1] > 1
     assert stretched > 20
 

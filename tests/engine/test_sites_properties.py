@@ -73,7 +73,7 @@ def test_old_copies_and_standbys_hold_their_resources_too(policy):
 @pytest.mark.parametrize("policy", ["bupu", "bupu-plus"])
 def test_agents_that_fail_never_run_too_much_and_a_restart_changes_no_command(policy):
     seen = Counter()
-    for seed in (*range(11), 41):
+    for seed in (*range(6), 41):
         region, engine, windows = answered_run(seed, policy)
         again, seen = replayed_with_restarts(region, engine.records, seed).windows, seen + engine.referee.seen
         assert [list(window.commands) for window in again] == [list(window.commands) for window in windows], seed

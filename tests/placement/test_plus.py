@@ -27,7 +27,8 @@ class Watched:
         self.policy, self.promises, self.needs_every_window = policy, {}, policy.needs_every_window
 
     def decide(self, problem):
-        if least := least_reshuffle(bottom_up, problem):
+        # Room is kept for a starving chain only where not all fit. The policy then sees less than there is.
+        if not len(problem._ledger._claimed[0]) and (least := least_reshuffle(bottom_up, problem)):
             self.promises[problem.time] = len(problem.everyone), least[0]
         return self.policy.decide(problem)
 

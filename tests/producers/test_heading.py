@@ -5,7 +5,7 @@ import math
 import numpy as np
 import pytest
 
-from bupu_lab.simulation import simulate
+from bupu_lab import simulate
 from bupu_producers.heading import HeadingForecaster
 from bupu_producers.scenario.load import load_scenario
 from bupu_producers.traces.formats import TraceOptions

@@ -18,6 +18,7 @@ from bupu_controller.placement.bottom_up import bottom_up
 from bupu_controller.placement.model.chains import tabulate
 from bupu_controller.placement.model.demands import Demands
 from bupu_controller.placement.model.tree import Tree
+from bupu_lab.outputs import Outputs
 from bupu_lab.scenario_check import check
 from bupu_lab.simulation import run
 from bupu_lab.summary import Summary
@@ -126,7 +127,8 @@ def disturbs(seed, mix, first):
 
 def _lived_through(region, steps):
     reports = []
-    run(region, lambda _: steps, reports.append)
+    (outputs := Outputs(region)).reports.append(reports.append)
+    run(region, lambda _: steps, outputs)
     seconds = sum(one.violation_seconds for r in reports for name, one in r.services.items() if name != _FAR)
     return Lived([set(report.unserved_vehicles) - {_FAR} for report in reports], seconds)
 

@@ -9,6 +9,7 @@ import pyarrow
 import pyarrow.parquet
 import pytest
 
+from bupu_lab.outputs import Outputs
 from bupu_lab.simulation import run
 from bupu_producers.nearest_poa import NearestPoa
 from bupu_producers.scenario.load import load_scenario
@@ -152,7 +153,8 @@ def test_persons_get_a_chain_only_when_asked_for(setup_for, text):
 
 def test_vanishing_and_returning_leaks_no_capacity(setup_for):
     setup, reports = setup_for(xml()).overridden(period=0.25), []
-    run(setup.region, lambda _: open_trace(setup), reports.append)
+    (outputs := Outputs(setup.region)).reports.append(reports.append)
+    run(setup.region, lambda _: open_trace(setup), outputs)
     assert [sum(level.used for level in report.levels) for report in reports] == [17, 34, 0, 34, 17, 34]
 
 

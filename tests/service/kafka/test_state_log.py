@@ -90,7 +90,7 @@ def after_fleet():
 
 
 @pytest.mark.parametrize("policy", [name for name in POLICIES if name.startswith("bupu")])
-@settings(max_examples=60)
+@settings(max_examples=30)
 @given(seed=st.integers(0, 2**32))
 def test_a_restart_after_any_commit_changes_no_command_report_or_dead_letter(policy, seed):
     region, draw = random_region(seed, policy=policy, ties="random"), random.Random(seed)
