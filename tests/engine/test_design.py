@@ -50,4 +50,4 @@ def test_the_ledger_equals_a_new_sum_and_making_a_plan_changes_nothing(monkeypat
     monkeypatch.setattr(engine_module, "make_plan", watched)
     for seed in range(4):
         troubled_run(seed, "bupu-plus", "any", 60, Audited, endpoints=seed % 2 == 0)
-    assert set(ledger.ACCOUNTS) - seen.keys() == {ledger.RETIRED_CHAINS}[:-1]  # no chain is retired here
+    assert sorted(seen) == list(ledger.ACCOUNTS)[:-1]  # no chain is retired here

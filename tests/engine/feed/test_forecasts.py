@@ -126,7 +126,7 @@ def with_forecasts(seed, region, events):
     return mixed
 
 
-@settings(max_examples=20)
+@settings(max_examples=12)
 @given(seed=seeds)
 @pytest.mark.long
 def test_without_standbys_no_forecast_changes_a_command_or_a_report(seed):

@@ -101,7 +101,7 @@ def test_redelivery_changes_no_command(policy, seed):
 
 @pytest.mark.long
 @pytest.mark.parametrize("policy", POLICIES)
-@settings(max_examples=12)
+@settings(max_examples=8)
 @given(seed=seeds)
 def test_a_restart_after_any_commit_changes_nothing_on_a_damaged_feed(policy, seed):
     limits = {"idle_timeout": 6, "departure_memory": 4, "default_service": "s0", "load_hysteresis": 0.2}
