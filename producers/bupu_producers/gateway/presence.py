@@ -194,7 +194,8 @@ class Presence:
             return True
         if report.retained:
             return report.time > freshness.time and freshness.accepts(report.time, now, self.hold)
-        oldest = inf if report.point is None else max(self.hold, DEFAULT_HOLD) if is_list else _BACKLOG_SECONDS
+        is_fix = report.point or (report.fault and self._areas)  # a cell holds however old its report is
+        oldest = inf if not is_fix else max(self.hold, DEFAULT_HOLD) if is_list else _BACKLOG_SECONDS
         return freshness.accepts(report.time, now, oldest)
 
     def _take_fix(
