@@ -67,7 +67,9 @@ def test_our_settings_pass_a_floor_on_the_segment_size(kafka, tmp_path):
 
 def test_topics_are_compacted_with_a_warning_where_our_other_settings_are_refused(kafka):
     cluster = connect(kafka, "strict")
-    for topic, warning in zip(COMPACTED, sorted(cluster.warnings), strict=True):
+    *compacted, windows = sorted(cluster.warnings)
+    assert "strict.windows has the cluster's own retention" in windows
+    for topic, warning in zip(COMPACTED, compacted, strict=True):
         assert cluster.topic_settings[topic]["cleanup.policy"] == "compact"
         assert cluster.name(topic) in warning
         assert "only cleanup.policy may be set" in warning

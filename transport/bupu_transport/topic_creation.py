@@ -29,9 +29,11 @@ async def create_topics(
     for topic, name in names.items():
         settings = layout.settings(topic, on_embedded=on_embedded)
         code, cause = await create(topic, settings)
-        if code in _SETTINGS_REFUSED and len(settings) > 1:
-            warnings.append(f"topic {name} is compacted at the cluster's own pace, since it refused ours: {cause}")
-            code, cause = await create(topic, {"cleanup.policy": settings["cleanup.policy"]})
+        needed = {key: value for key, value in settings.items() if key == "cleanup.policy"}
+        if code in _SETTINGS_REFUSED and needed != settings:
+            instead = "is compacted at the cluster's own pace" if needed else "has the cluster's own retention"
+            warnings.append(f"topic {name} {instead}, since it refused ours: {cause}")
+            code, cause = await create(topic, needed)
         if code == errors.TopicAuthorizationFailedError.errno:
             raise BrokerError(
                 f"topic {name} does not exist, and {missing_right('Create', 'topic', name)}. "

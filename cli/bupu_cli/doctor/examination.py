@@ -46,7 +46,7 @@ async def _examine_connected(cluster: Cluster, asked: Asked, report: Report) -> 
         "replication", check_partitions(cluster), seen and "each partition has a leader, and all replicas in sync"
     )
 
-    if role in (roles.FEED, roles.ANSWERS, roles.RECORDER):
+    if role in (roles.FEED, roles.ANSWERS, roles.RECORDER, roles.REPORTER):
         if asked.region or asked.datacenters:
             report.add(
                 "regions", [Finding(False, f"a {role.name} cannot see which names exist; use --role controller")]
