@@ -22,6 +22,7 @@ def lost(rows, since=0, until=99):
     return sorted(row for row in clipped if row[2] > row[1])
 
 
+@pytest.mark.long
 def test_it_gives_each_outage_across_a_crash(own_topics):
     run = simulate("grid", until=40, tables=True, **CITY)
     truth = [row for row in run.intervals.to_pylist() if row["served"] is False]

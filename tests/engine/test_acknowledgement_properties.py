@@ -65,7 +65,7 @@ def troubled_run(seed, policy, routing, until=CALM, engine_type=Refereed, **more
     return region, engine, list(with_agents(engine, steps, agents))
 
 
-@pytest.mark.parametrize("routing", ["path", "any"])
+@pytest.mark.parametrize("routing", ["path", pytest.param("any", marks=pytest.mark.long)])
 @pytest.mark.parametrize("policy", ["bupu", *(pytest.param(p, marks=pytest.mark.long) for p in ("bupu-plus", "cpvnf"))])
 def test_the_referee_finds_no_fault_and_all_ends_well(policy, routing):
     seen = Counter()

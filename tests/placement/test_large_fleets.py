@@ -49,7 +49,8 @@ def test_the_guarantee_and_every_rule_hold(tiny_shares, routed):
     assert promised > 300
 
 
-@pytest.mark.parametrize("routed", [False, ROUTED])
+@pytest.mark.long
+@pytest.mark.parametrize("routed", [False, True])
 def test_a_restart_changes_nothing_long_after_the_first_changes_were_deleted(tiny_shares, routed):
     for seed in range(6):
         region, draw, topics = region_of(seed, routed), random.Random(seed), Topics()

@@ -33,7 +33,7 @@ class Watched:
         return self.policy.decide(problem)
 
 
-@pytest.mark.parametrize("may_search", [True, False])
+@pytest.mark.parametrize("may_search", [True, pytest.param(False, marks=pytest.mark.long)])
 def test_it_serves_everyone_whenever_bupus_reshuffle_would_with_no_more_augmentation(may_search, monkeypatch):
     if not may_search:
         monkeypatch.setattr("bupu_controller.placement.plus.draft._WORK_PER_CHAIN", 0)
