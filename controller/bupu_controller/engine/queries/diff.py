@@ -1,8 +1,5 @@
 """What a restart with another scenario would do, tried on a stored state."""
 
-import cramjam
-import msgspec
-
 from bupu_controller.engine.engine import Engine
 from bupu_controller.engine.queries.preview import MOST_COMMANDS, next_window
 from bupu_controller.engine.snapshot.merge import StoredState
@@ -12,7 +9,7 @@ from bupu_controller.engine.snapshot.write import describe_scenario
 from bupu_controller.placement.registry import make_policy
 from bupu_schemas.api import ScenarioDiff
 from bupu_schemas.region import Region
-from bupu_schemas.settings import Settings, find_differences, settings_of, tables_of
+from bupu_schemas.settings import find_differences, settings_of, tables_of
 
 _NAMED_PARTS = "datacenters", "poas", "services"
 
@@ -23,8 +20,7 @@ def diff(stored: StoredState, region: Region) -> ScenarioDiff:
     before = {part: set(getattr(then, part)) for part in _NAMED_PARTS}
     after = {part: set(getattr(now, part)) for part in _NAMED_PARTS}
     differences = None
-    if then.settings is not None:
-        settings = msgspec.msgpack.decode(bytes(cramjam.zstd.decompress(then.settings)), type=Settings)
+    if (settings := then.read_settings()) is not None:
         before["datacenters"] -= set(settings.removed)
         old, new = (
             tables_of(settings, then.datacenters, then.poas),

@@ -3,6 +3,8 @@
 It is a list of parts: the scenario, and then for each window some `StoredRows` and a `StateChange`.
 """
 
+import cramjam
+import msgspec
 import numpy as np
 from msgspec import Struct, field
 
@@ -10,6 +12,7 @@ from bupu_controller.engine.agents.known import AgentsState
 from bupu_controller.engine.feed.known import FeedState
 from bupu_controller.engine.rollouts import Rollouts
 from bupu_controller.engine.snapshot.version_2 import CopiesOfVersion2
+from bupu_schemas.settings import Settings
 
 STORED_ROW = np.dtype(
     [
@@ -66,6 +69,11 @@ class StoredScenario(Struct):
     """Since version 4."""
     settings: bytes | None = None
     """Since version 4. `bupu_schemas.settings`, as compressed MessagePack."""
+
+    def read_settings(self) -> Settings | None:
+        if self.settings is None:
+            return None
+        return msgspec.msgpack.decode(bytes(cramjam.zstd.decompress(self.settings)), type=Settings)
 
     def is_same_as(self, other: "StoredScenario") -> bool:
         return (self.policy, self.model) == (other.policy, other.model)

@@ -4,8 +4,6 @@ import time
 from collections.abc import Sequence
 from typing import NamedTuple
 
-import cramjam
-import msgspec
 from msgspec.structs import replace
 
 from bupu_controller.engine.feed.known import FeedState
@@ -25,7 +23,7 @@ from bupu_schemas.errors import InputError
 from bupu_schemas.outputs import Command, Placement
 from bupu_schemas.region import Region, Topology
 from bupu_schemas.scenario import Service
-from bupu_schemas.settings import Settings, resources_of
+from bupu_schemas.settings import resources_of
 
 _WAY_OUT = "To release its chains and begin anew, add --start-over"
 _INHERITED_STRETCH = (
@@ -135,9 +133,8 @@ def carry_on(
 
 def _resources_in(scenario: StoredScenario) -> dict[str, dict[str, float]]:
     """By service: what its copies were started with."""
-    if scenario.settings is None:
+    if (settings := scenario.read_settings()) is None:
         return {name: {} for name in scenario.services}
-    settings = msgspec.msgpack.decode(bytes(cramjam.zstd.decompress(scenario.settings)), type=Settings)
     return {service["name"]: resources_of(service) for service in settings.services}
 
 
