@@ -6,7 +6,6 @@ from itertools import pairwise
 
 import pytest
 
-from bupu_schemas import Arrive, Handover, Leave, Traffic
 from tests.support import plain
 from tests.support.referee import least_units
 
@@ -36,18 +35,12 @@ class AvailabilityReferee:
 
     def follow(self, events, windows):
         """Returns how often it has seen detours, standbys and takeovers."""
-        events = list(events)
-        for window in windows:
+        for window, end, own in plain.by_window(events, windows):
             report = window.report
-            self.now, end, self.violated, self.counted = (
-                report.window,
-                report.window + report.seconds,
-                Counter(),
-                Counter(),
-            )
-            while events and events[0].time < end:
-                self._pass_time(events[0].time)
-                self._event(events.pop(0))
+            self.now, self.violated, self.counted = report.window, Counter(), Counter()
+            for event in own:
+                self._pass_time(event.time)
+                self._event(event)
             self._pass_time(end)
             commands = list(window.commands)
             assert len({command.chain for command in commands}) == len(commands), "two commands for a chain"
@@ -80,18 +73,8 @@ class AvailabilityReferee:
         self.now = time
 
     def _event(self, event):
-        match event:
-            case Arrive():
-                service = next(service for service in self.region.services if service.name == event.service)
-                self.vehicles[event.vehicle] = Vehicle(event.poa, service)
-            case Handover():
-                self.vehicles[event.vehicle].poa = event.poa
-            case Traffic():
-                self.vehicles[event.vehicle].load = event.load
-            case Leave():
-                del self.vehicles[event.vehicle]
-            case _:
-                plain.follow_operator(event, self.drained, self.capacities)
+        plain.follow_vehicle(event, self.vehicles, self.region, Vehicle)
+        plain.follow_operator(event, self.drained, self.capacities)
 
     def _command(self, command):
         """Whether it counts as a migration."""

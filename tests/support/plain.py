@@ -4,7 +4,7 @@ import itertools
 import math
 from fractions import Fraction
 
-from bupu_schemas import Drain, SetCapacity, Undrain
+from bupu_schemas import Arrive, Drain, Handover, Leave, SetCapacity, Traffic, Undrain
 
 
 def exact(number):
@@ -145,6 +145,30 @@ def carrying(topology, service, source, target):
     prices, speeds = topology.link_price_per_gb or zeros, topology.link_mbit_per_s or zeros
     seconds = max((8 * service.state_mb / speeds[link] for link in links if speeds[link]), default=0)
     return service.state_mb / 1000 * sum(prices[link] for link in links), seconds
+
+
+def by_window(events, windows):
+    """Each window with its end, and the events before that which no earlier one has had."""
+    events = list(events)
+    for window in windows:
+        end, own = window.report.window + window.report.seconds, []
+        while events and events[0].time < end:
+            own.append(events.pop(0))
+        yield window, end, own
+
+
+def follow_vehicle(event, vehicles, region, new_vehicle):
+    """Note a vehicle's event in this dict. `new_vehicle` is given a PoA and a service."""
+    match event:
+        case Arrive():
+            service = next(service for service in region.services if service.name == event.service)
+            vehicles[event.vehicle] = new_vehicle(event.poa, service)
+        case Handover():
+            vehicles[event.vehicle].poa = event.poa
+        case Traffic():
+            vehicles[event.vehicle].load = event.load
+        case Leave():
+            del vehicles[event.vehicle]
 
 
 def follow_operator(event, drained, capacities):

@@ -20,11 +20,9 @@ class Referee:
         self.augmentation, self.violating, self.violation_seconds = 1, {}, 0
 
     def follow(self, events, windows):
-        events = list(events)
-        for window in windows:
-            end = window.report.window + window.report.seconds
-            while events and events[0].time < end:
-                self._event(events.pop(0))
+        for window, end, own in plain.by_window(events, windows):
+            for event in own:
+                self._event(event)
             self._window(list(window.commands), window.report, end)
 
     def capacity(self, name):

@@ -7,7 +7,6 @@ from collections import Counter
 from dataclasses import dataclass
 from math import inf
 
-from bupu_schemas import Arrive, Handover, Leave, Traffic
 from tests.support import plain
 from tests.support.referee import least_units
 
@@ -29,11 +28,9 @@ class SitesReferee:
         self.drained, self.capacities, self.wronged, self.seen = set(), {}, {}, Counter()
 
     def follow_run(self, events, windows):
-        events = list(events)
-        for window in windows:
-            end = window.report.window + window.report.seconds
-            while events and events[0].time < end:
-                self._event(events.pop(0))
+        for window, end, own in plain.by_window(events, windows):
+            for event in own:
+                self._event(event)
             self._window(window, end)
         return self.seen
 
@@ -48,17 +45,8 @@ class SitesReferee:
             self._event(event)
 
     def _event(self, event):
-        match event:
-            case Arrive():
-                self.vehicles[event.vehicle] = Vehicle(event.poa, self.services[event.service])
-            case Handover():
-                self.vehicles[event.vehicle].poa = event.poa
-            case Traffic():
-                self.vehicles[event.vehicle].load = event.load
-            case Leave():
-                del self.vehicles[event.vehicle]
-            case _:
-                plain.follow_operator(event, self.drained, self.capacities)
+        plain.follow_vehicle(event, self.vehicles, self.region, Vehicle)
+        plain.follow_operator(event, self.drained, self.capacities)
 
     def _window(self, window, now):
         assert not window.report.policy_fault
