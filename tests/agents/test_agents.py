@@ -145,11 +145,13 @@ from bupu_agents.program import Program
 asyncio.run(Listing("sh -c 'env > {tmp_path}/list'", 60).refresh())
 asyncio.run(Program("sh -c 'env > {tmp_path}/exec; sleep 2 &'", 0, 60).try_once(None, 1, None, Output()))
 for child in pathlib.Path(f"/proc/self/task/{{os.getpid()}}/children").read_text().split():
-    pathlib.Path("{tmp_path}", child).write_bytes(pathlib.Path(f"/proc/{{child}}/environ").read_bytes())
+    while not (variables := pathlib.Path(f"/proc/{{child}}/environ").read_bytes()):
+        pass  # Linux shows none until the child's exec is complete, which is after Popen returns
+    pathlib.Path("{tmp_path}", child).write_bytes(variables)
 """
     names = "LOOKUP_SECRET", "GATEWAY_HEADERS", "PSEUDONYM_KEY", "KAFKA_KEY_FILE", "MQTT_PASSWORD", "NOT_YET_INVENTED"
     variables = {f"BUPU_{name}": "horse" for name in names} | {"BUPU_LOOKUP": "here:1", "USERS_OWN": "kept"}
-    subprocess.run([sys.executable, "-c", script], env=os.environ | variables, check=True)
+    subprocess.run([sys.executable, "-c", script], env=os.environ | variables, check=True, timeout=60)
     seen = [path.read_text() for path in tmp_path.iterdir()]
     assert len(seen) == 4
     assert all("horse" not in text and "BUPU_LOOKUP=here:1" in text and "USERS_OWN=kept" in text for text in seen)
