@@ -34,13 +34,24 @@ class Roads:
         self.block = max(BLOCK, float(size.max()) / _MOST_BLOCKS)
         self.blocks = np.maximum(1, np.rint(size / self.block)).astype(np.int64)
         self.names = np.array(poa_names, object)
-        axes = *(np.arange(count + 1) for count in self.blocks), (np.arange(_SAMPLES) + 0.5) / _SAMPLES
-        x, y, along = np.meshgrid(*axes, indexing="ij")
-        roads = np.stack([x + along, y], axis=-1), np.stack([x, y + along], axis=-1)
-        self.poas = np.stack(
-            [nearest(road.reshape(-1, 2) * self.block + bounds[:2]).reshape(x.shape) for road in roads], dtype=np.int32
-        )
+        junctions = np.stack(np.meshgrid(*(np.arange(count + 1) for count in self.blocks), indexing="ij"), axis=-1)
+        at_junctions = nearest(junctions.reshape(-1, 2) * self.block + bounds[:2]).reshape(junctions.shape[:2])
+        self.poas: NDArray[np.int32] = np.empty((2, *at_junctions.shape, _SAMPLES), np.int32)
         """By axis, by the road's western or southern junction, and by sample."""
+
+        def sample(axis: int, first: int, end: int, before: NDArray[np.intp], after: NDArray[np.intp]) -> None:
+            """By halves. A PoA's cell is convex, so the PoA of two points is also that of all between them."""
+            middle, poas, differ = (first + end) // 2, before.copy(), before != after
+            points = junctions[differ] + _HEADINGS[axis] * (middle + 0.5) / _SAMPLES
+            poas[differ] = nearest(points * self.block + bounds[:2])
+            self.poas[axis, :, :, middle] = poas
+            if first < middle:
+                sample(axis, first, middle, before, poas)
+            if middle + 1 < end:
+                sample(axis, middle + 1, end, poas, after)
+
+        for axis in range(2):  # the last junctions' roads lead out of the city, and nobody takes them
+            sample(axis, 0, _SAMPLES, at_junctions, np.roll(at_junctions, -1, axis))
 
 
 class Driving:
