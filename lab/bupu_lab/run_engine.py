@@ -88,12 +88,15 @@ def with_agents(engine: Engine, steps: Iterable[Step], agents: SimulatedAgents) 
             agents.restart_at(last := step.time)
         while True:
             end = clock.end if clock.running and last < clock.end else inf
-            for time, events in agents.until(min(end, step.time)):
-                yield from feed(events, time)
+            for time, answers in agents.until(min(end, step.time)):
+                yield from feed(answers, time)
             if end > step.time:
                 break
             yield from feed([step.tick_before(end)], last := end)
-        yield from feed([event for event in step.events if not isinstance(event, AgentEvent)], last := step.time)
+        events = step.events
+        if any(issubclass(kind, AgentEvent) for kind in set(map(type, events))):
+            events = [event for event in events if not isinstance(event, AgentEvent)]
+        yield from feed(events, last := step.time)
     if engine.is_waiting:
         yield from engine.time_out()
 

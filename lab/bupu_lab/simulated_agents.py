@@ -2,13 +2,13 @@
 
 import heapq
 import random
-from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
-from functools import partial
+from functools import lru_cache
 from math import inf
+from typing import Any
 
 import numpy as np
+from msgspec import Struct
 
 from bupu_controller.engine.commands import Commands
 from bupu_controller.placement.model.transfers import Links
@@ -24,12 +24,11 @@ _RETRY_SECONDS, _HANG_SECONDS = 5, 60
 _CAUSE = "as scripted"
 _Place = tuple[str, str]
 """A chain and a datacenter."""
-_Deed = Callable[[float], AgentEvent | None]
-"""What an agent does at some time, and what it then answers."""
+_Deed = tuple[Callable[[Any, Any, float], AgentEvent | None], object, object]
+"""What an agent does at some time: a method that returns its answer, and the two arguments before the time."""
 
 
-@dataclass(slots=True)
-class Copy:
+class Copy(Struct, gc=False, eq=False):
     """It holds its CPU from the beginning of its start until it has stopped."""
 
     start: Command
@@ -49,7 +48,7 @@ class SimulatedAgents:
         shared = (tuple(rest[first::_OTHER_AGENTS]) for first in range(min(_OTHER_AGENTS, len(rest))))
         self._agents: list[tuple[str, ...] | None] = [*((name,) for name in named), *shared] if named else [None]
         self._agent_of = {name: agent for agent in self._agents for name in agent or ()}
-        self._deeds: defaultdict[float, list[_Deed]] = defaultdict(list)
+        self._deeds: dict[float, list[_Deed]] = {}
         self._times: list[float] = []
         """A heap of that one's keys."""
         self._next_heartbeat, self._seq = inf, 0
@@ -61,17 +60,21 @@ class SimulatedAgents:
     def restart_at(self, time: float) -> None:
         """The trace's clock begins here, or has jumped. What was due comes first."""
         due = [deed for _, deeds in sorted(self._deeds.items()) for deed in deeds]
-        self._deeds, self._times, self._next_heartbeat = defaultdict(list, {time: due}), [time], time
+        self._deeds, self._times, self._next_heartbeat = {time: due}, [time], time
 
     def read(self, commands: Commands, time: float) -> None:
+        stops, at, begin_stop, run = self._stops, self._at, self._begin_stop, self._run
         for command in commands:
-            self._seq, left = command.seq, command.datacenter if command.type == "release" else command.source
-            for datacenter in filter(None, (command.stop_on, None if command.keep_source else left)):
-                self._stops[command.chain, datacenter] = command
-                self._at(time, datacenter, partial(self._begin_stop, command, datacenter))
-            if command.type != "release" and command.reason != "ready":
-                is_new = self._stops.pop((command.chain, command.datacenter), None) is not None
-                self._at(time, command.datacenter, partial(self._run, command, is_new))
+            is_release = command.type == "release"
+            left = None if command.keep_source else command.datacenter if is_release else command.source
+            for datacenter in command.stop_on, left:
+                if datacenter:
+                    stops[place := (command.chain, datacenter)] = command
+                    at(time, datacenter, (begin_stop, command, place))
+            if not is_release and command.reason != "ready":
+                is_new = stops.pop((command.chain, command.datacenter), None) is not None
+                at(time, command.datacenter, (run, command, is_new))
+            self._seq = command.seq
 
     def until(self, time: float) -> Iterator[tuple[float, list[AgentEvent]]]:
         """What they send up to and at this time, in order. Commands may be read meanwhile."""
@@ -81,7 +84,7 @@ class SimulatedAgents:
                 yield now, self._heartbeats(now)
                 continue
             # The list grows by what is to be done at once.
-            answers = [answer for deed in self._deeds[due] if (answer := deed(due))]
+            answers = [answer for do, what, how in self._deeds[due] if (answer := do(what, how, due)) is not None]
             del self._deeds[heapq.heappop(self._times)]
             if answers:
                 yield due, answers
@@ -99,28 +102,25 @@ class SimulatedAgents:
         place = command.chain, command.datacenter
         if (copy := self.copies.get(place)) and not is_new:
             if copy.cpu != command.cpu and self._luck(self._script.resizes, command, command.datacenter, now)[0]:
-                return (
-                    _answer(command, command.datacenter, failed=True)
-                    if copy.ready_at < inf
-                    else self._end_start(copy, True, now)
-                )
+                is_ready = copy.ready_at < inf
+                return _failure(command, command.datacenter) if is_ready else self._end_start(copy, True, now)
             copy.cpu = command.cpu
             return self._ready(command, copy) if copy.ready_at < inf else None
         if command.type != "resize":
             self.copies[place] = copy = Copy(command, command.cpu)
-            usual = self._start_seconds[command.service]
-            fails, hangs, seconds = self._luck(self._script.starts, command, command.datacenter, now, usual)
+            fails, hangs, seconds = False, False, self._start_seconds[command.service]
+            if self._script.starts:
+                fails, hangs, seconds = self._luck(self._script.starts, command, command.datacenter, now, seconds)
+            if command.source is not None and self._state_mb[command.service]:
+                seconds += self._carrying_seconds(command.service, command.source, command.datacenter)
             if not hangs:
-                ready_at = _after(now, seconds + self._carrying_seconds(command))
-                self._at(ready_at, command.datacenter, partial(self._end_start, copy, fails))
+                self._at(_after(now, seconds), command.datacenter, (self._end_start, copy, fails))
         return None
 
-    def _carrying_seconds(self, command: Command) -> float:
+    def _carrying_seconds(self, service: str, *ends: str) -> float:
         """Of a migration's state, on the slowest link of its route."""
-        if command.source is None or not (megabytes := self._state_mb[command.service]):
-            return 0
-        source, target = np.array([[self._numbers[command.source]], [self._numbers[command.datacenter]]])
-        return float(self._links.carry(source, target, np.array([megabytes], np.float64))[1][0])
+        source, target = np.array([[self._numbers[name]] for name in ends])
+        return float(self._links.carry(source, target, np.array([self._state_mb[service]], np.float64))[1][0])
 
     def _end_start(self, copy: Copy, fails: bool, now: float) -> AgentEvent | None:
         if self.copies.get(place := (copy.start.chain, copy.start.datacenter)) is not copy:
@@ -128,31 +128,35 @@ class SimulatedAgents:
         if fails:
             del self.copies[place]
         copy.ready_at = now
-        return _answer(copy.start, copy.start.datacenter, failed=True) if fails else self._ready(copy.start, copy)
+        return _failure(copy.start, copy.start.datacenter) if fails else self._ready(copy.start, copy)
 
     def _ready(self, command: Command, copy: Copy) -> Done:
         """Each copy has an endpoint of its own, under a name that never resolves."""
         endpoint = f"copy-{copy.start.seq}.invalid:7000" if self._names_endpoints else None
         return Done(command.seq, command.chain, command.vehicle, command.datacenter, endpoint=endpoint)
 
-    def _begin_stop(self, command: Command, datacenter: str, now: float) -> None:
+    def _begin_stop(self, command: Command, place: _Place, now: float) -> None:
         """What never became ready goes at once."""
-        copy, fails, hangs, seconds = self.copies.get((command.chain, datacenter)), False, False, 0.0
-        if copy and copy.ready_at < inf:
-            fails, hangs, seconds = self._luck(self._script.stops, command, datacenter, now)
-        if self._stops.get((command.chain, datacenter)) is command:
-            deed = partial(self._begin_stop if hangs else self._end_stop, command, datacenter, *[fails] * (not hangs))
-            self._at(_after(now, _HANG_SECONDS if hangs else seconds), datacenter, deed)
+        then: Callable[[Command, _Place, float], AgentEvent | None] = self._end_stop
+        if self._script.stops and (copy := self.copies.get(place)) and copy.ready_at < inf:
+            fails, hangs, seconds = self._luck(self._script.stops, command, place[1], now)
+            then = self._begin_stop if hangs else self._fail_stop if fails else then
+            now = _after(now, _HANG_SECONDS if hangs else seconds)
+        if self._stops.get(place) is command:
+            self._at(now, place[1], (then, command, place))
 
-    def _end_stop(self, command: Command, datacenter: str, fails: bool, now: float) -> AgentEvent | None:
-        if self._stops.get(place := (command.chain, datacenter)) is not command:
+    def _end_stop(self, command: Command, place: _Place, _: float) -> AgentEvent | None:
+        if self._stops.get(place) is not command:
             return None
-        if fails:
-            self._at(now + _RETRY_SECONDS, datacenter, partial(self._begin_stop, command, datacenter))
-        else:
-            del self._stops[place]
-            self.copies.pop(place, None)
-        return _answer(command, datacenter, failed=fails)
+        del self._stops[place]
+        self.copies.pop(place, None)
+        return Done(command.seq, command.chain, command.vehicle, place[1])
+
+    def _fail_stop(self, command: Command, place: _Place, now: float) -> AgentEvent | None:
+        if self._stops.get(place) is not command:
+            return None
+        self._at(now + _RETRY_SECONDS, place[1], (self._begin_stop, command, place))
+        return _failure(command, place[1])
 
     def _luck(
         self, rules: Sequence[Rule], command: Command, datacenter: str, time: float, seconds: float = 0
@@ -168,10 +172,12 @@ class SimulatedAgents:
         return luck < how["fail"], luck >= 1 - how["hang"], seconds
 
     def _at(self, time: float, datacenter: str, deed: _Deed) -> None:
-        if (due := self._end_of_outage(datacenter, time)) < inf:
-            if due not in self._deeds:
-                heapq.heappush(self._times, due)
+        due = self._end_of_outage(datacenter, time) if self._script.outages else time
+        if due in self._deeds:
             self._deeds[due].append(deed)
+        elif due < inf:
+            self._deeds[due] = [deed]
+            heapq.heappush(self._times, due)
 
     def _end_of_outage(self, datacenter: str, time: float) -> float:
         """The time itself if its agent is at work."""
@@ -181,11 +187,11 @@ class SimulatedAgents:
         return time
 
 
+@lru_cache(maxsize=16)
 def _after(now: float, seconds: float) -> float:
     """In hundredths of a second, so that many answers come together."""
     return max(now, round(now + seconds, 2)) if seconds else now
 
 
-def _answer(command: Command, datacenter: str, *, failed: bool = False) -> AgentEvent:
-    names = command.seq, command.chain, command.vehicle, datacenter
-    return Failed(*names, _CAUSE) if failed else Done(*names)
+def _failure(command: Command, datacenter: str) -> Failed:
+    return Failed(command.seq, command.chain, command.vehicle, datacenter, _CAUSE)
