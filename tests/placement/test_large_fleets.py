@@ -2,6 +2,7 @@
 
 import random
 
+import numpy as np
 import pytest
 
 from bupu_controller.engine.snapshot import write
@@ -80,3 +81,14 @@ def test_a_window_values_a_share_of_the_fleet_at_little_more_cost(monkeypatch):
     shared = simulate("grid", **flags)
     assert sum(valued) < 0.35 * 2000 * shared.windows and shared.unserved == 0
     assert shared.mean_cost < min(1.015 * whole.mean_cost, simulate("grid", vehicles=2000).mean_cost)
+
+
+@pytest.mark.long
+def test_giving_up_on_vehicles_that_will_stay_served_loses_next_to_no_standby(monkeypatch):
+    flags = {"vehicles": 4000, "profile": "available", "until": 60}
+    monkeypatch.setattr(review, "_CHAINS_AN_AREA", 2000)
+    quick = simulate("grid", **flags)
+    monkeypatch.setattr(standbys, "_lowest_prices", lambda problem: np.zeros(len(problem.services)))
+    thorough = simulate("grid", **flags)
+    assert quick.standby_starts == pytest.approx(thorough.standby_starts, rel=0.01) and quick.standby_starts > 1000
+    assert quick.availability["realtime"] == pytest.approx(thorough.availability["realtime"], abs=0.0005)

@@ -6,7 +6,7 @@ import numpy as np
 
 from bupu_controller.native.arrays import NOWHERE, Floats, Ints, Records, kernel, kernel_part
 from bupu_controller.placement.model.demands import Demands, find_minimal_cpu
-from bupu_controller.placement.model.routes import Routes, round_trip, route_price
+from bupu_controller.placement.model.routes import TOO_FAR, Routes, round_trip, route_price
 from bupu_controller.placement.model.transfers import Links
 from bupu_controller.placement.model.tree import Tree
 
@@ -17,7 +17,8 @@ class Subtrees(NamedTuple):
     first: Ints
     """Where each datacenter's part of `below` begins, and the last one's end."""
     farthest: Ints
-    """The longest round trip to each datacenter from a PoA below it."""
+    nearest: Ints
+    """The longest round trip to each datacenter from a PoA below it, and the shortest from any PoA."""
 
     @classmethod
     def of(cls, tree: Tree, routes: Routes, demands: Demands) -> "Subtrees":
@@ -32,8 +33,14 @@ class Subtrees(NamedTuple):
             above = tree.parent[above]
         owners, ranks = np.divmod(np.sort(np.concatenate(pairs)), len(cost))
         farthest, on_path = np.zeros(len(cost), np.int64), tree.paths != NOWHERE
-        np.maximum.at(farthest, tree.paths[on_path], tree.delay[tree.kind][on_path])
-        return cls(below[ranks].astype(np.int32), np.searchsorted(owners, np.arange(len(cost) + 1)), farthest)
+        nearest, steps = np.full(len(cost), TOO_FAR), (tree.paths[on_path], tree.delay[tree.kind][on_path])
+        np.maximum.at(farthest, *steps)
+        np.minimum.at(nearest, *steps)
+        for level in range(tree.levels - 2, -1, -1) if routes.detours else ():
+            own = np.flatnonzero(tree.level == level)
+            nearest[own] = np.minimum(nearest[own], nearest[tree.parent[own]] + 2 * tree.link_delay[own])
+        first = np.searchsorted(owners, np.arange(len(cost) + 1))
+        return cls(below[ranks].astype(np.int32), first, farthest, nearest)
 
 
 class Sizing(NamedTuple):

@@ -11,7 +11,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bupu_controller.native.arrays import NOWHERE, Floats, Ints, Records, kernel, kernel_part, with_room
-from bupu_controller.native.prefetch import LEAD, prefetch
+from bupu_controller.native.prefetch import prefetch
+from bupu_controller.placement.model.routes import Routes, round_trip
 from bupu_controller.placement.plus.review import Review
 from bupu_controller.placement.policy import Problem
 
@@ -30,6 +31,7 @@ _WAY_BACK = 0.1
 """What a passage counts as in the opposite direction."""
 _LEAST_CHANCE, _ROUNDING = 0.001, 1e-6
 _CAME, _BEFORE, _TO, _LINK = range(4)
+_AT_ONCE = 64
 MOST_FORESEEN = 64
 FORESEEN = np.dtype(
     [("chance", "f8"), ("seconds", "f8"), ("poa", "i4"), ("came", "i4"), ("before", "i4"), ("parent", "i4")], align=True
@@ -52,6 +54,14 @@ class Passages(NamedTuple):
     """By class: the stays that ended in it, and the seconds spent in it."""
     passage_totals: Floats
     """The passages in use, and the last time."""
+
+
+class MainChain(NamedTuple):
+    routes: Routes
+    host: int
+    slack: int
+    least_chance: float
+    """Of its vehicle's leaving its reach, for any standby to pay."""
 
 
 def learn(problem: Problem, review: Review, last_slot: int) -> Passages:
@@ -80,10 +90,10 @@ def _stay_class(seconds: float) -> int:
 @kernel
 def _learn(tables: Passages, slots: Ints, ids: Ints, poas: Ints, weights: Floats, now: float) -> None:
     elapsed, tables.passage_totals[1] = max(0.0, now - tables.passage_totals[1]), now
+    walkers = np.zeros(_AT_ONCE, np.int32)
     for chain, slot in enumerate(slots):
-        far, near = slots[min(chain + 2 * LEAD, len(slots) - 1)], slots[min(chain + LEAD, len(slots) - 1)]
-        prefetch(tables.passage_first, tables.trip_poas[far, 0])
-        prefetch(tables.passage_ends, tables.passage_first[tables.trip_poas[near, 0]])
+        if chain % _AT_ONCE == 0:
+            _fetch_passages(tables, slots[chain : chain + _AT_ONCE], poas[chain : chain + _AT_ONCE], walkers)
         past, stay = tables.trip_poas[slot], now - tables.trip_since[slot]
         if tables.trip[slot] != ids[chain] or stay < 0:
             tables.trip[slot], tables.trip_since[slot] = ids[chain], now
@@ -100,18 +110,36 @@ def _learn(tables: Passages, slots: Ints, ids: Ints, poas: Ints, weights: Floats
             )
             tables.fleet_stays[0, kind] += 1
             stays[kind] += 1
-            if stays.sum() > _MEMORY:
-                stays /= 2
+            if _sum(stays) > _MEMORY:
+                for each in range(_STAYS):
+                    stays[each] /= 2
             # Most roads carry traffic both ways, which is worth knowing until that has been seen.
             back = _passage(tables, past[0], poas[chain], NOWHERE, past[1]) if past[1] != NOWHERE else 0
-            if back and tables.passage_stays[back].sum() < 1:
+            if back and _sum(tables.passage_stays[back]) < 1:
                 tables.passage_stays[back, kind] += _WAY_BACK
             past[0], past[1], past[2], tables.trip_since[slot] = poas[chain], past[0], past[1], now
     if tables.fleet_stays[0].sum() > _FLEET_MEMORY:
         tables.fleet_stays[:] /= 2
 
 
-@kernel
+@kernel_part
+def _fetch_passages(tables: Passages, slots: Ints, poas: Ints, walkers: Ints) -> None:
+    """Bring into the CPU's cache those of the PoAs that these vehicles have left. Lists that are walked side by side
+    wait for memory at the same time.
+    """
+    for turn, slot in enumerate(slots):
+        left = tables.trip_poas[slot, 0]
+        walkers[turn] = tables.passage_first[left] * (left != poas[turn])
+    goes_on, is_full = True, tables.passage_totals[0] >= _MOST_IN_ALL
+    while goes_on:
+        goes_on = False
+        for turn in range(len(slots)):
+            prefetch(tables.passage_stays, walkers[turn] * is_full)
+            walkers[turn] = tables.passage_ends[walkers[turn], _LINK]
+            goes_on |= walkers[turn] != 0
+
+
+@kernel_part
 def _passage(tables: Passages, poa: int, came: int, before: int, to: int) -> int:
     ends, number, count, least = tables.passage_ends, tables.passage_first[poa], 0, 0
     while number:
@@ -121,7 +149,7 @@ def _passage(tables: Passages, poa: int, came: int, before: int, to: int) -> int
     if count >= _MOST_PASSAGES or (count and tables.passage_totals[0] >= _MOST_IN_ALL):
         number = tables.passage_first[poa]
         while number:
-            if not least or tables.passage_stays[number].sum() <= tables.passage_stays[least].sum():
+            if not least or _sum(tables.passage_stays[number]) <= _sum(tables.passage_stays[least]):
                 least = number
             number = ends[number, _LINK]
     else:
@@ -130,6 +158,14 @@ def _passage(tables: Passages, poa: int, came: int, before: int, to: int) -> int
         ends[least, _LINK], tables.passage_first[poa] = tables.passage_first[poa], least
     ends[least, _CAME], ends[least, _BEFORE], ends[least, _TO], tables.passage_stays[least] = came, before, to, 0
     return least
+
+
+@kernel_part
+def _sum(stays: Floats) -> float:
+    total = np.float32(0)
+    for count in stays:
+        total += count
+    return float(total)
 
 
 def fleet_shares(tables: Passages) -> Floats:
@@ -147,6 +183,7 @@ def foresee(
     slot: int,
     forecasts: Records,
     times: tuple[float, float, float],
+    main: MainChain,
     found: Records,
     scratch: Floats,
 ) -> int:
@@ -154,7 +191,7 @@ def foresee(
 
     `times` are now, the seconds to look ahead, and the fewer seconds for which the vehicle's `forecasts` are taken.
     What was learnt covers the chance that they leave, and the way on from the last. `scratch` has three rows
-    of `_STAYS`.
+    of `_STAYS`. The number is negative if the work was broken off, as the vehicle is too likely to stay served.
     """
     (now, within, notice), past, first = times, tables.trip_poas[slot], found[0]
     first["chance"], first["seconds"], first["parent"] = 1.0, 0.0, NOWHERE
@@ -168,13 +205,26 @@ def foresee(
             new, last, count = found[count], found[parent], count + 1
             new["chance"], new["seconds"] = forecast["chance"], max(0.0, forecast["at"] - now)
             new["poa"], new["came"], new["before"], new["parent"] = forecast["poa"], last["poa"], last["came"], parent
-    at, onward = 0, count - (0 < len(forecasts) == count - 1)
+    at, onward, may_leave = 0, count - (0 < len(forecasts) == count - 1), 1.0
     while at < count:
         if found[at]["chance"] > 0:
-            age = now - tables.trip_since[slot] if at == 0 else 0.0
+            age, begun = now - tables.trip_since[slot] if at == 0 else 0.0, count
             count = _follow(tables, shares, found, at, count, age, within, doubt, scratch)
+            if main.least_chance and _is_served_up_to(main, found, at):
+                may_leave -= found[at]["chance"]
+                for onward_row in found[begun:count]:
+                    may_leave += onward_row["chance"]
+                if may_leave < main.least_chance:
+                    return -count
         at = max(at + 1, onward)
     return count
+
+
+@kernel_part
+def _is_served_up_to(main: MainChain, found: Records, row: int) -> bool:
+    while row and round_trip(main.routes, found[row]["poa"], main.host) <= main.slack:
+        row = found[row]["parent"]
+    return row == 0
 
 
 @kernel_part

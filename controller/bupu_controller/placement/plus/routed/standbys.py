@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from bupu_controller.native.arrays import NOWHERE, Bools, Ints, Records, is_in, lean_kernel
+from bupu_controller.native.arrays import NOWHERE, Bools, Floats, Ints, Records, is_in, lean_kernel
 from bupu_controller.placement.model.chains import rows_of
+from bupu_controller.placement.model.tree import NS_PER_MS
 from bupu_controller.placement.plus.options import standby_table
 from bupu_controller.placement.plus.review import Review
 from bupu_controller.placement.plus.routed.doubt import update_doubt
@@ -14,6 +15,7 @@ from bupu_controller.placement.policy import MOST_STANDBYS, NO_LIMIT, STANDBY, D
 
 _WORK_A_WINDOW = 160_000
 """In a large fleet, planning ends when so many handovers have been foreseen. The other chains keep their standbys."""
+_CHAINS_AT_ONCE = 25_000
 _GOLDEN = 0.618
 
 
@@ -23,7 +25,7 @@ def add_standbys(problem: Problem, draft: RoutedDraft, review: Review, budget: i
     hosts = problem.standing(slots)
     hosts[rows_of(slots, decision.slots)] = decision.datacenters
     takes_over = hosts[rows_of(slots, problem.standbys["slot"])] == problem.standbys["datacenter"]
-    running, terms = problem.standbys[~takes_over], _terms(problem, draft, takes_over, forecasts)
+    running, terms = problem.standbys[~takes_over], _terms(problem, draft, review, takes_over, forecasts)
 
     order = np.flatnonzero(hosts != NOWHERE)
     if review.area is not None:  # first those with news; each window begins at another place among both
@@ -31,7 +33,7 @@ def add_standbys(problem: Problem, draft: RoutedDraft, review: Review, budget: i
         due = forecasts["slot"][forecasts["at"] <= terms.now + terms.outages.max() + terms.period]
         changed = is_in(slots[order], np.concatenate([problem.changed, decision.slots, due]))
         order = np.concatenate([order[changed], order[~changed]])
-    wishes = _wishes(problem, review, terms, _owners(problem, slots[order], hosts[order], running, forecasts), running)
+    wishes = _wishes(problem, review, terms, slots[order], hosts[order], running, forecasts)
 
     wishes = wishes.take(np.lexsort((wishes["slot"], -wishes["gain"], ~wishes["runs"])))
     room = terms.free + np.bincount(running["datacenter"], running["units"], len(terms.free)).astype(np.int64)
@@ -43,7 +45,7 @@ def add_standbys(problem: Problem, draft: RoutedDraft, review: Review, budget: i
     return Decision(decision.slots, decision.datacenters, decision.reshuffled, decision.optional, standbys)
 
 
-def _terms(problem: Problem, draft: RoutedDraft, takes_over: Bools, forecasts: Records) -> Terms:
+def _terms(problem: Problem, draft: RoutedDraft, review: Review, takes_over: Bools, forecasts: Records) -> Terms:
     costs, starts = np.array([(s.violation_cost, s.start_seconds) for s in problem.services], float).T.copy()
     period, standbys = draft.period, problem.standbys
     learnt = ~is_in(standbys["slot"], forecasts["slot"])
@@ -53,30 +55,37 @@ def _terms(problem: Problem, draft: RoutedDraft, takes_over: Bools, forecasts: R
     takeovers = takes_over[learnt].sum() + (~is_in(problem.taking_over(), forecasts["slot"])).sum()
     doubt = update_doubt(problem, promised, int(takeovers), period)
     room = draft.free_room(), draft.free_resources()
-    return Terms(float(problem.time), period, starts + period, costs, doubt, *room, draft.starts)
+    prices = np.zeros(len(costs)) if review.area is None else _lowest_prices(problem)
+    return Terms(float(problem.time), period, starts + period, costs, prices, doubt, *room, draft.starts)
 
 
-def _owners(problem: Problem, slots: Ints, hosts: Ints, running: Records, forecasts: Records) -> Owners:
-    bounds = np.append(0, np.bincount(forecasts["slot"], minlength=int(slots.max(initial=0)) + 1).cumsum())
-    standbys, sizing, exclusions = standby_table(slots, running), problem.sizing(slots), problem.exclusions(slots)
-    return Owners(slots, problem.poas(slots), hosts, standbys, sizing, exclusions, forecasts, bounds)
+def _lowest_prices(problem: Problem) -> Floats:
+    sizing = problem.sizing(np.zeros(0, np.int64))
+    in_reach = (sizing.subtrees.nearest <= service.target_delay_ms * NS_PER_MS for service in problem.services)
+    return np.array([sizing.cpu_price.min(where=marks, initial=np.inf) for marks in in_reach])
 
 
-def _wishes(problem: Problem, review: Review, terms: Terms, owners: Owners, running: Records) -> Records:
-    passages = learn(problem, review, int(owners.slots.max(initial=0)))
-    wishes, work = (
-        np.empty(len(owners.slots) * MOST_STANDBYS, WISH),
-        NO_LIMIT if review.area is None else _WORK_A_WINDOW,
-    )
-    count, planned = wish(owners, terms, passages, fleet_shares(passages), work, wishes, *scratch_space())
-    rows = rows_of(owners.slots, running["slot"])
-    running, rows = running[rows >= planned], rows[rows >= planned]
-    as_they_are = wishes[count : count + len(running)]
+def _wishes(
+    problem: Problem, review: Review, terms: Terms, slots: Ints, hosts: Ints, running: Records, forecasts: Records
+) -> Records:
+    """For these chains in turn, as far as the work goes."""
+    passages = learn(problem, review, last := int(slots.max(initial=0)))
+    first_forecast = np.append(0, np.bincount(forecasts["slot"], minlength=last + 1).cumsum())
+    work, planned, parts = NO_LIMIT if review.area is None else _WORK_A_WINDOW, 0, []
+    while work > 0 and len(own := slots[planned : planned + _CHAINS_AT_ONCE]):
+        places = problem.poas(own), hosts[planned : planned + len(own)], standby_table(own, running)
+        owners = Owners(own, *places, problem.sizing(own), problem.exclusions(own), forecasts, first_forecast)
+        wishes = np.empty(len(own) * MOST_STANDBYS, WISH)
+        count, chains, work = wish(owners, terms, passages, fleet_shares(passages), work, wishes, *scratch_space())
+        parts.append(wishes[:count])
+        planned += chains
+    running = running[is_in(running["slot"], slots[planned:])]
+    as_they_are = np.zeros(len(running), WISH)
     for name in STANDBY.names or ():
         as_they_are[name] = running[name]
-    worth = (terms.costs * terms.outages)[owners.sizing.needs["service"][rows]]
+    worth = (terms.costs * terms.outages)[problem.sizing(running["slot"]).needs["service"]]
     as_they_are["gain"], as_they_are["runs"] = running["chance"] * worth, True
-    return wishes[: count + len(running)]
+    return np.concatenate([*parts, as_they_are], dtype=WISH)
 
 
 @lean_kernel

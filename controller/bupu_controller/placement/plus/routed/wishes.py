@@ -4,12 +4,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bupu_controller.native.arrays import NOWHERE, Floats, Ints, Records, kernel_part, lean_kernel
+from bupu_controller.native.arrays import NOWHERE, Floats, Ints, Records, kernel_part, lean_kernel, widened
+from bupu_controller.native.prefetch import LEAD, prefetch
 from bupu_controller.placement.exclusions import Exclusions, is_excluded
 from bupu_controller.placement.model.resources import has_resources
-from bupu_controller.placement.model.routes import Routes, round_trip
+from bupu_controller.placement.model.routes import Routes, prefetch_routes, round_trip
 from bupu_controller.placement.model.subtrees import Sizing, allocation
-from bupu_controller.placement.plus.routed.handovers import Passages, foresee
+from bupu_controller.placement.plus.routed.handovers import MainChain, Passages, foresee
 from bupu_controller.placement.plus.routed.headroom import note_start
 from bupu_controller.placement.policy import MOST_STANDBYS
 
@@ -17,6 +18,8 @@ LOOK_AHEAD = 2
 """In outages: a window and a start."""
 _TO_START, _TO_KEEP = 1.5, 0.1
 """The saving must be so many times the CPU's cost. The gap keeps standbys from coming and going."""
+_AS_IF_FINISHED = 3
+"""Work that is broken off counts so many times, so that it saves time instead of planning for more chains."""
 WISH = np.dtype(
     [
         ("gain", "f8"),
@@ -49,8 +52,10 @@ class Terms(NamedTuple):
     now: float
     period: float
     outages: Floats
-    """This and the next are by service."""
+    """This and the next two are by service."""
     costs: Floats
+    lowest_prices: Floats
+    """Of the CPU that could serve it anywhere. With 0, every vehicle's way is foreseen to the end."""
     doubt: float
     free: Ints
     resources: Ints
@@ -68,12 +73,13 @@ def wish(
     wishes: Records,
     found: Records,
     scratch: Floats,
-) -> tuple[int, int]:
-    """Returns how many wishes there are, and for how many of the chains the work was enough."""
+) -> tuple[int, int, int]:
+    """Returns how many wishes there are, for how many of the chains the work was enough, and the work that is left."""
     count, sizing, routes = 0, owners.sizing, owners.sizing.routes
     for chain, slot in enumerate(owners.slots):
         if work <= 0:
-            return count, chain
+            return count, chain, work
+        _look_ahead(owners, passages, chain)
         host, service = owners.hosts[chain], sizing.needs[chain]["service"]
         outage, foreseen = terms.outages[service], 0
         within, worth = LOOK_AHEAD * outage, terms.costs[service] * outage
@@ -84,7 +90,14 @@ def wish(
             if not (serves_all and (routes.detours or host == 0)):
                 forecasts = owners.forecasts[owners.first_forecast[slot] : owners.first_forecast[slot + 1]]
                 times = terms.now, within, outage + terms.period
-                foreseen = foresee(passages, shares, terms.doubt, slot, forecasts, times, found, scratch)
+                units = sizing.minimal_cpu[sizing.needs[chain]["first"]]["units"]
+                least = _TO_START * units * terms.lowest_prices[service] * within / worth
+                has_standbys = owners.standbys.shape[2] and owners.standbys[chain, 0, 0] != NOWHERE
+                chain_now = MainChain(routes, widened(host), slack, 0.0 if has_standbys else least)
+                foreseen = foresee(passages, shares, terms.doubt, slot, forecasts, times, chain_now, found, scratch)
+                if foreseen < 0:
+                    work -= 1 - _AS_IF_FINISHED * foreseen
+                    continue
                 _cover_until_it_leaves(routes, found[:foreseen], host, slack, outage)
         own, work, coming = count, work - 1 - foreseen - foreseen**2 // 32, found[:foreseen]
         for place in range(owners.standbys.shape[2]):
@@ -102,7 +115,19 @@ def wish(
         ):
             new, count = wishes[count], count + 1
             _cover(routes, coming, new["datacenter"], _slack_with(sizing, chain, new["units"]), True)
-    return count, len(owners.slots)
+    return count, len(owners.slots), work
+
+
+@kernel_part
+def _look_ahead(owners: Owners, passages: Passages, chain: int) -> None:
+    far, near = min(chain + LEAD, len(owners.slots) - 1), min(chain + LEAD // 2, len(owners.slots) - 1)
+    prefetch(passages.passage_first, owners.poas[far])
+    prefetch(passages.trip_poas, owners.slots[far])
+    prefetch(passages.trip_since, owners.slots[far])
+    prefetch(owners.first_forecast, owners.slots[far])
+    prefetch_routes(owners.sizing.routes, owners.poas[far])
+    prefetch(passages.passage_ends, passages.passage_first[owners.poas[near]])
+    prefetch(passages.passage_stays, passages.passage_first[owners.poas[near]])
 
 
 @kernel_part
