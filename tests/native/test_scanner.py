@@ -13,7 +13,7 @@ from tests.support.regions import town
 
 ODD_VALUES = ["", "é", 'a"b', "x" * 257, "x" * 256, 7, -1, 1e12, 1e7, None, True, [], {}, "tick", "reset", float("nan")]
 KEYS = "type", "time", "vehicle", "poa", "service", "load", "schema_version", "speed", "vehicle_id", "Time", ""
-KEYS += "seconds", "chance"
+KEYS += "seconds", "chance", "source", "services"
 
 
 def some_event(draw):
@@ -25,6 +25,8 @@ def some_event(draw):
         event |= {"poa": draw.choice("abcz")} | draw.choice([{}, {"service": "far"}, {"service": "other"}])
     if kind == "forecast":
         event |= {"poa": draw.choice("abcz"), "seconds": draw.choice([0, 2.5])} | draw.choice([{}, {"chance": 0.3}])
+    if kind not in ("traffic", "forecast"):
+        event |= draw.choice([{}, {}, {"source": "north"}, {"source": "south"}])
     if draw.random() < 0.08:
         event[draw.choice(KEYS)] = draw.choice(ODD_VALUES)
     if draw.random() < 0.03:
@@ -55,7 +57,7 @@ def test_it_agrees_with_the_parser_on_untidy_records():
             events = [event for record in decoded for event in record]
             plain = EventBatch.of(state.model, events)
             assert counts.tolist() == list(map(len, decoded)), records
-            assert batch.rows.tolist() == plain.rows.tolist(), records
+            assert (batch.rows.tolist(), batch.sources) == (plain.rows.tolist(), plain.sources), records
             assert (batch.seconds.tolist(), batch.chances.tolist()) == (plain.seconds.tolist(), plain.chances.tolist())
             assert list(map(batch.event, range(len(batch)))) == events
             named = np.flatnonzero(plain.rows["reason"] != NO_VEHICLE)
@@ -64,6 +66,6 @@ def test_it_agrees_with_the_parser_on_untidy_records():
 
 
 def test_it_takes_a_gateways_further_fields():
-    record = b'{"type": "leave", "time": 1800000000.1234567, "vehicle": "veh-00a41f", "speed": 1.5e1, "cell": "x"}\n'
+    record = b'{"type": "leave", "time": 1800000000.1234567, "vehicle": "veh-00a41f", "speed": 1.5e1, "source": "x"}\n'
     batch, _ = RecordScanner(State(town())).scan([record])
-    assert batch.rows["time"].tolist() == [1800000000.1234567]
+    assert (batch.rows["time"].tolist(), batch.sources) == ([1800000000.1234567], ["x"])
