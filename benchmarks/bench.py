@@ -33,6 +33,7 @@ def main() -> None:
         "available-100k": city(100_000, *available),
         "available-300k": city(300_000, *available),
         "endpoints-100k": city(100_000, *available, "--endpoints"),
+        "endpoints-300k": city(300_000, *available, "--endpoints"),
         "shared-300k": city(300_000, "--profile", "available", "--endpoints", *shared),
         "handover-to-answer": lambda: handover_to_answer(args.seconds or 180),
         "single-events-300k": city(300_000, one_event_a_record=True),

@@ -7,7 +7,8 @@ from urllib.parse import quote, unquote
 
 from msgspec import Meta, Struct
 
-_ADDRESS = re.compile(r"(?:\[([0-9A-Fa-f:.]+)\]|[A-Za-z0-9_](?:[A-Za-z0-9_.-]{0,252})):([1-9][0-9]{0,4})")
+_PORT = r":(?:[1-9][0-9]{0,3}|[1-5][0-9]{4}|6[0-4][0-9]{3}|65[0-4][0-9]{2}|655[0-2][0-9]|6553[0-5])"
+_BY_NAME, _BY_IPV6 = re.compile(r"\w[\w.-]{0,252}+" + _PORT, re.ASCII), re.compile(r"\[([0-9A-Fa-f:.]+)\]" + _PORT)
 
 
 class EndpointRecord(Struct, gc=False, omit_defaults=True):
@@ -49,9 +50,9 @@ def heartbeat_region(key: bytes) -> str | None:
 
 def is_endpoint(text: str) -> bool:
     """A host name, an IPv4 address or an IPv6 address in brackets, and a port."""
-    if not (match := _ADDRESS.fullmatch(text)) or int(match[2]) > 65535:
-        return False
+    if _BY_NAME.fullmatch(text):
+        return True
     try:
-        return match[1] is None or bool(ipaddress.IPv6Address(match[1]))
+        return bool((match := _BY_IPV6.fullmatch(text)) and ipaddress.IPv6Address(match[1]))
     except ValueError:
         return False

@@ -111,9 +111,10 @@ def test_a_late_answer_costs_nothing_while_the_old_copy_meets_the_target():
     assert not any(window.report.violation_seconds for window in loop.windows)
 
 
-def test_a_stored_state_opens_with_its_endpoints_its_linger_and_its_forecast():
+@pytest.mark.parametrize("version", [3, 4])
+def test_a_stored_state_opens_with_its_endpoints_its_linger_and_its_forecast(version):
     topics, region = Topics(), stored_endpoints.region()
-    stored = json.loads((ROOT / "tests/fixtures/state-v3-endpoints.json").read_text())
+    stored = json.loads((ROOT / f"tests/fixtures/state-v{version}-endpoints.json").read_text())
     topics.state = {key.encode(): bytes.fromhex(value) for key, value in stored["state"].items()}
     for _ in range(stored["records"]):
         topics.send(region, [])
@@ -289,6 +290,7 @@ def test_a_restart_after_any_commit_changes_no_command_and_loses_no_endpoint(see
     region, engine, expected = troubled_run(seed, policy, routing, CALM, Asked, endpoints=True, linger=1 + seed)
     topics = replayed_with_restarts(region, engine.records, seed)
     assert [list(window.commands) for window in topics.windows] == [list(window.commands) for window in expected]
-    assert topics.engine.state.copies.endpoints.all() == engine.state.copies.endpoints.all()
+    restored, kept = (set(zip(*one.state.copies.endpoints.all(), strict=True)) for one in (topics.engine, engine))
+    assert restored == kept
     running = {(int(one.chain), region.topology.names.index(one.datacenter)) for one in all_placements(engine.state)}
-    assert running and running <= topics.engine.state.copies.endpoints.all().keys()
+    assert running and running <= {(chain, host) for chain, host, _ in restored}

@@ -1,15 +1,26 @@
 """Each short cut for speed against the plain way that it stands in for."""
 
 import random
+from collections import deque
+from itertools import chain
 
 import msgspec
 import numpy as np
+import pytest
 from aiokafka.producer.message_accumulator import BatchBuilder
 
+from bupu_controller.engine.copies.endpoints import Endpoints
 from bupu_controller.engine.feed.dispatch import Refusal
+from bupu_controller.engine.fleet import Changed
+from bupu_controller.engine.snapshot.merge import StoredState
+from bupu_controller.engine.snapshot.write import SnapshotWriter, describe_scenario
+from bupu_controller.native.arrays import with_room
 from bupu_controller.native.record_batches import Columns, encode_header, encode_records
 from bupu_controller.native.text_columns import TextColumn, as_bytes
+from bupu_controller.service.kafka.batches import endpoint_batches
+from bupu_producers.synthetic.roads import Roads
 from bupu_schemas import Arrive, Handover, Leave, Tick
+from bupu_schemas.endpoints import EndpointRecord, endpoint_key, is_endpoint
 from bupu_transport.aiokafka_internals import BATCH_HEADER_BYTES, PreparedBatch
 from bupu_transport.cluster import BATCH_BYTES
 from tests.support.regions import engine_for, town, windows_of
@@ -91,3 +102,59 @@ def test_record_batches_have_the_bytes_of_aiokafkas():
             builder._set_producer_state(12345, 7, first)
         assert batch._build() == theirs._build() and len(batch._build()) <= BATCH_BYTES
     assert first == rows and len(batches) > 2
+
+
+def test_so_have_those_of_endpoints():
+    records = [EndpointRecord("é", name, "host:1", "west", "7", True, None, 9) for name in AWKWARD_NAMES]
+    changes = {record.vehicle: record if number % 3 else None for number, record in enumerate(records)}
+    (batch,), theirs = endpoint_batches("é", changes, 5, BATCH_BYTES), BatchBuilder(BATCH_BYTES, 0, is_transactional=1)
+    for vehicle, record in changes.items():
+        theirs.append(timestamp=5, key=endpoint_key("é", vehicle), value=record and msgspec.json.encode(record))
+    for builder in (batch, theirs):
+        builder._set_producer_state(12345, 7, 0)
+    assert batch._build() == theirs._build()
+
+
+def test_the_endpoints_and_what_is_stored_of_them_follow_a_dict_through_churn():
+    draw, endpoints, expected, changes = random.Random(0), Endpoints(), {}, deque(maxlen=16)
+    for turn in range(400):
+        near = [(number, host) for number in range(4 * turn, 4 * turn + 40) for host in range(3)]
+        named = {place: f"host:{draw.randrange(3)}" for place in draw.sample(near, 30)}
+        ended = draw.sample(near, 20) + [place for place in expected if place[0] < 4 * turn - 200]
+        endpoints.note(np.zeros(30, int), *np.array(list(named)).T, np.array(list(named.values()), object))
+        endpoints.forget(*np.array(ended).T)
+        expected = {place: text for place, text in (expected | named).items() if place not in ended}
+        assert endpoints.of(*np.array(near).T).tolist() == list(map(expected.get, near))
+        changes.append(endpoints.changes(turn % 16, 16))
+        stored = {(number, host): text for change in changes for number, host, text in zip(*change, strict=True)}
+        assert {place: text for place, text in stored.items() if text} == expected
+    assert len(endpoints._places) < 3 * len(expected)
+
+
+@pytest.mark.parametrize("dtype", ["?", "i2", "f4", ">i8", "f8", "longdouble"])
+def test_a_policys_memory_is_stored_bit_for_bit(dtype):
+    draw, state = np.random.default_rng(0), engine_for(town()).state
+    state.memory["table"] = np.zeros(1001, dtype)
+    writer, nothing = SnapshotWriter(state, describe_scenario(state.region)), Changed(*np.zeros((2, 0), int))
+    changes = deque(maxlen=16)
+    for turn in range(40):
+        table = state.memory["table"] = with_room(state.memory["table"], 1001 + 300 * turn)
+        table[draw.integers(len(table), size=50)] = draw.choice([0.0, -0.0, 1.0, 7.0], 50)
+        changes.append(list(writer.change(nothing, turn % 16)))
+    restored = StoredState([writer.scenario, *chain.from_iterable(changes)]).memory["table"]
+    assert restored.dtype == table.dtype and restored.tobytes() == table.tobytes()
+
+
+@pytest.mark.parametrize("digits", [1, -2])
+def test_every_stretch_of_road_has_its_nearest_poa(digits):
+    """Round positions make ties."""
+    positions = np.random.default_rng(0).uniform(0, 1500, (200, 2)).round(digits)
+    roads = Roads((0, 0, 1500, 1500), list(map(str, range(200))), positions)
+    for axis, x, y, sample in np.ndindex(2, 10, 10, 8):
+        point = 150 * (np.array([x, y]) + np.eye(2)[axis] * (sample + 0.5) / 8)
+        assert roads.poas[axis, x, y, sample] == np.hypot(*(positions - point).T).round(6).argmin()
+
+
+def test_an_endpoints_port_is_a_number_from_1_to_65535():
+    assert [port for port in range(70_000) if is_endpoint(f"host:{port}")] == list(range(1, 65_536))
+    assert is_endpoint("[::1]:65535") and not any(map(is_endpoint, ["[::1]:65536", "[1]:1", "é:1", "h:01", "h:1\n"]))

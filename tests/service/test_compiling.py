@@ -11,8 +11,10 @@ from bupu_controller.engine.queries.explain import explain
 from bupu_controller.engine.queries.preview import preview
 from bupu_controller.engine.snapshot.write import SnapshotWriter, describe_scenario
 from bupu_controller.service.compiling import compile_kernels
-from bupu_controller.service.kafka.batches import command_batches
-from bupu_schemas import Drain, Reset
+from bupu_controller.service.endpoints.answers import VehicleAnswers
+from bupu_controller.service.endpoints.delay import Delay
+from bupu_controller.service.kafka.batches import command_batches, endpoint_batches
+from bupu_schemas import Done, Drain, Reset, Tick
 from bupu_schemas.scenario import Control
 from bupu_transport.cluster import BATCH_BYTES
 from tests.service.kafka.test_state_log import FLEET, Topics
@@ -65,6 +67,22 @@ def compiled_late(policy, routing):
     return sorted(map(str, signatures() - ready)) if ready else ["nothing was compiled at all"]
 
 
+def compiled_late_with_endpoints():
+    region = with_starts(town(policy="bupu-plus", routing="any", endpoints=True, acknowledgements=True), 1)
+    compile_kernels([region.control], region.services)
+    ready, topics = signatures(), Topics()
+    topics.send(region, FLEET)
+    topics.run(region)
+    started = [one for window in topics.windows for one in window.commands]
+    topics.send(region, [Done(one.seq, one.chain, one.vehicle, one.datacenter, endpoint="here:1") for one in started])
+    topics.send(region, [Tick(5)])
+    topics.run(region)
+    changes = VehicleAnswers(topics.engine, {}).changes(5, Delay(5, 5))
+    assert any(record.endpoint for record in changes.values())
+    list(endpoint_batches(region.name, changes, 0, BATCH_BYTES))
+    return sorted(map(str, signatures() - ready))
+
+
 @pytest.mark.parametrize(
     ("policy", "routing"),
     [
@@ -75,6 +93,13 @@ def compiled_late(policy, routing):
 )
 def test_every_kernel_is_compiled_before_the_controller_is_ready(policy, routing):
     program = f"from {__name__} import compiled_late; print(compiled_late({policy!r}, {routing!r}))"
+    result = subprocess.run([sys.executable, "-c", program], cwd=ROOT, capture_output=True, text=True)
+    assert result.stdout == "[]\n", result.stderr
+
+
+@pytest.mark.long
+def test_so_are_those_for_endpoints():
+    program = f"from {__name__} import compiled_late_with_endpoints as late; print(late())"
     result = subprocess.run([sys.executable, "-c", program], cwd=ROOT, capture_output=True, text=True)
     assert result.stdout == "[]\n", result.stderr
 

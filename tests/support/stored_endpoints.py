@@ -1,4 +1,4 @@
-"""What the fixture `state-v3-endpoints.json` was made from."""
+"""What `tests/fixtures/state-v3-endpoints.json` and `state-v4-endpoints.json` were made from."""
 
 import json
 

@@ -41,6 +41,10 @@ class Model:
         return TextColumn.of(self.tree.names)
 
     @cached_property
+    def datacenter_index(self) -> NameIndex:
+        return NameIndex(self.datacenter_names)
+
+    @cached_property
     def subtrees(self) -> Subtrees:
         return Subtrees.of(self.tree, self.routes, self.demands)
 

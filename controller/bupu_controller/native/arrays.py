@@ -1,7 +1,7 @@
 """Array types, and the decorator that compiles a sequential loop over arrays."""
 
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from importlib import import_module
 from typing import Any, TypeVar, cast
 
@@ -93,6 +93,13 @@ def whole_rows(array: Records) -> Records:
     return array.view(f"V{array.itemsize}") if array.dtype.names else array
 
 
+def joined(tables: Sequence[Records]) -> Records:
+    """As `np.concatenate`, but with whole rows."""
+    if not tables[0].dtype.names:
+        return np.concatenate(tables)
+    return np.concatenate(list(map(whole_rows, tables))).view(tables[0].dtype)
+
+
 def is_in(values: Ints, others: Ints) -> Bools:
     """As `np.isin`, which by itself sorts unless the numbers lie very close together."""
     is_narrow = len(others) and int(others.max()) - int(others.min()) < 4_000_000
@@ -119,6 +126,11 @@ def distinct(*parts: Ints) -> Ints:
     first = np.ones(len(values), np.bool_)
     first[1:] = values[1:] != values[:-1]
     return values[first]
+
+
+def without(values: Ints, others: Ints) -> Ints:
+    """As `np.setdiff1d`, with no hashing."""
+    return distinct(values[~is_in(values, others)])
 
 
 @kernel

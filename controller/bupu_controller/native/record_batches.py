@@ -24,7 +24,7 @@ class Columns(NamedTuple):
     header_name: Bytes
     header_values: TextColumn
     common_header: Bytes
-    """A further header that every record has, as `encode_header` gives it."""
+    """A further header that every record has, as `encode_header` gives it. It may be empty."""
 
 
 def encode_header(name: str, value: bytes) -> Bytes:
@@ -56,7 +56,7 @@ def _write_records(columns: Columns, first: int, out: Bytes, at: int) -> tuple[i
         out[at] = out[at + 1] = 0  # attributes, and the timestamp's delta
         at = _write_varint(row - first, out, at + 2)
         at = _write_field(values, row, out, _write_field(keys, row, out, at))
-        at = copy_bytes(common, 0, len(common), out, _write_varint(1 + (header_value >= 0), out, at))
+        at = copy_bytes(common, 0, len(common), out, _write_varint(min(1, len(common)) + (header_value >= 0), out, at))
         if header_value >= 0:
             at = copy_bytes(name, 0, len(name), out, _write_varint(len(name), out, at))
             at = _write_field(header_values, row, out, at)

@@ -7,6 +7,7 @@ from subprocess import DEVNULL, Popen
 import msgspec
 import numpy as np
 
+from bupu_controller.engine.copies.ranking import CHOICE
 from bupu_controller.engine.copies.rows import MAIN
 from bupu_controller.engine.engine import ClosedWindow, Engine
 from bupu_controller.engine.seats import finding
@@ -29,9 +30,10 @@ from bupu_controller.placement.model.tree import Tree
 from bupu_controller.placement.push_up import push_up
 from bupu_controller.placement.registry import make_policy
 from bupu_controller.service.endpoints.answers import VehicleAnswers
-from bupu_controller.service.kafka.batches import command_batches
+from bupu_controller.service.endpoints.delay import Delay, book_delay
+from bupu_controller.service.kafka.batches import command_batches, endpoint_batches
 from bupu_controller.service.kafka.record_scanner import RecordScanner
-from bupu_schemas.events import Arrive, Event, Forecast, Handover, Leave, Reset, Tick, Traffic
+from bupu_schemas.events import Arrive, Done, Event, Forecast, Handover, Leave, Reset, Tick, Traffic
 from bupu_schemas.region import Region, Topology
 from bupu_schemas.scenario import Control, Service
 from bupu_transport.cluster import BATCH_BYTES
@@ -121,15 +123,24 @@ def warm_up(control: Control, start_seconds: float = 0, violation_cost: float = 
     engine = Engine(State(region := Region("warm-up", _TOWN, services, control)), make_policy(control))
     restore(StoredState(SnapshotWriter(engine.state, describe_scenario(region)).snapshot()), region)
     RecordScanner(engine.state).scan([msgspec.json.encode(events)])
-    if control.acknowledgements:
-        VehicleAnswers(engine, {}).changes(0)
     exact_allocations(services[0], 1, [0, 1])
     outcomes = list(engine.feed([*events, Tick(3)]))
     WindowProblem(engine.state, engine.state.fleet.unplaced).options(0)  # no chain is overtaken here
     engine.state.fleet.add_beside(np.zeros(0, np.int64))
     engine.state.copies.of(np.zeros(1, np.int64), MAIN)
+    if control.acknowledgements:
+        _answer(engine, next(one for one in outcomes if isinstance(one, ClosedWindow)))
+    list(SnapshotWriter(engine.state, describe_scenario(region)).snapshot())  # now the policy has a memory
     outcomes += engine.feed([*map(Tick, range(4, 7)), Reset()])
     return [outcome for outcome in outcomes if isinstance(outcome, ClosedWindow)]
+
+
+def _answer(engine: Engine, window: ClosedWindow) -> None:
+    answers = VehicleAnswers(engine, {})
+    done = [Done(one.seq, one.chain, one.vehicle, one.datacenter, endpoint="host:1") for one in window.commands]
+    list(engine.feed(done))
+    book_delay(engine.state, np.zeros(1, np.int64), np.zeros(1, CHOICE), np.zeros(1, CHOICE), Delay(0, 0))
+    list(endpoint_batches("", answers.changes(0), 0, BATCH_BYTES))
 
 
 if __name__ == "__main__":

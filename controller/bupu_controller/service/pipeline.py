@@ -127,8 +127,7 @@ class Pipeline:
     def _add(self, closed: ClosedWindow, cursor: Cursor, due: float) -> None:
         with self._stopwatch.phase("state"):
             self._record(closed.changed, cursor)
-            outages = self._outages.lines(closed.spans) if closed.spans and len(closed.spans.table) else None
-        self._transaction.windows.append(TimedWindow(closed, self._stopwatch.lap(), due, outages))
+        self._transaction.windows.append(TimedWindow(closed, self._stopwatch.lap(), due, self._outages))
 
     def _record(self, changed: Changed, cursor: Cursor) -> None:
         if self.rewrite_due:
@@ -151,5 +150,5 @@ class Pipeline:
             )
             answers.outcomes.clear()
             answers.ready.clear()
-        transaction.state = self._state_log.flush(self.head)
+        transaction.packed_state = self._state_log.flush(self.head)
         return transaction

@@ -6,6 +6,7 @@ An answer counts only if it names a copy's chain and datacenter, and a command n
 from collections import Counter, deque
 from collections.abc import Sequence
 from itertools import groupby, repeat
+from operator import attrgetter, is_not
 from typing import NamedTuple, cast
 
 import numpy as np
@@ -16,6 +17,7 @@ from bupu_controller.engine.agents.roster import in_charge
 from bupu_controller.engine.agents.timeouts import look_for_silence
 from bupu_controller.engine.agents.unwatched import note_unwatched_death
 from bupu_controller.engine.clock import Clock
+from bupu_controller.engine.copies.endpoints import Texts
 from bupu_controller.engine.copies.life_cycle import Copies
 from bupu_controller.engine.copies.rows import MAIN, OLD, READY, STANDBY, STARTING, STOPPING, WANTED, new_copies
 from bupu_controller.engine.copies.violations import begin_counting
@@ -23,13 +25,15 @@ from bupu_controller.engine.feed.known import FeedState
 from bupu_controller.engine.ledger import Ledger
 from bupu_controller.engine.slots import INSTANCE, RETIRED
 from bupu_controller.engine.tally import Tally
-from bupu_controller.native.arrays import NOWHERE, Ints, distinct
+from bupu_controller.native.arrays import NOWHERE, Bools, Ints, distinct
 from bupu_controller.native.text_columns import TextColumn
 from bupu_schemas.endpoints import is_endpoint
 from bupu_schemas.events import AgentEvent, Answer, Done, Failed, Heartbeat
 
 _CHECK_SECONDS = 1
 _UNKNOWN = -2
+_NAMES = "vehicle", "datacenter", "chain"
+_MOST_DIGITS = 18
 
 
 class Ready(NamedTuple):
@@ -42,7 +46,12 @@ class Ready(NamedTuple):
 
 def chain_number(name: str) -> int:
     """0 for what no chain is called."""
-    return int(name) if name.isdecimal() and len(name) < 19 else 0
+    return int(name) if name.isdecimal() and len(name) <= _MOST_DIGITS else 0
+
+
+def chain_numbers(names: list[str]) -> Ints:
+    are_numbers = all(map(str.isdecimal, names)) and max(map(len, names), default=0) <= _MOST_DIGITS
+    return np.fromiter(map(int if are_numbers else chain_number, names), np.int64, len(names))
 
 
 class AgentAnswers:
@@ -90,24 +99,26 @@ class AgentAnswers:
             outcomes[outcome] = outcomes.get(outcome, 0) + times
             self.outcomes[outcome] += times
 
-    def _locate(self, answers: Sequence[Answer], *, done: bool) -> Ints:
-        """Each answer's copy, or NOWHERE. For an old copy, `done` answers the migration that has kept it."""
-        copies, agents, count = self._copies, self._agents, len(answers)
-        slots = self._fleet.vehicles.numbers(TextColumn.of([answer.vehicle for answer in answers])).astype(np.int64)
-        hosts = np.fromiter(
-            map(self._model.tree.index.get, [a.datacenter for a in answers], repeat(_UNKNOWN)), int, count
-        )
-        chains = np.array([chain_number(answer.chain) for answer in answers])
-        seqs = np.array([answer.seq for answer in answers])
+    def _locate(self, answers: Sequence[Answer], named: Bools | None = None) -> Ints:
+        """Each answer's copy, or NOWHERE. For an old copy, `done` answers the migration that has kept it.
+
+        If they are `done`, `named` marks those that name an endpoint.
+        """
+        copies, agents, done = self._copies, self._agents, named is not None
+        vehicles, datacenters, names = (list(map(attrgetter(field), answers)) for field in _NAMES)
+        slots = self._fleet.vehicles.numbers(TextColumn.of(vehicles)).astype(np.int64)
+        hosts = self._model.datacenter_index.numbers(TextColumn.of(datacenters))
+        hosts[hosts == NOWHERE] = _UNKNOWN
+        chains, seqs = chain_numbers(names), np.fromiter(map(attrgetter("seq"), answers), np.int64, len(answers))
         if not self._fleet.is_plain:
             slots = self._owners(answers, chains, hosts, slots)
         rows = self._fleet.rows.take(slots)
         is_main = (slots != NOWHERE) & (rows["chain"] == chains) & (rows["host"] == hosts)
         # A main copy that is simply ready has no row, and a `done` can only give it a new endpoint.
-        concerns = [not isinstance(answer, Done) or answer.endpoint is not None for answer in answers]
+        concerns = np.ones(len(answers), np.bool_) if named is None else named
         if (is_main & concerns).any():
             copies.mains(distinct(slots[is_main & concerns]))
-        found = copies.find(copies.where(*WANTED, STOPPING), "chain", chains, hosts)
+        found = copies.find(chains, hosts, *WANTED, STOPPING)
         known = np.flatnonzero(found != NOWHERE)
         copy = copies[found[known]]
         is_stopping = copy["state"] == STOPPING
@@ -121,7 +132,7 @@ class AgentAnswers:
     def _owners(self, answers: Sequence[Answer], chains: Ints, hosts: Ints, named: Ints) -> Ints:
         """A name leads to just one of its slots, and to no instance. So go by the chain, and check the name."""
         fleet, copies, slots = self._fleet, self._copies, self._fleet.slots_of(chains)
-        rows = copies.find(copies.where(*WANTED), "chain", chains, hosts)
+        rows = copies.find(chains, hosts, *WANTED)
         slots[rows != NOWHERE] = copies.column("slot", rows[rows != NOWHERE])
         others = np.flatnonzero((slots != named) & (slots != NOWHERE))
         latest, names = fleet.latest.take(slots[others]), fleet.vehicles.names(slots[others]).values()
@@ -139,8 +150,10 @@ class AgentAnswers:
         for answer in answers if agents.resizes.by_chain else ():
             if answer.chain in agents.resizes.by_chain and (late := agents.resizes.take_done(answer)):
                 self._take_failed([Failed(late.seq, answer.chain, answer.vehicle, answer.datacenter, restarting=True)])
-        rows = self._locate(answers, done=True)
-        self._note_endpoints(answers, rows)
+        endpoints = list(map(attrgetter("endpoint"), answers))
+        named = np.frombuffer(bytes(map(is_not, endpoints, repeat(None))), np.bool_)
+        rows = self._locate(answers, named)
+        self._note_endpoints(rows, named, np.fromiter(endpoints, object, len(endpoints)))
         rows = distinct(rows[rows != NOWHERE])
         started, stopped = rows[copies.are(rows, STARTING)], rows[copies.are(rows, STOPPING)]
         olds = rows[copies.are(rows, READY) & (copies.column("role", rows) == OLD)]
@@ -154,21 +167,19 @@ class AgentAnswers:
         self._count("stopped-early", early)
         self._count("no-effect", len(answers) - len(started) - len(stopped) - len(olds))
 
-    def _note_endpoints(self, answers: list[Done], rows: Ints) -> None:
-        copies, wanted = self._copies, self._model.control.endpoints
-        if not wanted and all(answer.endpoint is None for answer in answers):
-            return
-        running = np.flatnonzero(copies.are(rows, STARTING, READY))
-        found = copies[rows[running]][["slot", "chain", "host", "role", "state"]].tolist()
-        for number, (slot, chain, host, role, state) in zip(running.tolist(), found, strict=True):
-            if role == OLD:
-                continue
-            if (endpoint := answers[number].endpoint) is None:
-                self._count("no-endpoint", wanted and state == STARTING)
-            elif is_endpoint(endpoint):
-                copies.endpoints.note(slot, chain, host, endpoint)
-            else:
-                self._count("bad-endpoint")
+    def _note_endpoints(self, rows: Ints, named: Bools, texts: Texts) -> None:
+        """Of several for one copy, the last counts."""
+        copies = self._copies
+        runs = copies.are(rows, STARTING, READY)
+        runs[runs] = copies.column("role", rows[runs]) != OLD
+        if self._model.control.endpoints:
+            self._count("no-endpoint", int(copies.are(rows[runs & ~named], STARTING).sum()))
+        if len(given := np.flatnonzero(runs & named)[::-1]):
+            valid = given[np.frombuffer(bytes(map(is_endpoint, texts[given])), np.bool_)]
+            self._count("bad-endpoint", len(given) - len(valid))
+            rows, last = np.unique(rows[valid], return_index=True)
+            found = copies[rows]
+            copies.endpoints.note(found["slot"], found["chain"], found["host"], texts[valid[last]])
 
     def _without_the_overruled(self, answers: list[Done]) -> list[Done]:
         """An agent that pretends cannot answer for a datacenter that a real one is in charge of."""
@@ -206,7 +217,7 @@ class AgentAnswers:
             agents.repair_due |= was is not None and was.avoided_until is not None and len(self._fleet.unplaced) > 0
 
     def _take_failed(self, answers: list[Failed]) -> None:
-        for answer, row in zip(answers, self._locate(answers, done=False)[:, None], strict=True):
+        for answer, row in zip(answers, self._locate(answers)[:, None], strict=True):
             self._count("no-effect" if row == NOWHERE else self._take_failure(answer, row))
 
     def _take_failure(self, answer: Failed, row: Ints) -> str:

@@ -1,5 +1,7 @@
 """A start is in flight from its command until its answer. Note the window's, and limit how many there are."""
 
+from itertools import repeat
+
 import numpy as np
 
 from bupu_controller.engine import reasons
@@ -7,6 +9,7 @@ from bupu_controller.engine.agents.known import AgentsState
 from bupu_controller.engine.agents.repair import exclusions
 from bupu_controller.engine.agents.resizes import MOST_UNANSWERED, Resize
 from bupu_controller.engine.clock import Clock
+from bupu_controller.engine.commands import look_up
 from bupu_controller.engine.copies.life_cycle import Copies
 from bupu_controller.engine.copies.rows import FAILED, MAIN, STARTING, STOPPING
 from bupu_controller.engine.copies.table import CopyTable
@@ -32,27 +35,31 @@ def note_flights(
     copies.confirm(stops[~is_release & (liveness.stopped_to(hosts, names) == NOWHERE)], now)  # no answer can come
 
     others = np.flatnonzero(commands["type"] != RELEASE)
+    ran = ran.take(np.flatnonzero(is_in(ran["chain"], commands["id"])))
     places = np.append(others, NOWHERE)[places_in(commands["id"][others], ran["chain"])]
     stays = np.flatnonzero(np.append(commands["target"], NOWHERE)[places] == ran["host"])
-    starts = np.setdiff1d(others[commands["source"][others] != commands["target"][others]], places[stays])
-    for chain, host in commands[["id", "target"]][starts].tolist() if agents.resizes.by_chain else ():
-        if str(chain) in agents.resizes.by_chain:
-            agents.resizes.forget(str(chain), names[host])
+    starts = others[(commands["source"][others] != commands["target"][others]) & ~is_in(others, places[stays])]
+    anew = starts if agents.resizes.by_chain else starts[:0]
+    for chain, host in zip(map(str, commands["id"][anew].tolist()), commands["target"][anew].tolist(), strict=True):
+        if chain in agents.resizes.by_chain:
+            agents.resizes.forget(chain, names[host])
     # Agents that answer stops neither carry out nor answer a resize that only stops a copy.
     awaited = stays[(commands["reason"][places[stays]] != reasons.READY) | (not liveness.all_answer_stops())]
     listed, cpus = copies.model.demands.allocations(ran["allocation"][awaited])
-    former = ran[["chain", "host", "kept_by"]][awaited].tolist(), (first_seq + places[awaited]).tolist(), cpus.tolist()
-    for (chain, host, kept_by), seq, cpu in zip(*former, strict=True):
-        agents.resizes.note(str(chain), Resize(seq, names[host], listed[cpu], liveness.now, kept_by))
+    where = (first_seq + places[awaited]).tolist(), look_up(names, ran["host"][awaited])
+    resizes = map(Resize, *where, look_up(listed, cpus), repeat(liveness.now), ran["kept_by"][awaited].tolist())
+    for chain, resize in zip(ran["chain"][awaited].tolist(), resizes, strict=True):
+        agents.resizes.note(str(chain), resize)
     if not liveness.all_answer_stops():
         agents.resizes.keep_the_last(MOST_UNANSWERED)
-    return starts
+    return np.asarray(starts)
 
 
 def optional_in_flight(copies: CopyTable) -> Ints:
     """The datacenters that these moves go to."""
-    starts = copies[copies.where(STARTING, role=MAIN)]
-    return np.asarray(starts["host"][~starts["restarted"] & (copies.fleet.rows["reason"][starts["slot"]] == OPTIMISE)])
+    rows = copies.where(STARTING, role=MAIN)
+    starts = copies[rows[copies.fleet.rows["reason"][copies.column("slot", rows)] == OPTIMISE]]
+    return np.asarray(starts["host"][~starts["restarted"]])
 
 
 class Limits:

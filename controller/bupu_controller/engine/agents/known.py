@@ -12,7 +12,7 @@ from bupu_controller.engine.agents.resizes import Resizes
 _STARTS_REMEMBERED = 63
 
 
-class LateOutage(Struct, array_like=True):
+class LateOutage(Struct, array_like=True, gc=False):
     """One that was found out after its time had been counted as served."""
 
     vehicle: str
@@ -52,10 +52,11 @@ class AgentsState(Struct):
     stops_due: bool = False
     """Some old copy is no longer needed."""
 
-    def book_late(self, outage: LateOutage) -> None:
-        if outage.end > outage.start:
-            self.late.append(outage)
-            self.unbooked[outage.service] = self.unbooked.get(outage.service, 0) + outage.end - outage.start
+    def book_late(self, *outages: LateOutage) -> None:
+        late, unbooked = [one for one in outages if one.end > one.start], self.unbooked
+        self.late += late
+        for one in late:
+            unbooked[one.service] = unbooked.get(one.service, 0) + one.end - one.start
 
     def note_starts(self, service: str, seconds: list[float]) -> None:
         self.starts[service] = [*self.starts.get(service, ()), *seconds[-_STARTS_REMEMBERED:]][-_STARTS_REMEMBERED:]

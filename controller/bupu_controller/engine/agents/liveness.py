@@ -4,7 +4,7 @@ Real time is told from the heartbeats themselves: it moves on by the time betwee
 clocks need not agree, and time in which nobody is heard, as in an outage of the broker, counts against nobody.
 """
 
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 
 import numpy as np
 from msgspec import Struct
@@ -54,9 +54,11 @@ class Liveness(Struct):
         agent.note(heartbeat, self.now, feed_time, self.agents.values())
         return is_new or was_down or unusable != agent.unusable
 
-    def unknown(self, names: set[str]) -> set[str]:
+    def unknown(self, datacenters: Iterable[str]) -> set[str]:
         """Those of these datacenters that no agent has ever named."""
-        return names - served_by(self.agents.values(), names)
+        if not all(agent.datacenters for agent in self.agents.values()):  # one is for all of them
+            return set()
+        return (names := set(datacenters)) - served_by(self.agents.values(), names)
 
     def stopped_to(self, hosts: Ints, names: list[str]) -> Ints:
         """Up to which seq all stops on each of these datacenters are done. NOWHERE if its agent does not say."""
@@ -119,7 +121,7 @@ class Liveness(Struct):
         self, timeout: float, names: Collection[str], unused: set[str], before: list[str]
     ) -> set[str]:
         """Nobody knows how many agents they should have, so datacenters are counted in the place of agents."""
-        unnamed = self.unknown(set(names)) if all(agent.datacenters for agent in self.agents.values()) else set()
+        unnamed = self.unknown(names)
         self.most_unnamed = 2 * len(unnamed - unused - set(before)) > len(names) - len(unused.union(before))
         if self.unnamed_since is None or self.most_unheard:
             self.unnamed_since = self.now

@@ -10,7 +10,7 @@ from bupu_controller.engine.copies.life_cycle import Copies
 from bupu_controller.engine.copies.rows import STARTING, STOPPING
 from bupu_controller.engine.copies.table import CopyTable
 from bupu_controller.engine.ledger import Ledger
-from bupu_controller.native.arrays import Records, distinct
+from bupu_controller.native.arrays import Records, distinct, without
 from bupu_schemas.outputs import AgentsReport
 
 _MOST_NAMED, _MOST_WARNINGS = 100, 10
@@ -42,7 +42,7 @@ def describe_agents(copies: Copies, ledger: Ledger, agents: AgentsState) -> Agen
         start_seconds=agents.start_seconds(),
         outcomes=dict(agents.outcomes),
         queued=len(agents.queued),
-        waiting=len(np.setdiff1d(copies.fleet.waiting(), copies.lingering_vehicles())),
+        waiting=len(without(copies.fleet.waiting(), copies.lingering_vehicles())),
         stopping=len(stopping_units),
         stopping_cpu=int(stopping_units.sum()),
         failing_stops=len(stuck),

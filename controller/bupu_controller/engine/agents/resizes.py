@@ -34,7 +34,7 @@ class Resizes(Struct):
         """Returns the chain's return, if the answer says that the old copy had stopped before that was read."""
         awaited = self.by_chain.get(answer.chain, [])
         awaited[:] = [one for one in awaited if one.datacenter != answer.datacenter or one.seq > answer.seq]
-        late = next((one for one in self._there(answer) if 0 < one.kept_by <= answer.seq), None)
+        late = next((one for one in self._there(answer) if 0 < one.kept_by <= answer.seq), None) if awaited else None
         if late or not awaited:
             self.by_chain.pop(answer.chain, None)
         return late
@@ -55,7 +55,9 @@ class Resizes(Struct):
 
     def expire(self, now: float, timeout: float) -> None:
         """An agent need not answer a resize that has succeeded."""
-        for chain, awaited in list(self.by_chain.items()):
+        soonest = min(timeout, _LONGEST_RETRY)
+        for chain in {chain for chain, own in self.by_chain.items() for one in own if now >= one.since + soonest}:
+            awaited = self.by_chain[chain]
             awaited[:] = [one for one in awaited if now < one.since + (_LONGEST_RETRY if one.failed else timeout)]
             if not awaited:
                 del self.by_chain[chain]

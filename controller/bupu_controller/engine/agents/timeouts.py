@@ -5,6 +5,7 @@ import numpy as np
 from bupu_controller.engine.agents.known import AgentsState
 from bupu_controller.engine.agents.repair import lose_the_down, note_failure
 from bupu_controller.engine.agents.resizes import MOST_UNANSWERED
+from bupu_controller.engine.commands import look_up
 from bupu_controller.engine.copies import linger
 from bupu_controller.engine.copies.life_cycle import Copies
 from bupu_controller.engine.copies.rows import FAILED, MAIN, STARTING, STOPPING
@@ -32,7 +33,7 @@ def _time_out_starts(copies: Copies, agents: AgentsState) -> int:
     """A start's time does not run before agents have read its command, or while its own may be at earlier ones."""
     liveness, control, tree = agents.liveness, copies.model.control, copies.model.tree
     starts = copies[rows := copies.where(STARTING)]
-    unknown = liveness.unknown({tree.names[host] for host in distinct(starts["host"]).tolist()})
+    unknown = liveness.unknown(look_up(tree.names, distinct(starts["host"])))
     has_no_agent = np.isin(starts["host"], [tree.index[name] for name in unknown])
     behind_others = (starts["seq"] > agents.first_answered) & ~has_no_agent
     queued = (starts["seq"] > agents.last_read) | behind_others | liveness.most_silent

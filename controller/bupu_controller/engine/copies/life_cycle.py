@@ -43,6 +43,7 @@ from bupu_controller.native.arrays import (
     whole_rows,
     with_room,
 )
+from bupu_controller.native.row_index import RowIndex
 
 
 class Copies(CopyTable):
@@ -99,7 +100,7 @@ class Copies(CopyTable):
             with self._booking(rows):
                 self._rows["role"][rows], self._rows["kept_by"][rows] = role, 0
         self.resize(changes.resizes, changes.resized, time)
-        namesakes = self.find(self.where(STOPPING), "chain", changes.starts["chain"], changes.starts["host"])
+        namesakes = self.find(changes.starts["chain"], changes.starts["host"], STOPPING)
         self.confirm(namesakes[namesakes != NOWHERE], inf)
         self._add(changes.starts)
 
@@ -193,9 +194,7 @@ class Copies(CopyTable):
 
     def answered_by(self, time: float) -> None:
         """No answer so far has come after this time."""
-        for name in ("since", "until", "served_until"):
-            times = self._rows[name]
-            times[(times > time) & (times < inf)] = time
+        _hold_to(self._rows, float(time))
 
     # Between windows.
 
@@ -203,15 +202,17 @@ class Copies(CopyTable):
         """Drop the rows that say nothing about any later time."""
         rows, fleet, stops, self.changed_slots = self._rows, self.fleet, self.where(STOPPING), []
         orphaned = is_in(rows["slot"], departed)
-        for chain, slot in rows[["chain", "slot"]][stops[orphaned[stops]]].tolist():
-            self.departed[chain] = fleet.vehicles[slot], self.model.service_names[fleet.latest["service"][slot]]
+        left = self[stops[orphaned[stops]]]
+        services = map(self.model.service_names.__getitem__, fleet.services(left["slot"]).tolist())
+        names = zip(fleet.vehicles.names(left["slot"]).values(), services, strict=True)
+        self.departed.update(zip(left["chain"].tolist(), names, strict=True))
         rows["slot"][orphaned] = NOWHERE
         self.departed = {c: self.departed[c] for c in rows["chain"][stops[rows["slot"][stops] == NOWHERE]].tolist()}
         is_ready, is_main = rows["state"] == READY, rows["role"] == MAIN
         with_others = rows["slot"][is_ready & ~is_main & (rows["served_until"] > -inf)]
         settled = is_ready & is_main & (rows["since"] <= time) & ~is_in(rows["slot"], with_others)
         kept = np.flatnonzero(~settled & ~((rows["state"] == GONE) & (rows["until"] <= time)))
-        self._rows = self._room[: len(kept)]
+        self._rows, self._by_slot, self._by_chain = self._room[: len(kept)], RowIndex(), RowIndex()
         whole_rows(self._rows)[:] = whole_rows(rows).take(kept[np.argsort(rows["slot"][kept], kind="stable")])
 
     def take_as_ready(self) -> None:
@@ -284,3 +285,11 @@ def _book(copies: Records, rows: Ints, accounts: Ints, resources: Ints, amounts:
         accounts[account, copy["host"]] += sign * copy["units"]
         for resource in range(amounts.shape[1]):
             resources[account, copy["host"], resource] += sign * amounts[copy["service"], resource]
+
+
+@lean_kernel
+def _hold_to(copies: Records, time: float) -> None:
+    for copy in copies:
+        copy["since"] = time if time < copy["since"] < inf else copy["since"]
+        copy["until"] = time if time < copy["until"] < inf else copy["until"]
+        copy["served_until"] = time if time < copy["served_until"] < inf else copy["served_until"]

@@ -22,7 +22,7 @@ from bupu_controller.engine.copies.violations import (
     count_all_until,
     count_the_rest,
 )
-from bupu_controller.native.arrays import NOWHERE, Ints, Records, with_room
+from bupu_controller.native.arrays import NOWHERE, Ints, Records, joined, with_room
 from bupu_controller.native.text_columns import TextColumn
 
 _BLANK: Records = np.array([(-np.inf, 0, CHANGED)], METERED)
@@ -67,7 +67,8 @@ class Meter:
             self._spans = with_room(self._spans, int(most))
         start, ended = float(max(clock.start, self._all_counted_to)), float(clock.run_ended)
         results = self._totals, self._delays, self._used_cells, self._spans, self.wanted, self._counts
-        return Count(start, ended, self._model.routes, self.physics, copies, self._metered, *results)
+        first_copy = np.bincount(copies["slot"] + 1, minlength=1).cumsum()  # those with no slot come before all
+        return Count(start, ended, self._model.routes, self.physics, copies, first_copy, self._metered, *results)
 
     def mute(self, slots: Ints) -> None:
         """From now on, these are the slots that stand for no vehicle's time."""
@@ -122,9 +123,10 @@ class Meter:
         vehicles, numbers = self._fleet.vehicles.names(spans["slot"]).copy(), self._model.service_numbers
         if late := [one for one in late if one.service in numbers]:
             more = np.zeros(len(late), SPAN)
-            more[["start", "end", "service", "cause"]] = [(o.start, o.end, numbers[o.service], o.cause) for o in late]
+            more["start"], more["end"] = [one.start for one in late], [one.end for one in late]
+            more["service"], more["cause"] = [numbers[one.service] for one in late], [one.cause for one in late]
             more["slot"], more["host"], more["delay_ms"] = NOWHERE, NOWHERE, np.nan
             more["poa"] = self._model.poa_index.numbers(TextColumn.of([one.poa for one in late]))
             names = vehicles.text.tobytes() + TextColumn.of([one.vehicle for one in late]).text.tobytes()
-            spans, vehicles = np.concatenate([spans, more]), TextColumn.from_lines(names)
+            spans, vehicles = joined([spans, more]), TextColumn.from_lines(names)
         return reading._replace(spans=Spans(spans, vehicles))

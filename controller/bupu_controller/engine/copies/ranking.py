@@ -12,6 +12,8 @@ import numpy as np
 
 from bupu_controller.engine.copies.rows import MAIN, READY, STANDBY, STOPPING
 from bupu_controller.native.arrays import NOWHERE, Ints, Record, Records, kernel_part, lean_kernel
+from bupu_controller.native.prefetch import LEAD, prefetch
+from bupu_controller.native.row_index import Buckets, last_row
 from bupu_controller.placement.model.routes import TOO_FAR, Routes, round_trip
 
 WITHOUT_ROW = -2
@@ -24,7 +26,6 @@ CHOICE = np.dtype(
         ("host", "i4"),
         ("order", "i1"),  # by rules 3 to 5
         ("meets_target", "?"),
-        ("main_has_row", "?"),
     ],
     align=True,
 )
@@ -32,6 +33,7 @@ CHOICE = np.dtype(
 
 def rank(
     copies: Records,
+    by_slot: Buckets,
     rows: Records,
     slots: Ints,
     poas: Ints,
@@ -41,10 +43,8 @@ def rank(
     with_standbys: bool = True,
 ) -> Records:
     """A CHOICE for each of these distinct vehicles, if they are at these PoAs."""
-    places, choices = np.zeros(len(rows) + 1, np.int32), np.zeros(len(slots), CHOICE)
-    places[slots], choices["row"], choices["host"] = np.arange(1, len(slots) + 1), NOWHERE, NOWHERE
-    asked = np.ascontiguousarray(slots, np.int64), np.ascontiguousarray(poas), places
-    _rank(choices, copies, rows, *asked, (routes, routes._replace(detours=True), for_requests), with_standbys)
+    choices, asked = np.zeros(len(slots), CHOICE), (np.ascontiguousarray(slots, np.int64), np.ascontiguousarray(poas))
+    _rank(choices, copies, by_slot, rows, *asked, (routes, routes._replace(detours=True), for_requests), with_standbys)
     return choices
 
 
@@ -86,29 +86,36 @@ _Rules = tuple[Routes, Routes, bool]
 def _rank(
     choices: Records,
     copies: Records,
+    by_slot: Buckets,
     rows: Records,
     slots: Ints,
     poas: Ints,
-    places: Ints,
     rules: _Rules,
     with_standbys: bool,
 ) -> None:
-    """`places` are by slot, and count from 1."""
-    for row, copy in enumerate(copies):
-        place = places[copy["slot"]] - 1
-        if place >= 0:
-            choices[place]["main_has_row"] = choices[place]["main_has_row"] or _is_main(copy)
-            if copy["state"] == READY and (with_standbys or copy["role"] != STANDBY):
-                _consider(choices[place], copy, row, copy["role"], copy["served_until"] == np.inf, poas[place], rules)
+    allowed, physical, for_requests = rules
     for place, slot in enumerate(slots):
-        if rows[slot]["host"] != NOWHERE and not choices[place]["main_has_row"]:
-            _consider(choices[place], rows[slot], WITHOUT_ROW, MAIN, True, poas[place], rules)
+        coming = min(place + LEAD, len(slots) - 1)
+        prefetch(rows, slots[coming])
+        prefetch(copies, last_row(by_slot, slots[coming]))
+        best, poa, row, main_has_row = choices[place], poas[place], last_row(by_slot, slot), False
+        best["row"] = best["host"] = NOWHERE
+        while row != NOWHERE:
+            copy = copies[row]
+            if copy["slot"] == slot:
+                main_has_row = main_has_row or _is_main(copy)
+                if copy["state"] == READY and (with_standbys or copy["role"] != STANDBY):
+                    was_chosen, meets = copy["served_until"] == np.inf, meets_target(copy, poa, allowed)
+                    _consider(best, copy, row, _key(copy, meets, copy["role"], was_chosen, poa, physical, for_requests))
+            row = by_slot.before[row]
+        main = rows[slot]
+        if main["host"] != NOWHERE and not main_has_row:
+            meets = not main["critical"] if poa == main["poa"] else meets_target(main, poa, allowed)
+            _consider(best, main, WITHOUT_ROW, _key(main, meets, MAIN, True, poa, physical, for_requests))
 
 
 @kernel_part
-def _consider(best: Record, copy: Record, row: int, role: int, was_chosen: bool, poa: int, rules: _Rules) -> None:
-    allowed, physical, for_requests = rules
-    key = _key(copy, meets_target(copy, poa, allowed), role, was_chosen, poa, physical, for_requests)
+def _consider(best: Record, copy: Record, row: int, key: tuple[bool, int, int, int, int]) -> None:
     theirs = not best["meets_target"], best["distance"], np.int64(best["order"]), best["chain"], np.int64(best["host"])
     if best["row"] == NOWHERE or key < theirs:
         best["meets_target"], best["distance"], best["order"] = not key[0], key[1], key[2]

@@ -19,15 +19,18 @@ from bupu_controller.native.arrays import (
     Ints,
     Records,
     distinct,
+    joined,
     kernel,
-    whole_rows,
+    widened,
 )
-from bupu_controller.native.pairs import find_pairs
+from bupu_controller.native.prefetch import LEAD, prefetch
+from bupu_controller.native.row_index import Buckets, RowIndex, last_row
 from bupu_controller.placement.model.demands import find_minimal_cpu
 from bupu_controller.placement.model.routes import Routes, round_trip
 from bupu_controller.placement.policy import NO_LIMIT
 
 _NONE: Ints = np.zeros(0, np.int64)
+_ANYWHERE = 1 << 40
 
 
 class Changes(NamedTuple):
@@ -46,7 +49,7 @@ class Changes(NamedTuple):
     """Standbys that stay by the policy's wish, and the chances that it now gives them."""
 
     def and_then(self, *others: "Changes") -> "Changes":
-        return Changes(*map(np.concatenate, zip(self, *others, strict=True)))
+        return Changes(*map(joined, zip(self, *others, strict=True)))
 
 
 class CopyTable:
@@ -54,10 +57,11 @@ class CopyTable:
         self.model, self.fleet, self._rows = model, fleet, rows
         self.in_use = model.moves_overlap or any(service.violation_cost for service in model.services)
         """False while starts take no time and there are no standbys, so that no copy ever needs a row."""
+        self._by_slot, self._by_chain = RowIndex(), RowIndex()
 
     def after(self, changes: Changes) -> "CopyTable":
         """The table with the roles, states and slacks that these would give it. Row numbers stay."""
-        rows = np.concatenate([whole_rows(self._rows), whole_rows(changes.starts)]).view(self._rows.dtype)
+        rows = joined([self._rows, changes.starts])
         rows["state"][changes.stops], rows["slack"][changes.resizes] = STOPPING, changes.resized["slack"]
         rows["role"][changes.new_mains], rows["role"][changes.new_olds] = MAIN, OLD
         return CopyTable(self.model, self.fleet, rows)
@@ -84,19 +88,24 @@ class CopyTable:
 
     def slots(self) -> Ints:
         """In order: the vehicles that have any row."""
-        return distinct(self._rows["slot"][self._rows["slot"] != NOWHERE])
+        slots = self._rows["slot"].copy()
+        return distinct(slots[slots != NOWHERE])
 
     def of(self, slots: Ints, role: int) -> Ints:
         """Each vehicle's main or old copy, or NOWHERE if it has no such row."""
-        rows = self.where(*WANTED, role=role)
-        return find_pairs(rows, (self._rows["slot"][rows], 0), (slots, 0))
+        return self.on(slots, np.full(len(slots), _ANYWHERE), *WANTED, role=role)
 
-    def find(self, among: Ints, field: str, values: Ints, hosts: Ints) -> Ints:
-        """For each `chain` or `slot` and its datacenter: the last such copy among these rows, or NOWHERE."""
-        return find_pairs(among, (self._rows[field][among], self._rows["host"][among]), (values, hosts))
+    def on(self, slots: Ints, hosts: Ints, *states: int, role: int) -> Ints:
+        """For each vehicle: its last such copy on its one of `hosts`, or NOWHERE."""
+        return _find(self._rows, self._slot_buckets(), _int64(slots), _int64(hosts), False, _bits(states), role)
+
+    def find(self, chains: Ints, hosts: Ints, *states: int) -> Ints:
+        """The same for chains, in any role."""
+        buckets = self._by_chain.over(self._rows["chain"])
+        return _find(self._rows, buckets, _int64(chains), _int64(hosts), True, _bits(states), NOWHERE)
 
     def are(self, rows: Ints, *states: int) -> Bools:
-        return _are(self._rows, np.ascontiguousarray(rows, np.int64), _bits(states))
+        return _are(self._rows, _int64(rows), _bits(states))
 
     def standbys(self) -> Records:
         """By vehicle and number."""
@@ -115,12 +124,13 @@ class CopyTable:
 
     def chosen(self, slots: Ints, poas: Ints) -> Records:
         """For each of these distinct vehicles, if it is at this PoA: the CHOICE of the copy that requests go to."""
-        return rank(self._rows, self.fleet.rows, slots, poas, self.model.routes, for_requests=True)
+        tables = self._rows, self._slot_buckets(), self.fleet.rows
+        return rank(*tables, slots, poas, self.model.routes, for_requests=True)
 
     def best(self, slots: Ints, *, with_standbys: bool = True) -> Records:
         """For each of these distinct vehicles: the CHOICE of the ready copy that must not be given up."""
         poas, routes = self.fleet.rows["poa"][slots], self.model.routes
-        return rank(self._rows, self.fleet.rows, slots, poas, routes, with_standbys=with_standbys)
+        return rank(self._rows, self._slot_buckets(), self.fleet.rows, slots, poas, routes, with_standbys=with_standbys)
 
     def least_sizes(self, copies: Records) -> tuple[Records, Ints, Ints]:
         """To serve from the PoAs which these are for: the least CPU, its allocation or NOWHERE, and the round trip."""
@@ -132,15 +142,23 @@ class CopyTable:
     def linger(self, rows: Ints, since: float = -np.finfo(float).max) -> Bools:
         """Whether each of these copies serves, or has lately. With an infinite `since`, only whether it serves."""
         marks = self.are(rows, READY) & (self.model.control.linger_seconds > 0)
-        slots, until = self._rows["slot"][rows[marks]], self._rows["served_until"][rows[marks]]
-        marks[marks] = (until >= since) & ~self.fleet.rows["gone"][slots]
+        marks[marks] = self._rows["served_until"][rows[marks]] >= since
+        marks[marks] = ~self.fleet.rows["gone"][self._rows["slot"][rows[marks]]]
         return np.asarray(marks)
 
     def lingering_vehicles(self) -> Ints:
         """Those with a copy that has just stopped serving."""
         if not len(ready := self.where(READY)):
             return ready
-        return distinct(self._rows["slot"][ready[self.linger(ready) & ~self.linger(ready, np.inf)]])
+        ready = ready[self._rows["served_until"][ready] < np.inf]
+        return distinct(self._rows["slot"][ready[self.linger(ready)]])
+
+    def _slot_buckets(self) -> Buckets:
+        return self._by_slot.over(self._rows["slot"], len(self.fleet.rows))
+
+
+def _int64(numbers: Ints) -> Ints:
+    return np.ascontiguousarray(numbers, np.int64)
 
 
 def _bits(states: Sequence[int]) -> int:
@@ -154,6 +172,23 @@ def _where(copies: Records, states: int, role: int) -> Ints:
         rows[count] = row
         count += (states >> copy["state"] & 1) and (role == NOWHERE or copy["role"] == role)
     return rows[:count]
+
+
+@kernel
+def _find(copies: Records, buckets: Buckets, keys: Ints, hosts: Ints, by_chain: bool, states: int, role: int) -> Ints:
+    found = np.empty(len(keys), np.int64)
+    for turn, key in enumerate(keys):
+        prefetch(copies, last_row(buckets, keys[min(turn + LEAD, len(keys) - 1)]))
+        row, host = last_row(buckets, key), hosts[turn]
+        while row != NOWHERE:
+            copy = copies[row]
+            has_key = (copy["chain"] if by_chain else copy["slot"]) == key
+            is_there = has_key and host in (widened(copy["host"]), _ANYWHERE)
+            if is_there and states >> copy["state"] & 1 and (role == NOWHERE or copy["role"] == role):
+                break
+            row = buckets.before[row]
+        found[turn] = row
+    return found
 
 
 @kernel

@@ -16,7 +16,7 @@ from bupu_controller.engine.reasons import TRAFFIC
 from bupu_controller.native.arrays import NOWHERE, Floats, Ints, Record, Records, kernel_part, lean_kernel
 from bupu_controller.native.prefetch import LEAD, prefetch
 from bupu_controller.placement.model.demands import Demands
-from bupu_controller.placement.model.routes import Routes, round_trip
+from bupu_controller.placement.model.routes import Routes, prefetch_routes, round_trip
 from bupu_controller.placement.model.tree import NS_PER_MS
 
 TOTALS = np.dtype(
@@ -57,6 +57,8 @@ class Count(NamedTuple):
     physics: Physics
     copies: Records
     """By slot. Their slacks follow the vehicles' loads through the window."""
+    first_copy: Ints
+    """Of each slot up to the last that has any, and that one's end."""
     metered: Records
     totals: Records
     delays: Floats
@@ -70,13 +72,13 @@ class Count(NamedTuple):
         """For each traffic event in turn, and each of its vehicle's copies: the slack under the new load."""
         if not len(self.copies) or not len(traffic := events[events["reason"] == TRAFFIC]):
             return np.zeros(0, np.int64)
-        first, end = (self.copies["slot"].searchsorted(traffic["slot"], side) for side in ("left", "right"))
+        first, end = (self.first_copy.take(traffic["slot"] + after, mode="clip") for after in (0, 1))
         counts = end - first
         rows = np.repeat(end - counts.cumsum(), counts) + np.arange(counts.sum())
         return demands.slacks(np.repeat(traffic["demand"], counts), self.copies["allocation"][rows])
 
 
-@lean_kernel
+@kernel_part
 def count_until(count: Count, time: float, slot: int, row: Record) -> int:
     """The vehicle's PoA and load have not changed since `counted_to`. Returns its delay's cell, if it is served."""
     metered, cell = count.metered[slot], CHANGED
@@ -161,19 +163,17 @@ def _add_span(
 @kernel_part
 def copies_of(count: Count, slot: int) -> tuple[int, int]:
     """Where the vehicle's copies begin and end."""
-    first, high = 0, len(count.copies)
-    while first < high:
-        middle = (first + high) // 2
-        first, high = (middle + 1, high) if count.copies[middle]["slot"] < slot else (first, middle)
-    while high < len(count.copies) and count.copies[high]["slot"] == slot:
-        high += 1
-    return first, high
+    last = len(count.first_copy) - 1
+    return count.first_copy[min(slot, last)], count.first_copy[min(slot + 1, last)]
 
 
 @lean_kernel
 def count_all_until(count: Count, time: float, slots: Ints, rows: Records) -> None:
     for turn, slot in enumerate(slots):
-        prefetch(rows, slots[min(turn + LEAD, len(slots) - 1)])
+        prefetch(rows, slots[min(turn + 2 * LEAD, len(slots) - 1)])
+        coming = slots[min(turn + LEAD, len(slots) - 1)]
+        prefetch_routes(count.routes, rows[coming]["poa"])
+        prefetch(count.routes.depth, rows[coming]["host"])
         if not rows[slot]["gone"]:
             count_until(count, time, slot, rows[slot])
 

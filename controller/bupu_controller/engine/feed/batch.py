@@ -82,12 +82,16 @@ class EventBatch:
     @classmethod
     def of(cls, model: Model, events: Sequence[Event | BadEvent]) -> "EventBatch":
         def column(field: str, otherwise: object) -> list[Any]:
+            if not any(hasattr(kind, field) for kind in kinds):
+                return [otherwise] * len(events)
             return list(map(getattr, events, repeat(field), repeat(otherwise)))
 
-        reasons = np.fromiter(map(REASON_OF.get, map(type, events), repeat(NO_VEHICLE)), np.int8, len(events))
+        types = list(map(type, events))
+        reasons = np.frombuffer(bytes(map(REASON_OF.get, types, repeat(NO_VEHICLE))), np.int8)
+        kinds = [kind for kind in set(types) if REASON_OF.get(kind) != OF_AGENT]  # their events are taken whole
         vehicles, poas, services = (TextColumn.of(column(field, None)) for field in ("vehicle", "poa", "service"))
         services = services.only(services.text[services.spans[:, 0]] == ord('"'))
-        columns = EventColumns(reasons, column("time", None), column("load", 1.0), vehicles, poas, services)
+        columns = EventColumns(reasons, column("time", np.nan), column("load", 1.0), vehicles, poas, services)
         if FORESEEN in reasons:
             columns = columns._replace(seconds=column("seconds", 0.0), chances=column("chance", 1.0))
         if any(sources := column("source", None)):

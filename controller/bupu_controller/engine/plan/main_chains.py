@@ -11,7 +11,7 @@ from bupu_controller.engine.model import Model
 from bupu_controller.engine.plan.moves import Moves
 from bupu_controller.engine.plan.waits import Waits
 from bupu_controller.engine.reasons import DEPLOY, HANDOVER, MIGRATE, RELEASE, RESIZE, UNSERVED
-from bupu_controller.native.arrays import NOWHERE, Floats, Ints, Records, is_in, kernel, places_in
+from bupu_controller.native.arrays import NOWHERE, Floats, Ints, Records, is_in, joined, kernel, places_in
 from bupu_controller.native.prefetch import LEAD, prefetch
 from bupu_controller.placement.model.demands import find_minimal_cpu
 from bupu_controller.placement.model.routes import Routes, is_detour, prefetch_routes, round_trip, route_price
@@ -70,8 +70,8 @@ def plan_main_chains(copies: CopyTable, slots: Ints, moves: Moves, waits: Waits,
     standbys = moves.standby[moves.may_be_taken_over(copies) & ~is_in(moves.slots, waits.held_back)]
     takeovers = _switch_to(copies, standbys, slots, chains, times)
     returns = _switch_to(copies, _returned_to(copies, moves, waits), slots, chains, times)
-    mains = np.concatenate([returns, go_to_targets(copies.model, slots, chains, times).commands])
-    planned = MainChains(slots, chains, np.concatenate([takeovers, mains]))
+    others = go_to_targets(copies.model, slots, chains, times).commands
+    planned = MainChains(slots, chains, joined([takeovers, returns, others]))
     changes = _follow(copies, planned, moves, standbys, times)
     return planned._replace(changes=changes.and_then(Changes(stops=waits.giving_way)))
 

@@ -24,7 +24,7 @@ from bupu_controller.engine.plan.main_chains import MainChains, Times, go_to_tar
 from bupu_controller.engine.plan.moves import Moves
 from bupu_controller.engine.plan.standbys import plan_standbys
 from bupu_controller.engine.plan.waits import Waits, plan_timed_waits, plan_waits
-from bupu_controller.native.arrays import NOWHERE, Ints, Records
+from bupu_controller.native.arrays import NOWHERE, Ints, Records, joined
 
 
 class Plan(NamedTuple):
@@ -69,4 +69,4 @@ def make_plan(
     olds = then.where(READY, role=OLD)
     replaced = olds[then.are(then.of(then.column("slot", olds), MAIN), READY) & ~then.linger(olds)]
     changes = main.changes.and_then(changes, Changes(stops=replaced))
-    return Plan(np.concatenate([main.commands, commands]), main, waits, changes)
+    return Plan(joined([main.commands, commands]), main, waits, changes)

@@ -29,7 +29,7 @@ class Moves(NamedTuple):
         rows = copies.fleet.rows
         slots = slots[(rows["target"][slots] != rows["host"][slots]) & ~rows["gone"][slots]]
         chains, best = rows.take(slots), copies.best(slots, with_standbys=False)
-        standby = copies.find(copies.where(STARTING, READY, role=STANDBY), "slot", slots, chains["target"])
+        standby = copies.on(slots, chains["target"], STARTING, READY, role=STANDBY)
         own = copies.of(slots, MAIN), copies.of(slots, OLD)
         return cls(slots, chains, *own, best["row"], best["meets_target"], copies.best(slots)["meets_target"], standby)
 

@@ -9,7 +9,7 @@ from bupu_controller.engine.copies.rows import MAIN, OLD, READY, STANDBY, WANTED
 from bupu_controller.engine.copies.table import CopyTable
 from bupu_controller.engine.ledger import Ledger
 from bupu_controller.engine.plan.moves import Moves
-from bupu_controller.native.arrays import NOWHERE, Bools, Ints, is_in
+from bupu_controller.native.arrays import NOWHERE, Bools, Ints, is_in, without
 from bupu_controller.placement.model.resources import take_resources
 
 _LOWEST = np.iinfo(np.int64).min
@@ -81,4 +81,4 @@ def of_the_departed(copies: CopyTable, slots: Ints) -> Ints:
 
 
 def of_standbys(copies: CopyTable, but: Ints) -> Ints:
-    return copies.load(np.setdiff1d(copies.where(*WANTED, role=STANDBY), but))
+    return copies.load(without(copies.where(*WANTED, role=STANDBY), but))

@@ -13,7 +13,7 @@ from bupu_controller.engine.plan.main_chains import MainChains, Times
 from bupu_controller.engine.plan.resources import free_beside_copies, of_standbys
 from bupu_controller.engine.plan.waits import Waits
 from bupu_controller.engine.reasons import DEPLOY, MAKE_ROOM, RELEASE, RESIZE, TRAFFIC
-from bupu_controller.native.arrays import NOWHERE, Bools, Ints, Records, distinct, is_in, kernel
+from bupu_controller.native.arrays import NOWHERE, Bools, Ints, Records, distinct, is_in, joined, kernel
 from bupu_controller.placement.model.resources import add_resources, has_resources
 from bupu_controller.placement.policy import MOST_STANDBYS
 
@@ -40,7 +40,7 @@ def plan_standbys(
     failing = exclusions(failures, copies.model.tree, wanted["slot"], chains, chains["target"] == NOWHERE)
     allowed = (chains["host"] != NOWHERE) & ~failing.cover(wanted["datacenter"][:, None])[:, 0]
     wanted, hosts = wanted[allowed], chains["host"][allowed]
-    found = copies.find(copies.where(STARTING, READY, role=STANDBY), "slot", wanted["slot"], wanted["datacenter"])
+    found = copies.on(wanted["slot"], wanted["datacenter"], STARTING, READY, role=STANDBY)
     may_go = (found != NOWHERE) & ~is_in(found, needed)
     running = found[may_go]
     for_new = free_beside_copies(before, main.slots, ledger) - copies.fleet.load(waits.blocked, "target", resources)
@@ -104,7 +104,7 @@ def _grant(
 def _commands(copies: CopyTable, main: MainChains, changes: Changes, wished: Ints) -> Records:
     """One that is released though it is among the `wished` has been crowded out."""
     parts = changes.resized, copies[changes.stops], changes.starts
-    standbys, counts = np.concatenate(parts), [len(part) for part in parts]
+    standbys, counts = joined(parts), [len(part) for part in parts]
     commands, chains = new_commands(len(standbys)), main.rows_after(copies.fleet.rows, slots := standbys["slot"])
     commands["type"] = kinds = np.repeat([RESIZE, RELEASE, DEPLOY], counts)
     commands["reason"] = np.repeat([TRAFFIC, reasons.STANDBY, reasons.STANDBY], counts)

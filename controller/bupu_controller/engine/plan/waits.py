@@ -40,7 +40,7 @@ def plan_waits(copies: CopyTable, changed: Ints, moves: Moves, protected: Ints, 
     """With acknowledgements."""
     slots, targets, has_ready = moves.slots, moves.chains["target"], moves.ready != NOWHERE
     served = moves.served
-    returns = copies.find(copies.where(READY, role=OLD), "slot", slots, targets) != NOWHERE
+    returns = copies.on(slots, targets, READY, role=OLD) != NOWHERE
     for_standby = has_ready & copies.are(moves.standby, STARTING)
     for_linger = (targets != NOWHERE) & _would_end_a_linger(copies, moves, returns, served, now)
     starts = (targets != NOWHERE) & (moves.standby == NOWHERE) & ~returns & ~for_linger

@@ -136,9 +136,10 @@ def _listings(state: State, slot: int) -> list[Listing]:
 
 def _requests(state: State, slot: int) -> Requests | None:
     slots, copies = np.array([slot]), state.copies
-    (choice,) = copies.chosen(slots, state.fleet.latest["poa"][slots])
+    (choice,) = chosen = copies.chosen(slots, state.fleet.latest["poa"][slots])
+    (endpoint,) = copies.endpoints.of(chosen["chain"], chosen["host"])
     chain, host = int(choice["chain"]), int(choice["host"])
-    if host == NOWHERE or not ((endpoint := copies.endpoints.of(chain, host)) or state.region.control.endpoints):
+    if host == NOWHERE or not (endpoint or state.region.control.endpoints):
         return None
     ready = copies.where(READY)
     ready = ready[(copies.column("slot", ready) == slot) & (ready != choice["row"])]

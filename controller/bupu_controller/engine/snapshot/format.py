@@ -128,6 +128,13 @@ class StoredListings(Struct):
     """`PLACES` times a LISTING for each slot."""
 
 
+class StoredEndpoints(Struct):
+    chains: list[int]
+    hosts: list[int]
+    endpoints: list[str | None]
+    """None ends what earlier changes say."""
+
+
 class StoredSeats(Struct):
     memory: dict[str, StoredArray]
     unserved: list[int]
@@ -164,8 +171,9 @@ class StateChange(Struct, omit_defaults=True):
     """With acknowledgements."""
     forecasts: StoredForecasts | None = None
     listings: StoredListings | None = None
-    endpoints: dict[tuple[int, int], str | None] = {}
-    """By chain and datacenter. None ends what earlier changes say."""
+    endpoints: StoredEndpoints | None = field(default=None, name="endpoint_columns")
+    endpoints_of_version_3: dict[tuple[int, int], str | None] = field(default={}, name="endpoints")
+    """By chain and datacenter."""
     rollouts: Rollouts | None = None
     """If any service has a revision or seats."""
     seats: StoredSeats | None = None

@@ -107,7 +107,9 @@ class StoredState:
             slots = np.frombuffer(listed.slots, STORED_ROW["slot"])
             self.listings.make_room(int(slots.max()) + 1)
             self.listings.rows[slots] = np.frombuffer(listed.rows, LISTING).reshape(len(slots), -1)
-        self.endpoints |= change.endpoints
+        self.endpoints |= change.endpoints_of_version_3
+        if named := change.endpoints:
+            self.endpoints.update(zip(zip(named.chains, named.hosts, strict=True), named.endpoints, strict=True))
         self.last = change
 
     def _read_copies(self, last: StateChange) -> tuple[Records, Columns]:

@@ -1,5 +1,7 @@
 """Rebuild the state from what was stored. It needs no old event and asks no policy."""
 
+from itertools import chain
+
 import numpy as np
 
 from bupu_controller.engine.feed.forecasts import OF_FORECAST, OF_VEHICLE
@@ -177,12 +179,11 @@ def _restore_endpoints(state: State, stored: StoredState) -> None:
     if not stored.endpoints:
         return
     names = stored.scenario.datacenters
-    hosts = _renumber(np.arange(len(names)), names, state.tree.names).tolist()
-    chains = {*stored.rows["chain"].tolist(), *stored.copies["chain"].tolist()}
-    running = (((chain, hosts[host]), endpoint) for (chain, host), endpoint in stored.endpoints.items())
-    state.copies.endpoints.restore(
-        {place: endpoint for place, endpoint in running if endpoint and place[0] in chains and place[1] != NOWHERE}
-    )
+    chains, hosts = np.fromiter(chain.from_iterable(stored.endpoints), np.int64).reshape(-1, 2).T
+    hosts, texts = _renumber(hosts, names, state.tree.names), np.fromiter(stored.endpoints.values(), object)
+    runs = is_in(chains, np.append(stored.rows["chain"], stored.copies["chain"])) & (hosts != NOWHERE)
+    runs &= texts.astype(np.bool_)
+    state.copies.endpoints.restore((chains[runs], hosts[runs], texts[runs]))
 
 
 def _add_up(state: State) -> None:

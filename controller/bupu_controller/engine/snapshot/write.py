@@ -22,6 +22,7 @@ from bupu_controller.engine.snapshot.format import (
     StateChange,
     StoredArray,
     StoredCopies,
+    StoredEndpoints,
     StoredForecasts,
     StoredListings,
     StoredRows,
@@ -29,12 +30,14 @@ from bupu_controller.engine.snapshot.format import (
     StoredSeats,
 )
 from bupu_controller.engine.state import State
-from bupu_controller.native.arrays import NOWHERE, Ints, Records, distinct
+from bupu_controller.native.arrays import NOWHERE, Bytes, Ints, Records, distinct, lean_kernel
 from bupu_schemas.region import Region
 from bupu_schemas.settings import settings_of
 
 SHARES = 16
-_BLOCK, _ROWS_A_PART = 256, 30_000
+_BLOCK, _RUN, _ROWS_A_PART = 256, 32, 30_000
+_WIDEST = 8
+"""Bytes of the numbers that a kernel can compare."""
 _Struct = TypeVar("_Struct")
 
 
@@ -78,6 +81,7 @@ class SnapshotWriter:
         )
 
     def change(self, changed: Changed, share: int) -> Iterator[Part]:
+        """Unlike a snapshot's, these parts must be encoded before the state changes."""
         fleet = self._state.fleet
         due = _in_share(len(fleet.rows), share)
         whole = distinct(changed.rows, due[fleet.rows["id"][due] > 0])
@@ -91,6 +95,7 @@ class SnapshotWriter:
 
     def _parts(self, slots: Ints, with_forecasts: Ints, listed: Ints, share: int | None) -> Iterator[Part]:
         state, endpoints = self._state, self._state.copies.endpoints
+        named = endpoints.all() if share is None else endpoints.changes(share, SHARES)
         for first in range(0, len(slots), _ROWS_A_PART):
             yield self._rows(slots[first : first + _ROWS_A_PART])
         if state.fleet.departures is not self._departures:  # a reset has dropped them
@@ -98,6 +103,7 @@ class SnapshotWriter:
         departed, departures = state.fleet.departures.newer_than(self._departures_serial, share or 0, SHARES)
         self._departures_serial, (drained, capacities) = state.fleet.departures.serial, state.ledger.operator_changes()
         (memory, seats_memory), seating = (self._memory(number, share) for number in range(2)), state.seating
+        agents = _copy(state.agents) if share is None else state.agents
         yield StateChange(
             seq=state.tally.seq,
             last_id=state.fleet.last_id,
@@ -111,10 +117,10 @@ class SnapshotWriter:
             departed=departed.copy().text.tobytes(),
             departures=departures.tobytes(),
             copies=self._copies(),
-            agents=_copy(state.agents) if state.region.control.acknowledgements else None,
+            agents=agents if state.region.control.acknowledgements else None,
             forecasts=self._forecasts(with_forecasts) if len(with_forecasts) else None,
             listings=self._listings(listed) if len(listed) else None,
-            endpoints=endpoints.all() if share is None else endpoints.changes(share, SHARES),
+            endpoints=StoredEndpoints(*(column.tolist() for column in named)) if len(named[0]) else None,
             is_plain=state.fleet.is_plain,
             rollouts=None if state.rollouts.is_trivial else _copy(state.rollouts),
             seats=StoredSeats(seats_memory, seating.unserved.tolist(), seating.cut_short.tolist())
@@ -187,22 +193,37 @@ def _columns(table: Records, but: tuple[str, ...]) -> dict[str, bytes]:
     return {name: table[name].tobytes() for name in table.dtype.names or () if name not in but}
 
 
-def _in_share(count: int, share: int | None) -> Ints:
+def _in_share(count: int, share: int) -> Ints:
     """Of the numbers below `count`. A number stays in its share when there come to be more."""
-    if share is None:
-        return np.zeros(0, np.int64)
     numbers = (np.arange(share * _BLOCK, count, SHARES * _BLOCK)[:, None] + np.arange(_BLOCK)).ravel()
     return numbers[: numbers.searchsorted(count)]
 
 
 def _difference(before: NDArray[Any] | None, now: NDArray[Any], share: int | None) -> tuple[StoredArray, NDArray[Any]]:
     """And `before`, brought up to date. An element that has been 0 all along is left out."""
+    if now.itemsize > _WIDEST:
+        return StoredArray(now.dtype.str, len(now), now.tobytes()), now[:0]
     is_new = before is None or before.dtype != now.dtype or len(before) > len(now)
     if before is None or is_new or len(before) < len(now):
         shorter, before = now[:0] if before is None or is_new else before, np.zeros(len(now), now.dtype)
         before[: len(shorter)] = shorter
-    changed, due = before != now, _in_share(len(now), share)
-    changed[due] |= now[due] != 0
-    places = np.flatnonzero(changed)
-    before[places] = values = now[places]
-    return StoredArray(now.dtype.str, len(now), values.tobytes(), np.packbits(changed).tobytes(), is_new), before
+    changed, values = np.zeros(-(-len(now) // 8), np.uint8), np.empty(len(now), now.dtype)
+    old, new, room = (np.ascontiguousarray(array).view(f"u{now.itemsize}") for array in (before, now, values))
+    count = _note_changes(old, new, room, changed, _BLOCK, NOWHERE if share is None else share)
+    return StoredArray(now.dtype.str, len(now), values[:count].tobytes(), changed.tobytes(), is_new), before
+
+
+@lean_kernel
+def _note_changes(before: Ints, now: Ints, values: Ints, changed: Bytes, block: int, share: int) -> int:
+    """Returns how many `values` there are. Most of a large table is as it was, so it is compared in runs."""
+    count, run = 0, min(_RUN, block)
+    for first in range(0, len(now), run):
+        old, new, is_due = before[first : first + run], now[first : first + run], first // block % SHARES == share
+        differences = 0
+        for place in range(len(new)):
+            differences += old[place] != new[place]
+        for place in range(len(new) if differences or is_due else 0):
+            is_stored = (old[place] != new[place]) | (is_due & (new[place] != 0))
+            changed[(first + place) >> 3] |= is_stored << 7 - (first + place & 7)
+            values[count], old[place], count = new[place], new[place], count + is_stored
+    return count

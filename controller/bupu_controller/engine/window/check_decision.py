@@ -10,7 +10,7 @@ from bupu_controller.engine.fleet import Fleet, look_ahead
 from bupu_controller.engine.ledger import TARGETS, Ledger
 from bupu_controller.engine.model import Model
 from bupu_controller.engine.reasons import MAKE_ROOM, OPTIMISE, RESHUFFLE
-from bupu_controller.native.arrays import NOWHERE, Bools, Ints, Records, distinct, is_in, kernel
+from bupu_controller.native.arrays import NOWHERE, Bools, Ints, Records, distinct, is_in, kernel, without
 from bupu_controller.placement.model.demands import find_minimal_cpu
 from bupu_controller.placement.model.resources import PARTS
 from bupu_controller.placement.model.routes import Routes, round_trip
@@ -92,7 +92,7 @@ def _staying(decision: Decision, fleet: Fleet, limits: Limits, pending: Ints, pl
     """Until the plan is applied, they have their hosts for targets, so that nobody else gets their room."""
     if decision.staying is None or not len(slots := np.asarray(decision.staying)):
         return pending[:0]
-    if slots.ndim != 1 or slots.dtype.kind not in "iu" or not np.isin(slots, np.setdiff1d(pending, placed)).all():
+    if slots.ndim != 1 or slots.dtype.kind not in "iu" or not np.isin(slots, without(pending, placed)).all():
         raise InvalidDecisionError("`staying` must name pending chains that the answer gives no place")
     if not limits.may_stay(slots := distinct(slots)).all():
         raise InvalidDecisionError("`staying` names a chain that has no copy to stay on")

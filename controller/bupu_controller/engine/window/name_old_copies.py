@@ -7,7 +7,7 @@ from bupu_controller.engine.commands import new_commands
 from bupu_controller.engine.copies.rows import OLD, READY, STOPPING
 from bupu_controller.engine.copies.table import CopyTable
 from bupu_controller.engine.reasons import MIGRATE, RESIZE
-from bupu_controller.native.arrays import NOWHERE, Records, is_in, places_in
+from bupu_controller.native.arrays import NOWHERE, Records, is_in, joined, places_in
 
 
 def name_old_copies(copies: CopyTable, planned: Records) -> Records:
@@ -19,7 +19,7 @@ def name_old_copies(copies: CopyTable, planned: Records) -> Records:
     extra["type"], extra["reason"], extra["slot"], extra["id"] = RESIZE, reasons.READY, alone, chains["chain"]
     extra["service"], extra["allocation"] = copies.fleet.latest["service"][alone], chains["allocation"]
     extra["source"] = extra["target"] = chains["host"]
-    commands = np.concatenate([extra, planned])
+    commands = joined([extra, planned])
     commands["stop_on"][places_in(commands["id"], stops["chain"])] = stops["host"]
     if copies.model.control.acknowledgements:
         kept = copies[copies.where(READY, role=OLD)]

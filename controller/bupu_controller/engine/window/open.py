@@ -33,7 +33,7 @@ from bupu_controller.engine.window.take import (
     most_rows,
     take_events,
 )
-from bupu_controller.native.arrays import NOWHERE, Ints, Records, with_room
+from bupu_controller.native.arrays import NOWHERE, Ints, Records, with_room, without
 from bupu_controller.native.text_columns import TextColumn
 from bupu_schemas.events import Action, Arrive, BadEvent, Event, Forecast, Handover, Withdraw
 from bupu_schemas.limits import MAX_FLEET, MAX_SERVICES_A_VEHICLE
@@ -232,7 +232,7 @@ class OpenWindow:
         idle = find_idle(feed.idle_clock, latest, heard, clock, timeout, feed_is_alive=is_alive)
         if feed.sources.known:
             listings.forget(self.departed())
-            idle = np.setdiff1d(idle, listings.slots())
+            idle = without(idle, listings.slots())
             self.relisted, unlisted = expire_listings(feed.sources, listings, clock, timeout, feed_is_alive=is_alive)
             idle, self.unknown = np.union1d(idle, unlisted), find_unknown(feed.sources, listings, clock)
         if len(idle):

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from bupu_controller.engine.copies.rows import MAIN, OLD, STANDBY, WANTED
+from bupu_controller.engine.copies.rows import OLD, STANDBY, WANTED
 from bupu_controller.engine.copies.table import CopyTable
 from bupu_controller.engine.ledger import Ledger
 from bupu_controller.engine.slots import RETIRED
-from bupu_controller.native.arrays import NOWHERE, Bools, Ints, Records
+from bupu_controller.native.arrays import NOWHERE, Bools, Ints, Records, distinct, without
 from bupu_controller.placement import policy
 
 
@@ -27,14 +27,14 @@ def taking_over(copies: CopyTable) -> Ints:
     """The chains that the engine has sent to their standbys in this window, since those serve them."""
     standbys = copies[copies.where(*WANTED, role=STANDBY)]
     slots = standbys["slot"][copies.fleet.rows["target"][standbys["slot"]] == standbys["host"]]
-    return np.setdiff1d(slots, copies.fleet.unplaced)
+    return without(slots, copies.fleet.unplaced)
 
 
 def real_room(copies: CopyTable, ledger: Ledger, touched: Ints, standbys: Records) -> policy.Room:
     """`touched` includes every chain that cannot stay on its host, and `standbys` are the lasting ones."""
     rows, control, overlap = copies.fleet.rows, copies.model.control, copies.model.moves_overlap
     mains = rows.take(touched[(rows["host"][touched] != rows["target"][touched]) & (rows["host"][touched] != NOWHERE)])
-    others = copies[np.setdiff1d(copies.where(*WANTED), copies.where(*WANTED, role=MAIN), assume_unique=True)]
+    others = copies[distinct(copies.where(*WANTED, role=OLD), copies.where(*WANTED, role=STANDBY))]
     if control.acknowledgements:
         others = others[~_are_counted(rows, others, standbys, len(ledger.used))]
     else:  # what is dropped or released is gone at once

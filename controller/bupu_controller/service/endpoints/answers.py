@@ -1,20 +1,25 @@
 """Each vehicle's answer, kept up with the engine between two windows' closes."""
 
+from collections.abc import Collection, Iterator
+
 import numpy as np
 from msgspec.structs import replace
 
-from bupu_controller.engine.agents.answers import chain_number
+from bupu_controller.engine.agents.answers import chain_numbers
 from bupu_controller.engine.engine import Engine
 from bupu_controller.engine.queries.datacenter import unheard
 from bupu_controller.engine.slots import CURRENT, REPLACED, TRIAL, rings_of
-from bupu_controller.native.arrays import NOWHERE, Ints, Records, distinct, whole_rows, with_room
+from bupu_controller.native.arrays import NOWHERE, Bools, Ints, Records, distinct, is_in, lean_kernel, with_room
 from bupu_controller.native.text_columns import TextColumn
 from bupu_controller.service.endpoints.delay import Delay, book_delay
 from bupu_schemas.endpoints import EndpointRecord
 
 Changes = dict[str, EndpointRecord | None]
 """By vehicle. None says that it has left."""
-_SHOWN = np.dtype([("trip", "i8"), ("chain", "i8"), ("host", "i4"), ("meets_target", "?"), ("phase", "i1")])
+_SHOWN = np.dtype(
+    [("trip", "i8"), ("chain", "i8"), ("host", "i4"), ("service", "i4"), ("meets_target", "?"), ("phase", "i1")],
+    align=True,
+)
 """What a slot's answer was made from. `trip` is 0 for a free slot, and `_ARRIVING` until its first window closes."""
 _ARRIVING = -1
 
@@ -25,56 +30,62 @@ class VehicleAnswers:
         self._engine, self.records = engine, published
         self._version = max((record.version for record in published.values()), default=0)
         self._shown: Records = np.zeros(0, _SHOWN)
-        self._vehicles: dict[int, str] = {}
+        self._vehicles, self._endpoints = np.zeros(0, object), np.zeros(0, object)
+        """By slot, as of `_shown`."""
         self._windows: int | None = None
         self._events = 0
         self._unheard: set[str] = set()
-        self._switches: list[tuple[int, int, int]] = []
+        self._switches: dict[int, EndpointRecord | None] = {}
+        """The slots that get another endpoint, which meets their target, and their answers before."""
 
     def changes(self, now: float, delay: Delay | None = None) -> Changes:
         """Since the last call. Versions follow `now`, the Unix time, so that they rise even if the topic is lost."""
         state, is_first = self._engine.state, self._windows is None
         state.seating.catch_up(self._engine.window.events)
-        slots, trips = self._changed_slots()
+        slots, trips, differ = self._changed_slots()
         if not len(slots) and not is_first:  # as after most records
             return {}
-        is_present = self._shown["trip"][slots] != 0
-        names = dict(
-            zip(slots[is_present].tolist(), state.fleet.vehicles.names(slots[is_present]).values(), strict=True)
-        )
-        left, new = self.records.keys() - names.values() if is_first else set(), set[int]()
-        for slot, trip, before in zip(slots.tolist(), self._shown["trip"][slots].tolist(), trips.tolist(), strict=True):
-            name = self._vehicles.pop(slot, None)
-            if name != names.get(slot) or before not in (trip, _ARRIVING):
-                left.add(name or "")
-                new.add(slot)
-        self._vehicles |= names
-        several = {} if state.fleet.is_plain else self._with_several(names, left, new)
+        left, is_new = self._follow_vehicles(slots, trips)
+        new, slots = slots[is_new], slots[differ | is_new]
+        self._endpoints[slots] = state.copies.endpoints.of(self._shown["chain"][slots], self._shown["host"][slots])
+        slots = slots[self._shown["trip"][slots] != 0]
+        shown, names = self._shown.take(slots), self._vehicles[slots].tolist()
+        if is_first:
+            left = self.records.keys() - names
+        several = {} if state.fleet.is_plain else self._with_several(slots, names, left, set(new.tolist()))
         changes: Changes = {name: None for name in left if self.records.pop(name, None)}
-        self._version, self._switches = max(self._version + 1, round(now * 1e6)), []
-        services = state.fleet.services(slots[is_present]).tolist()
-        for (slot, name), service, shown in zip(
-            names.items(), services, self._shown[slots[is_present]].tolist(), strict=True
-        ):
-            if name not in several and (record := self._record(slot, name, service, shown, self.records.get(name))):
-                changes[name] = self.records[name] = record
+        self._version, self._switches = max(self._version + 1, round(now * 1e6)), {}
+        records = self.records
+        lasts = list(map(records.get, names))  # all at once, so that they wait for memory together
+        for slot, name, one, last in zip(slots.tolist(), names, _tuples(shown), lasts, strict=True):
+            if name not in several and (record := self._record(slot, name, one, last)) is not None:
+                changes[name] = records[name] = record
         for name, ring in several.items():
             if record := self._joint_record(name, ring):
                 changes[name] = self.records[name] = record
         if delay:
-            before = np.array(self._switches, [("slot", "i8"), ("chain", "i8"), ("host", "i4")])
-            book_delay(state, before["slot"].copy(), before, self._shown[before["slot"]], delay)
+            slots = np.fromiter(self._switches, np.int64)
+            book_delay(state, slots, self._copies_of(self._switches.values()), self._shown.take(slots), delay)
         return changes
 
-    def _with_several(self, names: dict[int, str], left: set[str], new: set[int]) -> dict[str, list[int]]:
+    def _follow_vehicles(self, slots: Ints, trips_before: Ints) -> tuple[set[str], Bools]:
+        """Returns the vehicles that have left any of these slots, and marks the slots that have another trip."""
+        trips = self._shown["trip"][slots]
+        is_new = (trips != trips_before) | (trips == _ARRIVING)
+        slots, trips, trips_before = slots[is_new], trips[is_new], trips_before[is_new]
+        before, names = self._vehicles[slots], np.zeros(len(slots), object)
+        names[trips != 0] = self._engine.state.fleet.vehicles.names(slots[trips != 0]).values()
+        is_new[is_new.copy()] = differ = (names != before) | (trips_before != _ARRIVING)
+        self._vehicles[slots[differ]] = names[differ]
+        return set(before[differ & (trips_before != 0)]), is_new
+
+    def _with_several(self, slots: Ints, names: list[str], left: set[str], new: set[int]) -> dict[str, list[int]]:
         """The slots of those among these vehicles that have, or have just had, several. One that has only lost some of
         its slots is taken out of `left`.
         """
-        fleet, slots = self._engine.state.fleet, np.fromiter(names, np.int64)
-        had_several = (
-            name for name in names.values() if (last := self.records.get(name)) and (last.others or last.replaced)
-        )
-        found = [*{*map(names.__getitem__, slots[fleet.latest["next"][slots] != slots].tolist()), *left, *had_several}]
+        fleet = self._engine.state.fleet
+        had_several = (name for name in names if (last := self.records.get(name)) and (last.others or last.replaced))
+        found = [*{*self._vehicles[slots[fleet.latest["next"][slots] != slots]], *left, *had_several}]
         firsts = fleet.vehicles.numbers(TextColumn.of(found)).astype(np.int64)
         rings = {found[place]: [first] for place, first in enumerate(firsts.tolist()) if first != NOWHERE}
         listed = list(rings)
@@ -101,7 +112,7 @@ class VehicleAnswers:
         for service, slot in sorted(services.items()):
             before = lasts.get(state.model.service_names[service])
             part, is_changed = (
-                (new := self._record(slot, vehicle, service, shown[slot], before)) or before,
+                (new := self._record(slot, vehicle, shown[slot], before)) or before,
                 is_changed or bool(new),
             )
             assert part is not None
@@ -111,13 +122,14 @@ class VehicleAnswers:
         parts.sort(key=lambda part: (len(names) == 1 and part.endpoint is None, part.replaced))
         return replace(parts[0], version=self._version, others=tuple(parts[1:])) if is_changed else None
 
-    def _copy_of(self, record: EndpointRecord | None) -> tuple[int, int]:
-        if record is None or not (chain := chain_number(record.chain or "")):
-            return 0, NOWHERE
-        return chain, self._engine.state.tree.index.get(record.datacenter or "", NOWHERE)
+    def _copies_of(self, records: Collection[EndpointRecord | None]) -> Records:
+        copies, index = np.zeros(len(records), _SHOWN), self._engine.state.model.datacenter_index
+        copies["chain"] = chain_numbers([(record and record.chain) or "0" for record in records])
+        copies["host"] = index.numbers(TextColumn.of([record and record.datacenter for record in records]))
+        return copies
 
-    def _changed_slots(self) -> tuple[Ints, Ints]:
-        """And the trips that their answers were about."""
+    def _changed_slots(self) -> tuple[Ints, Ints, Bools]:
+        """And the trips that their answers were about, and whether anything but the trip has changed."""
         engine, state = self._engine, self._engine.state
         rows, latest, news = state.fleet.rows, state.fleet.latest, state.copies.endpoints.news
         renamed, has_closed = np.fromiter(news, np.int64), self._windows != engine.closed_windows
@@ -129,51 +141,67 @@ class VehicleAnswers:
         else:
             slots = distinct(engine.window.events["slot"][self._events :], *state.copies.changed_slots, renamed)
             slots = slots[slots != NOWHERE]
-        self._windows, self._events, self._shown = (
-            engine.closed_windows,
-            len(engine.window.events),
-            with_room(self._shown, len(rows)),
+        self._windows, self._events = engine.closed_windows, len(engine.window.events)
+        self._shown, self._vehicles, self._endpoints = (
+            with_room(table, len(rows)) for table in (self._shown, self._vehicles, self._endpoints)
         )
         news.clear()
         state.copies.changed_slots.clear()
         if not len(slots):
-            return slots, slots
+            return slots, slots, slots > 0
 
-        now, present = np.zeros(len(slots), _SHOWN), np.flatnonzero(latest["present"][slots])
-        choices = state.copies.chosen(slots[present], latest["poa"][slots[present]])
-        trips = rows["id"][slots[present]]
-        now["trip"][present] = np.where(trips > 0, trips, _ARRIVING)
-        now["phase"][present] = latest["phase"][slots[present]]
-        for name in ("chain", "host", "meets_target"):
-            now[name][present] = choices[name]
-        before = self._shown.take(slots)
-        differs = whole_rows(now) != whole_rows(before)
+        present, trips = slots[latest["present"][slots]], self._shown["trip"][slots]
+        differ = np.zeros(len(slots), np.bool_)
+        _show(self._shown, slots, state.copies.chosen(present, latest["poa"][present]), rows, latest, differ)
         if was_unheard - self._unheard:
-            differs |= now["host"] == NOWHERE
+            differ |= self._shown["host"][slots] == NOWHERE
         if len(renamed):
-            differs |= np.isin(slots, renamed)
-        differs |= (before["trip"] == _ARRIVING) & has_closed  # the slot may be another newcomer's by now
-        self._shown[slots[differs]] = now[differs]
-        return slots[differs], before["trip"][differs]
+            differ |= is_in(slots, renamed)
+        # After a close, a newcomer's slot may be another newcomer's.
+        changed = np.flatnonzero(differ | (self._shown["trip"][slots] != trips) | ((trips == _ARRIVING) & has_closed))
+        return slots[changed], trips[changed], differ[changed]
 
     def _record(
-        self, slot: int, vehicle: str, service: int, shown: tuple[int, ...], last: EndpointRecord | None
+        self, slot: int, vehicle: str, shown: tuple[int, ...], last: EndpointRecord | None
     ) -> EndpointRecord | None:
         """For one service. None if its answer stays as it is."""
-        state, (_, chain, host, meets_target, phase) = self._engine.state, shown
-        about = state.model.service_names[service], phase == REPLACED
-        endpoint = state.copies.endpoints.of(chain, host)
-        datacenter, name = (None, None) if host == NOWHERE else (state.tree.names[host], str(chain))
-        if host == NOWHERE and last and last.datacenter in self._unheard:  # a copy in doubt is better than none
-            endpoint, datacenter, name = last.endpoint, last.datacenter, last.chain
-        previous = None
-        if last and (endpoint, datacenter, name) == (last.endpoint, last.datacenter, last.chain):
-            if (meets_target, *about) == (last.meets_target, last.service, last.replaced):
-                return None
-            previous = last.previous
-        elif last and (last.endpoint or last.previous) != endpoint:
-            previous = last.endpoint or last.previous
-        if meets_target and endpoint and endpoint != (last and last.endpoint):
-            self._switches.append((slot, *self._copy_of(last)))
-        fields = endpoint, datacenter, name, bool(meets_target), previous, self._version
-        return EndpointRecord(state.region.name, vehicle, *fields, *about)
+        state, (_, chain, host, service, meets_target, phase) = self._engine.state, shown
+        model, endpoint, previous = state.model, self._endpoints[slot], None
+        service_name, is_replaced = model.service_names[service], phase == REPLACED
+        datacenter, name = (None, None) if host == NOWHERE else (model.tree.names[host], str(chain))
+        if last is not None:
+            if host == NOWHERE and last.datacenter in self._unheard:  # a copy in doubt is better than none
+                endpoint, datacenter, name = last.endpoint, last.datacenter, last.chain
+            if endpoint == last.endpoint and datacenter == last.datacenter and name == last.chain:
+                if meets_target == last.meets_target and service_name == last.service and is_replaced == last.replaced:
+                    return None
+                previous = last.previous
+            elif (last.endpoint or last.previous) != endpoint:
+                previous = last.endpoint or last.previous
+        if meets_target and endpoint and (last is None or endpoint != last.endpoint):
+            self._switches[slot] = last
+        region, meets, version = model.region.name, bool(meets_target), self._version
+        return EndpointRecord(
+            region, vehicle, endpoint, datacenter, name, meets, previous, version, service_name, is_replaced
+        )
+
+
+def _tuples(table: Records) -> Iterator[tuple[int, ...]]:
+    """Several times as fast as its `tolist`."""
+    return zip(*(table[name].tolist() for name in table.dtype.names or ()), strict=True)
+
+
+@lean_kernel
+def _show(shown: Records, slots: Ints, choices: Records, rows: Records, latest: Records, differ: Bools) -> None:
+    """Bring these slots up to date. There is a choice for each that is present."""
+    present = 0
+    for turn, slot in enumerate(slots):
+        one, own = shown[slot], latest[slot]
+        one["trip"] = (rows[slot]["id"] or _ARRIVING) if own["present"] else 0
+        if own["present"]:
+            choice, present = choices[present], present + 1
+            same_copy = one["chain"] == choice["chain"] and one["host"] == choice["host"]
+            same_service = one["service"] == own["service"] and one["phase"] == own["phase"]
+            differ[turn] = not (same_copy and same_service and one["meets_target"] == choice["meets_target"])
+            one["chain"], one["host"], one["meets_target"] = choice["chain"], choice["host"], choice["meets_target"]
+            one["service"], one["phase"] = own["service"], own["phase"]

@@ -5,11 +5,13 @@ published, which after a failover takes seconds. That time is measured here, and
 """
 
 from dataclasses import dataclass
+from itertools import repeat
 from math import inf
 
 import numpy as np
 
 from bupu_controller.engine.agents.known import LateOutage
+from bupu_controller.engine.commands import look_up
 from bupu_controller.engine.copies.ranking import meets_target
 from bupu_controller.engine.copies.rows import READY
 from bupu_controller.engine.copies.spans import LATE_ANSWER
@@ -39,8 +41,7 @@ def book_delay(state: State, slots: Ints, before: Records, now: Records, delay: 
     if not len(slots) or delay.oldest > delay.newest:
         return
     copies, fleet, guard = state.copies, state.fleet, state.feed.time_guard
-    ready = copies.where(READY)
-    olds, news = (copies.find(ready, "chain", one["chain"], one["host"]) for one in (before, now))
+    olds, news = (copies.find(one["chain"], one["host"], READY) for one in (before, now))
     was_served = olds != NOWHERE
     poas = fleet.latest["poa"][slots[was_served]]
     was_served[was_served] = _meet_target(copies[olds[was_served]], poas, state.model.routes)
@@ -62,13 +63,11 @@ def book_delay(state: State, slots: Ints, before: Records, now: Records, delay: 
     sent = np.clip(cause + to_unix_time, delay.oldest, delay.newest)
 
     late = np.flatnonzero(~was_served)
-    names, poas = fleet.vehicles.names(slots[late]).values(), fleet.latest["poa"][slots[late]].tolist()
+    names, poas = fleet.vehicles.names(slots[late]).values(), fleet.latest["poa"][slots[late]]
     starts, seconds = np.maximum(cause, sent - to_unix_time)[late], (delay.newest - sent + delay.after_newest)[late]
-    for name, service, poa, start, end in zip(
-        names, services[late].tolist(), poas, starts.tolist(), (starts + seconds).tolist(), strict=True
-    ):
-        where = state.model.service_names[service], state.tree.poa_names[poa]
-        state.agents.book_late(LateOutage(name, *where, start, end, LATE_ANSWER))
+    where = look_up(state.model.service_names, services[late]), look_up(state.tree.poa_names, poas)
+    when = starts.tolist(), (starts + seconds).tolist()
+    state.agents.book_late(*map(LateOutage, names, *where, *when, repeat(LATE_ANSWER)))
 
 
 @kernel

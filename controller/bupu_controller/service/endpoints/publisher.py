@@ -9,14 +9,13 @@ import time
 from collections import deque
 from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager, suppress
-from itertools import chain, starmap
 from statistics import median
 
 import msgspec
 from aiokafka import AIOKafkaProducer, TopicPartition
 
 from bupu_controller.service.endpoints.answers import Changes
-from bupu_controller.service.kafka.batches import Headers, plain_batches
+from bupu_controller.service.kafka.batches import Headers, endpoint_batches, plain_batches
 from bupu_controller.service.kafka.transaction import transacting
 from bupu_schemas import topics
 from bupu_schemas.endpoints import EndpointRecord, endpoint_key, heartbeat_key
@@ -25,7 +24,7 @@ from bupu_schemas.events import HEARTBEAT_SECONDS
 from bupu_transport.cluster import Cluster
 from bupu_transport.reading import Record, last_record, read_whole
 
-_encode, _decode = msgspec.json.Encoder().encode, msgspec.json.Decoder(EndpointRecord).decode
+_decode = msgspec.json.Decoder(EndpointRecord).decode
 
 
 class Publisher:
@@ -95,8 +94,11 @@ class Publisher:
             began = time.monotonic()
             async with transacting(self._cluster, producer) as send:
                 changes, self._waiting = self._waiting, {}
-                records = chain(starmap(self._encoded, changes.items()), self._take_heartbeat())
-                for _, batch in plain_batches(producer, partition.topic, records, round(time.time() * 1000)):
+                now, most_bytes = round(time.time() * 1000), self._cluster.batch_bytes
+                heartbeat = self._take_heartbeat()
+                for prepared in endpoint_batches(self._region, changes, now, most_bytes):
+                    await send(prepared, partition)
+                for _, batch in plain_batches(producer, partition.topic, heartbeat, now):
                     await send(batch, partition)
             self._commits.append(time.monotonic() - began)
             self._count(len(changes))
@@ -104,9 +106,6 @@ class Publisher:
     def _take_heartbeat(self) -> list[tuple[bytes, bytes | None, Headers]]:
         waits, self._heartbeat_waits = self._heartbeat_waits, False
         return [(heartbeat_key(self._region), None, [])] if waits else []
-
-    def _encoded(self, vehicle: str, record: EndpointRecord | None) -> tuple[bytes, bytes | None, Headers]:
-        return endpoint_key(self._region, vehicle), _encode(record) if record else None, []
 
     async def _read_partition(self) -> dict[str, EndpointRecord]:
         found: dict[bytes, EndpointRecord] = {}

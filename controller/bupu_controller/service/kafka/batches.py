@@ -1,6 +1,7 @@
 """A transaction's records, as batches that the topics will take."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
+from itertools import islice
 from typing import Any
 
 import msgspec
@@ -12,12 +13,14 @@ from bupu_controller.engine.reasons import RELEASE
 from bupu_controller.native.record_batches import Columns, encode_header, encode_records
 from bupu_controller.native.text_columns import TextColumn, as_bytes, join
 from bupu_schemas import topics
+from bupu_schemas.endpoints import EndpointRecord, endpoint_key
 from bupu_schemas.errors import BrokerError
 from bupu_schemas.outputs import DeadLetter, WindowReport
 from bupu_transport.aiokafka_internals import BATCH_HEADER_BYTES, PreparedBatch
 
 TopicBatch = tuple[str, Any]
 Headers = list[tuple[str, bytes]]
+_ENDPOINTS_AT_ONCE = 4000
 RECORD_OVERHEAD = 1000
 """Room for a record's key and headers, and for its batch's own header."""
 
@@ -37,6 +40,21 @@ def command_batches(commands: Commands, log: int, timestamp: int, most_bytes: in
         ):
             for data, count in encode_records(columns, BATCH_HEADER_BYTES, most_bytes):
                 yield topic, PreparedBatch(data, count, timestamp)
+
+
+def endpoint_batches(
+    region: str, changes: Mapping[str, EndpointRecord | None], timestamp: int, most_bytes: int
+) -> Iterator[PreparedBatch]:
+    """Keyed as `endpoint_key` says. None is a tombstone."""
+    prefix, entries, nothing = endpoint_key(region, "").decode(), iter(changes.items()), as_bytes("")
+    while part := dict(islice(entries, _ENDPOINTS_AT_ONCE)):
+        ends = np.fromiter(map(len, map(str.encode, part)), np.int64, len(part)).cumsum() + np.arange(len(part)) + 1
+        names = TextColumn(as_bytes("\n".join(part) + "\n"), np.column_stack([np.append(0, ends[:-1]), ends]))
+        values = TextColumn.of(part.values())
+        values = values.only(values.text[values.spans[:, 0]] == ord("{"))
+        columns = Columns(join([(prefix, names)]), values, nothing, names.only(np.zeros(len(part), np.bool_)), nothing)
+        for data, count in encode_records(columns, BATCH_HEADER_BYTES, most_bytes):
+            yield PreparedBatch(data, count, timestamp)
 
 
 def plain_batches(

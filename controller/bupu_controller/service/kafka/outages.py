@@ -7,7 +7,7 @@ import numpy as np
 
 from bupu_controller.engine.copies.spans import Spans
 from bupu_controller.engine.model import Model
-from bupu_controller.native.arrays import NOWHERE, Ints
+from bupu_controller.native.arrays import NOWHERE, Floats, Ints
 from bupu_controller.native.text_columns import TextColumn, join
 from bupu_controller.service.kafka.batches import RECORD_OVERHEAD, encode_within
 from bupu_schemas.outages import CAUSES
@@ -22,19 +22,28 @@ class OutageEncoder:
         self._services, self._poas, self._hosts, self._causes = (TextColumn.of([*one, None]) for one in names)
 
     def lines(self, spans: Spans) -> TextColumn:
-        """Each is an `Outage` as JSON, and a comma."""
+        """Each is an `Outage` as JSON, with a comma in place of the newline."""
         table = spans.table
         parts = (
             spans.vehicles,
             self._services.pick(table["service"]),
-            *(TextColumn.of(table[name].round(6).tolist()) for name in ("start", "end")),
+            *(_in_runs(table[name].round(6)) for name in ("start", "end")),
             self._poas.pick(table["poa"]),
             self._hosts.pick(table["host"]),
             _few(np.where(table["host"] == NOWHERE, NOWHERE, table["units"])),
-            TextColumn.of(table["delay_ms"].round(3).tolist()),  # NaN becomes null
+            _in_runs(table["delay_ms"].round(3)),  # NaN becomes null
             self._causes.pick(table["cause"]),
         )
-        return join([("," if number else "[", part) for number, part in enumerate(parts)], "],")
+        lines = join([("," if number else "[", part) for number, part in enumerate(parts)], "]")
+        lines.text[lines.spans[:, 1] - 1] = ord(",")
+        return lines
+
+
+def _in_runs(numbers: Floats) -> TextColumn:
+    """When many vehicles wait at once, most have the same number as the one before."""
+    bits = numbers.view(np.int64)
+    differs = np.append(True, bits[1:] != bits[:-1])
+    return TextColumn.of(numbers[differs].tolist()).pick(differs.cumsum() - 1)
 
 
 def _few(units: Ints) -> TextColumn:
@@ -50,7 +59,7 @@ def encode_reports(report: WindowReport, outages: TextColumn | None, most_bytes:
     while True:
         room = most_bytes - RECORD_OVERHEAD - len(data) - len(_KEY)
         until = max(done, int(np.append(0, ends)[ends.searchsorted(done + room, "right")]))
-        text = outages.text[done:until].tobytes().replace(b"\n", b"")
+        text = outages.text[done:until].tobytes()
         yield data[:-1] + _KEY + text[:-1] + b"]}" if text else data
         if (done := until) == ends[-1]:
             return

@@ -7,11 +7,13 @@ which chunks count, and where the input stands. All are written in the transacti
 
 from collections import deque
 from collections.abc import Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
 from itertools import chain
 
 import cramjam
 import msgspec
 from msgspec import Struct, field
+from msgspec.structs import replace
 
 from bupu_controller.engine.fleet import Changed
 from bupu_controller.engine.snapshot.format import Part, StateChange, StoredRows, StoredScenario
@@ -27,8 +29,11 @@ _KINDS: dict[int, type[Part]] = {0: StateChange, 2: StoredRows, 3: StoredScenari
 _MARKS = {kind: mark for mark, kind in _KINDS.items()}
 _LEVEL = -1
 """Of zstd."""
+_PACKER = ThreadPoolExecutor(1, "pack")
+"""Compresses and numbers the chunks, in order, while the region goes on. After `load`, only it touches them."""
 
 KeyValue = tuple[bytes, bytes | None]
+_Encoded = tuple[type[Part], bytes]
 
 
 class Cursor(Struct, frozen=True):
@@ -88,6 +93,7 @@ class StateLog:
         self._chunks = self._share = 0
         self._deleted = 0, 0
         self._change_ends: deque[int] = deque()
+        self._packing: list[Future[None]] = []
         self.snapshot_due = True
 
     def read(self, key: bytes | None, value: bytes | None) -> None:
@@ -119,34 +125,45 @@ class StateLog:
 
     def record(self, snapshot_writer: SnapshotWriter, changed: Changed) -> None:
         """Note a window's change, or a snapshot if one is due."""
-        if self.snapshot_due:
+        is_snapshot, self.snapshot_due = self.snapshot_due, False
+        parts = snapshot_writer.snapshot() if is_snapshot else snapshot_writer.change(changed, self._share)
+        encoded = [(type(part), msgspec.msgpack.encode(part)) for part in parts]
+        self._share = (self._share + (not is_snapshot)) % SHARES
+        self._packing.append(_PACKER.submit(self._pack, encoded, is_snapshot=is_snapshot))
+
+    def flush(self, head: Head) -> Future[list[KeyValue]]:
+        """The records for one transaction."""
+        head = replace(head, share=self._share, places=dict(head.places), earlier_input=dict(head.earlier_input))
+        packing, self._packing = self._packing, []
+        return _PACKER.submit(self._take_records, head, packing)
+
+    def _take_records(self, head: Head, packing: list[Future[None]]) -> list[KeyValue]:
+        for packed in packing:
+            packed.result()
+        records, self._records = self._records, {}
+        head.chunks, head.deleted = self._chunks, self._deleted
+        return [*records.items(), (self._prefix + b"head", msgspec.json.encode(head))]
+
+    def _pack(self, parts: list[_Encoded], *, is_snapshot: bool) -> None:
+        if is_snapshot:
             self._delete(self._kept())
-            self._chunks, self._change_ends, self.snapshot_due = 0, deque(), False
-            self._append(snapshot_writer.snapshot())
-        else:
-            self._append(snapshot_writer.change(changed, self._share))
-            self._share = (self._share + 1) % SHARES
+            self._chunks, self._change_ends = 0, deque()
+        self._append(parts)
         self._change_ends.append(self._chunks)
         while len(self._change_ends) > SHARES:
             end = self._change_ends.popleft()
             self._delete(range(self._deleted[1], end))
             self._deleted = self._deleted[0], end
 
-    def flush(self, head: Head) -> list[KeyValue]:
-        """The records for one transaction."""
-        records, self._records = self._records, {}
-        head.chunks, head.deleted, head.share = self._chunks, self._deleted, self._share
-        return [*records.items(), (self._prefix + b"head", msgspec.json.encode(head))]
-
-    def _append(self, parts: Iterable[Part]) -> None:
-        for part in parts:
-            data = memoryview(cramjam.zstd.compress(msgspec.msgpack.encode(part), level=_LEVEL))
+    def _append(self, parts: list[_Encoded]) -> None:
+        for kind, encoded in parts:
+            data = memoryview(cramjam.zstd.compress(encoded, level=_LEVEL))
             for start in range(0, len(data), self._chunk_bytes):
                 end = start + self._chunk_bytes
-                mark = _MORE if end < len(data) else _MARKS[type(part)]
+                mark = _MORE if end < len(data) else _MARKS[kind]
                 self._records[self._key(self._chunks)] = bytes([mark]) + data[start:end]
                 self._chunks += 1
-            if isinstance(part, StoredScenario):
+            if kind is StoredScenario:
                 self._deleted = self._chunks, self._chunks
 
     def _delete(self, chunks: Iterable[int]) -> None:

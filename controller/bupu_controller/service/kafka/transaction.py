@@ -3,6 +3,7 @@
 import time
 from asyncio import Future
 from collections.abc import AsyncIterator, Awaitable, Callable, Iterator
+from concurrent import futures
 from contextlib import asynccontextmanager
 from dataclasses import dataclass, field
 from itertools import islice
@@ -13,9 +14,8 @@ from aiokafka import AIOKafkaProducer, TopicPartition
 
 from bupu_controller.engine.agents.answers import Ready
 from bupu_controller.engine.engine import ClosedWindow
-from bupu_controller.native.text_columns import TextColumn
 from bupu_controller.service.kafka.batches import Headers, TopicBatch, command_batches, encode_within, plain_batches
-from bupu_controller.service.kafka.outages import encode_reports
+from bupu_controller.service.kafka.outages import OutageEncoder, encode_reports
 from bupu_controller.service.kafka.state_log import KeyValue
 from bupu_controller.service.usage import Usage
 from bupu_schemas import topics
@@ -36,7 +36,7 @@ class TimedWindow:
     """By phase."""
     due: float
     """The Unix time at which the event that closed it was sent."""
-    outages: TextColumn | None = None
+    outages: OutageEncoder
 
 
 @dataclass
@@ -51,7 +51,7 @@ class Transaction:
     placements: list[Placement] = field(default_factory=list)
     """To be written anew, as they stand after the windows."""
     dead_letters: list[DeadLetter] = field(default_factory=list)
-    state: list[KeyValue] = field(default_factory=list)
+    packed_state: futures.Future[list[KeyValue]] | None = None
     operator_changes: tuple[list[str], dict[str, int]] = field(default_factory=lambda: ([], {}))
     usage: Usage | None = None
     """These two as they stand afterwards, for the status."""
@@ -60,6 +60,11 @@ class Transaction:
     agents: AgentsReport | None = None
     """Its outcomes too count since the last transaction."""
     ready: list[Ready] = field(default_factory=list)
+
+    @property
+    def state(self) -> list[KeyValue]:
+        """Waits until they are packed."""
+        return self.packed_state.result() if self.packed_state else []
 
     @property
     def has_output(self) -> bool:
@@ -142,7 +147,8 @@ def _batches(producer: AIOKafkaProducer, to: Destination, transaction: Transacti
     def reports() -> Iterator[tuple[bytes, bytes, Headers]]:
         for place, window in enumerate(transaction.windows):
             note = [(topics.TIMEOUT_HEADER, _encode(timeout))] if (timeout := transaction.timeouts.get(place)) else []
-            for number, data in enumerate(encode_reports(window.closed.report, window.outages, to.batch_bytes)):
+            outages = window.outages.lines(spans) if (spans := window.closed.spans) and len(spans.table) else None
+            for number, data in enumerate(encode_reports(window.closed.report, outages, to.batch_bytes)):
                 yield key, data, log if number else [*log, *note]
 
     releases, events = transaction.releases, to.events_topic
@@ -156,6 +162,6 @@ def _batches(producer: AIOKafkaProducer, to: Destination, transaction: Transacti
         (topics.PLACEMENTS, ((chain_key(placement), _encode(placement), log) for placement in transaction.placements)),
         (topics.WINDOWS, reports()),
         (topics.DEAD_LETTERS, ((key, encode_within(letter, to.batch_bytes), []) for letter in letters)),
-        (topics.STATE, ((state_key, value, []) for state_key, value in transaction.state)),
     ):
         yield from plain_batches(producer, topic, records, now)
+    yield from plain_batches(producer, topics.STATE, ((*record, []) for record in transaction.state), now)
