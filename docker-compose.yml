@@ -93,7 +93,7 @@ services:
     depends_on:
       mosquitto: {condition: service_healthy}
 
-  # With `--profile lookup`. See docs/lookup.md.
+  # With `--profile lookup`. See docs/serving.md.
   lookup:
     <<: *bupu
     profiles: [lookup]

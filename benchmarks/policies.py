@@ -1,4 +1,4 @@
-"""The README's table: each policy's cost, migrations and availability when a start takes 2 s, over several seeds.
+"""For docs/results.md: each policy's cost, migrations and availability when a start takes 2 s, over several seeds.
 
 Each row changes one thing from the row above it. A cell is the mean, with the least and the most in brackets.
 """

@@ -255,7 +255,9 @@ def generated() -> dict[str, str]:
             f"dashboards/grafana/dashboards/{name}": json.dumps(board, indent=2) + "\n"
             for name, board in dashboards().items()
         },
-        "docs/kafka.md": _with_parts("docs/kafka.md", topics=_topic_commands(), acls="\n".join(_acls())),
+        "docs/reference/kafka.md": _with_parts(
+            "docs/reference/kafka.md", topics=_topic_commands(), acls="\n".join(_acls())
+        ),
         "docs/reference/commands.md": "\n".join(["# Commands\n", _NOTICE, conventions, *_commands()]),
         "docs/reference/metrics.md": "\n".join(
             [

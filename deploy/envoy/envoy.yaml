@@ -1,4 +1,4 @@
-# envoy -c deploy/envoy/envoy.yaml. See docs/lookup.md.
+# envoy -c deploy/envoy/envoy.yaml. See docs/serving.md.
 # It sends each request to the copy that serves the vehicle in its headers x-bupu-region and x-bupu-vehicle.
 static_resources:
   listeners:

@@ -1,5 +1,5 @@
 # kubectl apply -k deploy/kubernetes-lookup: all of deploy/kubernetes, with endpoints and the lookup.
-# It is apart since it needs a secret, and more rights in Kafka. See docs/lookup.md.
+# It is apart since it needs a secret, and more rights in Kafka. See docs/serving.md.
 apiVersion: kustomize.config.k8s.io/v1beta1
 kind: Kustomization
 resources: [../kubernetes, lookup.yaml]

@@ -2,6 +2,19 @@
 
 One copy holds the state at a time. A copy takes it when the lookup's answer names that copy, which it learns from a
 request's headers or from the lookup itself. The answers' versions say which of two copies is the later one.
+
+The hard cases, for copies A, B and C:
+
+- The vehicle goes from A to B, and back to A. A has given its state away, so it fetches it again.
+- It goes from A to B to C, and B gets no request. B fetches the state when the lookup names it. If it had no time to,
+  it tells C which copies served before.
+- B is a shared instance, which hears of a vehicle only by its requests. The vehicle names the copy that replied last,
+  in `x-holder`, so C asks A too.
+- A request reaches A after the switch. A passes it on to B.
+- A reply is lost, and the request is sent again. It has the same `Idempotency-Key` header, and gets the same count.
+- Another vehicle's copy has got A's port. It refuses a request that names a different vehicle, with status 421.
+- A is told to stop. It counts nothing more, but hands its state over for another 2 s.
+- A has died, or does not reply. B begins at 0, and `lost_at` in its replies is the version at which that happened.
 """
 
 import asyncio

@@ -1,4 +1,4 @@
-"""The engine as a Gymnasium environment. A step places one chain that needs a place. See docs/lab.md."""
+"""The engine as a Gymnasium environment. A step places one chain that needs a place. See docs/policies.md."""
 
 from collections.abc import Generator
 from typing import Any

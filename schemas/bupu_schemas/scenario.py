@@ -341,16 +341,16 @@ class Control(Section, frozen=True, kw_only=True):
         Meta(description="Seconds for which the copy that served last stays. By default 1 with `endpoints`, else 0."),
     ] = None
     start_timeout: Annotated[
-        Positive, Meta(description="Real seconds after which a start with no answer has failed.")
+        Positive, Meta(description="Real seconds after which an unacknowledged start has failed.")
     ] = 120
     agent_timeout: Annotated[
         float, Meta(ge=6, le=1e9, description="Real seconds of silence after which an agent's datacenters are emptied.")
     ] = 20
     starts_in_flight: Annotated[
         Annotated[int, Meta(ge=1, le=10**9)] | None,
-        Meta(description="The most starts of any kind that await an answer."),
+        Meta(description="The most unacknowledged starts of any kind."),
     ] = None
-    moves_in_flight: Annotated[Count | None, Meta(description="The most optional moves that await an answer.")] = None
+    moves_in_flight: Annotated[Count | None, Meta(description="The most unacknowledged optional moves.")] = None
     moves_in_flight_per_datacenter: Annotated[
         Count | None, Meta(description="The same, for the moves into each datacenter.")
     ] = None

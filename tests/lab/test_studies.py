@@ -112,7 +112,7 @@ def test_the_least_leaf_cpu_in_luxembourg(real_data, tmp_path, policy, least):
 def test_random_ties_reproduce_the_paper_and_stable_ones_beat_it(
     real_data, city, leaf_cpu, published, with_stable_ties
 ):
-    """Within the README's 4% of the paper, and close to the mean over five seeds in docs/reproducing.md."""
+    """Within 4% of the paper with one seed, and close to the mean over several seeds in docs/results.md."""
     random, stable = (simulate(city, leaf_cpu=leaf_cpu, ties=ties) for ties in ("random", "stable"))
     assert random.unserved == stable.unserved == 0
     assert random.mean_cost == pytest.approx(published, rel=0.04)

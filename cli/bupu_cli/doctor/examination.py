@@ -12,7 +12,10 @@ from bupu_transport.checks import Finding
 from bupu_transport.cluster import Cluster
 from bupu_transport.failures import OUTAGE_ERRORS
 
-_CREATE = "Check --namespace, or create it as docs/kafka.md shows; a client with the right Create does so at its start"
+_CREATE = (
+    "Check --namespace, or create it as docs/reference/kafka.md shows; "
+    "a client with the right Create does so at its start"
+)
 
 
 async def examine(cluster: Cluster, asked: Asked) -> Report:

@@ -36,7 +36,7 @@ def add_commands(commands: Any) -> None:
         help="where the agent remembers what runs (default with --exec: a file in the user's state folder)",
     )
     agent.add_argument("--mqtt", metavar="HOST:PORT", help="follow the bridge on this MQTT broker, with no Kafka")
-    flags.switch(agent, "--acknowledge", "send answers and heartbeats, for a controller with --acknowledgements")
+    flags.switch(agent, "--acknowledge", "acknowledge commands, for a controller with --acknowledgements")
     agent.add_argument(
         "--concurrency",
         type=number(1, int),

@@ -79,7 +79,7 @@ async def test_vehicles_that_come_and_go_while_the_broker_is_away_take_no_memory
 
 
 def test_the_documented_acl_shows_a_vehicle_only_its_own_answer(own_topics, tmp_path, monkeypatch):
-    (rules,) = re.findall(r"```text\n(pattern read .*?)```", (ROOT / "docs/agents.md").read_text(), re.DOTALL)
+    (rules,) = re.findall(r"```text\n(pattern read .*?)```", (ROOT / "docs/serving.md").read_text(), re.DOTALL)
     region, namespace = own_topics.region, own_topics.namespace
     (tmp_path / "acl").write_text(rules.replace("bupu/", f"{namespace}/").replace("grid", region))
     write(own_topics, answer("17", 1, region=region), answer("18", 1, region=region))

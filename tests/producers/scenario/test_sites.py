@@ -36,7 +36,7 @@ def test_the_example_in_the_papers_units(tmp_path):
 
 
 def test_the_page_shows_the_example():
-    (shown,) = re.findall(r"```toml\n(.*?)```", PAGE, re.DOTALL)
+    (shown,) = re.findall(r"```toml\n(version.*?)```", PAGE, re.DOTALL)
     assert PILOT.read_text().endswith(shown)
 
 

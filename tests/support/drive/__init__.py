@@ -1,1 +1,1 @@
-"""The drive test: vehicles send requests to real copies, and judge the replies. docs/drive-test.md has the method."""
+"""The drive test: vehicles send requests to real copies, and judge the replies. docs/results.md has the method."""
