@@ -1,4 +1,4 @@
-"""The manual points only at what exists."""
+"""The manual points only at what exists, and stays short."""
 
 import re
 
@@ -7,6 +7,7 @@ import pytest
 from tests.support.processes import ROOT
 
 PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted((ROOT / "docs").rglob("*.md"))]
+OUTPUT_FOLDERS = "dist", "results"
 
 
 def anchors(page):
@@ -26,3 +27,25 @@ def test_the_architecture_page_names_files_that_exist():
     names = re.findall(r"`([\w/]+\.py)`", (ROOT / "docs/architecture.md").read_text())
     folders = ROOT, package, package / "placement"
     assert names and [name for name in names if not any((folder / name).exists() for folder in folders)] == []
+
+
+def test_the_manual_has_at_most_25_000_words_beside_its_reference():
+    words = {page.name: len(page.read_text().split()) for page in [ROOT / "README.md", *(ROOT / "docs").glob("*.md")]}
+    assert sum(words.values()) <= 25_000, words
+
+
+def test_the_readme_leads_to_every_page():
+    readme = (ROOT / "README.md").read_text()
+    assert [page.name for page in (ROOT / "docs").glob("*.md") if f"(docs/{page.name})" not in readme] == []
+
+
+def test_pages_that_source_and_configuration_name_exist():
+    folders = [path for path in ROOT.iterdir() if not path.name.startswith(".") and path.name not in OUTPUT_FOLDERS]
+    files = [*ROOT.iterdir(), *(path for folder in folders for path in folder.rglob("*"))]
+    named = {
+        (str(path.relative_to(ROOT)), page)
+        for path in files
+        if path.is_file() and "__pycache__" not in path.parts
+        for page in re.findall(r"(?<![\w/])docs/[\w/-]+\.md", path.read_text(errors="ignore"))
+    }
+    assert named and sorted(pair for pair in named if not (ROOT / pair[1]).exists()) == []
