@@ -1,4 +1,4 @@
-"""What follows from agents' answers and heartbeats, with acknowledgements. See docs/acknowledgements.md.
+"""What follows from agents' answers and heartbeats, with acknowledgements. See docs/agents.md.
 
 1. `known`: all that is stored of them: their `roster`, `liveness` (who is silent), `failures` (what to avoid) and
    `resizes`.

@@ -1,4 +1,4 @@
-"""The feed's named sources: whether each is alive, and whether its clock is in step. See docs/feeds.md.
+"""The feed's named sources: whether each is alive, and whether its clock is in step. See docs/reference/feeds.md.
 
 A source's `clock` runs only while it is heard, so an outage never ends its `listings`.
 """

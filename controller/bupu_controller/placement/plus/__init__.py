@@ -1,4 +1,4 @@
-"""bupu-plus: make room by moving a few chains, and value a place by how long it will last. See docs/bupu-plus.md.
+"""bupu-plus: make room by moving a few chains, and value a place by how long it will last. See docs/algorithms.md.
 
 1. `policy`: one decision from start to end. `review`: the chains that it looks at. `draft`: one try at it.
 2. `options`: what each place is expected to cost a chain, from `mobility` and with a `size_penalty`.

@@ -1,4 +1,4 @@
-"""bupu-plus when moves take time, chains may take detours, or standbys hold room. See docs/availability.md.
+"""bupu-plus when moves take time, chains may take detours, or standbys hold room. See docs/algorithms.md.
 
 1. `draft`: one try at a decision, within the room that really exists. `room`: its loops over the chains.
 2. `headroom`: the room that a chain leaves for tighter ones. `detours`: a chain's best datacenter off its path.
