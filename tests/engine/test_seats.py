@@ -15,7 +15,7 @@ from bupu_controller.engine.snapshot.write import SnapshotWriter, describe_scena
 from bupu_controller.placement.registry import make_policy
 from bupu_controller.service.endpoints.answers import VehicleAnswers
 from bupu_lab import simulate
-from bupu_lab.agent_script import AgentScript
+from bupu_lab.agent_script import AgentScript, Rule
 from bupu_lab.run_engine import with_agents
 from bupu_lab.simulated_agents import SimulatedAgents
 from bupu_producers.scenario.load import load_scenario
@@ -51,7 +51,7 @@ class Town:
 
     def __init__(self, *services, **control):
         self.region = town(100, services, acknowledgements=True, endpoints=True, **control)
-        self.engine, self.agents = engine_for(self.region), Picky(self.region, AgentScript())
+        self.engine, self.agents = engine_for(self.region), Picky(self.region, AgentScript(starts=(Rule(),)))
         self.told, self.windows, self.answers, self.now = VehicleAnswers(self.engine, {}), [], [], 0
         self.state = self.engine.state
 
