@@ -19,7 +19,7 @@ from bupu_producers.gateway import metrics as gateway_metrics
 from bupu_schemas.contracts import documents
 from bupu_schemas.mapping import Mapping
 from bupu_schemas.scenario import Scenario
-from bupu_transport import checks, layout, roles
+from bupu_transport import checks, http_limits, layout, roles
 from dashboards.grafana_json import dashboards
 
 ROOT = Path(__file__).parents[1]
@@ -179,6 +179,12 @@ def _lookup_metrics() -> str:
     return _table(("name", "type", "labels", "meaning"), [*rows, (f"`{name}`", "counter", "outcome", text)])
 
 
+def _http_metrics() -> str:
+    families = [family for metric in http_limits.METRICS for family in metric.describe()]
+    rows = [(f"`{f.name}{'_total' * (f.type == 'counter')}`", f.type, "port", f.documentation) for f in families]
+    return _table(("name", "type", "labels", "meaning"), rows)
+
+
 def _gateway_metrics() -> str:
     rows = [(f"`{name}`", "gauge", "region", text) for name, (text, _) in gateway_metrics.GAUGES.items()]
     rows += [
@@ -268,6 +274,8 @@ def generated() -> dict[str, str]:
                 _lookup_metrics(),
                 "## The gateway\n",
                 _gateway_metrics(),
+                "## Every HTTP server\n",
+                _http_metrics(),
             ]
         ),
         "docs/reference/scenario.md": "\n".join(["# Scenario keys\n", _NOTICE, *_keys(Scenario, _TABLES)]),

@@ -7,7 +7,7 @@ PANELS = (
     Panel(
         "In flight",
         "short",
-        "Starts that await their agent's answer.",
+        "Starts that await their acknowledgement.",
         {"starts": now("bupu_commands_in_flight")},
         stat=True,
     ),
@@ -22,7 +22,7 @@ PANELS = (
     Panel(
         "Command to ready",
         "s",
-        "From the commit of a start to its agent's answer. It is 0 without acknowledgements.",
+        "From the commit of a start to its acknowledgement. It is 0 without acknowledgements.",
         {
             f"{{{{service}}}} {name}": quantile("bupu_command_to_ready_seconds", "service", share)
             + " >= 0 or on () vector(0)"
@@ -60,7 +60,7 @@ PANELS = (
         },
     ),
     Panel(
-        "Answers",
+        "Acknowledgements",
         "ops",
         "What became of starts, stops and running copies.",
         {"{{outcome}}": rate('bupu_answers_total{outcome!="no-effect"}', "outcome")},

@@ -267,7 +267,7 @@ tests:
         exp_alerts:
           - exp_labels: {region: r, severity: warning}
             exp_annotations:
-              summary: Starts get no answer in time
+              summary: Starts are not acknowledged in time
               action: "Check that every datacenter has an agent with --acknowledge, or raise --start-timeout."
       - {alertname: BupuStartsTimeOut, eval_time: 30m}
   - interval: 1m

@@ -165,7 +165,7 @@ groups:
         expr: sum by (region) (increase(bupu_answers_total{outcome="timed-out"}[5m])) > 0
         labels: {severity: warning}
         annotations:
-          summary: Starts get no answer in time
+          summary: Starts are not acknowledged in time
           action: "Check that every datacenter has an agent with --acknowledge, or raise --start-timeout."
       - alert: BupuStartsSlow
         expr: >-

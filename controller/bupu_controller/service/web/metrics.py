@@ -44,8 +44,8 @@ COUNTERS: Table = {
     "bupu_late_events_total": ((), "Events that joined a later window than their own."),
     "bupu_feed_repairs_total": (("repair",), "Events that were dropped or repaired, and vehicles that expired."),
     "bupu_bad_events_total": (("code",), "Events and records sent to the dead-letter topic."),
-    "bupu_policy_faults_total": ((), "Windows in which the policy's answer was refused and BUPU stood in."),
-    "bupu_answers_total": (("outcome",), "Agents' answers, and starts and stops that got none in time."),
+    "bupu_policy_faults_total": ((), "Windows in which the policy's decision was refused and BUPU stood in."),
+    "bupu_answers_total": (("outcome",), "Agents' acknowledgements, and starts and stops that got none in time."),
     "bupu_endpoint_updates_total": ((), "Vehicles' answers that were written to the endpoints topic."),
     "bupu_restores_total": ((), "Times that this instance read the region's state from Kafka."),
 }
@@ -55,7 +55,7 @@ HISTOGRAMS: Table = {
     "bupu_commit_delay_seconds": ((), "Time from the sending of a window's closing event to its commit."),
     "bupu_restore_seconds": ((), "Time taken to restore the region."),
     "bupu_delay_seconds": (("service",), "Delays by the model. The counts are the vehicles' seconds with each."),
-    "bupu_command_to_ready_seconds": (("service",), "Real time from the commit of a start to its agent's answer."),
+    "bupu_command_to_ready_seconds": (("service",), "Real time from the commit of a start to its acknowledgement."),
 }
 GAUGES: Table = {
     "bupu_region_running": ((), "1 if this instance runs the region, else 0."),
@@ -80,7 +80,7 @@ GAUGES: Table = {
     "bupu_overlap_cpu_units": (("level",), "CPU that old copies hold until the new ones are ready."),
     "bupu_worst_load_ratio": ((), "The most that a datacenter holds, all copies counted, over its capacity."),
     "bupu_drained_datacenters": ((), "Datacenters that an operator has drained."),
-    "bupu_commands_in_flight": ((), "Starts that await their agent's answer."),
+    "bupu_commands_in_flight": ((), "Starts that await their acknowledgement."),
     "bupu_optional_moves_in_flight": ((), "Those of them that only save cost."),
     "bupu_queued_starts": ((), "Starts that the limit on those in flight holds back."),
     "bupu_waiting_chains": ((), "Chains that should leave a ready copy, and cannot yet."),
