@@ -60,4 +60,5 @@ $(BIN)/python:
 
 .venv/.dev: pyproject.toml constraints.txt | $(BIN)/python
 	$(INSTALL) --editable ".[dev]"
+	$(BIN)/python -m compileall -q */bupu_*  # tests start hundreds of processes, which may not write bytecode
 	touch $@ .venv/.product
