@@ -1,7 +1,4 @@
-"""Refuse a command line on which an output is also an input, or another output.
-
-Files are compared by what they are and not by their names, so a link or another spelling hides nothing.
-"""
+"""Refuse a command line on which an output is also an input, or another output."""
 
 import glob
 import os
@@ -10,6 +7,7 @@ from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 
+from bupu_producers.files.identity import identity
 from bupu_schemas.errors import InputError
 
 _OUTPUTS = "commands", "windows", "intervals", "plot", "out", "state", "data_dir"
@@ -25,24 +23,16 @@ def refuse_overwriting(args: Namespace) -> None:
     """A command that chooses an output's name itself puts it into `args`, and calls this again."""
     written: dict[object, str] = {}
     for path, flag in _outputs(args):
-        if (identity := _identity(path)) in written:
-            raise InputError(f"{written[identity]} and {flag} would both write {path}: give each a name of its own")
-        if identity is not None:
-            written[identity] = flag
+        if (file := identity(path)) in written:
+            raise InputError(f"{written[file]} and {flag} would both write {path}: give each a name of its own")
+        if file is not None:
+            written[file] = flag
     if not any(path.exists() for path, _ in _outputs(args)):  # then the scenario need not be read twice
         return
     for name, whose in _inputs(args):
         for path in _files_of(name):
-            if overwriter := written.get(_identity(path)):
+            if overwriter := written.get(identity(path)):
                 raise InputError(f"{overwriter} would overwrite {path}, an input that {whose} names: write elsewhere")
-
-
-def _identity(path: Path) -> object:
-    """None for a device or a pipe, such as /dev/null, which any number may write."""
-    if not path.exists():
-        return os.path.realpath(path)
-    status = path.stat()
-    return (status.st_dev, status.st_ino) if path.is_file() else None
 
 
 def _outputs(args: Namespace) -> _Named:

@@ -15,6 +15,7 @@ from bupu_lab import simulation
 from bupu_lab.agent_script import read_agent_script
 from bupu_lab.outputs import Outputs
 from bupu_lab.summary import Summary
+from bupu_producers.files.identity import identity
 from bupu_producers.scenario.load import OVERRIDES, Setup, load_scenario
 from bupu_producers.traces.formats import TraceOptions
 from bupu_producers.traces.open import open_trace
@@ -110,11 +111,11 @@ def name_of(policy: str | Policy | None) -> str | None:
 
 
 def _refuse_overwriting(outputs: Sequence[Path | None], inputs: Sequence[object]) -> None:
-    taken = [Path(one).resolve() for one in inputs if isinstance(one, str | Path)]
+    taken = {identity(Path(one)) for one in inputs if isinstance(one, str | Path)} - {None}
     for path in filter(None, outputs):
-        if path.resolve() in taken:
+        if identity(path) in taken:
             raise InputError(f"{path} is also an input, or another output: write elsewhere")
-        taken.append(path.resolve())
+        taken |= {identity(path)} - {None}
 
 
 def sweep(
