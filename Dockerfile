@@ -14,7 +14,7 @@ CMD ["agent"]
 FROM base AS full
 RUN pip install --no-cache-dir --constraint /src/constraints.txt "/src[kubernetes]" && rm -r /src
 USER 10001
-ENV BUPU_DATA=/data NUMBA_CACHE_DIR=/home/bupu/kernels
-# Compile now, so that a container is ready at once. On another kind of CPU they are compiled again at its start.
-# The profile's kernels include those of --acknowledgements.
+# Numba's cache is keyed by the CPU. With `generic`, it holds on every node of this architecture.
+ENV BUPU_DATA=/data NUMBA_CACHE_DIR=/home/bupu/kernels NUMBA_CPU_NAME=generic
+# Compile now, so that a container is ready at once. The profile's kernels include those of --acknowledgements.
 RUN bupu compile --profile available

@@ -106,7 +106,10 @@ def add_commands(commands: Any) -> None:
     compiling = add_command(commands, "compile", "compile the kernels now, so that no first start has to")
     flags.several(compiling, "--policy", "policies", str, "the policies (default bupu,bupu-plus)")
     compiling.add_argument(
-        "--profile", choices=["available"], metavar="available", help="also for start times, detours and standbys"
+        "--profile",
+        choices=["available"],
+        metavar="available",
+        help="also for start times, standbys, resources and seats",
     )
 
 

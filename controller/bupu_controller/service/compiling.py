@@ -29,6 +29,7 @@ from bupu_controller.placement.model.tree import Tree
 from bupu_controller.placement.push_up import push_up
 from bupu_controller.placement.registry import make_policy
 from bupu_controller.service.endpoints.answers import VehicleAnswers
+from bupu_controller.service.endpoints.delay import meet_target
 from bupu_controller.service.kafka.batches import command_batches
 from bupu_controller.service.kafka.record_scanner import RecordScanner
 from bupu_schemas.events import Arrive, Event, Forecast, Handover, Leave, Reset, Tick, Traffic
@@ -36,6 +37,10 @@ from bupu_schemas.region import Region, Topology
 from bupu_schemas.scenario import Control, Service
 from bupu_transport.cluster import BATCH_BYTES
 
+_SHARED = Service(name="shared", target_delay_ms=100, vcpus=3, compute_ms=1, seats=2)
+_DEMANDING = Service(name="demanding", target_delay_ms=100, resources={"gpu": 1}, state_mb=1)
+RARER_SERVICES = _SHARED, _DEMANDING
+"""Between them they have every key that calls for kernels of its own, but for start times."""
 _COSTS = [1.0, 1.0, 1.0]
 _TOWN = Topology(["root", "a", "b"], [-1, 0, 0], [1, 0, 0], [34] * 3, _COSTS, _COSTS, _COSTS, ["a", "b"], [1, 2], None)
 
@@ -87,11 +92,21 @@ def _compile_engine(controls: Sequence[Control], services: Sequence[Service]) ->
                 list(command_batches(window.commands, 0, 0, BATCH_BYTES))
     if any(service.seats for service in services):
         _compile_seats()
+    if any(service.resources or service.priority or service.state_mb for service in services):
+        for policy in {control.policy for control in given}:
+            _compile_resources(Control(policy=policy))
+
+
+def _compile_resources(control: Control) -> None:
+    """Only the root has a GPU, so one of two chains is unserved."""
+    town = msgspec.structs.replace(_TOWN, resources={"gpu": [1.0, 0.0, 0.0]})
+    engine = Engine(State(Region("warm-up", town, (_DEMANDING,), control)), make_policy(control))
+    list(engine.feed([Arrive(0, "1", "a"), Arrive(0, "2", "b"), Tick(1)]))
+    engine.state.tree.links.carry(np.zeros(1, np.int64), np.ones(1, np.int64), np.ones(1))
 
 
 def _compile_seats() -> None:
-    service = Service(name="shared", target_delay_ms=100, vcpus=3, compute_ms=1, seats=2)
-    engine = Engine(State(Region("warm-up", _TOWN, (service,), Control())), make_policy(Control()))
+    engine = Engine(State(Region("warm-up", _TOWN, (_SHARED,), Control())), make_policy(Control()))
     list(engine.feed([*(Arrive(0, str(vehicle), "a") for vehicle in range(3)), Tick(1)]))
     (hall, count), nobody = engine.state.seating.prepared(0), np.zeros(0, np.int64)
     finding.move_down(hall, count, nobody, nobody, 0.0)
@@ -123,6 +138,9 @@ def warm_up(control: Control, start_seconds: float = 0, violation_cost: float = 
     RecordScanner(engine.state).scan([msgspec.json.encode(events)])
     if control.acknowledgements:
         VehicleAnswers(engine, {}).changes(0)
+        meet_target(
+            engine.state.copies[np.zeros(0, np.int64)], engine.state.fleet.latest["poa"][[]], engine.state.model.routes
+        )
     exact_allocations(services[0], 1, [0, 1])
     outcomes = list(engine.feed([*events, Tick(3)]))
     WindowProblem(engine.state, engine.state.fleet.unplaced).options(0)  # no chain is overtaken here

@@ -43,7 +43,7 @@ def book_delay(state: State, slots: Ints, before: Records, now: Records, delay: 
     olds, news = (copies.find(ready, "chain", one["chain"], one["host"]) for one in (before, now))
     was_served = olds != NOWHERE
     poas = fleet.latest["poa"][slots[was_served]]
-    was_served[was_served] = _meet_target(copies[olds[was_served]], poas, state.model.routes)
+    was_served[was_served] = meet_target(copies[olds[was_served]], poas, state.model.routes)
     # A seat that is changed to make room, or to empty an instance, serves meanwhile. So does a chain after its trial.
     is_rider, reasons = fleet.latest["kind"][slots] == RIDER, fleet.rows["reason"][slots]
     was_served |= (before["chain"] > 0) & np.where(
@@ -72,7 +72,7 @@ def book_delay(state: State, slots: Ints, before: Records, now: Records, delay: 
 
 
 @kernel
-def _meet_target(copies: Records, poas: Ints, routes: Routes) -> Bools:
+def meet_target(copies: Records, poas: Ints, routes: Routes) -> Bools:
     meets = np.empty(len(copies), np.bool_)
     for number, copy in enumerate(copies):
         meets[number] = meets_target(copy, poas[number], routes)
