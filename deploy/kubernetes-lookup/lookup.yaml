@@ -38,7 +38,7 @@ spec:
         seccompProfile: {type: RuntimeDefault}
       containers:
         - name: lookup
-          image: bupu-agent:0.3.0
+          image: bupu-agent:0.4.0
           args: [lookup, --http, "0.0.0.0:8643"]
           # The Secret holds BUPU_LOOKUP_SECRET, and the lookup's own login to Kafka.
           envFrom:
@@ -53,6 +53,8 @@ spec:
             httpGet: {path: /healthz, port: http}
             initialDelaySeconds: 20
             timeoutSeconds: 10
+          lifecycle:
+            preStop: {exec: {command: [sleep, "2"]}}  # until the Service sends it nothing more
           resources:
             requests: {cpu: 250m, memory: 256Mi}
             limits: {memory: 1Gi}

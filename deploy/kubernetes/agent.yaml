@@ -66,7 +66,7 @@ spec:
         seccompProfile: {type: RuntimeDefault}
       containers:
         - name: agent
-          image: bupu-agent:0.3.0
+          image: bupu-agent:0.4.0
           args: [agent, --kubernetes, --acknowledge, --pod-namespace, bupu-chains, --pod-templates, /templates]
           envFrom:
             - configMapRef: {name: bupu}

@@ -4,17 +4,23 @@ kind: ServiceAccount
 metadata: {name: bupu-controller, namespace: bupu}
 automountServiceAccountToken: false
 ---
-# The second instance is a spare. It is not Ready, so that the Service sends it no query.
+apiVersion: policy/v1
+kind: PodDisruptionBudget
+metadata: {name: bupu-controller, namespace: bupu}
+spec:
+  maxUnavailable: 1
+  selector:
+    matchLabels: {app.kubernetes.io/name: bupu-controller}
+---
+# The second instance is a spare. It passes questions on to the first, so the Service may reach either.
 apiVersion: apps/v1
 kind: Deployment
 metadata: {name: bupu-controller, namespace: bupu}
 spec:
   replicas: 2
-  # A new instance is a spare until the old one has gone, so an update must not wait for it to be Ready.
-  strategy:
+  strategy:  # an old instance stops only when a new one is ready to take over
     type: RollingUpdate
-    rollingUpdate: {maxSurge: 100%, maxUnavailable: 100%}
-  progressDeadlineSeconds: 2147483647  # none
+    rollingUpdate: {maxSurge: 1, maxUnavailable: 0}
   selector:
     matchLabels: {app.kubernetes.io/name: bupu-controller}
   template:
@@ -38,7 +44,7 @@ spec:
         seccompProfile: {type: RuntimeDefault}
       containers:
         - name: controller
-          image: bupu:0.3.0
+          image: bupu:0.4.0
           args: [controller, --http, "0.0.0.0:8642", --acknowledgements]
           envFrom:
             - configMapRef: {name: bupu}
@@ -49,18 +55,25 @@ spec:
               valueFrom:
                 secretKeyRef: {name: bupu-http, key: BUPU_HTTP_SECRET, optional: true}
           ports: [{name: http, containerPort: 8642}]
+          # It becomes Ready once it could run a region. It stays so while Kafka is away, for the page to show that.
+          startupProbe:
+            httpGet: {path: /readyz, port: http}
+            periodSeconds: 1
+            timeoutSeconds: 5
+            failureThreshold: 1800
           readinessProbe:
-            httpGet: {path: /activez, port: http}
+            httpGet: {path: /healthz, port: http}
             periodSeconds: 2
             timeoutSeconds: 5
           livenessProbe:
             httpGet: {path: /healthz, port: http}
-            initialDelaySeconds: 60
             timeoutSeconds: 10
+          lifecycle:
+            preStop: {exec: {command: [sleep, "2"]}}  # until the Service sends it nothing more
           resources:
             requests: {cpu: "1", memory: 1Gi}
             limits: {memory: 4Gi}
-          securityContext:
+          securityContext:  # no readOnlyRootFilesystem: Numba reads only a cache that it can write to
             allowPrivilegeEscalation: false
             capabilities: {drop: [ALL]}
 ---

@@ -47,6 +47,8 @@ class RegionState(Struct):
     sources: dict[str, SourceReport] = {}
     unknown_vehicles: int = 0
     """These two are the last report's, unless the whole feed has fallen silent since."""
+    instance: str | None = None
+    """The one whose state this is. A spare gives that of the instance that runs the region, if it can ask it."""
 
 
 class Status(Struct):

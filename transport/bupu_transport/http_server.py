@@ -1,8 +1,9 @@
 """A small HTTP server with one handler, for the controller, the lookup and the gateway."""
 
 import logging
+import socket
 from collections.abc import AsyncIterator, Callable
-from contextlib import asynccontextmanager
+from contextlib import asynccontextmanager, suppress
 from functools import lru_cache, partial
 from urllib.parse import urlsplit
 
@@ -14,6 +15,7 @@ from bupu_transport.http_limits import MOST_CONNECTIONS, Handler, LimitedServer,
 from bupu_transport.loopback import is_loopback
 
 _IDLE_SECONDS, _BACKLOG = 75, 4096
+_EVERY_ADDRESS = {"": socket.AF_INET, "0.0.0.0": socket.AF_INET, "::": socket.AF_INET6}
 _Condition = Callable[[web.BaseRequest], bool]
 _FOREIGN_HOST = "this server listens on loopback, so the header Host must be localhost or a loopback address"
 
@@ -57,6 +59,17 @@ async def listening(
 
 def url_of(host: str, port: int) -> str:
     return f"http://[{host}]:{port}/" if ":" in host else f"http://{host}:{port}/"
+
+
+def own_address(host: str, port: int, bootstrap: str) -> str | None:
+    """Where others reach a server. One that listens on every address names that from which it reaches Kafka."""
+    if host not in _EVERY_ADDRESS:
+        return urlsplit(url_of(host, port)).netloc
+    for broker in bootstrap.split(","):
+        with suppress(OSError, ValueError), socket.socket(_EVERY_ADDRESS[host], socket.SOCK_DGRAM) as route:
+            route.connect((urlsplit(f"//{broker.strip()}").hostname, port))  # which sends nothing
+            return urlsplit(url_of(route.getsockname()[0], port)).netloc
+    return None
 
 
 async def _respond(handle: Handler, any_host: _Condition, request: web.BaseRequest) -> web.StreamResponse:

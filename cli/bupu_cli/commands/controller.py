@@ -1,5 +1,6 @@
 """`bupu controller`."""
 
+import asyncio
 import gc
 import os
 import socket
@@ -14,7 +15,7 @@ from bupu_controller.service.controller import Controller
 from bupu_controller.service.region_loop import RegionOptions
 from bupu_controller.service.web.server import serving
 from bupu_transport import layout, roles
-from bupu_transport.http_server import url_of
+from bupu_transport.http_server import own_address, url_of
 from bupu_transport.settings import host_and_port
 
 
@@ -39,4 +40,5 @@ async def _serve(args: Namespace) -> None:
     cluster = await connect(args, roles.controller(endpoints=endpoints), topic_layout)
     async with serving(controller, host, port) as port:
         structlog.get_logger().info("serving", url=url_of(host, port))
-        await controller.run(cluster, args.instance or f"{socket.gethostname()}:{host}:{port}")
+        address = await asyncio.to_thread(own_address, host, port, cluster.settings.bootstrap)
+        await controller.run(cluster, args.instance or f"{socket.gethostname()}:{host}:{port}", address)

@@ -83,6 +83,7 @@ def _print_region(region: RegionState) -> None:
     seconds, period = cost_period(report.cost_per_second.total)
     print_table(
         [
+            ("instance", region.instance),
             ("window", str(report.window)),
             ("vehicles", report.chains),
             ("unserved", report.unserved),

@@ -11,7 +11,7 @@ from msgspec.structs import asdict
 from bupu_controller.engine.snapshot.write import digest
 from bupu_controller.placement.registry import make_policy
 from bupu_controller.service.compiling import compile_kernels
-from bupu_controller.service.kafka.assignment import Assignment, Offer, join_group
+from bupu_controller.service.kafka.assignment import Assignment, Offer, Owner, join_group
 from bupu_controller.service.kafka.stray_events import StrayEvents
 from bupu_controller.service.readiness import why_not_ready
 from bupu_controller.service.region_loop import RegionOptions
@@ -42,6 +42,8 @@ class Controller:
         self.metrics = Metrics(self.statuses, lambda: self.not_ready() is None)
         self.supervisors: dict[str, Supervisor] = {}
         self.cluster: Cluster | None = None
+        self.instance: str | None = None
+        self.address: str | None = None
         self._options = options
         self._assignment: Assignment | None = None
         self._group_problem: str | None = None
@@ -60,8 +62,15 @@ class Controller:
                 return cause
         return None
 
-    async def run(self, cluster: Cluster, instance: str) -> None:
-        """Until cancelled, or until every region has been refused."""
+    def other_owner(self, region: str) -> Owner | None:
+        """The instance that runs this region, if that is another."""
+        if self._assignment is None or region in self._assignment.running:
+            return None
+        return self._assignment.owners.get(region)
+
+    async def run(self, cluster: Cluster, instance: str, address: str | None = None) -> None:
+        """Until cancelled, or until every region has been refused. Other instances reach this one at `address`."""
+        self.instance, self.address = instance, address
         self.cluster, regions = cluster, [status.region for status in self.statuses.values()]
         await cluster.patiently(lambda: self._check_rights(cluster))
         services = [service for region in regions for service in region.services]
@@ -71,7 +80,7 @@ class Controller:
         if cluster.embedded:
             self._assign(Assignment(list(self.statuses), list(self.statuses)))
         else:
-            offer = Offer(list(self.statuses), instance=instance, settings={r.name: _settings(r) for r in regions})
+            offer = Offer(list(self.statuses), instance, {r.name: _settings(r) for r in regions}, address=address)
             strays = StrayEvents(cluster, self.statuses, self.supervisors, lambda: (self._assignment or offer).regions)
             jobs += [join_group(cluster, offer, self._assign, partial(setattr, self, "_group_problem")), strays.watch()]
         helpers = list(map(asyncio.create_task, jobs))

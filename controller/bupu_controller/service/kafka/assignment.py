@@ -37,6 +37,13 @@ class Offer(Struct):
     running: list[str] = []
     assigned_at: float = 0
     """When `running` was assigned. A thawed instance's claim is older than its replacement's."""
+    address: str | None = None
+    """Where the others reach its HTTP server."""
+
+
+class Owner(Struct):
+    instance: str
+    address: str | None
 
 
 class Assignment(Struct):
@@ -49,6 +56,8 @@ class Assignment(Struct):
     differences: dict[str, str] = {}
     """By region: how another instance's settings differ."""
     name_is_shared: bool = False
+    owners: dict[str, Owner] = {}
+    """By region."""
 
 
 def differences(own: Offer, others: list[Offer]) -> dict[str, str]:
@@ -93,6 +102,8 @@ class _Assignor:
         self._offer, self._assigned = offer, assigned
         self.repeats: list[float] = []
         """When we were given the same assignment again, which happens after we have lost our membership."""
+        self.has_moved = False
+        """The group knows us by the address that we had before a restart."""
 
     def metadata(self, subscription: set[str]) -> Any:
         return member_metadata(list(subscription), msgspec.json.encode(self._offer))
@@ -100,11 +111,16 @@ class _Assignor:
     def assign(self, _cluster: object, members: Mapping[str, Any]) -> dict[str, Any]:
         offers = {member: msgspec.json.decode(sent.user_data, type=Offer) for member, sent in members.items()}
         now, regions = time.time(), sorted({region for offer in offers.values() for region in offer.regions})
-        assignments = {}
-        for member, running in assign_regions(offers).items():
+        assignments, by_member = {}, assign_regions(offers)
+        owners = {
+            region: Owner(offers[member].instance, offers[member].address)
+            for member, running in by_member.items()
+            for region in running
+        }
+        for member, running in by_member.items():
             own, others = offers[member], [offer for other, offer in offers.items() if other != member]
             shared = any(other.instance == own.instance for other in others)
-            given = Assignment(regions, running, now, differences(own, others), shared)
+            given = Assignment(regions, running, now, differences(own, others), shared, owners)
             assignments[member] = member_assignment(msgspec.json.encode(given))
         return assignments
 
@@ -114,6 +130,8 @@ class _Assignor:
             now = time.monotonic()
             self.repeats = [*(then for then in self.repeats if then > now - 2 * _SESSION_MS / 1000), now]
         self._offer = msgspec.structs.replace(self._offer, running=given.running, assigned_at=given.assigned_at)
+        ours = (given.owners[region] for region in given.running if region in given.owners)
+        self.has_moved = any(owner.address != self._offer.address for owner in ours)
         self._assigned(given)
 
 
@@ -139,6 +157,9 @@ async def join_group(
                     while len(assignor.repeats) < _MOST_REPEATS:
                         await consumer.getmany(timeout_ms=500)
                         backoff.reset()
+                        if assignor.has_moved:  # joining again with another offer makes the group assign anew
+                            assignor.has_moved = False
+                            consumer.subscribe([cluster.name(topics.EVENTS)])
                 except asyncio.CancelledError:
                     leave_group_on_stop(consumer)
                     raise

@@ -1,6 +1,7 @@
 """Who may see the page and the API, which show where vehicles are."""
 
 import hmac
+import time
 from contextlib import suppress
 
 from aiohttp import BasicAuth, web
@@ -15,6 +16,9 @@ _HOW_TO_SET = f"set {_VARIABLE} or {_VARIABLE}_FILE, for example to the output o
 _LEAST_LENGTH = 16
 _CHALLENGE = {"WWW-Authenticate": 'Basic realm="bupu", charset="UTF-8"'}
 """It makes a browser ask for a password."""
+FORWARDED_TO, _SIGNATURE = "X-Bupu-Forwarded-To", "X-Bupu-Signature"
+"""Headers of a question that another instance has passed on."""
+_SIGNATURE_SECONDS = 60
 
 
 class Access:
@@ -35,10 +39,30 @@ class Access:
         """None if the request may go on."""
         if self.closed_because:
             return refusal(403, "no-secret", self.closed_because)
-        if self._secret is None or _bears(request, self._secret):
+        if self._secret is None or _bears(request, self._secret) or self._is_signed(request):
             return None
         cause = f"this controller needs its {_VARIABLE}: set that variable, or send it as a bearer token or a password"
         return refusal(401, "wrong-secret", cause, _CHALLENGE)
+
+    def signed(self, address: str, question: str, when: int | None = None) -> dict[str, str]:
+        """A header that opens only this question, at the instance with this address, for a minute."""
+        if self._secret is None:
+            return {}
+        when = int(time.time()) if when is None else when
+        key, text = (part.encode(errors="replace") for part in (self._secret, f"{when} {address} {question}"))
+        return {_SIGNATURE: f"{when} {hmac.digest(key, text, 'sha256').hex()}"}
+
+    def _is_signed(self, request: web.BaseRequest) -> bool:
+        """The server has checked that the address is its own."""
+        given, address = request.headers.get(_SIGNATURE, ""), request.headers.get(FORWARDED_TO)
+        with suppress(ValueError, OverflowError):
+            if (
+                address
+                and given.isascii()
+                and abs((when := int(given.partition(" ")[0])) - time.time()) <= _SIGNATURE_SECONDS
+            ):
+                return hmac.compare_digest(given, self.signed(address, request.raw_path, when)[_SIGNATURE])
+        return False
 
 
 def _bears(request: web.BaseRequest, wanted: str) -> bool:

@@ -12,6 +12,7 @@ from typing import Any, TypeVar
 
 import msgspec
 from aiohttp import web
+from yarl import URL
 
 from bupu_controller.engine.queries.datacenter import describe_datacenter
 from bupu_controller.engine.queries.explain import NotFoundError, explain, slots_of
@@ -22,9 +23,12 @@ from bupu_controller.engine.snapshot.format import Part
 from bupu_controller.engine.snapshot.write import SnapshotWriter
 from bupu_controller.engine.state import State
 from bupu_controller.service.controller import Controller
+from bupu_controller.service.kafka.assignment import Owner
 from bupu_controller.service.region_loop import RegionLoop
 from bupu_controller.service.status import RegionStatus
 from bupu_controller.service.usage import loads
+from bupu_controller.service.web.access import FORWARDED_TO, Access
+from bupu_controller.service.web.forwarding import forward
 from bupu_schemas.api import Explanation, RegionState, Status
 from bupu_schemas.errors import BrokerError, InputError
 from bupu_schemas.events import Action
@@ -36,8 +40,8 @@ _Question = Callable[[web.BaseRequest], Awaitable[object]]
 
 
 class Api:
-    def __init__(self, controller: Controller) -> None:
-        self._controller = controller
+    def __init__(self, controller: Controller, access: Access) -> None:
+        self._controller, self._access = controller, access
         self._turns: defaultdict[str, asyncio.Lock] = defaultdict(asyncio.Lock)
         self._previewing = asyncio.Lock()
         self._overviews: dict[str, tuple[object, dict[str, object]]] = {}
@@ -49,7 +53,7 @@ class Api:
         answer: object
         try:
             self._check_namespace(request)
-            answer, code = await self.questions[request.path](request), 200
+            answer, code = await self._reply(request)
         except (InputError, BrokerError) as error:
             answer = {"error": str(error)}
             code = 404 if isinstance(error, NotFoundError) else 400 if isinstance(error, InputError) else 503
@@ -57,11 +61,45 @@ class Api:
         code = 200 if "soft" in request.query else code
         return web.Response(body=msgspec.json.encode(answer), status=code, content_type="application/json")
 
-    async def status(self, _: web.BaseRequest) -> Status:
-        problem, regions = self._controller.not_ready(), list(map(_state_of, self._controller.statuses.values()))
-        cluster = self._controller.cluster
+    async def _reply(self, request: web.BaseRequest) -> tuple[object, int]:
+        question = self.questions[request.path]
+        if question == self.status or not (owner := self._owner(request, region := self._region(request).region.name)):
+            return await question(request), 200
+        try:
+            code, body = await forward(self._access, region, owner, request.rel_url, is_quick=question == self.live)
+        except BrokerError as error:  # the page needs two replies to say that this is a spare, and why it knows no more
+            if question == self.topology:
+                return await self.topology(request), 200
+            if question != self.live:
+                raise
+            own = await self.live(request)
+            own["region"].problem = str(error)
+            return own, 200
+        return msgspec.Raw(body), code
+
+    def _owner(self, request: web.BaseRequest, region: str) -> Owner | None:
+        """Whom to pass the question on to. While a region moves, two instances may each name the other."""
+        return None if FORWARDED_TO in request.headers else self._controller.other_owner(region)
+
+    async def status(self, request: web.BaseRequest) -> Status:
+        controller, cluster = self._controller, self._controller.cluster
+        found = await asyncio.gather(*(self._state_at_owner(request, one) for one in controller.statuses.values()))
+        problem = controller.not_ready() or next((problem for _, problem in found if problem), None)
         identity, namespace = (cluster.identity, cluster.settings.namespace) if cluster else (None, None)
-        return Status(problem is None, problem, regions, identity, namespace)
+        return Status(problem is None, problem, [state for state, _ in found], identity, namespace)
+
+    async def _state_at_owner(self, request: web.BaseRequest, status: RegionStatus) -> tuple[RegionState, str | None]:
+        """Also why the owner is not ready, if it is another instance and says so."""
+        name, own = status.region.name, _state_of(status, self._controller.instance)
+        if owner := self._owner(request, name):
+            try:
+                reply = await forward(self._access, name, owner, URL(request.path), is_quick=True)
+                theirs = msgspec.json.decode(reply.body, type=Status)
+            except (BrokerError, msgspec.DecodeError) as error:
+                own.problem = str(error)
+            else:
+                return next((state for state in theirs.regions if state.name == name), own), theirs.problem
+        return own, None
 
     async def topology(self, request: web.BaseRequest) -> object:
         status = self._region(request)
@@ -76,7 +114,7 @@ class Api:
                 self._overviews[name] = version, await self._ask(status, _overview_of)
             overview = self._overviews[name][1]
         return overview | {
-            "region": _state_of(status),
+            "region": _state_of(status, self._controller.instance),
             "windows": history.count,
             "not_ready": self._controller.not_ready(name),
             "replay_ended": status.replay_ended,
@@ -162,7 +200,7 @@ def _overview_of(state: State) -> dict[str, object]:
     return {"load": load, "vehicles": count_vehicles(state)}
 
 
-def _state_of(status: RegionStatus) -> RegionState:
+def _state_of(status: RegionStatus, instance: str | None) -> RegionState:
     control = status.region.control
     return RegionState(
         name=status.region.name,
@@ -186,6 +224,7 @@ def _state_of(status: RegionStatus) -> RegionState:
         availability=status.history.availability.periods() if status.report else [],
         sources=status.sources if status.report else {},
         unknown_vehicles=status.unknown_vehicles if status.report else 0,
+        instance=instance,
     )
 
 

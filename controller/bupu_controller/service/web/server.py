@@ -11,7 +11,7 @@ from aiohttp import web
 from prometheus_client.exposition import CONTENT_TYPE_PLAIN_0_0_4
 
 from bupu_controller.service.controller import Controller
-from bupu_controller.service.web.access import Access
+from bupu_controller.service.web.access import FORWARDED_TO, Access
 from bupu_controller.service.web.api import Api
 from bupu_transport.http_server import listening
 
@@ -25,7 +25,7 @@ _HEADERS = {
 
 class _Handler:
     def __init__(self, controller: Controller, access: Access) -> None:
-        self._controller, self._access, self._api = controller, access, Api(controller)
+        self._controller, self._access, self._api = controller, access, Api(controller, access)
         self._files = {"/": _PAGE / "index.html"} | {f"/page/{path.name}": path for path in _PAGE.iterdir()}
 
     async def handle(self, request: web.BaseRequest) -> web.StreamResponse:
@@ -38,6 +38,8 @@ class _Handler:
             return web.Response(text="only GET is allowed\n", status=405, headers={"Allow": "GET, HEAD"})
         if (response := self._about_itself(request.path)) is not None:
             return response
+        if request.headers.get(FORWARDED_TO) not in (None, self._controller.address):
+            return web.Response(text="this was meant for another instance\n", status=421)
         if (response := self._access.refuse(request)) is not None:
             return response
         if request.path in self._files:
