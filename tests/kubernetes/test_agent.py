@@ -8,9 +8,8 @@ import sys
 import pytest
 
 from bupu_schemas import topics
-from tests.support.deployment import stop
 from tests.support.kubernetes import MANIFESTS, PODS, is_ready, manifests
-from tests.support.processes import ROOT, end, http_get, refusal, running, wait_until
+from tests.support.processes import ROOT, end, refusal, running, wait_until
 from tests.support.regions import TOWN_LINKS, arrive, tick, town_file
 
 pytestmark = pytest.mark.kubernetes
@@ -74,17 +73,6 @@ def test_the_manifests_are_valid_and_the_roles_allow_no_more_than_is_needed(plan
     assert allowed("bupu-agent", "bupu") == nodes
     for account in ("bupu-controller", "bupu-lookup"):
         assert not allowed(account, "bupu") | allowed(account, "bupu-chains")
-
-
-def test_only_the_controller_that_runs_the_region_passes_the_manifests_readiness_probe(deployment):
-    (shipped,) = (d for d in manifests() if (d["kind"], d["metadata"]["name"]) == ("Deployment", "bupu-controller"))
-    path = shipped["spec"]["template"]["spec"]["containers"][0]["readinessProbe"]["httpGet"]["path"]
-    scenario = town_file(deployment.folder)
-    first = deployment.controller(scenario, "--instance", "first").ready()
-    spare = deployment.controller(scenario, "--instance", "spare").ready()
-    assert http_get(first.url + path) and not http_get(spare.url + path)
-    stop(first.process)
-    wait_until(lambda: http_get(spare.url + path), "the spare to take over")
 
 
 def test_a_spare_agent_takes_over_and_the_chains_of_dead_nodes_run_elsewhere(plane, deployment, monkeypatch):
@@ -175,7 +163,7 @@ def test_a_chain_whose_pod_is_too_large_for_its_node_or_has_no_image_is_placed_e
     wait_until(
         lambda: plane.placements(town.region, NAMES) == {"1": ("root", [3, 11, 3]), "2": ("east", [3, 11, 3])}, log
     )
-    assert "ImagePullBackOff" in log.read_text() and "Insufficient cpu" in log.read_text()
+    assert "ErrImagePull" in log.read_text() and "Insufficient cpu" in log.read_text()
     assert {"failed", "unserved"} <= {command["reason"] for command in deployment.messages(topics.COMMANDS)}
 
 

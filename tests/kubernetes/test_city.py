@@ -22,7 +22,7 @@ def test_it_ends_with_exactly_the_controllers_placement_as_pods(plane, deploymen
     def start_agent():
         """With the Lease deleted, it need not wait for its dead predecessor."""
         plane.http.delete("/apis/coordination.k8s.io/v1/namespaces/bupu-chains/leases").raise_for_status()
-        return deployment.start("agent", "--acknowledge", *plane.agent_flags(region))[0]
+        return deployment.start("agent", "--acknowledge", *plane.agent_flags(region))
 
     def after_windows(count):
         reached = controller.metric("bupu_event_time_seconds_total") + count
@@ -34,7 +34,7 @@ def test_it_ends_with_exactly_the_controllers_placement_as_pods(plane, deploymen
         for pod in random.Random(1).sample(plane.pods(region), 8):
             plane.http.delete(f"{PODS}/{pod['metadata']['name']}")
 
-    agent = start_agent()
+    agent, log = start_agent()
     replay, _ = deployment.start("replay", "grid", *CITY, "--speed", 3, "--until", 150)
     wait_until(lambda: controller.metric("bupu_answers_total", outcome="ready") > 60, "the first pods")
     delete_some_pods()
@@ -42,8 +42,9 @@ def test_it_ends_with_exactly_the_controllers_placement_as_pods(plane, deploymen
         after_windows(12)
         end(agent)
         delete_some_pods()
-        agent = start_agent()
+        agent, log = start_agent()
     after_windows(12)
+    wait_until(lambda: "following" in log.read_text(), log)  # an agent that finds no API server at its start exits
     end(plane.api_server)
     after_windows(6)
     plane.start_api_server()

@@ -92,9 +92,10 @@ async def test_a_deferred_resize_is_done_when_the_containers_have_their_cpu(
 
 
 @pytest.mark.parametrize(
-    ("restart", "cause"), [("Always", "vm-0: CrashLoopBackOff"), ("Never", "vm-0 has exited with status 1")]
+    ("restart", "cause"), [("Always", "vm-0 keeps exiting"), ("Never", "vm-0 has exited with status 1")]
 )
-async def test_a_chain_that_has_crashed_is_not_done_again_until_it_lasts(plane, tmp_path, restart, cause):
+async def test_a_chain_that_has_crashed_is_not_done_again_until_it_lasts(plane, tmp_path, monkeypatch, restart, cause):
+    monkeypatch.setattr(pod_state, "_RESTART_SECONDS", 0.5)
     region, crashing = new_region(plane, "a", "b"), template(tmp_path, "crashing", restartPolicy=restart)
     async with agent_of(plane, region, crashing, datacenters=("a", "b")) as agent:
         agent.command("deploy v >a", cpu=(1, 1))
@@ -107,12 +108,15 @@ async def test_a_chain_that_has_crashed_is_not_done_again_until_it_lasts(plane, 
 
 @pytest.mark.parametrize(
     ("image", "answer", "cause"),
-    [("late", "done 1 a", ""), ("uncreatable", "died 1 a", "container vm: CreateContainerError: no command specified")],
+    [
+        ("unlucky", "done 1 a", ""),
+        ("uncreatable", "died 1 a", "container vm: CreateContainerError: no command specified"),
+    ],
 )
 async def test_a_container_that_cannot_start_gets_time_and_then_its_cause(
     plane, tmp_path, monkeypatch, image, answer, cause
 ):
-    monkeypatch.setattr(pod_state, "_OTHER_SECONDS", 1)
+    monkeypatch.setattr(pod_state, "_OTHER_SECONDS", 1 if cause else 20)
     async with agent_of(plane, new_region(plane), template(tmp_path, image)) as agent:
         agent.command("deploy v >a")
         await until(lambda: agent.answers)

@@ -3,8 +3,8 @@
 | a pod's image | its containers |
 | --- | --- |
 | `missing` | cannot be pulled |
-| `late` | are pulled after a back-off of 2 s |
 | `uncreatable` | stay in CreateContainerError |
+| `unlucky` | cannot be pulled for 1 s, and are then in CreateContainerConfigError for 1 s |
 | `crashing` | the first exits after 1 s, each time |
 
 A pod's annotation `test/start-seconds` sets its start time, and `test/defer-seconds` how long a resize is Deferred. A
@@ -12,7 +12,7 @@ node dies when it gets the annotation `test/dead`, and the node controller marks
 A pod gets an IP address only with the annotation `test/network`, which is the address up to its last number.
 
 The sources are Kubernetes 1.37's pkg/kubelet (kubelet_pods.go, images, status) and pkg/controller (nodelifecycle,
-podgc, and MarkPodsNotReady in util/node).
+podgc, and MarkPodsNotReady in util/node). The order of the statuses is what a real kubelet 1.34 gave.
 """
 
 import asyncio
@@ -27,6 +27,7 @@ import aiohttp
 PODS, NODES = "/api/v1/namespaces/bupu-chains/pods", "/api/v1/nodes"
 _RUNNING = {"running": {}}
 _EXITED = {"terminated": {"exitCode": 1, "reason": "Error"}}
+_STOPPED = {"terminated": {"exitCode": 143, "reason": "Error"}}
 
 
 def _waiting(reason, message):
@@ -92,27 +93,32 @@ class Kubelet:
             self._spawn((self._stop if ending else self._start if metadata["generation"] == 1 else self._resize)(pod))
 
     async def _start(self, pod):
+        await self._report(pod, {"waiting": {"reason": "ContainerCreating"}})
         await asyncio.sleep(_seconds(pod, "start", self._start_seconds))
         image = pod["spec"]["containers"][0]["image"]
-        pulling = f'Back-off pulling image "{image}": ErrImagePull: '
+        pulling = f'failed to pull and unpack image "{image}": failed to resolve reference "{image}": '
         if image == "missing":
-            return await self._report(pod, _waiting("ImagePullBackOff", f"{pulling}{image}: not found"))
+            return await self._report(pod, _waiting("ErrImagePull", f"{pulling}{image}: not found"))
         if image == "uncreatable":
             return await self._report(pod, _waiting("CreateContainerError", "no command specified"))
-        if image == "late":
-            await self._report(pod, _waiting("ImagePullBackOff", f"{pulling}i/o timeout"))
-            await asyncio.sleep(2)
+        if image == "unlucky":
+            await self._report(pod, _waiting("ErrImagePull", f"{pulling}i/o timeout"))
+            await asyncio.sleep(1)
+            await self._report(pod, _waiting("CreateContainerConfigError", "failed to sync secret cache"))
+            await asyncio.sleep(1)
         await self._report(pod, _RUNNING)
         self._started.add(pod["metadata"]["name"])
         return await self._crash(pod) if image == "crashing" else None
 
     async def _crash(self, pod):
-        """The first restart comes at once, and the second after a back-off."""
+        """The first restart comes at once, and the second after a back-off, which is named only at its end."""
         await asyncio.sleep(1)
         await self._report(pod, _EXITED)
         if pod["spec"]["restartPolicy"] != "Never":
             await self._report(pod, _RUNNING, restarts=1)
             await asyncio.sleep(1)
+            await self._report(pod, _EXITED, restarts=1)
+            await asyncio.sleep(12)
             await self._report(pod, _waiting("CrashLoopBackOff", "back-off 10s restarting failed container"), 1)
 
     async def _resize(self, pod):
@@ -127,21 +133,22 @@ class Kubelet:
             await self._report(pod, _RUNNING)
 
     async def _report(self, pod, state, restarts=0):
-        """`state` is the first container's. The others run, unless the first never has."""
+        """`state` is the first container's. The others run, unless the first never has or the pod is stopped."""
         containers, is_pending = pod["spec"]["containers"], "waiting" in state and not restarts
-        states = [state] + [state if is_pending else _RUNNING] * (len(containers) - 1)
+        states = [state] + [state if is_pending or state is _STOPPED else _RUNNING] * (len(containers) - 1)
         statuses = [
             {"name": one["name"], "image": one["image"], "imageID": "", "state": own, "ready": own is _RUNNING}
             | {"restartCount": restarts if one is containers[0] else 0, "resources": one.get("resources", {})}
             for one, own in zip(containers, states, strict=True)
         ]
-        has_failed = states == [_EXITED] and pod["spec"]["restartPolicy"] == "Never"
-        ready = {"status": str(state is _RUNNING), "reason": None if state is _RUNNING else "ContainersNotReady"}
+        has_failed = state is _STOPPED or (states == [_EXITED] and pod["spec"]["restartPolicy"] == "Never")
+        reason = None if state is _RUNNING else "PodFailed" if has_failed else "ContainersNotReady"
+        ready = {"status": str(state is _RUNNING), "reason": reason}
         conditions = [{"type": kind} | ready for kind in ("Ready", "ContainersReady")]
         conditions.append({"type": "PodResizePending", "$patch": "delete"})
         phase = "Pending" if is_pending else "Failed" if has_failed else "Running"
         status = {"phase": phase, "conditions": conditions, "containerStatuses": statuses}
-        if prefix := pod["metadata"].get("annotations", {}).get("test/network"):
+        if not is_pending and (prefix := pod["metadata"].get("annotations", {}).get("test/network")):
             status["podIP"] = self._addresses.setdefault(pod["metadata"]["uid"], f"{prefix}{len(self._addresses) + 1}")
         await self._set_status(pod, status)
 
@@ -150,7 +157,8 @@ class Kubelet:
         await self._patch(f"{PODS}/{pod['metadata']['name']}/status", {"status": status})
 
     async def _stop(self, pod):
-        await self._alive[pod["spec"]["nodeName"]].wait()
+        """A pod ends before it goes."""
+        await self._report(pod, _STOPPED)
         await self._remove(pod)
 
     async def _remove(self, pod):

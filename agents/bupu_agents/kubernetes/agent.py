@@ -68,8 +68,8 @@ class PodCopy(Copy):
     resized: tuple[str, tuple[int, ...]] | None = None
     """The pod and the millicores of the last resize in place, before admission."""
     resizing_since: float | None = None
-    troubled: tuple[str, float] | None = None
-    """Which pod's containers cannot start, and since when."""
+    troubled: tuple[str, dict[float, float]] | None = None
+    """Which pod's containers cannot start, and since when. Each kind of trouble, known by its patience, has a clock."""
     run: _Run | None = None
     abandoned: set[str] = field(default_factory=set)
     """Pods on dead nodes that the copy has left behind. Its stop does not wait for them."""
@@ -315,8 +315,9 @@ class KubernetesAgent(ConcurrentAgent[PodCopy]):
 
     def _has_lasted(self, copy: PodCopy, pod: PodState, trouble: Trouble) -> bool:
         if not copy.troubled or copy.troubled[0] != pod.name:
-            copy.troubled = pod.name, monotonic()
-        return not trouble.patience or self._pods.heard_at >= copy.troubled[1] + trouble.patience
+            copy.troubled = pod.name, {}
+        since = copy.troubled[1].setdefault(trouble.patience, monotonic())
+        return not trouble.patience or self._pods.heard_at >= since + trouble.patience
 
     async def _give_up(self, copy: PodCopy, pod: PodState) -> float:
         wait = await self._delete(pod, copy)

@@ -1,5 +1,6 @@
 """What the agent needs to know of a pod."""
 
+import re
 from typing import NamedTuple
 
 import msgspec
@@ -18,11 +19,14 @@ from bupu_agents.kubernetes import labels
 from bupu_schemas.outputs import Placement
 
 _STARTING = None, "ContainerCreating", "PodInitializing"
-_HOPELESS = "InvalidImageName", "ErrImageNeverPull", "CrashLoopBackOff", "CreateContainerConfigError"
-"""Why a container may wait, where more waiting is unlikely to help."""
-_PULLING, _NO_SUCH_IMAGE = ("ErrImagePull", "ImagePullBackOff"), ("not found", "manifest unknown")
-_PULL_SECONDS, _OTHER_SECONDS = 25, 15
-"""The kubelet tries again after about 10 s, and a pull then needs time of its own."""
+_HOPELESS = "InvalidImageName", "ErrImageNeverPull", "CrashLoopBackOff"
+"""The image cannot exist, is not there, or has crashed twice. The kubelet may get over any other reason to wait."""
+_PULLING = "ErrImagePull", "ImagePullBackOff", "RegistryUnavailable", "ImageInspectError", "SignatureValidationFailed"
+_NO_SUCH_IMAGE = re.compile(r"failed to resolve (reference|image).*: not found|manifest unknown")
+_PULL_SECONDS, _OTHER_SECONDS = 25, 20
+"""The kubelet tries again after 10 to 15 s, and a pull or a start then needs time of its own."""
+_RESTART_SECONDS = 5
+"""A container that stays exited for so long is in a back-off. The kubelet says so only when that is nearly over."""
 
 
 class Vm(NamedTuple):
@@ -152,10 +156,12 @@ def _why_ended(spec: PodSpec, status: PodStatus) -> str | None:
 
 
 def _trouble(container: ContainerStatus) -> Trouble | None:
+    if container.restartCount and container.state and (exited := container.state.terminated) and exited.exitCode:
+        return Trouble(f"container {container.name} keeps exiting, with status {exited.exitCode}", _RESTART_SECONDS)
     if not (container.state and (waiting := container.state.waiting)) or waiting.reason in _STARTING:
         return None
     message = waiting.message or ""
     cause = f"container {container.name}: {waiting.reason}" + (f": {message}" if message else "")
     if waiting.reason in _PULLING:
-        return Trouble(cause, 0 if any(words in message for words in _NO_SUCH_IMAGE) else _PULL_SECONDS)
+        return Trouble(cause, 0 if _NO_SUCH_IMAGE.search(message) else _PULL_SECONDS)
     return Trouble(cause, 0 if waiting.reason in _HOPELESS else _OTHER_SECONDS)
