@@ -16,8 +16,8 @@ test-long: .venv/.dev .venv/.kernels  ## crashes, the real cities, studies, the 
 test-cluster: .venv/.dev .venv/.kernels  ## what administrators and failures do to a Kafka cluster
 	$(BIN)/python -m pytest --numprocesses 3 --dist loadfile -m cluster $(ARGS)
 
-test-kubernetes: .venv/.dev .venv/.kernels  ## needs micromamba, to install an API server
-	$(BIN)/python -m pytest --numprocesses 2 --dist loadfile -m kubernetes $(ARGS)
+test-kubernetes: .venv/.dev .venv/.kernels  ## needs micromamba, to install Kubernetes; and root for the real nodes
+	$(BIN)/python -m pytest --numprocesses 2 --dist loadfile --no-loadscope-reorder -m kubernetes $(ARGS)
 
 lint: .venv/.dev
 	$(BIN)/ruff check .

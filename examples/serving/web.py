@@ -1,6 +1,7 @@
 """Just enough HTTP for the example: GET and POST with no request body, JSON replies, and the lookup's long poll."""
 
 import asyncio
+import hmac
 import json
 import os
 from http import HTTPStatus
@@ -14,6 +15,15 @@ FAILURES = OSError, EOFError, ValueError
 def headers_for(vehicle, version, previous):
     """What a copy is to know of the answer that led to it. Behind Envoy, the lookup adds the last two."""
     return {"x-bupu-vehicle": quote(vehicle), "x-bupu-version": version, "x-bupu-previous": previous}
+
+
+def login_for(region, vehicle):
+    """A vehicle is given its token. A copy makes it from the lookup's secret, since it may serve any vehicle."""
+    token, secret = os.environ.get("BUPU_TOKEN"), os.environ.get("BUPU_LOOKUP_SECRET", "").strip()
+    if secret and not token:
+        key, name = secret.splitlines()[0].strip(), f"{len(region.encode())}:{region}/{vehicle}"
+        token = hmac.digest(key.encode(), name.encode(), "sha256").hex()
+    return {"authorization": f"Bearer {token}"} if token else {}
 
 
 async def read_head(reader):
@@ -85,7 +95,7 @@ async def follow(lookup, region, vehicle, tell, service=None, left=None):
         while True:
             path = "/v1/endpoint?" + urlencode(question | {"after": version})
             try:
-                status, answer = await connection.call(lookup, "GET", path, {}, 90)
+                status, answer = await connection.call(lookup, "GET", path, login_for(region, vehicle), 90)
             except FAILURES:
                 status, answer = 503, {}
             if (answer.get("version") or 0) > version:

@@ -30,10 +30,10 @@ def jars():
 class ApacheKafka:
     """Kafka's own defaults, but for what a single node needs. `secure` adds a SASL_SSL listener with these settings."""
 
-    def __init__(self, folder: Path, secure=None, settings=None, *, heap="1g", plugins=None):
+    def __init__(self, folder: Path, secure=None, settings=None, *, heap="1g", plugins=None, host="127.0.0.1"):
         """`plugins` is a folder of Java classes for the broker's class path."""
         self.port, self.secure_port, quorum = free_port(), free_port(), free_port()
-        self.bootstrap = f"127.0.0.1:{self.port}"
+        self._host, self.bootstrap = host, f"{host}:{self.port}"
         self.folder = folder
         listeners = f"PLAINTEXT://{self.bootstrap}" + (f",SASL_SSL://127.0.0.1:{self.secure_port}" if secure else "")
         properties = {
@@ -76,7 +76,7 @@ class ApacheKafka:
             )
 
     def wait_until_listening(self):
-        wait_until(lambda: listening(self.port) or not self.is_running(), "Apache Kafka")
+        wait_until(lambda: listening(self.port, self._host) or not self.is_running(), "Apache Kafka")
         assert self.is_running(), (self.folder / "broker.log").read_text()
 
     def is_running(self):

@@ -1,5 +1,6 @@
-"""A real etcd, API server and scheduler on loopback."""
+"""A real etcd, API server and scheduler."""
 
+import hashlib
 import json
 import secrets
 import ssl
@@ -16,7 +17,12 @@ from tests.support.processes import ROOT, end, free_port, listening, program, wa
 
 MANIFESTS = ROOT / "deploy/kubernetes"
 PODS, NODES = "/api/v1/namespaces/bupu-chains/pods", "/api/v1/nodes"
-_PACKAGES = "kubernetes-server=1.34.3", "etcd=3.4.16"
+_PACKAGES = *(f"kubernetes-{part}=1.34.3" for part in ("server", "node", "client")), "etcd=3.4.16", "cni-plugins=1.3.0"
+
+
+def programs():
+    """The prefix under which Kubernetes is installed."""
+    return installed(f"kubernetes-{hashlib.sha256(str(_PACKAGES).encode()).hexdigest()[:8]}", _install)
 
 
 def _install(folder):
@@ -32,14 +38,14 @@ def manifests(path=ROOT / "deploy/kubernetes-lookup"):
     return [document for name in resources for document in manifests(path / name)]
 
 
-class ControlPlane(ExitStack):
-    """With the shipped manifests applied, and a stand-in for the kubelets in which a start takes so long."""
+class ApiServer(ExitStack):
+    """With its etcd and a scheduler, and no node."""
 
-    def __init__(self, folder, start_seconds=0.2, scheduler_qps=50):
+    def __init__(self, folder, host, flags, scheduler_qps=50):
         super().__init__()
-        self.folder, self._start_seconds, self._qps = folder, start_seconds, scheduler_qps
+        self.folder, self._host, self._flags, self._qps = folder, host, flags, scheduler_qps
         self._etcd, self._peer, self._port = free_port(), free_port(), free_port()
-        self.url, self._token = f"https://127.0.0.1:{self._port}", secrets.token_hex(16)
+        self.url, self._token = f"https://{host}:{self._port}", secrets.token_hex(16)
 
     def __enter__(self):
         try:
@@ -50,11 +56,12 @@ class ControlPlane(ExitStack):
         return self
 
     def _begin(self):
-        folder, self._programs = self.folder, installed("-".join(_PACKAGES).replace("=", "-"), _install) / "bin"
+        folder, self._programs = self.folder, programs() / "bin"
         folder.mkdir(exist_ok=True)
         self.certificate, self._key = folder / "server.crt", folder / "server.key"
         certify = ["req", "-x509", "-newkey", "rsa:2048", "-nodes", "-days", "2", "-subj", "/CN=test"]
-        files = ["-addext", "subjectAltName=IP:127.0.0.1", "-keyout", self._key, "-out", self.certificate]
+        names = f"subjectAltName=IP:{self._host},IP:10.0.0.1,DNS:kubernetes"
+        files = ["-addext", names, "-keyout", self._key, "-out", self.certificate]
         subprocess.run([program("openssl"), *certify, *files], check=True, capture_output=True)
         (folder / "tokens.csv").write_text(f"{self._token},admin,admin,system:masters\n")
         trust, login = ssl.create_default_context(cafile=self.certificate), {"Authorization": f"Bearer {self._token}"}
@@ -72,22 +79,17 @@ class ControlPlane(ExitStack):
         self._run("etcd", self._programs / "etcd", *store, *(f"--{name}-urls={url}" for name, url in urls.items()))
         wait_until(lambda: listening(self._etcd), f"etcd; see {folder}")
         self.start_api_server()
-        admin = self.kubeconfig("admin", self._token)
+        self.admin = admin = self.kubeconfig("admin", self._token)
         speed = [f"--kube-api-qps={self._qps}", f"--kube-api-burst={2 * self._qps}"]
         alone = ["--secure-port=0", "--leader-elect=false"]
         self._run("scheduler", self._programs / "kube-scheduler", f"--kubeconfig={admin}", *alone, *speed)
-        self.warnings = [self.create(document).headers.get("warning") for document in manifests()]
-        self.agent_kubeconfig = self.kubeconfig("agent", self.token_of("bupu-agent"))
-        kubelet = sys.executable, "-m", "tests.support.kubelet", self.url, self.certificate, self._token
-        self._run("kubelet", *kubelet, self._start_seconds)
 
     def start_api_server(self):
         flags = {
             "etcd-servers": f"http://127.0.0.1:{self._etcd}",
-            "bind-address": "127.0.0.1",
-            "advertise-address": "127.0.0.1",
+            "bind-address": self._host,
+            "advertise-address": self._host,
             "secure-port": self._port,
-            "endpoint-reconciler-type": "none",
             "tls-cert-file": self.certificate,
             "tls-private-key-file": self._key,
             "token-auth-file": self.folder / "tokens.csv",
@@ -96,9 +98,7 @@ class ControlPlane(ExitStack):
             "service-account-issuer": self.url,
             "service-account-key-file": self._key,
             "service-account-signing-key-file": self._key,
-            "disable-admission-plugins": "ServiceAccount,TaintNodesByCondition",  # they need a controller manager
-            "feature-gates": "MutatingAdmissionPolicy=true",
-            "runtime-config": "admissionregistration.k8s.io/v1beta1=true",
+            **self._flags,
         }
         self.api_server = self._run("api", self._programs / "kube-apiserver", *(f"--{k}={v}" for k, v in flags.items()))
 
@@ -115,9 +115,9 @@ class ControlPlane(ExitStack):
         self.callback(end, process)
         return process
 
-    def kubeconfig(self, name, login, url=None):
-        """`login` is a token, or the whole entry of a user."""
-        cluster = {"server": url or self.url, "certificate-authority": str(self.certificate)}
+    def kubeconfig(self, name, login, url=None, more=None):
+        """`login` is a token, or the whole entry of a user. `more` is for the cluster's entry."""
+        cluster = {"server": url or self.url, "certificate-authority": str(self.certificate)} | (more or {})
         config = {
             "apiVersion": "v1",
             "kind": "Config",
@@ -128,6 +128,27 @@ class ControlPlane(ExitStack):
         }
         (path := self.folder / f"{name}.kubeconfig").write_text(json.dumps(config))
         return path
+
+
+class ControlPlane(ApiServer):
+    """On loopback, with the shipped manifests applied and a stand-in for the kubelets. A pod's start takes so long."""
+
+    def __init__(self, folder, start_seconds=0.2, scheduler_qps=50):
+        flags = {
+            "endpoint-reconciler-type": "none",
+            "disable-admission-plugins": "ServiceAccount,TaintNodesByCondition",  # they need a controller manager
+            "feature-gates": "MutatingAdmissionPolicy=true",
+            "runtime-config": "admissionregistration.k8s.io/v1beta1=true",
+        }
+        super().__init__(folder, "127.0.0.1", flags, scheduler_qps)
+        self._start_seconds = start_seconds
+
+    def _begin(self):
+        super()._begin()
+        self.warnings = [self.create(document).headers.get("warning") for document in manifests()]
+        self.agent_kubeconfig = self.kubeconfig("agent", self.token_of("bupu-agent"))
+        kubelet = sys.executable, "-m", "tests.support.kubelet", self.url, self.certificate, self._token
+        self._run("kubelet", *kubelet, self._start_seconds)
 
     def token_of(self, account):
         answer = self.http.post(f"/api/v1/namespaces/bupu/serviceaccounts/{account}/token", json={"spec": {}})
