@@ -89,8 +89,9 @@ class Kubelet:
             return
         self._pods[metadata["name"]] = pod
         if (key := (metadata["uid"], ending or -metadata["generation"])) not in self._seen:
-            self._seen.add(key)
-            self._spawn((self._stop if ending else self._start if metadata["generation"] == 1 else self._resize)(pod))
+            is_new = metadata["uid"] not in self._seen  # it may have been resized before it came to its node
+            self._seen |= {key, metadata["uid"]}
+            self._spawn((self._stop if ending else self._start if is_new else self._resize)(pod))
 
     async def _start(self, pod):
         await self._report(pod, {"waiting": {"reason": "ContainerCreating"}})
