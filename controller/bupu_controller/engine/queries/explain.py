@@ -232,7 +232,8 @@ def _options(state: State, slot: int) -> list[Option]:
             )
             verdict = f"has room and saves {saved} {period}, but moving costs {moving}"
         network = round_trip / NS_PER_MS + float(delay.burst)
-        total, price = (None, None) if cpu is None else (network + float(delay.computing(cpu)), cost)
+        total = network + float(delay.computing(cpu)) if cpu is not None and delay.keeps_up(cpu) else None
+        price = None if cpu is None else cost
         level = int(tree.level[datacenter])
         options.append(
             Option(

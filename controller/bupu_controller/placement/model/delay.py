@@ -46,9 +46,9 @@ class ChainDelay:
 
     def slack(self, cpu: Sequence[int]) -> int:
         """The longest round trip over links, in ns, at which this allocation meets the target."""
-        return max(NEVER, floor((self.allowed - self.computing(cpu)) * NS_PER_MS)) if self._keeps_up(cpu) else NEVER
+        return max(NEVER, floor((self.allowed - self.computing(cpu)) * NS_PER_MS)) if self.keeps_up(cpu) else NEVER
 
-    def _keeps_up(self, cpu: Sequence[int]) -> bool:
+    def keeps_up(self, cpu: Sequence[int]) -> bool:
         if self._fixed:
             return list(cpu) == [self._fixed]
         return len(cpu) == len(self.busy) and all(units > busy for units, busy in zip(cpu, self.busy, strict=True))
