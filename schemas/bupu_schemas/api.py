@@ -111,6 +111,7 @@ class Option(Struct):
     cpu: tuple[int, ...] | None
     """The least that meets the target there, if any does."""
     delay_ms: float | None
+    """None also where the chain runs with too little CPU to keep up with its load."""
     cost_per_second: float | None
     free: int
     ruled_out: str | None

@@ -13,7 +13,21 @@ from bupu_controller.native.text_columns import TextColumn
 from bupu_controller.service.endpoints.answers import VehicleAnswers
 from bupu_controller.service.endpoints.delay import Delay
 from bupu_producers.scenario.load import load_scenario
-from bupu_schemas import Arrive, Done, Drain, Failed, Forecast, Handover, Heartbeat, InputError, Leave, Reset, Tick
+from bupu_schemas import (
+    Arrive,
+    Done,
+    Drain,
+    Failed,
+    Forecast,
+    Handover,
+    Heartbeat,
+    InputError,
+    Leave,
+    Reset,
+    SetCapacity,
+    Tick,
+    Traffic,
+)
 from tests.engine.test_acknowledgement_properties import CALM, Refereed, replayed_with_restarts, troubled_run
 from tests.engine.test_acknowledgements import AGENTS, Loop
 from tests.engine.test_availability import with_standbys
@@ -124,6 +138,16 @@ def test_a_stored_state_opens_with_its_endpoints_its_linger_and_its_forecast(ver
     topics.send(region, stored_endpoints.LATER, 40)
     topics.run(region)
     assert transcript(topics.windows)[:2] == ["10 release v west 19 handover", "27 deploy w east 19 standby"]
+
+
+@pytest.mark.parametrize("load", [1.2, 1.3, 5])
+def test_explain_gives_no_delay_for_a_chain_that_cannot_keep_up_with_its_load(load):
+    """Its middle VM has 12 units, which a load of 1.2 keeps wholly busy."""
+    loop = served_in_the_west()
+    loop.send(*map(Drain, ("root", "a")), SetCapacity("west", 19), Traffic(1.5, "v", load))
+    loop.tick(2)
+    (here,) = (option for option in explain(loop.engine.state, "v").path if option.datacenter == "west")
+    assert (here.cpu, here.delay_ms) == ((4, 12, 3), None)
 
 
 def test_a_linger_ends_on_a_quiet_feed_too():

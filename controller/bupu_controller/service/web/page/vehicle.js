@@ -24,7 +24,7 @@ function options(found) {
   const node = table(["Datacenter", "CPU", "Delay", `Cost/${period.letter}`], path.map((option) => [
     [on(option.datacenter), element("small", {}, option.verdict)],
     option.cpu?.join("+") ?? UNKNOWN,
-    option.cpu ? `${option.delay_ms.toFixed(1)}\u00a0ms` : UNKNOWN,
+    option.delay_ms === null ? UNKNOWN : `${option.delay_ms.toFixed(1)}\u00a0ms`,
     option.cpu ? brief(option.cost_per_second * period.seconds) : UNKNOWN,
   ]));
   node.tBodies[0].rows[path.findIndex((option) => option.datacenter === found.datacenter)]?.classList.add("here");
