@@ -2,7 +2,7 @@
 
 import hashlib
 from collections.abc import Iterator
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import cramjam
 import msgspec
@@ -81,7 +81,7 @@ class SnapshotWriter:
         )
 
     def change(self, changed: Changed, share: int) -> Iterator[Part]:
-        """Unlike a snapshot's, these parts must be encoded before the state changes."""
+        """Unlike a snapshot's, these parts can be read only once they have been encoded and decoded."""
         fleet = self._state.fleet
         due = _in_share(len(fleet.rows), share)
         whole = distinct(changed.rows, due[fleet.rows["id"][due] > 0])
@@ -103,7 +103,7 @@ class SnapshotWriter:
         departed, departures = state.fleet.departures.newer_than(self._departures_serial, share or 0, SHARES)
         self._departures_serial, (drained, capacities) = state.fleet.departures.serial, state.ledger.operator_changes()
         (memory, seats_memory), seating = (self._memory(number, share) for number in range(2)), state.seating
-        agents = _copy(state.agents) if share is None else state.agents
+        agents = _copy(state.agents) if share is None else _encoded(state.agents)
         yield StateChange(
             seq=state.tally.seq,
             last_id=state.fleet.last_id,
@@ -187,6 +187,11 @@ def _stored(columns: dict[str, Records]) -> dict[str, bytes]:
 
 def _copy(part: _Struct) -> _Struct:
     return msgspec.msgpack.decode(msgspec.msgpack.encode(part), type=type(part))
+
+
+def _encoded(part: _Struct) -> _Struct:
+    """As good as a copy for an encoder, and quicker."""
+    return cast(_Struct, msgspec.Raw(msgspec.msgpack.encode(part)))
 
 
 def _columns(table: Records, but: tuple[str, ...]) -> dict[str, bytes]:

@@ -5,7 +5,7 @@ changes hold the whole state, and older ones are deleted, so compaction keeps th
 which chunks count, and where the input stands. All are written in the transaction of the window that they describe.
 """
 
-from collections import deque
+from collections import defaultdict, deque
 from collections.abc import Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from itertools import chain
@@ -30,10 +30,10 @@ _MARKS = {kind: mark for mark, kind in _KINDS.items()}
 _LEVEL = -1
 """Of zstd."""
 _PACKER = ThreadPoolExecutor(1, "pack")
-"""Compresses and numbers the chunks, in order, while the region goes on. After `load`, only it touches them."""
+"""Makes and numbers the chunks, in order, while the region goes on. After `load`, only it touches them."""
+_encode_into = msgspec.msgpack.Encoder().encode_into
 
 KeyValue = tuple[bytes, bytes | None]
-_Encoded = tuple[type[Part], bytes]
 
 
 class Cursor(Struct, frozen=True):
@@ -94,6 +94,8 @@ class StateLog:
         self._deleted = 0, 0
         self._change_ends: deque[int] = deque()
         self._packing: list[Future[None]] = []
+        self._buffers: defaultdict[type[Part], bytearray] = defaultdict(bytearray)
+        """Fresh memory for each large window would cost more than its encoding."""
         self.snapshot_due = True
 
     def read(self, key: bytes | None, value: bytes | None) -> None:
@@ -127,9 +129,8 @@ class StateLog:
         """Note a window's change, or a snapshot if one is due."""
         is_snapshot, self.snapshot_due = self.snapshot_due, False
         parts = snapshot_writer.snapshot() if is_snapshot else snapshot_writer.change(changed, self._share)
-        encoded = [(type(part), msgspec.msgpack.encode(part)) for part in parts]
+        self._packing.append(_PACKER.submit(self._pack, list(parts), is_snapshot=is_snapshot))
         self._share = (self._share + (not is_snapshot)) % SHARES
-        self._packing.append(_PACKER.submit(self._pack, encoded, is_snapshot=is_snapshot))
 
     def flush(self, head: Head) -> Future[list[KeyValue]]:
         """The records for one transaction."""
@@ -144,7 +145,7 @@ class StateLog:
         head.chunks, head.deleted = self._chunks, self._deleted
         return [*records.items(), (self._prefix + b"head", msgspec.json.encode(head))]
 
-    def _pack(self, parts: list[_Encoded], *, is_snapshot: bool) -> None:
+    def _pack(self, parts: list[Part], *, is_snapshot: bool) -> None:
         if is_snapshot:
             self._delete(self._kept())
             self._chunks, self._change_ends = 0, deque()
@@ -155,9 +156,10 @@ class StateLog:
             self._delete(range(self._deleted[1], end))
             self._deleted = self._deleted[0], end
 
-    def _append(self, parts: list[_Encoded]) -> None:
-        for kind, encoded in parts:
-            data = memoryview(cramjam.zstd.compress(encoded, level=_LEVEL))
+    def _append(self, parts: list[Part]) -> None:
+        for part in parts:
+            _encode_into(part, buffer := self._buffers[kind := type(part)])
+            data = memoryview(cramjam.zstd.compress(buffer, level=_LEVEL))
             for start in range(0, len(data), self._chunk_bytes):
                 end = start + self._chunk_bytes
                 mark = _MORE if end < len(data) else _MARKS[kind]
