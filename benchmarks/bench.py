@@ -19,7 +19,7 @@ def main() -> None:
     def city(vehicles: int, *flags: str, **more: bool) -> Callable[[], object]:
         return lambda: live.city(vehicles, args.seconds or 300, *flags, **more)
 
-    plus, available = ("--policy", "bupu-plus"), ("--profile", "available", "--acknowledgements")
+    plus, available = ("--policy", "bupu-plus"), ("--profile", "available", "--acknowledgements", "--endpoints")
     shared = [f"--set=services.*.{value}" for value in ("vcpus=4", "compute_ms=2", "seats=25")]
     parts: dict[str, Callable[[], object]] = {
         "offline": offline.whole_processes,
@@ -32,9 +32,7 @@ def main() -> None:
         "plus-1m": city(1_000_000, *plus),
         "available-100k": city(100_000, *available),
         "available-300k": city(300_000, *available),
-        "endpoints-100k": city(100_000, *available, "--endpoints"),
-        "endpoints-300k": city(300_000, *available, "--endpoints"),
-        "shared-300k": city(300_000, "--profile", "available", "--endpoints", *shared),
+        "shared-300k": city(300_000, *available, *shared),
         "handover-to-answer": lambda: handover_to_answer(args.seconds or 180),
         "single-events-300k": city(300_000, one_event_a_record=True),
         "regions": lambda: ten_regions(args.seconds or 300),
