@@ -1,4 +1,8 @@
-"""Find a growing table's rows by a number, as a dict of lists would, with no Python object for each."""
+"""Find a growing table's rows by a number, as a dict of lists would, with no Python object for each.
+
+Without it, each record of acknowledgements costs several passes through all copies, of which a large fleet's start has
+one for each vehicle.
+"""
 
 from typing import NamedTuple
 
