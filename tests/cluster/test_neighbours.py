@@ -69,16 +69,18 @@ def test_instances_that_differ_in_their_settings_say_so_until_one_goes(town):
     assert "'two' has other settings for this region: period is 1 here and 2 there, the tree is" in warnings_of(
         first, "settings-differ"
     )
-    assert "'one' has other settings" in warnings_of(second, "settings-differ")
+    assert "'two' has other settings" in warnings_of(second, "settings-differ")  # it passes the owner's reply on
+    assert "'one' has other settings" in second.log.read_text()
     town.stop()
     first.wait_for("bupu_warning", 0)
 
 
 def test_instances_that_share_a_name_say_so_and_one_of_them_runs_the_region(town):
     pair = [town.start("--instance", "same") for _ in range(2)]
+    wait_until(lambda: all(c.metric("bupu_warning", kind="shared-instance-name") for c in pair), "both to notice")
+    wait_until(lambda: sorted(c.metric("bupu_region_running") for c in pair) == [0, 1], "one owner")
     for controller in pair:
         assert "same --instance name" in warnings_of(controller, "shared-instance-name")
-    wait_until(lambda: sorted(c.metric("bupu_region_running") for c in pair) == [0, 1], "one owner")
     town.serve("x")
     assert town.commands() == [(1, "deploy", "x")]
 
