@@ -136,14 +136,17 @@ def test_an_agent_that_can_keep_no_state_file_does_not_start(tmp_path):
 
 
 def test_no_process_that_the_agent_starts_gets_a_secret(tmp_path):
-    """They are its two programs, the watchdog, and the relay of a copy's output."""
+    """They are its two programs, the watchdog, and the relay of a copy's output.
+
+    The second program reads its command, so it still runs when the watchdog is due. One that has ended needs none.
+    """
     script = f"""
 import asyncio, os, pathlib
 from bupu_agents.listing import Listing
 from bupu_agents.output import Output
 from bupu_agents.program import Program
 asyncio.run(Listing("sh -c 'env > {tmp_path}/list'", 60).refresh())
-asyncio.run(Program("sh -c 'env > {tmp_path}/exec; sleep 2 &'", 0, 60).try_once(None, 1, None, Output()))
+asyncio.run(Program("sh -c 'read _; env > {tmp_path}/exec; sleep 20 &'", 0, 60).try_once(None, 1, None, Output()))
 for child in pathlib.Path(f"/proc/self/task/{{os.getpid()}}/children").read_text().split():
     while not (variables := pathlib.Path(f"/proc/{{child}}/environ").read_bytes()):
         pass  # Linux shows none until the child's exec is complete, which is after Popen returns
