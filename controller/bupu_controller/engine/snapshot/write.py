@@ -103,7 +103,7 @@ class SnapshotWriter:
         departed, departures = state.fleet.departures.newer_than(self._departures_serial, share or 0, SHARES)
         self._departures_serial, (drained, capacities) = state.fleet.departures.serial, state.ledger.operator_changes()
         (memory, seats_memory), seating = (self._memory(number, share) for number in range(2)), state.seating
-        agents = _copy(state.agents) if share is None else _encoded(state.agents)
+        detached = _copy if share is None else _encoded
         yield StateChange(
             seq=state.tally.seq,
             last_id=state.fleet.last_id,
@@ -117,7 +117,7 @@ class SnapshotWriter:
             departed=departed.copy().text.tobytes(),
             departures=departures.tobytes(),
             copies=self._copies(),
-            agents=agents if state.region.control.acknowledgements else None,
+            agents=detached(state.agents) if state.region.control.acknowledgements else None,
             forecasts=self._forecasts(with_forecasts) if len(with_forecasts) else None,
             listings=self._listings(listed) if len(listed) else None,
             endpoints=StoredEndpoints(*(column.tolist() for column in named)) if len(named[0]) else None,

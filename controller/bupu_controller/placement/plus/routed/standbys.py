@@ -71,12 +71,13 @@ def _wishes(
     """For these chains in turn, as far as the work goes."""
     passages = learn(problem, review, last := int(slots.max(initial=0)))
     first_forecast = np.append(0, np.bincount(forecasts["slot"], minlength=last + 1).cumsum())
+    shares, scratch = fleet_shares(passages), scratch_space()
     work, planned, parts = NO_LIMIT if review.area is None else _WORK_A_WINDOW, 0, []
     while work > 0 and len(own := slots[planned : planned + _CHAINS_AT_ONCE]):
         places = problem.poas(own), hosts[planned : planned + len(own)], standby_table(own, running)
         owners = Owners(own, *places, problem.sizing(own), problem.exclusions(own), forecasts, first_forecast)
         wishes = np.empty(len(own) * MOST_STANDBYS, WISH)
-        count, chains, work = wish(owners, terms, passages, fleet_shares(passages), work, wishes, *scratch_space())
+        count, chains, work = wish(owners, terms, passages, shares, work, wishes, *scratch)
         parts.append(wishes[:count])
         planned += chains
     running = running[is_in(running["slot"], slots[planned:])]
